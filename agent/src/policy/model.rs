@@ -1,0 +1,111 @@
+//! Policies after validation, and the merged rules of one sandbox.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use ipnet::{IpNet, Ipv4Net};
+use serde::{Deserialize, Serialize};
+
+/// Whether rules are applied or only reported. `Enforce` sorts last, because it wins a merge.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    Audit,
+    #[default]
+    Enforce,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Protocol {
+    Tcp,
+    Udp,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Action {
+    Allow,
+    Deny,
+}
+
+/// A user id as a container sees it. Policies hold only these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct ContainerUid(pub u32);
+
+/// An inclusive range of ports, in host order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PortRange {
+    pub first: u16,
+    pub last: u16,
+}
+
+/// A lower-case host name with no trailing dot, where `*` is one label and `**` is one or more.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct HostPattern(pub(super) String);
+
+/// One `allow` or `deny` entry. An empty list matches anything.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Rule {
+    pub action: Action,
+    /// The policy that holds the rule: `name`, or `namespace/name`.
+    pub policy: Arc<str>,
+    /// The rule's own name, or its position, such as `allow[3]`.
+    pub name: String,
+    /// Canonical: no host bits, and IPv4-mapped ranges as IPv4.
+    pub cidrs: Vec<IpNet>,
+    pub hosts: Vec<HostPattern>,
+    pub ports: Vec<PortRange>,
+    pub protocols: Vec<Protocol>,
+    pub uids: Vec<ContainerUid>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ProxySettings {
+    pub address: SocketAddr,
+    /// The container whose first process is exempt. `*` is PID 1 of the sandbox's PID namespace.
+    pub container: Option<String>,
+    pub executable: Option<PathBuf>,
+    pub redirect: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DnsSettings {
+    pub resolve: Vec<HostPattern>,
+    pub synthetic_range: Ipv4Net,
+    /// Resolvers for real look-ups. Empty: the sandbox's own, or else the agent's.
+    pub upstreams: Vec<SocketAddr>,
+}
+
+/// What a selector is matched against.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    /// The pod's name, an actor's id, or a cgroup's path.
+    pub name: String,
+    /// Empty outside Kubernetes.
+    pub namespace: String,
+    /// What `sandboxIds` matches: OpenShell's id or an actor's id, and otherwise the name.
+    pub sandbox_id: String,
+    pub labels: BTreeMap<String, String>,
+    pub annotations: BTreeMap<String, String>,
+    /// The cgroup, as a path from the root of the hierarchy, once it is known.
+    pub cgroup: Option<String>,
+}
+
+/// Everything that applies to one sandbox, merged from each policy that selects it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Effective {
+    /// The names of the policies, sorted.
+    pub policies: Vec<Arc<str>>,
+    pub mode: Mode,
+    pub proxy: ProxySettings,
+    pub dns: DnsSettings,
+    /// Every `deny` rule, then every `allow` rule. The first match decides.
+    pub rules: Vec<Arc<Rule>>,
+    /// Upper case, without `CAP_`, with `ALL` expanded.
+    pub forbidden_capabilities: BTreeSet<String>,
+    /// A sentence for each setting on which the policies disagreed, saying which one won.
+    pub conflicts: Vec<String>,
+}

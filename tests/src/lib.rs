@@ -1,0 +1,1 @@
+//! A lab of namespaces, containers and peers for tests on the real kernel.
