@@ -6,6 +6,7 @@
 //! This library exists for the binary, its tests and its fuzz targets. It is not an interface.
 #![doc(hidden)]
 
+pub mod capability;
 pub mod cli;
 pub mod policy;
 pub mod source;

@@ -1,9 +1,175 @@
 //! One validated policy document.
 
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 
-#[derive(Clone, Debug, PartialEq)]
+use ipnet::Ipv4Net;
+
+use super::error::{quote, suggest};
+use super::field::{Field, Mapping};
+use super::limits::{ITEMS, RULES, SHORT_ITEMS, UPSTREAMS};
+use super::selector::Selector;
+use super::{Action, CgroupPattern, Error, HostPattern, Identity, Mode, Rule, value};
+use crate::capability;
+
+pub const API_VERSION: &str = "culvert.dev/v1alpha1";
+pub const CLUSTER_KIND: &str = "ClusterEgressPolicy";
+pub const NAMESPACED_KIND: &str = "EgressPolicy";
+
+/// The derived order is that of precedence: cluster policies first, and then by name.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Policy {
+    /// The namespace of an `EgressPolicy`.
+    pub namespace: Option<String>,
     /// `name`, or `namespace/name` for an `EgressPolicy`.
     pub id: Arc<str>,
+    pub mode: Mode,
+    /// Every `deny` rule, then every `allow` rule, each in the order written.
+    pub rules: Vec<Arc<Rule>>,
+    pub(super) selector: Selector,
+    pub(super) proxy: Option<Proxy>,
+    pub(super) dns: Dns,
+    pub(super) forbidden_capabilities: BTreeSet<String>,
+}
+
+/// A `proxy` block as written. Defaults come after the merge.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Proxy {
+    pub address: Option<SocketAddr>,
+    pub container: Option<String>,
+    pub executable: Option<PathBuf>,
+    pub redirect: Option<bool>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Dns {
+    pub resolve: Option<Vec<HostPattern>>,
+    pub synthetic_range: Option<Ipv4Net>,
+    pub upstreams: Option<Vec<SocketAddr>>,
+}
+
+impl Policy {
+    pub fn selects(&self, identity: &Identity) -> bool {
+        self.namespace.as_ref().is_none_or(|own| *own == identity.namespace)
+            && self.selector.matches(identity)
+    }
+
+    pub fn cgroup_patterns(&self) -> &[CgroupPattern] {
+        &self.selector.cgroups
+    }
+
+    pub(super) fn read(document: Field<'_>) -> Result<Self, Error> {
+        const TOP: &[&str] = &["apiVersion", "kind", "metadata", "spec", "status"];
+        let top = document.mapping()?;
+        // Another kind of resource is best told so, before its fields are found to be unknown.
+        top.parse("kind", is_namespaced)?;
+        let top = top.only(TOP)?;
+        let namespaced = top.require("kind")?.parse(is_namespaced)?;
+        top.require("apiVersion")?.parse(|version| match version {
+            API_VERSION => Ok(()),
+            _ => Err(format!("is not supported; expected {API_VERSION}")),
+        })?;
+
+        let metadata = top.require("metadata")?.mapping()?;
+        let name = metadata.require("name")?.parse(value::name)?;
+        let namespace = namespaced.then(|| metadata.require("namespace")?.parse(value::name));
+        let namespace = namespace.transpose()?.map(|name| name.to_ascii_lowercase());
+        let id: Arc<str> = match &namespace {
+            Some(namespace) => format!("{namespace}/{name}").into(),
+            None => name.into(),
+        };
+
+        let known = ["selector", "mode", "proxy", "dns", "allow", "deny", "forbiddenCapabilities"];
+        let spec = top.require("spec")?.object(&known)?;
+        Ok(Self {
+            selector: Selector::read(spec.require("selector")?, namespaced)?,
+            mode: spec.parse("mode", value::mode)?.unwrap_or_default(),
+            proxy: spec.get("proxy").map(proxy).transpose()?,
+            dns: spec.get("dns").map(dns).transpose()?.unwrap_or_default(),
+            rules: rules(&spec, &id)?,
+            forbidden_capabilities: capabilities(&spec)?,
+            namespace,
+            id,
+        })
+    }
+}
+
+fn is_namespaced(kind: &str) -> Result<bool, String> {
+    match kind {
+        CLUSTER_KIND => Ok(false),
+        NAMESPACED_KIND => Ok(true),
+        _ => Err(format!("is not a policy; {}", suggest(kind, &[CLUSTER_KIND, NAMESPACED_KIND]))),
+    }
+}
+
+fn proxy(field: Field<'_>) -> Result<Proxy, Error> {
+    let fields = field.object(&["address", "container", "executable", "redirect"])?;
+    Ok(Proxy {
+        address: fields.parse("address", value::proxy_address)?,
+        container: fields.parse("container", value::container)?,
+        executable: fields.parse("executable", value::executable)?,
+        redirect: fields.parse("redirect", value::boolean)?,
+    })
+}
+
+fn dns(field: Field<'_>) -> Result<Dns, Error> {
+    let fields = field.object(&["resolve", "syntheticRange", "upstreams"])?;
+    let resolve = fields.get("resolve").map(|names| names.list(ITEMS, HostPattern::parse));
+    let upstreams = fields.get("upstreams").map(|list| list.list(UPSTREAMS, value::upstream));
+    Ok(Dns {
+        resolve: resolve.transpose()?,
+        synthetic_range: fields.parse("syntheticRange", value::synthetic_range)?,
+        upstreams: upstreams.transpose()?,
+    })
+}
+
+/// Where each rule is written, with its action and position, in the order of [`Policy::rules`].
+pub(super) fn rule_fields<'a>(
+    spec: &Mapping<'a>,
+) -> Result<Vec<(Action, usize, Field<'a>)>, Error> {
+    let mut found = Vec::new();
+    for (key, action) in [("deny", Action::Deny), ("allow", Action::Allow)] {
+        let Some(list) = spec.get(key) else { continue };
+        let items = list.items(usize::MAX)?.take(RULES + 1).enumerate();
+        found.extend(items.map(|(position, field)| (action, position, field)));
+        if found.len() > RULES {
+            return Err(list.error(format!("more than {RULES} rules in one policy")));
+        }
+    }
+    Ok(found)
+}
+
+fn rules(spec: &Mapping<'_>, policy: &Arc<str>) -> Result<Vec<Arc<Rule>>, Error> {
+    let read = |(action, position, field): (Action, usize, Field<'_>)| {
+        let fields = field.object(&["name", "cidrs", "hosts", "ports", "protocols", "uids"])?;
+        let name = fields.parse("name", value::label)?;
+        Ok(Arc::new(Rule {
+            action,
+            policy: policy.clone(),
+            name: name.unwrap_or_else(|| format!("{action}[{position}]")),
+            cidrs: fields.narrowing("cidrs", ITEMS, value::cidr)?,
+            hosts: fields.narrowing("hosts", ITEMS, HostPattern::parse)?,
+            ports: fields.narrowing("ports", SHORT_ITEMS, value::ports)?,
+            protocols: fields.narrowing("protocols", SHORT_ITEMS, value::protocol)?,
+            uids: fields.narrowing("uids", SHORT_ITEMS, value::uid)?,
+        }))
+    };
+    rule_fields(spec)?.into_iter().map(read).collect()
+}
+
+fn capabilities(spec: &Mapping<'_>) -> Result<BTreeSet<String>, Error> {
+    let mut names = BTreeSet::new();
+    let Some(list) = spec.get("forbiddenCapabilities") else { return Ok(names) };
+    for item in list.items(SHORT_ITEMS)?.filter(|item| !item.is_null()) {
+        names.extend(capability::parse([item.text()?]).map_err(|error| item.error(error))?);
+    }
+    Ok(names)
+}
+
+/// The error for a second policy with the id of one that was read at `first`.
+pub(super) fn duplicate(document: Field<'_>, id: &str, first: &str) -> Error {
+    let name = || document.mapping()?.require("metadata")?.mapping()?.require("name");
+    name().unwrap_or(document).error(format!("policy {} is already defined in {first}", quote(id)))
 }

@@ -1,9 +1,30 @@
 //! Policies: reading them, selecting with them, and merging them into one sandbox's rules.
 //!
+//! Bytes become text (`encoding`), a `tree` with positions (`syntax`), and a validated [`Policy`]
+//! (`document`). Those that select a sandbox `merge` into an [`Effective`], which can `decide`.
+//!
 //! Nothing here touches the kernel, so all of it is tested without root.
 
+mod decide;
 mod document;
+mod encoding;
+mod error;
+mod field;
+mod index;
+pub mod limits;
+mod load;
+mod merge;
 mod model;
+mod pattern;
+mod selector;
+mod syntax;
+mod tree;
+mod value;
 
-pub use document::Policy;
+pub use decide::{Caller, Query};
+pub use document::{API_VERSION, CLUSTER_KIND, NAMESPACED_KIND, Policy};
+pub use error::Error;
+pub use index::Index;
+pub use load::{Reader, from_json, is_policy_name, list_files, load, parse, read_file};
 pub use model::*;
+pub use pattern::CgroupPattern;

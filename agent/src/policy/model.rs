@@ -1,7 +1,8 @@
 //! Policies after validation, and the merged rules of one sandbox.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::SocketAddr;
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -24,7 +25,7 @@ pub enum Protocol {
     Udp,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {
     Allow,
@@ -47,7 +48,7 @@ pub struct PortRange {
 pub struct HostPattern(pub(super) String);
 
 /// One `allow` or `deny` entry. An empty list matches anything.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rule {
     pub action: Action,
     /// The policy that holds the rule: `name`, or `namespace/name`.
@@ -108,4 +109,61 @@ pub struct Effective {
     pub forbidden_capabilities: BTreeSet<String>,
     /// A sentence for each setting on which the policies disagreed, saying which one won.
     pub conflicts: Vec<String>,
+}
+
+impl PortRange {
+    pub fn contains(&self, port: u16) -> bool {
+        (self.first..=self.last).contains(&port)
+    }
+}
+
+impl Default for ProxySettings {
+    fn default() -> Self {
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 3128));
+        Self { address, container: None, executable: None, redirect: true }
+    }
+}
+
+impl Default for DnsSettings {
+    fn default() -> Self {
+        let synthetic_range = Ipv4Net::new_assert(Ipv4Addr::new(198, 18, 0, 0), 15);
+        Self { resolve: Vec::new(), synthetic_range, upstreams: Vec::new() }
+    }
+}
+
+impl fmt::Display for PortRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.first == self.last {
+            self.first.fmt(f)
+        } else {
+            f.pad(&format!("{}-{}", self.first, self.last))
+        }
+    }
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Audit => "audit",
+            Self::Enforce => "enforce",
+        })
+    }
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Tcp => "tcp",
+            Self::Udp => "udp",
+        })
+    }
+}
+
+impl fmt::Display for Action {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Allow => "allow",
+            Self::Deny => "deny",
+        })
+    }
 }

@@ -1,0 +1,105 @@
+//! [`Effective::decide`] without the scan of every rule.
+
+use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::decide::destination;
+use super::{Action, Effective, PortRange, Protocol, Query, Rule};
+
+/// What a rule is filed under, beside its port if it has just one.
+#[derive(Clone, Copy, Hash)]
+enum Key<'a> {
+    Anywhere,
+    Range(IpNet),
+    /// A whole name, or the labels after a pattern's last wildcard.
+    Suffix(&'a str),
+}
+
+/// Finds the few rules that could match, and leaves the verdict to [`Rule::matches`]. So it keeps
+/// only hashes, eight bytes a destination, and a collision costs one more comparison.
+#[derive(Clone, Debug)]
+pub struct Index {
+    rules: Vec<Arc<Rule>>,
+    /// A key's hash and a rule's position, sorted.
+    entries: Vec<(u32, u32)>,
+    prefix_lengths: BTreeSet<u8>,
+    hasher: RandomState,
+}
+
+impl Index {
+    pub fn new(effective: &Effective) -> Self {
+        Self::of(&effective.rules)
+    }
+
+    pub(super) fn of(rules: &[Arc<Rule>]) -> Self {
+        let (hasher, mut entries) = (RandomState::new(), Vec::new());
+        for (position, rule) in rules.iter().enumerate() {
+            let port = match rule.ports[..] {
+                [PortRange { first, last }] if first == last => Some(first),
+                _ => None,
+            };
+            let ranges = rule.cidrs.iter().map(|range| Key::Range(*range));
+            let names = rule.hosts.iter().map(|host| Key::Suffix(host.suffix()));
+            let keys = ranges.chain(names).chain(rule.is_anywhere().then_some(Key::Anywhere));
+            entries.extend(keys.map(|key| (hasher.hash_one((key, port)) as u32, position as u32)));
+        }
+        entries.sort_unstable();
+        entries.dedup();
+        entries.shrink_to_fit();
+        let prefix_lengths = rules.iter().flat_map(|r| &r.cidrs).map(IpNet::prefix_len).collect();
+        Self { rules: rules.to_vec(), entries, prefix_lengths, hasher }
+    }
+
+    /// The same answer as [`Effective::decide`].
+    pub fn decide(&self, query: &Query<'_>) -> Option<&Arc<Rule>> {
+        let range = Some(destination(query.address));
+        self.first(range, query.name, query.port, usize::MAX, |rule| rule.matches(query))
+    }
+
+    /// A `deny` rule that refuses this name over TCP, whatever the port and the user.
+    pub fn denies_name(&self, name: &str) -> Option<&Arc<Rule>> {
+        self.first(None, Some(name), 0, usize::MAX, |rule| {
+            rule.action == Action::Deny
+                && rule.uids.is_empty()
+                && rule.has_protocol(Protocol::Tcp)
+                && rule.has_ports(1, u16::MAX)
+                && rule.hosts.iter().any(|host| host.matches(name))
+        })
+    }
+
+    /// The first rule ahead of position `before` that `accept` takes, among those that may hold
+    /// `port` together with all of `range`, or with `name`.
+    pub(super) fn first(
+        &self,
+        range: Option<IpNet>,
+        name: Option<&str>,
+        port: u16,
+        mut before: usize,
+        mut accept: impl FnMut(&Rule) -> bool,
+    ) -> Option<&Arc<Rule>> {
+        let ranges = range.into_iter().flat_map(|range| {
+            let lengths = self.prefix_lengths.range(..=range.prefix_len());
+            lengths.filter_map(move |length| IpNet::new(range.addr(), *length).ok())
+        });
+        let name = name.map(|name| name.strip_suffix('.').unwrap_or(name).to_ascii_lowercase());
+        let suffixes = std::iter::successors(name.as_deref(), |rest| {
+            (!rest.is_empty()).then(|| rest.split_once('.').map_or("", |(_, rest)| rest))
+        });
+        let keys = ranges.map(|range| Key::Range(range.trunc())).chain(suffixes.map(Key::Suffix));
+
+        let mut found = None;
+        for key in keys.chain([Key::Anywhere]).flat_map(|key| [(key, None), (key, Some(port))]) {
+            let hash = self.hasher.hash_one(key) as u32;
+            let filed = &self.entries[self.entries.partition_point(|entry| entry.0 < hash)..];
+            let filed = filed.iter().take_while(|entry| entry.0 == hash);
+            let mut ahead = filed.map(|entry| entry.1 as usize).take_while(|at| *at < before);
+            if let Some(position) = ahead.find(|at| accept(&self.rules[*at])) {
+                (found, before) = (Some(&self.rules[position]), position);
+            }
+        }
+        found
+    }
+}

@@ -1,0 +1,145 @@
+//! From the policies that select a sandbox to the one set of rules that it runs under.
+
+use std::collections::BTreeSet;
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use super::document::Proxy;
+use super::{Action, DnsSettings, Effective, HostPattern, Mode, Policy, ProxySettings};
+
+impl Effective {
+    /// Merges policies, in any order. With none, the result is the defaults, enforced.
+    pub fn merge(policies: &[Arc<Policy>]) -> Self {
+        let mut ranked: Vec<&Policy> = policies.iter().map(Arc::as_ref).collect();
+        ranked.sort();
+        ranked.dedup();
+        let mut merge = Merge { ranked: &ranked, conflicts: Vec::new() };
+        let names: BTreeSet<_> = ranked.iter().map(|policy| policy.id.clone()).collect();
+        let rules = |action| {
+            let all = ranked.iter().flat_map(|policy| &policy.rules);
+            all.filter(move |rule| rule.action == action).cloned()
+        };
+        let forbidden = ranked.iter().flat_map(|policy| &policy.forbidden_capabilities);
+        Self {
+            policies: names.into_iter().collect(),
+            mode: merge.mode(),
+            proxy: merge.proxy(),
+            dns: merge.dns(),
+            rules: rules(Action::Deny).chain(rules(Action::Allow)).collect(),
+            forbidden_capabilities: forbidden.cloned().collect(),
+            conflicts: merge.conflicts,
+        }
+    }
+}
+
+struct Merge<'a> {
+    /// In order of precedence.
+    ranked: &'a [&'a Policy],
+    conflicts: Vec<String>,
+}
+
+impl<'a> Merge<'a> {
+    fn mode(&mut self) -> Mode {
+        let first = |mode| self.ranked.iter().find(|policy| policy.mode == mode);
+        match (first(Mode::Enforce), first(Mode::Audit)) {
+            (None, Some(_)) => return Mode::Audit,
+            (Some(winner), Some(loser)) => self.conflicts.push(format!(
+                "mode: enforce from {} wins over audit from {}",
+                winner.id, loser.id
+            )),
+            _ => {}
+        }
+        Mode::Enforce
+    }
+
+    /// The value of the first policy that gives one. Each that gives another is a conflict.
+    fn first<T: PartialEq + Debug>(
+        &mut self,
+        field: &str,
+        get: impl Fn(&'a Policy) -> Option<T>,
+    ) -> Option<T> {
+        let mut given = self.ranked.iter().filter_map(|policy| Some((&policy.id, get(policy)?)));
+        let (winner, value) = given.next()?;
+        for (loser, other) in given.filter(|(_, other)| *other != value) {
+            let sentence =
+                format!("{field}: {value:?} from {winner} wins over {other:?} from {loser}");
+            self.conflicts.push(sentence);
+        }
+        Some(value)
+    }
+
+    /// As [`Self::first`], for the fields that decide which process gets out unchecked. Where a
+    /// cluster policy has a `proxy` block, leaving one of them out is a decision too.
+    fn reserved<T: PartialEq + Debug>(
+        &mut self,
+        field: &str,
+        default: Option<T>,
+        get: impl Fn(&'a Proxy) -> Option<T>,
+    ) -> Option<T> {
+        let get = |policy: &'a Policy| policy.proxy.as_ref().and_then(&get);
+        let cluster = || self.ranked.iter().take_while(|policy| policy.namespace.is_none());
+        let owner = cluster().find(|policy| policy.proxy.is_some());
+        let Some(owner) = owner.filter(|_| cluster().all(|policy| get(policy).is_none())) else {
+            return self.first(field, get).or(default);
+        };
+        for policy in self.ranked {
+            if let Some(value) = get(policy).filter(|value| Some(value) != default.as_ref()) {
+                self.conflicts.push(format!(
+                    "{field}: {value:?} from {} is ignored, because cluster policy {} sets the proxy",
+                    policy.id, owner.id
+                ));
+            }
+        }
+        default
+    }
+
+    fn proxy(&mut self) -> ProxySettings {
+        let default = ProxySettings::default();
+        let address = self.reserved("proxy.address", Some(default.address), |proxy| proxy.address);
+        let container = self.reserved("proxy.container", None, |proxy| proxy.container.as_ref());
+        // An executable that was written for another container says nothing of this one.
+        let executable = self.first("proxy.executable", |policy| {
+            let proxy = policy.proxy.as_ref()?;
+            let same = proxy.container.is_none() || proxy.container.as_ref() == container;
+            proxy.executable.as_ref().filter(|_| same)
+        });
+        let redirect = self.first("proxy.redirect", |policy| policy.proxy.as_ref()?.redirect);
+        ProxySettings {
+            address: address.unwrap_or(default.address),
+            container: container.cloned(),
+            executable: executable.cloned(),
+            redirect: redirect.unwrap_or(default.redirect),
+        }
+    }
+
+    fn dns(&mut self) -> DnsSettings {
+        let resolve = self.resolve();
+        let range = self.first("dns.syntheticRange", |policy| policy.dns.synthetic_range);
+        let upstreams = self.first("dns.upstreams", |policy| policy.dns.upstreams.as_ref());
+        DnsSettings {
+            resolve,
+            synthetic_range: range.unwrap_or(DnsSettings::default().synthetic_range),
+            upstreams: upstreams.cloned().unwrap_or_default(),
+        }
+    }
+
+    /// Lists add up among equals. A real look-up carries data out, so a namespaced policy cannot
+    /// add to a cluster policy's list.
+    fn resolve(&mut self) -> Vec<HostPattern> {
+        let mut names = BTreeSet::new();
+        let mut owner = None;
+        for policy in self.ranked {
+            let Some(list) = &policy.dns.resolve else { continue };
+            let owner: &Policy = owner.get_or_insert(*policy);
+            if owner.namespace.is_some() == policy.namespace.is_some() {
+                names.extend(list);
+            } else if !list.iter().all(|name| names.contains(name)) {
+                let (winner, loser) = (&owner.id, &policy.id);
+                let sentence =
+                    format!("dns.resolve: the list from {winner} wins over that from {loser}");
+                self.conflicts.push(sentence);
+            }
+        }
+        names.into_iter().cloned().collect()
+    }
+}

@@ -1,0 +1,183 @@
+//! Wildcards: in host names, in cgroup paths, and in selectors' values.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use super::HostPattern;
+
+/// Matches a sequence against a pattern whose `None`s each stand for any run of items. Only the
+/// latest of them is ever retried, so the cost is at most the product of the two lengths.
+fn wildcard<P, T>(
+    mut pattern: impl Iterator<Item = Option<P>> + Clone,
+    mut items: impl Iterator<Item = T> + Clone,
+    fits: impl Fn(P, T) -> bool,
+) -> bool {
+    let mut retry = None;
+    loop {
+        let part = pattern.next();
+        if let Some(None) = part {
+            retry = Some((pattern.clone(), items.clone()));
+            continue;
+        }
+        let fitted = match (part.flatten(), items.next()) {
+            (None, None) => return true,
+            (Some(part), Some(item)) => fits(part, item),
+            _ => false,
+        };
+        if !fitted {
+            let Some((after_run, rest)) = &mut retry else { return false };
+            if rest.next().is_none() {
+                return false;
+            }
+            (pattern, items) = (after_run.clone(), rest.clone());
+        }
+    }
+}
+
+/// Whether `text` matches `pattern`, in which `*` is any run of characters.
+pub(super) fn glob(pattern: &str, text: &str) -> bool {
+    let parts = pattern.bytes().map(|byte| (byte != b'*').then_some(byte));
+    wildcard(parts, text.bytes(), |wanted, byte| wanted == byte)
+}
+
+impl HostPattern {
+    /// Accepts any case and a trailing dot. The error is a phrase to put after the quoted text.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let name = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
+        let address = name.split('/').next().unwrap_or_default().trim_matches(['[', ']']);
+        let numeric = |label: &str| label.bytes().all(|b| b.is_ascii_digit() || b == b'*');
+        let problem = if name.is_empty() {
+            "is not a host name"
+        } else if address.parse::<IpAddr>().is_ok()
+            || (name.split('.').all(numeric) && name.contains(|c: char| c.is_ascii_digit()))
+        {
+            "is an address and not a host name; addresses go under cidrs"
+        } else if name.contains(['/', ':']) {
+            "is not a host name; leave out the scheme, port and path"
+        } else if !name.is_ascii() {
+            "is not ASCII; write an international name in its xn-- form"
+        } else if name.len() > 253 {
+            "is longer than 253 characters"
+        } else if name.starts_with('.') {
+            "starts with a dot; write **.example.com for every name under example.com"
+        } else {
+            return name.split('.').try_for_each(check_label).map(|()| Self(name.clone()));
+        };
+        Err(problem.to_owned())
+    }
+
+    /// `name` may be in any case, and may end with a dot.
+    pub fn matches(&self, name: &str) -> bool {
+        let name = name.strip_suffix('.').unwrap_or(name);
+        !name.is_empty() && self.fits(name, |label| !label.is_empty())
+    }
+
+    /// Whether every name that `other` matches is sure to match this too.
+    pub(super) fn covers(&self, other: &Self) -> bool {
+        // `**` counts as one label and then a run of them, and only a run can stand for that run.
+        wildcard(self.parts(), other.parts(), |wanted, label| {
+            label.is_some_and(|label| wanted == "*" || wanted == label)
+        })
+    }
+
+    fn fits(&self, name: &str, any: impl Fn(&str) -> bool) -> bool {
+        wildcard(self.parts(), name.split('.'), |wanted, label| match wanted {
+            "*" => any(label),
+            _ => wanted.eq_ignore_ascii_case(label),
+        })
+    }
+
+    fn parts(&self) -> impl Iterator<Item = Option<&str>> + Clone {
+        self.0.split('.').flat_map(|label| match label {
+            "**" => [Some("*"), None].into_iter().take(2),
+            _ => [Some(label), None].into_iter().take(1),
+        })
+    }
+
+    /// The labels after the last wildcard, with which every matching name ends.
+    pub(super) fn suffix(&self) -> &str {
+        self.0.rsplit('*').next().unwrap_or_default().trim_start_matches('.')
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+fn check_label(label: &str) -> Result<(), String> {
+    let stray = label.chars().find(|c| !c.is_ascii_alphanumeric() && !matches!(c, '-' | '_'));
+    match (label, stray) {
+        ("*" | "**", _) => Ok(()),
+        ("", _) => Err("has two dots in a row".to_owned()),
+        (_, Some('*')) => Err("has * inside a label; * and ** stand for whole labels".to_owned()),
+        (_, Some(c)) => Err(format!("has {c:?}, which no host name has")),
+        _ if label.len() > 63 => Err("has a label longer than 63 characters".to_owned()),
+        _ => Ok(()),
+    }
+}
+
+impl fmt::Display for HostPattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+/// A path from the root of the cgroup hierarchy. `*` stays within one component. `**` is any
+/// number of components, and at least one at the end. Nothing matches the root itself.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CgroupPattern(String);
+
+fn components(path: &str) -> impl Iterator<Item = &str> + Clone {
+    path.split('/').filter(|component| !component.is_empty())
+}
+
+impl CgroupPattern {
+    /// The error is a phrase to put after the quoted text.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let parts: Vec<&str> = components(text).collect();
+        let problem = if !text.starts_with('/') {
+            "must start with /, the root of the cgroup hierarchy"
+        } else if parts.is_empty() {
+            "is the root cgroup, which is never a sandbox"
+        } else if parts.iter().any(|part| matches!(*part, "." | "..")) {
+            "must not contain . or .."
+        } else if parts.iter().any(|part| part.contains("**") && *part != "**") {
+            "has ** inside a name; ** stands for whole components, as in /a/**/b"
+        } else if text.contains(char::is_control) {
+            "has a control character"
+        } else {
+            return Ok(Self(format!("/{}", parts.join("/"))));
+        };
+        Err(problem.to_owned())
+    }
+
+    pub fn matches(&self, path: &str) -> bool {
+        let parts = components(&self.0).map(|part| (part != "**").then_some(part));
+        let at_least_one = self.0.ends_with("**").then_some(Some("*"));
+        wildcard(parts.chain(at_least_one), components(path), glob)
+    }
+
+    /// Whether a descendant of `path` could match.
+    pub fn may_match_below(&self, path: &str) -> bool {
+        let mut names = components(path);
+        for part in components(&self.0) {
+            match names.next() {
+                Some(name) if part != "**" && glob(part, name) => {}
+                Some(_) => return part == "**",
+                None => return true,
+            }
+        }
+        false
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Display for CgroupPattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
