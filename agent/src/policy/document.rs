@@ -170,6 +170,6 @@ fn capabilities(spec: &Mapping<'_>) -> Result<BTreeSet<String>, Error> {
 
 /// The error for a second policy with the id of one that was read at `first`.
 pub(super) fn duplicate(document: Field<'_>, id: &str, first: &str) -> Error {
-    let name = || document.mapping()?.require("metadata")?.mapping()?.require("name");
-    name().unwrap_or(document).error(format!("policy {} is already defined in {first}", quote(id)))
+    let name = document.descend(&["metadata", "name"]);
+    name.unwrap_or(document).error(format!("policy {} is already defined in {first}", quote(id)))
 }

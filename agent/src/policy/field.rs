@@ -97,6 +97,11 @@ impl<'a> Field<'a> {
         Ok(mapping)
     }
 
+    /// The value under a path of keys, if there is one.
+    pub fn descend(self, path: &[&str]) -> Option<Self> {
+        path.iter().try_fold(self, |field, key| field.mapping().ok()?.get(key))
+    }
+
     /// A mapping with none but the `known` keys.
     pub fn object(self, known: &[&str]) -> Result<Mapping<'a>, Error> {
         self.mapping()?.only(known)

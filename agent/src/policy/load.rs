@@ -13,7 +13,7 @@ use super::{Error, Policy, encoding, limits, syntax};
 
 /// Reads every policy in one file's content. `file` is only for messages.
 pub fn parse(file: &str, bytes: &[u8]) -> Result<Vec<Policy>, Error> {
-    Reader::default().parse(file, bytes)
+    Reader::default().parse(file, bytes, false)
 }
 
 /// Reads a custom resource as the API server sends it.
@@ -27,7 +27,8 @@ pub fn from_json(resource: &serde_json::Value) -> Result<Policy, Error> {
 pub fn load(paths: &[PathBuf]) -> Result<Vec<Policy>, Error> {
     let (mut reader, mut policies) = (Reader::default(), Vec::new());
     for file in list_files(paths)? {
-        policies.extend(reader.parse(&file.to_string_lossy(), &read_file(&file)?)?);
+        let named = paths.contains(&file);
+        policies.extend(reader.parse(&file.to_string_lossy(), &read_file(&file)?, named)?);
     }
     Ok(policies)
 }
@@ -39,8 +40,14 @@ pub struct Reader {
 }
 
 impl Reader {
-    pub fn parse(&mut self, file: &str, bytes: &[u8]) -> Result<Vec<Policy>, Error> {
-        self.inspect(file, bytes, |_, _| Ok(()))
+    /// Where policies are `expected`, a file with no document in it is taken to be cut short.
+    pub fn parse(
+        &mut self,
+        file: &str,
+        bytes: &[u8],
+        expected: bool,
+    ) -> Result<Vec<Policy>, Error> {
+        self.inspect(file, bytes, expected, |_, _| Ok(()))
     }
 
     /// Parses, and shows `each` every policy beside the document that it came from.
@@ -48,12 +55,17 @@ impl Reader {
         &mut self,
         file: &str,
         bytes: &[u8],
+        expected: bool,
         mut each: impl FnMut(&Policy, Field<'_>) -> Result<(), Error>,
     ) -> Result<Vec<Policy>, Error> {
         if bytes.len() > limits::FILE_BYTES {
             return Err(too_large(file));
         }
         let tree = syntax::read(file, &encoding::decode(file, bytes)?)?;
+        if expected && Field::documents(&tree).next().is_none() {
+            let advice = "if that is meant, write {kind: List, items: []} in it";
+            return Err(Error::in_file(file, format!("the file holds no policy; {advice}")));
+        }
         let (file, mut policies) = (Arc::<str>::from(file), Vec::new());
         for root in Field::documents(&tree) {
             for document in unlist(root)? {

@@ -1,5 +1,7 @@
 //! Where workloads and policies come from: files, the cgroup tree, Kubernetes and the runtime.
 
+pub mod files;
+
 use std::path::PathBuf;
 use std::sync::Arc;
 

@@ -1,0 +1,94 @@
+//! `culvert check`: reads policies as the agent would, and says what is wrong with them.
+
+use std::collections::HashSet;
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use crate::policy::{self, Checked, Error, Reader, limits};
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  culvert check /etc/culvert/policies
+  culvert check --strict team.yaml baseline.yaml
+  kubectl get clusteregresspolicies -o yaml | culvert check -")]
+pub struct Args {
+    /// Policy files or folders, read together as one set; - is standard input
+    #[arg(required = true, value_name = "FILE")]
+    pub paths: Vec<PathBuf>,
+    /// Fail on warnings too
+    #[arg(long)]
+    pub strict: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let (mut reader, mut seen) = (Reader::default(), HashSet::new());
+    let mut failed = false;
+    for path in &args.paths {
+        let files = files(path).unwrap_or_else(|error| {
+            failed = true;
+            eprintln!("error: {error}");
+            Vec::new()
+        });
+        for file in files {
+            if !seen.insert(file.canonicalize().unwrap_or_else(|_| file.clone())) {
+                continue;
+            }
+            let name = if is_stdin(&file) { "stdin".into() } else { file.to_string_lossy() };
+            match read(&file).and_then(|bytes| reader.check(&name, &bytes, file == *path)) {
+                Ok(checked) => {
+                    failed |= args.strict && !checked.warnings.is_empty();
+                    report(&name, &checked);
+                }
+                Err(error) => {
+                    failed = true;
+                    eprintln!("error: {error}");
+                }
+            }
+        }
+    }
+    Ok(if failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+fn is_stdin(path: &Path) -> bool {
+    path == Path::new("-")
+}
+
+fn files(path: &PathBuf) -> Result<Vec<PathBuf>, Error> {
+    if is_stdin(path) {
+        return Ok(vec![path.clone()]);
+    }
+    let files = policy::list_files(std::slice::from_ref(path))?;
+    if files.is_empty() {
+        return Err(Error::in_file(path.display(), "the folder has no .yaml, .yml or .json file"));
+    }
+    Ok(files)
+}
+
+fn read(file: &Path) -> Result<Vec<u8>, Error> {
+    if !is_stdin(file) {
+        return policy::read_file(file);
+    }
+    let mut bytes = Vec::new();
+    let read = std::io::stdin().take(limits::FILE_BYTES as u64 + 1).read_to_end(&mut bytes);
+    read.map(|_| bytes).map_err(|error| Error::in_file("stdin", error))
+}
+
+fn report(file: &str, checked: &Checked) {
+    for warning in &checked.warnings {
+        eprintln!("warning: {warning}");
+    }
+    if checked.omitted > 0 {
+        eprintln!("warning: {}", Error::in_file(file, format!("{} more", checked.omitted)));
+    }
+    if checked.policies.is_empty() {
+        eprintln!("note: {}", Error::in_file(file, "holds no policy"));
+    }
+    for policy in &checked.policies {
+        let (id, mode, rules) = (&policy.id, policy.mode, policy.rules.len());
+        let plural = if rules == 1 { "" } else { "s" };
+        let line = Error::in_file(file, format!("{id} ({mode}, {rules} rule{plural})"));
+        // The exit status is the verdict, also for a reader that has left early.
+        let _ = writeln!(std::io::stdout(), "ok: {line}");
+    }
+}

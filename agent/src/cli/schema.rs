@@ -1,0 +1,25 @@
+//! `culvert schema`: the policy's JSON Schema, or its CustomResourceDefinitions.
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+
+use crate::policy::schema;
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  culvert schema > culvert.schema.json
+  culvert schema --crds | kubectl apply -f -")]
+pub struct Args {
+    /// Print the Kubernetes CustomResourceDefinitions, as YAML
+    #[arg(long)]
+    pub crds: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let text =
+        if args.crds { schema::crds_yaml()? } else { format!("{:#}\n", schema::json_schema()) };
+    match std::io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(ExitCode::SUCCESS),
+    }
+}

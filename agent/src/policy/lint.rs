@@ -1,0 +1,157 @@
+//! Warnings about policies that are valid, and probably not what their author meant.
+
+use std::collections::HashSet;
+use std::fmt::Display;
+
+use super::document::rule_fields;
+use super::error::quote;
+use super::field::Field;
+use super::shadow::Shadows;
+use super::{Action, Error, HostPattern, Policy, PortRange, Protocol, Reader, Rule, limits, value};
+
+/// Warnings that are spelt out for one file. The rest are counted.
+const SHOWN: usize = 100;
+
+/// A valid file.
+#[derive(Debug, Default)]
+pub struct Checked {
+    pub policies: Vec<Policy>,
+    /// In the order of their lines.
+    pub warnings: Vec<Error>,
+    /// How many more warnings there were.
+    pub omitted: usize,
+}
+
+impl Reader {
+    /// As [`Reader::parse`], with warnings.
+    pub fn check(&mut self, file: &str, bytes: &[u8], expected: bool) -> Result<Checked, Error> {
+        let mut checked = Checked::default();
+        checked.policies = self.inspect(file, bytes, expected, |policy, document| {
+            checked.settings(policy, document);
+            checked.rules(policy, document)
+        })?;
+        checked.warnings.sort_by_key(|warning| warning.line);
+        Ok(checked)
+    }
+}
+
+impl Checked {
+    /// Warns at the field that `path` leads to from `from`.
+    fn warn(&mut self, from: Field<'_>, path: &[&str], message: impl Display) {
+        if self.warnings.len() < SHOWN {
+            self.warnings.push(from.descend(path).unwrap_or(from).error(message));
+        } else {
+            self.omitted += 1;
+        }
+    }
+
+    fn settings(&mut self, policy: &Policy, document: Field<'_>) {
+        let mut warn = |applies: bool, path: &[&str], message: &str| {
+            if applies {
+                self.warn(document, path, message);
+            }
+        };
+        warn(
+            policy.id.contains(|c: char| c.is_ascii_uppercase() || c == '_'),
+            &["metadata", "name"],
+            "Kubernetes refuses a name with capitals or '_'",
+        );
+        warn(
+            policy.namespace.is_none() && document.descend(&["metadata", "namespace"]).is_some(),
+            &["metadata", "namespace"],
+            "does not confine a ClusterEgressPolicy; use spec.selector.namespaces",
+        );
+        warn(
+            policy.cgroup_patterns().iter().any(|path| path.as_str().starts_with("/sys/fs/cgroup")),
+            &["spec", "selector", "cgroups"],
+            "paths start at the hierarchy's root, as in /proc/PID/cgroup; leave out /sys/fs/cgroup",
+        );
+        let exempt = policy.proxy.as_ref().map(|p| (p.container.is_some(), p.executable.is_some()));
+        warn(
+            exempt == Some((true, false)),
+            &["spec", "proxy", "container"],
+            "the container's first process is exempt whatever it runs; set proxy.executable too",
+        );
+        warn(
+            exempt == Some((false, true)),
+            &["spec", "proxy", "executable"],
+            "exempts nobody unless a policy also sets proxy.container",
+        );
+        warn(
+            policy.dns.resolve.iter().flatten().any(is_any_name),
+            &["spec", "dns", "resolve"],
+            "looks up every name for real, so data can leave in DNS questions",
+        );
+    }
+
+    fn rules(&mut self, policy: &Policy, document: Field<'_>) -> Result<(), Error> {
+        let fields = rule_fields(&document.mapping()?.require("spec")?.mapping()?)?;
+        let (mut shadows, mut names) = (Shadows::new(&policy.rules), HashSet::new());
+        for (position, (rule, (_, _, field))) in policy.rules.iter().zip(fields).enumerate() {
+            if !names.insert(&rule.name) {
+                self.warn(field, &["name"], "another rule has this name, so events are ambiguous");
+            }
+            self.host_bits(field)?;
+            if rule.action == Action::Allow {
+                self.allow(rule, field);
+            }
+            if shadows.exhausted() {
+                continue;
+            }
+            if let Some(earlier) = shadows.of(position) {
+                let named =
+                    earlier.iter().map(|by| format!("{} rule {}", by.action, quote(&by.name)));
+                let mut named: Vec<_> = named.take(3).collect();
+                named.extend((earlier.len() > 3).then(|| "others".to_owned()));
+                let (name, by) = (quote(&rule.name), named.join(" and "));
+                self.warn(
+                    field,
+                    &[],
+                    format!("rule {name} is shadowed by {by}, and never decides"),
+                );
+            } else if shadows.exhausted() {
+                self.warn(field, &[], "too many rules overlap to look for shadowing from here on");
+            }
+        }
+        Ok(())
+    }
+
+    fn host_bits(&mut self, rule: Field<'_>) -> Result<(), Error> {
+        let Some(cidrs) = rule.descend(&["cidrs"]) else { return Ok(()) };
+        for item in cidrs.items(limits::ITEMS)? {
+            let range = item.parse(value::cidr_as_written)?;
+            if range != range.trunc() {
+                self.warn(item, &[], format!("{range} means all of {}", range.trunc()));
+            }
+        }
+        Ok(())
+    }
+
+    fn allow(&mut self, rule: &Rule, field: Field<'_>) {
+        let everywhere = rule.is_anywhere()
+            || rule.cidrs.iter().any(|range| range.prefix_len() <= 1)
+            || rule.hosts.iter().any(is_any_name);
+        if everywhere {
+            let what = match rule.has_ports(1, u16::MAX) {
+                true => "everything: any destination, on any port",
+                false => "its ports to any destination",
+            };
+            let name = quote(&rule.name);
+            self.warn(field, &[], format!("rule {name} opens {what}, without the proxy"));
+        }
+        if !rule.hosts.is_empty() && rule.protocols.contains(&Protocol::Udp) {
+            self.warn(
+                field,
+                &["protocols"],
+                "hosts are allowed over TCP only; for UDP, list cidrs",
+            );
+        }
+        if rule.ports == [PortRange { first: 53, last: 53 }] {
+            self.warn(field, &["ports"], "the agent answers port 53 itself; use dns.resolve");
+        }
+    }
+}
+
+fn is_any_name(host: &HostPattern) -> bool {
+    host.as_str().contains("**") && host.as_str().bytes().all(|byte| matches!(byte, b'*' | b'.'))
+}

@@ -1,0 +1,75 @@
+//! Finds rules that never decide, because earlier ones match all that they do.
+
+use std::sync::Arc;
+
+use ipnet::IpNet;
+
+use super::{HostPattern, Index, Protocol, Rule};
+
+/// Comparisons of list items for one policy. The index keeps real policies far below this, but
+/// thousands of rules can share one destination, and each must then be compared with the rest.
+const BUDGET: usize = 30_000_000;
+
+pub(super) struct Shadows<'a> {
+    rules: &'a [Arc<Rule>],
+    index: Index,
+    spent: usize,
+}
+
+impl<'a> Shadows<'a> {
+    pub fn new(rules: &'a [Arc<Rule>]) -> Self {
+        Self { rules, index: Index::of(rules), spent: 0 }
+    }
+
+    /// Whether the search has stopped, and finds nothing any more.
+    pub fn exhausted(&self) -> bool {
+        self.spent > BUDGET
+    }
+
+    /// The earlier rules that between them cover each destination of the rule at `position`.
+    pub fn of(&mut self, position: usize) -> Option<Vec<Arc<Rule>>> {
+        let rule = &self.rules[position];
+        let ranges = rule.cidrs.iter().map(|range| (Some(*range), None));
+        let hosts = rule.hosts.iter().map(|host| (None, Some(host)));
+        let destinations = ranges.chain(hosts).chain(rule.is_anywhere().then_some((None, None)));
+        let found = destinations.map(|(range, host)| self.cover(position, range, host));
+        let mut found: Vec<_> = found.collect::<Option<_>>()?;
+        found.sort_by(|a, b| a.name.cmp(&b.name));
+        found.dedup_by(|a, b| Arc::ptr_eq(a, b));
+        Some(found)
+    }
+
+    fn cover(
+        &mut self,
+        position: usize,
+        range: Option<IpNet>,
+        host: Option<&HostPattern>,
+    ) -> Option<Arc<Rule>> {
+        let rule = &self.rules[position];
+        let port = rule.ports.first().map_or(0, |ports| ports.first);
+        let name = host.map(HostPattern::suffix);
+        let found = self.index.first(range, name, port, position, |earlier| {
+            self.spent += 1 + earlier.cidrs.len() + earlier.hosts.len();
+            self.spent +=
+                earlier.ports.len() * rule.ports.len() + earlier.uids.len() * rule.uids.len();
+            self.spent > BUDGET
+                || (is_wider(earlier, rule)
+                    && (earlier.is_anywhere()
+                        || range
+                            .is_some_and(|range| earlier.cidrs.iter().any(|c| c.contains(&range)))
+                        || host.is_some_and(|host| earlier.hosts.iter().any(|h| h.covers(host)))))
+        });
+        found.filter(|_| self.spent <= BUDGET).cloned()
+    }
+}
+
+/// Whether `wide` has every user, port and protocol of `narrow`.
+fn is_wider(wide: &Rule, narrow: &Rule) -> bool {
+    let users = !narrow.uids.is_empty() && narrow.uids.iter().all(|uid| wide.uids.contains(uid));
+    (wide.uids.is_empty() || users)
+        && narrow.ports.iter().all(|ports| wide.has_ports(ports.first, ports.last))
+        && (!narrow.ports.is_empty() || wide.has_ports(1, u16::MAX))
+        && [Protocol::Tcp, Protocol::Udp]
+            .into_iter()
+            .all(|protocol| wide.has_protocol(protocol) || !narrow.has_protocol(protocol))
+}
