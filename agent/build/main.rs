@@ -1,5 +1,6 @@
 //! Builds the kernel programs, for the agent to embed.
 
+mod cache_dir;
 mod toolchain;
 
 use std::path::{Path, PathBuf};

@@ -6,6 +6,8 @@ use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::cache_dir::cache_dir;
+
 pub const TARGET: &str = "bpfel-unknown-none";
 
 /// A compiler with a `core` for [`TARGET`].
@@ -91,10 +93,4 @@ impl Compiler {
         };
         cargo
     }
-}
-
-/// The folder for tools that outlive a checkout.
-pub fn cache_dir() -> Option<PathBuf> {
-    let home = || env::var_os("HOME").map(|home| Path::new(&home).join(".cache"));
-    Some(env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(home)?.join("culvert"))
 }

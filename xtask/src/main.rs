@@ -1,1 +1,74 @@
-fn main() {}
+//! `cargo xtask`: sets a machine up, and lints, tests and packages Culvert.
+
+mod cache;
+#[path = "../../agent/build/cache_dir.rs"]
+mod cache_dir;
+mod cluster;
+mod debian;
+mod dist;
+mod image;
+mod lint;
+mod process;
+mod python;
+mod setup;
+mod test;
+#[path = "../../agent/build/toolchain.rs"]
+mod toolchain;
+mod vm;
+mod workspace;
+
+use std::os::unix::process::CommandExt;
+use std::process::ExitCode;
+
+use anyhow::{Result, bail};
+
+use setup::Need;
+
+const USAGE: &str = "\
+usage: cargo xtask COMMAND
+
+  setup [FOR...]               install the eBPF toolchain, and what lint, demo or a tier needs
+  demo                         show a container's traffic escaping, then held
+  lint                         check format and lints in every language
+  test [TIER...] [-- ARG...]   run tiers of tests, by default all; ARGs go to the test runner
+  dist                         write a static binary, an image and checksums to dist/
+
+Tiers: unit, kernel, cluster, vm (or one of vm-6.1, vm-6.12).
+Each command installs what it lacks, and uses sudo only for the steps that need root.";
+
+fn main() -> ExitCode {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    match run(&args.iter().map(String::as_str).collect::<Vec<_>>()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(args: &[&str]) -> Result<()> {
+    match args {
+        ["setup", names @ ..] => {
+            setup::ensure(&names.iter().map(|name| name.parse()).collect::<Result<Vec<_>>>()?)
+        }
+        ["demo"] => demo(),
+        ["lint"] => lint::run(),
+        ["test", args @ ..] => test::run(args),
+        ["dist"] => dist::run(),
+        [] | ["help" | "--help" | "-h"] => {
+            println!("{USAGE}");
+            Ok(())
+        }
+        _ => bail!("unknown command `{}`\n\n{USAGE}", args.join(" ")),
+    }
+}
+
+fn demo() -> Result<()> {
+    setup::ensure(&[Need::Demo])?;
+    let agent = workspace::build(&["build", "--package=culvert"])?.program("culvert")?;
+    let lab = workspace::build(&["build", "--package=culvert-tests", "--bins"])?;
+    let mut demo = process::command!(lab.program("culvert-demo")?);
+    // In this process's place, so that after Ctrl-C the prompt waits for the demo to clean up.
+    Err(process::as_root(demo.env("CULVERT_BIN", agent))?.exec().into())
+}

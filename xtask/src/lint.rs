@@ -1,0 +1,83 @@
+//! Format and lint checks for every language in the tree.
+
+use std::fs;
+
+use anyhow::Result;
+
+use crate::process::{Run, announce, command};
+use crate::setup::{self, Need};
+use crate::{python, workspace};
+
+const DENY_WARNINGS: [&str; 2] = ["--", "-Dwarnings"];
+
+pub fn run() -> Result<()> {
+    setup::ensure(&[Need::Lint])?;
+    let root = workspace::root();
+    announce("rustfmt");
+    workspace::cargo().args(["fmt", "--all", "--check"]).run()?;
+
+    let mut git = command!("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard");
+    let files = git.current_dir(&root).read()?;
+    let written_in = |language| -> Vec<&str> {
+        let is = |text: String, name| language_of(name, &text) == Some(language);
+        let text = |name| fs::read_to_string(root.join(name));
+        files
+            .split_terminator('\0')
+            .filter(|name| text(*name).is_ok_and(|t| is(t, *name)))
+            .collect()
+    };
+    announce("shellcheck");
+    command!("shellcheck").args(written_in(Language::Shell)).current_dir(&root).run()?;
+    python_lints(&written_in(Language::Python))?;
+
+    announce("clippy on the kernel programs");
+    let (compiler, linker) = setup::ebpf::ensure()?;
+    setup::ebpf::ensure_clippy(compiler)?;
+    let target = workspace::target_dir()?.join("ebpf-programs");
+    compiler.cargo("clippy", &linker, &root.join("ebpf"), &target).args(DENY_WARNINGS).run()?;
+
+    announce("clippy");
+    let everything = ["clippy", "--locked", "--workspace", "--all-targets"];
+    workspace::cargo().args(everything).args(DENY_WARNINGS).run()
+}
+
+fn python_lints(files: &[&str]) -> Result<()> {
+    if files.is_empty() {
+        return Ok(());
+    }
+    announce("ruff and mypy");
+    let bin = python::tools("linters", &["ruff==0.17.5", "mypy==2.4.1"])?;
+    let ruff = command!(bin.join("ruff"), "check", "--no-cache");
+    let mypy = command!(bin.join("mypy"), "--strict", "--cache-dir=/dev/null");
+    [ruff, mypy]
+        .iter_mut()
+        .try_for_each(|lint| lint.args(files).current_dir(workspace::root()).run())
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Language {
+    Python,
+    Shell,
+}
+
+fn language_of(name: &str, text: &str) -> Option<Language> {
+    let interpreter = text.lines().next().filter(|line| line.starts_with("#!"));
+    let interpreter = interpreter.and_then(|line| line.rsplit(['/', ' ']).next());
+    match (name.rsplit_once('.').map(|(_, extension)| extension), interpreter) {
+        (Some("py"), _) | (_, Some("python3")) => Some(Language::Python),
+        (Some("sh"), _) | (_, Some("sh" | "bash")) => Some(Language::Shell),
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn scripts_are_known_by_extension_or_interpreter() {
+        assert_eq!(language_of(".ci/run", "#!/usr/bin/env bash\n"), Some(Language::Shell));
+        assert_eq!(language_of("tests/client.py", "import os\n"), Some(Language::Python));
+        assert_eq!(language_of("ebpf/src/lib.rs", "#![no_std]\n"), None);
+    }
+}

@@ -1,0 +1,91 @@
+//! Installs what a task needs and the machine lacks.
+
+mod apt;
+pub mod ebpf;
+
+use std::str::FromStr;
+use std::thread;
+
+use anyhow::{Error, Result, anyhow, bail};
+
+use crate::process::{Run, command};
+use crate::{cluster, vm};
+
+/// A task with needs beyond the eBPF toolchain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    Lint,
+    Demo,
+    Unit,
+    Kernel,
+    Cluster,
+    Vm,
+}
+
+impl FromStr for Need {
+    type Err = Error;
+
+    fn from_str(name: &str) -> Result<Self> {
+        Ok(match name {
+            "lint" => Self::Lint,
+            "demo" => Self::Demo,
+            "unit" => Self::Unit,
+            "kernel" => Self::Kernel,
+            "cluster" => Self::Cluster,
+            "vm" => Self::Vm,
+            _ => bail!("cannot set up `{name}`: name lint, demo, unit, kernel, cluster or vm"),
+        })
+    }
+}
+
+const BUILD: &str = "gcc libc6-dev";
+const CONTAINERS: &str = "curl iproute2 runc tinyproxy-bin util-linux";
+const PEERS: &str = "default-jdk-headless git musl-tools nftables nodejs openssh-client \
+    openssh-server openssl postgresql postgresql-client python3 socat squid";
+
+impl Need {
+    /// Debian packages, in groups.
+    fn packages(self) -> &'static [&'static str] {
+        match self {
+            Self::Lint => &["git python3-venv shellcheck"],
+            Self::Demo => &[CONTAINERS],
+            Self::Unit => &[],
+            Self::Kernel => &[CONTAINERS, PEERS],
+            Self::Cluster => {
+                &[CONTAINERS, "bpftool dnsmasq-base openssl prometheus python3-venv unzip"]
+            }
+            Self::Vm => &[CONTAINERS, PEERS, "kmod qemu-system-x86"],
+        }
+    }
+}
+
+pub fn ensure(needs: &[Need]) -> Result<()> {
+    thread::scope(|scope| {
+        // The longest step needs nothing installed, so it keeps the processors busy during the rest.
+        let servers = needs.contains(&Need::Cluster).then(|| scope.spawn(cluster::build_servers));
+        install(needs)?;
+        let built = servers.map_or(Ok(Ok(())), |servers| servers.join());
+        built.map_err(|_| anyhow!("the build of Kubernetes panicked"))?
+    })
+}
+
+fn install(needs: &[Need]) -> Result<()> {
+    let groups = needs.iter().flat_map(|need| need.packages()).chain([&BUILD]);
+    let packages: Vec<_> = groups.flat_map(|group| group.split_whitespace()).collect();
+    apt::install(&packages)?;
+    if packages.contains(&"nodejs") && !node_has_websockets() {
+        apt::install(&["node-undici"])?;
+    }
+    ebpf::ensure()?;
+    if needs.contains(&Need::Cluster) {
+        cluster::fetch()?;
+    }
+    if needs.contains(&Need::Vm) {
+        vm::KERNELS.iter().try_for_each(|kernel| kernel.fetch().map(drop))?;
+    }
+    Ok(())
+}
+
+fn node_has_websockets() -> bool {
+    command!("node", "--experimental-websocket", "--eval", "WebSocket").succeeds()
+}

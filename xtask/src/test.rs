@@ -1,0 +1,155 @@
+//! The tiers of tests.
+
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::process::{Run, announce, as_root};
+use crate::setup::{self, Need};
+use crate::vm::{self, Kernel};
+use crate::workspace::{self, Built};
+use crate::{cluster, dist};
+
+/// Cargo unifies features over the packages it is given, so the same ones share one build.
+const UNIT_PACKAGES: [&str; 3] = ["--package=culvert", "--package=culvert-ebpf", "--package=xtask"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Tier {
+    Unit,
+    Kernel,
+    Cluster,
+    Vm(&'static Kernel),
+}
+
+impl Tier {
+    fn all() -> impl Iterator<Item = Self> {
+        [Self::Unit, Self::Kernel, Self::Cluster]
+            .into_iter()
+            .chain(vm::KERNELS.iter().map(Self::Vm))
+    }
+
+    fn name(self) -> String {
+        match self {
+            Self::Vm(kernel) => format!("vm-{}", kernel.series),
+            _ => format!("{self:?}").to_lowercase(),
+        }
+    }
+
+    fn is_named(self, name: &str) -> bool {
+        name == self.name() || name == "vm" && self.need() == Need::Vm
+    }
+
+    fn need(self) -> Need {
+        match self {
+            Self::Unit => Need::Unit,
+            Self::Kernel => Need::Kernel,
+            Self::Cluster => Need::Cluster,
+            Self::Vm(_) => Need::Vm,
+        }
+    }
+
+    fn run(self, args: &[&str]) -> Result<()> {
+        match self {
+            Self::Unit => {
+                let mut cargo = workspace::cargo();
+                cargo
+                    .args(["test", "--no-fail-fast"])
+                    .args(UNIT_PACKAGES)
+                    .arg("--")
+                    .args(args)
+                    .run()
+            }
+            Self::Kernel => {
+                let outcomes: Vec<_> =
+                    kernel_tests(args)?.iter().map(|t| as_root(t)?.run()).collect();
+                outcomes.into_iter().collect()
+            }
+            Self::Cluster => as_root(&cluster_tests(args)?)?.run(),
+            Self::Vm(kernel) => vm::run(kernel, &kernel_tests(args)?),
+        }
+    }
+}
+
+pub fn run(args: &[&str]) -> Result<()> {
+    let (tiers, args) = parse(args)?;
+    setup::ensure(&tiers.iter().map(|tier| tier.need()).collect::<Vec<_>>())?;
+    let mut failed = Vec::new();
+    for tier in tiers {
+        announce(format_args!("the {} tier", tier.name()));
+        if let Err(error) = tier.run(args) {
+            eprintln!("error: {error:#}");
+            failed.push(tier.name());
+        }
+    }
+    ensure!(failed.is_empty(), "tiers that failed: {}", failed.join(", "));
+    Ok(())
+}
+
+/// Splits the command line into tiers and the test runner's arguments.
+fn parse<'a>(args: &'a [&'a str]) -> Result<(Vec<Tier>, &'a [&'a str])> {
+    let names = args.split(|&arg| arg == "--").next().unwrap_or_default();
+    for name in names {
+        Tier::all().find(|tier| tier.is_named(name)).with_context(|| {
+            let known = Tier::all().map(Tier::name).collect::<Vec<_>>().join(", ");
+            format!("no tier is named `{name}`: choose from {known}, and put a filter after `--`")
+        })?;
+    }
+    let chosen = |tier: &Tier| names.is_empty() || names.iter().any(|name| tier.is_named(name));
+    Ok((Tier::all().filter(chosen).collect(), args.get(names.len() + 1..).unwrap_or_default()))
+}
+
+fn build_test(packages: &[&str], name: &str) -> Result<Built> {
+    workspace::build(&[&["test", "--no-run", "--test", name], packages].concat())
+}
+
+fn kernel_tests(args: &[&str]) -> Result<Vec<Command>> {
+    let agent = workspace::build(&["build", "--package=culvert"])?;
+    let mut tests = vec![build_test(&["--package=culvert-tests"], "kernel")?.test("kernel")?];
+    if workspace::root().join("agent/tests/verdicts.rs").exists() {
+        tests.insert(0, build_test(&UNIT_PACKAGES, "verdicts")?.test("verdicts")?);
+    }
+    for test in &mut tests {
+        test.env("CULVERT_BIN", agent.program("culvert")?).args(args);
+    }
+    Ok(tests)
+}
+
+fn cluster_tests(args: &[&str]) -> Result<Command> {
+    let agent = dist::static_agent("dev")?;
+    let image = workspace::target_dir()?.join("culvert-image.tar");
+    dist::write_image(&agent, &image)?;
+    let mut test = build_test(&["--package=culvert-tests"], "cluster")?.test("cluster")?;
+    test.env("CULVERT_BIN", agent).env("CULVERT_IMAGE", image);
+    test.env("CULVERT_CLUSTER_TOOLS", cluster::fetch()?).args(args);
+    Ok(test)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn tiers(args: &[&str]) -> Vec<String> {
+        parse(args).unwrap().0.into_iter().map(Tier::name).collect()
+    }
+
+    #[test]
+    fn naming_no_tier_runs_them_all() {
+        assert_eq!(tiers(&["--", "dns"]), ["unit", "kernel", "cluster", "vm-6.1", "vm-6.12"]);
+    }
+
+    #[test]
+    fn a_guest_kernel_can_be_chosen_alone() {
+        assert_eq!(tiers(&["vm-6.1"]), ["vm-6.1"]);
+        assert_eq!(tiers(&["vm", "unit"]), ["unit", "vm-6.1", "vm-6.12"]);
+    }
+
+    #[test]
+    fn what_follows_the_dashes_goes_to_the_runner() {
+        assert_eq!(parse(&["unit", "--", "dns", "--exact"]).unwrap().1, ["dns", "--exact"]);
+    }
+
+    #[test]
+    fn a_filter_in_a_tiers_place_is_refused_with_advice() {
+        assert!(parse(&["kernel", "dns"]).unwrap_err().to_string().contains("after `--`"));
+    }
+}

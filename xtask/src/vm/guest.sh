@@ -1,0 +1,20 @@
+#!/bin/sh
+# The guest's PID 1: runs the job, reports how many of its commands failed, and powers off.
+export PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin HOME=/root
+ln -s /proc/self/fd /dev/fd
+ln -s fd/0 /dev/stdin
+ln -s fd/1 /dev/stdout
+ln -s fd/2 /dev/stderr
+ip link set lo up
+prlimit --pid $$ --nofile=65536
+stty -F /dev/ttyS1 -opost
+
+failures=0
+run() {
+    env "$@" </dev/null >/dev/ttyS1 2>&1 || failures=$((failures + 1))
+}
+# shellcheck source=/dev/null
+. /run/job
+
+echo $failures >/dev/ttyS2
+/run/busybox poweroff -f
