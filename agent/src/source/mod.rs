@@ -1,6 +1,7 @@
 //! Where workloads and policies come from: files, the cgroup tree, Kubernetes and the runtime.
 
 pub mod files;
+pub mod kubernetes;
 
 use std::path::PathBuf;
 use std::sync::Arc;

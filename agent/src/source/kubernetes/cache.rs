@@ -1,0 +1,115 @@
+//! What the API server last said, kept on the node for an agent that starts while it is away.
+
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::process;
+
+use anyhow::{Context, ensure};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+use tracing::warn;
+
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Stored<T> {
+    format: u32,
+    content: T,
+}
+
+/// One file. Its content is replaced here at once, and on the disk by [`Cache::writer`].
+pub struct Cache {
+    path: PathBuf,
+    content: watch::Sender<Vec<u8>>,
+}
+
+impl Cache {
+    pub fn new(state_dir: &Path, name: &str) -> Self {
+        Self { path: state_dir.join("kubernetes").join(name), content: watch::Sender::default() }
+    }
+
+    /// An unusable file counts as none, so the agent waits for the API server.
+    pub fn load<T: DeserializeOwned>(&self) -> Option<T> {
+        read(&self.path)
+            .inspect_err(|error| warn!("ignoring {}: {error:#}", self.path.display()))
+            .ok()
+            .flatten()
+    }
+
+    pub fn store(&self, content: impl Serialize) {
+        match serde_json::to_vec(&Stored { format: FORMAT, content }) {
+            Ok(new) if *self.content.borrow() != new => drop(self.content.send_replace(new)),
+            Ok(_) => {}
+            Err(error) => warn!("cannot encode {}: {error}", self.path.display()),
+        }
+    }
+
+    /// Keeps the file up to date. Changes that come during a write share the next one.
+    pub fn writer(&self) -> impl Future<Output = ()> + use<> {
+        let (path, mut content) = (self.path.clone(), self.content.subscribe());
+        async move {
+            while content.changed().await.is_ok() {
+                let (target, bytes) = (path.clone(), content.borrow_and_update().clone());
+                let written = tokio::task::spawn_blocking(move || write(&target, &bytes)).await;
+                if let Ok(Err(error)) = written {
+                    warn!("cannot write {}: {error}", path.display());
+                    tokio::time::sleep(std::time::Duration::from_secs(10)).await;
+                    content.mark_changed();
+                }
+            }
+        }
+    }
+}
+
+fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>> {
+    let bytes = match fs::read(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        other => other?,
+    };
+    let Stored { format, content } = serde_json::from_slice::<Stored<serde_json::Value>>(&bytes)?;
+    ensure!(format == FORMAT, "it has format {format}, and this version reads format {FORMAT}");
+    serde_json::from_value(content).context("its content is damaged")
+}
+
+fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(path);
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    // Two agents share the folder during an upgrade.
+    let draft = path.with_extension(process::id().to_string());
+    let mut file =
+        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    file.write_all(bytes)?;
+    file.sync_all()?;
+    fs::rename(draft, path)?;
+    File::open(folder)?.sync_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_last_content_is_there_for_the_next_agent() {
+        let state = tempfile::tempdir().unwrap();
+        let cache = Cache::new(state.path(), "a.json");
+        let writer = cache.writer();
+        cache.store([1]);
+        cache.store([2]);
+        drop(cache);
+        writer.await;
+        assert_eq!(Cache::new(state.path(), "a.json").load(), Some([2]));
+    }
+
+    #[test]
+    fn a_damaged_or_newer_file_counts_as_none() {
+        let state = tempfile::tempdir().unwrap();
+        let cache = Cache::new(state.path(), "a.json");
+        for text in ["", r#"{"format": 1, "content": "x"}"#, r#"{"format": 2, "content": [1]}"#] {
+            write(&cache.path, text.as_bytes()).unwrap();
+            assert_eq!(cache.load::<[u8; 1]>(), None, "{text}");
+        }
+    }
+}

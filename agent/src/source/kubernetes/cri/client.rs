@@ -1,0 +1,165 @@
+//! Read-only calls to the container runtime.
+
+use std::collections::{BTreeMap, HashMap};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use hyper_util::rt::TokioIo;
+use prost::Message;
+use tokio::net::UnixStream;
+use tonic::client::Grpc;
+use tonic::transport::{Channel, Endpoint};
+use tonic_prost::ProstCodec;
+
+use super::super::Options;
+use super::super::declared::Shape;
+use super::super::observed::{self, Instance, Listing, Phase, Sandbox};
+use super::info::Info;
+use super::wire;
+
+/// Distributions' own runtimes come first, since their nodes may also run Docker's containerd.
+const SOCKETS: [&str; 5] = [
+    "/run/k3s/containerd/containerd.sock",
+    "/run/k0s/containerd.sock",
+    "/var/snap/microk8s/common/run/containerd.sock",
+    "/run/crio/crio.sock",
+    "/run/containerd/containerd.sock",
+];
+
+/// The kubelet sets this label last, so a pod cannot choose it.
+const POD_UID: &str = "io.kubernetes.pod.uid";
+const TIMEOUT: Duration = Duration::from_secs(10);
+/// The kubelet's own limit.
+const MAX_MESSAGE: usize = 16 << 20;
+
+pub struct Client {
+    channel: Channel,
+    pub socket: PathBuf,
+    /// The runtime's name and version.
+    pub runtime: String,
+}
+
+impl Client {
+    /// Connects to the first socket at which a runtime answers.
+    pub async fn find(options: &Options) -> anyhow::Result<Self> {
+        let sockets = match &options.cri_socket {
+            Some(socket) => vec![socket.clone()],
+            None => SOCKETS.map(PathBuf::from).into(),
+        };
+        let mut failures = Vec::new();
+        for socket in &sockets {
+            let path = options.host().locate(socket);
+            if !matches!(path.try_exists(), Ok(false)) {
+                match Self::connect(path, socket.clone()).await {
+                    Ok(client) => return Ok(client),
+                    Err(error) => failures.push(format!("{}: {error:#}", socket.display())),
+                }
+            }
+        }
+        if failures.is_empty() {
+            bail!(
+                "the node has none of the sockets {sockets:?}: name the runtime's with --cri-socket"
+            );
+        }
+        bail!("no runtime answers: {}", failures.join("; "))
+    }
+
+    async fn connect(path: PathBuf, socket: PathBuf) -> anyhow::Result<Self> {
+        let dial = tower::service_fn(move |_| {
+            let path = path.clone();
+            async move { UnixStream::connect(path).await.map(TokioIo::new) }
+        });
+        let channel = Endpoint::from_static("http://localhost").connect_with_connector_lazy(dial);
+        let client = Self { channel, socket, runtime: String::new() };
+        let version: wire::Version = client.call("Version", ()).await?;
+        Ok(Self {
+            runtime: format!("{} {}", version.runtime_name, version.runtime_version),
+            ..client
+        })
+    }
+
+    /// The sandboxes and containers of one pod, or of all, by pod UID.
+    pub async fn list(&self, only: Option<&str>) -> anyhow::Result<HashMap<String, Listing>> {
+        let labels: BTreeMap<_, _> =
+            only.map(|uid| (POD_UID.into(), uid.into())).into_iter().collect();
+        let sandboxes =
+            wire::ListSandboxes { filter: Some(wire::SandboxFilter { labels: labels.clone() }) };
+        let containers = wire::ListContainers { filter: Some(wire::ContainerFilter { labels }) };
+        let (sandboxes, containers): (wire::Sandboxes, wire::Containers) = tokio::try_join!(
+            self.call("ListPodSandbox", sandboxes),
+            self.call("ListContainers", containers)
+        )?;
+
+        let mut pods = HashMap::<String, Listing>::new();
+        for sandbox in
+            sandboxes.items.into_iter().filter(|sandbox| sandbox.state == wire::SANDBOX_READY)
+        {
+            let wire::SandboxMetadata { name, uid, namespace } = sandbox.metadata;
+            pods.entry(uid).or_default().sandboxes.push(Sandbox {
+                id: sandbox.id,
+                created: sandbox.created_at,
+                meta: observed::meta(name, namespace, sandbox.labels, sandbox.annotations),
+                shape: Shape { runtime: sandbox.runtime_handler, ..Shape::default() },
+                ..Sandbox::default()
+            });
+        }
+        for mut container in containers.items {
+            let Some(uid) = container.labels.remove(POD_UID) else { continue };
+            let phase = match container.state {
+                wire::CONTAINER_RUNNING => Phase::Running,
+                wire::CONTAINER_EXITED => Phase::Exited,
+                _ => Phase::Created,
+            };
+            let instance = Instance {
+                id: container.id,
+                created: container.created_at,
+                phase,
+                ..Default::default()
+            };
+            pods.entry(uid).or_default().instances.push((container.metadata.name, instance));
+        }
+        Ok(pods)
+    }
+
+    pub async fn container(&self, id: String) -> anyhow::Result<Info> {
+        let request = wire::StatusRequest { id, verbose: true };
+        let status: wire::ContainerStatus = self.call("ContainerStatus", request).await?;
+        Ok(Info::read(&status.info))
+    }
+
+    /// The shape has no runtime, which is part of the listing.
+    pub async fn sandbox(&self, id: String) -> anyhow::Result<(Shape, Info)> {
+        let request = wire::StatusRequest { id, verbose: true };
+        let wire::SandboxStatus { status, info } = self.call("PodSandboxStatus", request).await?;
+        let options = status.linux.namespaces.options;
+        let shape = Shape {
+            host_network: options.network == wire::NAMESPACE_OF_NODE,
+            host_pid: options.pid == wire::NAMESPACE_OF_NODE,
+            own_users: options.users.is_some_and(|users| users.mode == wire::NAMESPACE_OF_POD),
+            runtime: String::new(),
+        };
+        Ok((shape, Info::read(&info)))
+    }
+
+    async fn call<Q, A>(&self, method: &str, request: Q) -> anyhow::Result<A>
+    where
+        Q: Message + 'static,
+        A: Message + Default + 'static,
+    {
+        let path = format!("/runtime.v1.RuntimeService/{method}").parse()?;
+        let mut grpc = Grpc::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE);
+        let call = async {
+            grpc.ready().await?;
+            let answer =
+                grpc.unary(tonic::Request::new(request), path, ProstCodec::default()).await;
+            answer
+                .map(tonic::Response::into_inner)
+                .map_err(|status| anyhow!("{}", status.message()))
+        };
+        let answer = tokio::time::timeout(TIMEOUT, call).await;
+        answer
+            .unwrap_or_else(|_| Err(anyhow!("no answer in {TIMEOUT:?}")))
+            .context(method.to_owned())
+    }
+}

@@ -1,0 +1,184 @@
+//! Learns containers, their first processes and network namespaces from the runtime.
+//!
+//! CRI has no watch that every runtime serves. So a pod is asked about whenever its cgroups or its
+//! API object change, and a slow listing of the whole node catches the rest.
+
+mod client;
+mod info;
+mod wire;
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use tokio::sync::{Notify, mpsc};
+use tokio::time::{sleep, timeout};
+use tracing::{debug, info, warn};
+
+pub use client::Client;
+
+use super::Options;
+use super::declared::Shape;
+use super::host::Host;
+use super::node::Shared;
+use super::observed::Phase;
+use super::progress::Answer;
+
+const RELIST: Duration = Duration::from_secs(10);
+const RECONNECT: Duration = Duration::from_secs(1);
+/// The first and last pause between questions about a pod whose containers are starting or ending.
+const CHASE: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(2));
+
+pub async fn follow(
+    options: &Options,
+    node: &Shared,
+    mut questions: mpsc::UnboundedReceiver<String>,
+) {
+    let mut reported = String::new();
+    loop {
+        let error = match Client::find(options).await {
+            Ok(client) => {
+                info!(runtime = client.runtime, socket = %client.socket.display(), "connected to CRI");
+                reported.clear();
+                let runtime = Runtime { client, host: options.host(), node };
+                tokio::select! {
+                    error = runtime.relist() => error,
+                    () = runtime.answer(&mut questions) => return,
+                }
+            }
+            Err(error) => error,
+        };
+        let error = format!("{error:#}");
+        if error != reported {
+            warn!("without CRI, static pods are not seen and a proxy may be exempt late: {error}");
+            reported = error;
+        }
+        node.lock().advance(|progress| progress.runtime.fail());
+        sleep(RECONNECT).await;
+        while questions.try_recv().is_ok() {}
+    }
+}
+
+struct Runtime<'a> {
+    client: Client,
+    host: Host,
+    node: &'a Shared,
+}
+
+impl Runtime<'_> {
+    async fn relist(&self) -> anyhow::Error {
+        loop {
+            if let Err(error) = self.refresh(None).await {
+                return error;
+            }
+            self.node.lock().advance(|progress| progress.runtime = Answer::Listed);
+            sleep(RELIST).await;
+        }
+    }
+
+    /// Runs one chase for each pod in question.
+    async fn answer(&self, questions: &mut mpsc::UnboundedReceiver<String>) {
+        let mut asked = HashMap::<String, Arc<Notify>>::new();
+        let mut chases = FuturesUnordered::new();
+        loop {
+            let uid = tokio::select! {
+                uid = questions.recv() => match uid { Some(uid) => uid, None => return },
+                Some(uid) = chases.next() => match asked.remove(&uid) {
+                    Some(again) if again.notified().now_or_never().is_some() => uid,
+                    _ => continue,
+                },
+            };
+            asked.entry(uid.clone()).and_modify(|again| again.notify_one()).or_insert_with(|| {
+                let again = Arc::new(Notify::new());
+                chases.push(self.chase(uid, again.clone()));
+                again
+            });
+        }
+    }
+
+    /// Asks until the runtime agrees with the cgroup tree, which it trails.
+    async fn chase(&self, uid: String, again: Arc<Notify>) -> String {
+        let mut pause = CHASE.0;
+        while self.refresh(Some(&uid)).await.is_ok() && !self.settled(&uid) && pause < CHASE.1 {
+            pause =
+                if timeout(pause, again.notified()).await.is_ok() { CHASE.0 } else { pause * 2 };
+        }
+        uid
+    }
+
+    fn settled(&self, uid: &str) -> bool {
+        let node = self.node.lock();
+        let mut cgroups = node.tree.containers(uid);
+        let Some(pod) = node.observed(uid) else { return cgroups.is_empty() };
+        if let Some(sandbox) = &pod.sandbox {
+            cgroups.remove(&sandbox.id);
+        }
+        let running = pod.instances.values().filter(|instance| instance.phase == Phase::Running);
+        cgroups == running.map(|instance| instance.id.clone()).collect::<BTreeSet<_>>()
+    }
+
+    /// Container ids go out before the slower details: an id is all that most exemptions need.
+    async fn refresh(&self, only: Option<&str>) -> anyhow::Result<()> {
+        let began = Instant::now();
+        let listings = self.client.list(only).await?;
+        let uids: Vec<_> = listings.keys().cloned().collect();
+        self.node.lock().list(only, listings, began);
+        let inspect = |uid: String| async move {
+            // A container that has gone since the listing is no failure of the runtime.
+            let (containers, sandbox) =
+                tokio::join!(self.inspect_containers(&uid), self.inspect_sandbox(&uid));
+            if let Err(error) = containers.and(sandbox) {
+                debug!(uid, "cannot inspect a pod: {error:#}");
+            }
+        };
+        futures::stream::iter(uids).for_each_concurrent(8, inspect).await;
+        Ok(())
+    }
+
+    async fn inspect_containers(&self, uid: &str) -> anyhow::Result<()> {
+        let wanted: Vec<_> = (self.node.lock().observed(uid).iter())
+            .flat_map(|pod| &pod.instances)
+            .filter(|(_, instance)| match instance.phase {
+                Phase::Created => instance.privileges.is_none(),
+                Phase::Running => instance.privileges.is_none() || instance.pid.is_none(),
+                Phase::Exited => false,
+            })
+            .map(|(name, instance)| (name.clone(), instance.id.clone()))
+            .collect();
+        let mut outcome = Ok(());
+        for (name, id) in wanted {
+            match self.client.container(id.clone()).await {
+                Ok(info) => self.node.lock().observe(uid, |pod| {
+                    if let Some(instance) =
+                        pod.instances.get_mut(&name).filter(|known| known.id == id)
+                    {
+                        instance.pid = info.pid().or(instance.pid);
+                        instance.privileges = info.privileges();
+                    }
+                }),
+                Err(error) => outcome = Err(error),
+            }
+        }
+        outcome
+    }
+
+    async fn inspect_sandbox(&self, uid: &str) -> anyhow::Result<()> {
+        let id = self.node.lock().observed(uid).and_then(|pod| {
+            let sandbox = pod.sandbox.as_ref().filter(|sandbox| pod.ready && !sandbox.inspected)?;
+            Some(sandbox.id.clone())
+        });
+        let Some(id) = id else { return Ok(()) };
+        let (shape, info) = self.client.sandbox(id.clone()).await?;
+        let netns = info.netns().and_then(|path| self.host.namespace(path));
+        self.node.lock().observe(uid, |pod| {
+            if let Some(sandbox) = pod.sandbox.as_mut().filter(|known| known.id == id) {
+                sandbox.shape = Shape { runtime: sandbox.shape.runtime.clone(), ..shape };
+                sandbox.netns = netns.or(sandbox.netns.take());
+                sandbox.inspected = true;
+            }
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,162 @@
+//! The part of the `runtime.v1` protocol that is used here. Other fields are skipped.
+
+use std::collections::BTreeMap;
+
+use prost::Message;
+
+pub const SANDBOX_READY: i32 = 0;
+
+pub const CONTAINER_RUNNING: i32 = 1;
+pub const CONTAINER_EXITED: i32 = 2;
+
+pub const NAMESPACE_OF_POD: i32 = 0;
+pub const NAMESPACE_OF_NODE: i32 = 2;
+
+#[derive(Message)]
+pub struct Version {
+    #[prost(string, tag = "2")]
+    pub runtime_name: String,
+    #[prost(string, tag = "3")]
+    pub runtime_version: String,
+}
+
+#[derive(Message)]
+pub struct ListSandboxes {
+    #[prost(message, optional, tag = "1")]
+    pub filter: Option<SandboxFilter>,
+}
+
+#[derive(Message)]
+pub struct SandboxFilter {
+    #[prost(btree_map = "string, string", tag = "3")]
+    pub labels: BTreeMap<String, String>,
+}
+
+#[derive(Message)]
+pub struct Sandboxes {
+    #[prost(message, repeated, tag = "1")]
+    pub items: Vec<Sandbox>,
+}
+
+#[derive(Message)]
+pub struct Sandbox {
+    #[prost(string, tag = "1")]
+    pub id: String,
+    #[prost(message, required, tag = "2")]
+    pub metadata: SandboxMetadata,
+    #[prost(int32, tag = "3")]
+    pub state: i32,
+    #[prost(int64, tag = "4")]
+    pub created_at: i64,
+    #[prost(btree_map = "string, string", tag = "5")]
+    pub labels: BTreeMap<String, String>,
+    #[prost(btree_map = "string, string", tag = "6")]
+    pub annotations: BTreeMap<String, String>,
+    #[prost(string, tag = "7")]
+    pub runtime_handler: String,
+}
+
+#[derive(Message)]
+pub struct SandboxMetadata {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    #[prost(string, tag = "2")]
+    pub uid: String,
+    #[prost(string, tag = "3")]
+    pub namespace: String,
+}
+
+#[derive(Message)]
+pub struct ListContainers {
+    #[prost(message, optional, tag = "1")]
+    pub filter: Option<ContainerFilter>,
+}
+
+#[derive(Message)]
+pub struct ContainerFilter {
+    #[prost(btree_map = "string, string", tag = "4")]
+    pub labels: BTreeMap<String, String>,
+}
+
+#[derive(Message)]
+pub struct Containers {
+    #[prost(message, repeated, tag = "1")]
+    pub items: Vec<Container>,
+}
+
+#[derive(Message)]
+pub struct Container {
+    #[prost(string, tag = "1")]
+    pub id: String,
+    #[prost(message, required, tag = "3")]
+    pub metadata: ContainerMetadata,
+    #[prost(int32, tag = "6")]
+    pub state: i32,
+    #[prost(int64, tag = "7")]
+    pub created_at: i64,
+    #[prost(btree_map = "string, string", tag = "8")]
+    pub labels: BTreeMap<String, String>,
+}
+
+#[derive(Message)]
+pub struct ContainerMetadata {
+    #[prost(string, tag = "1")]
+    pub name: String,
+}
+
+/// Asks for a sandbox's status, or a container's.
+#[derive(Message)]
+pub struct StatusRequest {
+    #[prost(string, tag = "1")]
+    pub id: String,
+    #[prost(bool, tag = "2")]
+    pub verbose: bool,
+}
+
+#[derive(Message)]
+pub struct ContainerStatus {
+    #[prost(btree_map = "string, string", tag = "2")]
+    pub info: BTreeMap<String, String>,
+}
+
+#[derive(Message)]
+pub struct SandboxStatus {
+    #[prost(message, required, tag = "1")]
+    pub status: SandboxState,
+    #[prost(btree_map = "string, string", tag = "2")]
+    pub info: BTreeMap<String, String>,
+}
+
+#[derive(Message)]
+pub struct SandboxState {
+    #[prost(message, required, tag = "6")]
+    pub linux: LinuxState,
+}
+
+#[derive(Message)]
+pub struct LinuxState {
+    #[prost(message, required, tag = "1")]
+    pub namespaces: Namespaces,
+}
+
+#[derive(Message)]
+pub struct Namespaces {
+    #[prost(message, required, tag = "2")]
+    pub options: NamespaceOptions,
+}
+
+#[derive(Message)]
+pub struct NamespaceOptions {
+    #[prost(int32, tag = "1")]
+    pub network: i32,
+    #[prost(int32, tag = "2")]
+    pub pid: i32,
+    #[prost(message, optional, tag = "5")]
+    pub users: Option<UserNamespace>,
+}
+
+#[derive(Message)]
+pub struct UserNamespace {
+    #[prost(int32, tag = "1")]
+    pub mode: i32,
+}

@@ -1,0 +1,251 @@
+//! A pod as the API server describes it.
+
+use std::collections::BTreeMap;
+
+use kube::core::Object;
+use serde::{Deserialize, Serialize};
+
+use super::privileges::Privileges;
+
+pub type Strings = BTreeMap<String, String>;
+
+/// The few fields of a pod that matter here. The rest is never held in memory.
+pub type ApiPod = Object<Spec, Status>;
+
+/// A copy of the whole manifest, which is large and can hold secrets.
+pub const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Spec {
+    init_containers: Vec<ContainerSpec>,
+    containers: Vec<ContainerSpec>,
+    ephemeral_containers: Vec<ContainerSpec>,
+    host_network: bool,
+    #[serde(rename = "hostPID")]
+    host_pid: bool,
+    host_users: Option<bool>,
+    runtime_class_name: String,
+    restart_policy: String,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct ContainerSpec {
+    name: String,
+    restart_policy: Option<String>,
+    security_context: SecurityContext,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+struct SecurityContext {
+    privileged: bool,
+    capabilities: Capabilities,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+struct Capabilities {
+    add: Vec<String>,
+    drop: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Status {
+    phase: String,
+    init_container_statuses: Vec<ContainerStatus>,
+    container_statuses: Vec<ContainerStatus>,
+    ephemeral_container_statuses: Vec<ContainerStatus>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default)]
+struct ContainerStatus {
+    name: String,
+    #[serde(rename = "containerID")]
+    id: String,
+    state: ContainerState,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+struct ContainerState {
+    terminated: Option<Terminated>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Terminated {
+    exit_code: i32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Declared {
+    pub meta: Meta,
+    /// The pod's controller is an agent `Sandbox`, which makes its sandbox id credible.
+    pub sandbox_owned: bool,
+    pub shape: Shape,
+    pub containers: Vec<DeclaredContainer>,
+    /// No container of the pod will start again.
+    pub ended: bool,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Meta {
+    pub name: String,
+    pub namespace: String,
+    pub labels: Strings,
+    pub annotations: Strings,
+}
+
+/// Which namespaces a pod shares with the node, and what runs it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shape {
+    pub host_network: bool,
+    pub host_pid: bool,
+    pub own_users: bool,
+    pub runtime: String,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DeclaredContainer {
+    pub name: String,
+    pub id: Option<String>,
+    pub privileges: Privileges,
+    pub finished: bool,
+}
+
+impl Declared {
+    /// A pod's UID and description.
+    ///
+    /// Mirror pods give nothing. They name the static pod they stand for in an annotation, which
+    /// anyone could write to relabel another's pod, so static pods are learnt from the runtime.
+    pub fn read(pod: ApiPod) -> Option<(String, Self)> {
+        let Object { metadata, spec, status, .. } = pod;
+        let status = status.unwrap_or_default();
+        let mut annotations = metadata.annotations.unwrap_or_default();
+        if annotations.contains_key("kubernetes.io/config.mirror") {
+            return None;
+        }
+        annotations.remove(LAST_APPLIED);
+        let sandbox_owned = metadata.owner_references.iter().flatten().any(|owner| {
+            owner.controller == Some(true)
+                && owner.kind == "Sandbox"
+                && owner.api_version.starts_with("agents.x-k8s.io/")
+        });
+        let init_policy = if spec.restart_policy == "Never" { "Never" } else { "OnFailure" };
+        let groups = [
+            (&spec.init_containers, &status.init_container_statuses, init_policy),
+            (&spec.containers, &status.container_statuses, &spec.restart_policy),
+            (&spec.ephemeral_containers, &status.ephemeral_container_statuses, "Never"),
+        ];
+        let containers = groups.into_iter().flat_map(|(specs, statuses, policy)| {
+            specs.iter().map(move |spec| container(spec, statuses, policy))
+        });
+        let declared = Self {
+            containers: containers.collect(),
+            meta: Meta {
+                name: metadata.name?,
+                namespace: metadata.namespace?,
+                labels: metadata.labels.unwrap_or_default(),
+                annotations,
+            },
+            sandbox_owned,
+            shape: Shape {
+                host_network: spec.host_network,
+                host_pid: spec.host_pid,
+                own_users: spec.host_users == Some(false),
+                runtime: spec.runtime_class_name,
+            },
+            ended: matches!(status.phase.as_str(), "Succeeded" | "Failed"),
+        };
+        Some((metadata.uid?, declared))
+    }
+}
+
+fn container(
+    spec: &ContainerSpec,
+    statuses: &[ContainerStatus],
+    policy: &str,
+) -> DeclaredContainer {
+    let status = statuses.iter().find(|status| status.name == spec.name);
+    let exit = status.and_then(|status| Some(status.state.terminated.as_ref()?.exit_code));
+    let SecurityContext { privileged, capabilities } = &spec.security_context;
+    DeclaredContainer {
+        name: spec.name.clone(),
+        id: status.and_then(|status| Some(status.id.split_once("://")?.1.to_owned())),
+        privileges: Privileges::requested(&capabilities.add, &capabilities.drop, *privileged),
+        finished: match spec.restart_policy.as_deref().unwrap_or(policy) {
+            "Never" => exit.is_some(),
+            "OnFailure" => exit == Some(0),
+            _ => false,
+        },
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn read(mut pod: Value) -> Option<Declared> {
+        for (field, value) in [("name", "a"), ("namespace", "n"), ("uid", "u")] {
+            pod["metadata"][field] = value.into();
+        }
+        Some(Declared::read(serde_json::from_value(pod).unwrap())?.1)
+    }
+
+    #[test]
+    fn a_container_is_finished_only_if_it_will_not_start_again() {
+        let exited =
+            |name, code| json!({"name": name, "state": {"terminated": {"exitCode": code}}});
+        let pod = read(json!({
+            "spec": {
+                "restartPolicy": "Always",
+                "initContainers": [{"name": "done"}, {"name": "failed"}, {"name": "sidecar", "restartPolicy": "Always"}],
+                "containers": [{"name": "main"}],
+                "ephemeralContainers": [{"name": "debug"}],
+            },
+            "status": {
+                "initContainerStatuses": [exited("done", 0), exited("failed", 1), exited("sidecar", 0)],
+                "containerStatuses": [exited("main", 0)],
+                "ephemeralContainerStatuses": [exited("debug", 1)],
+            },
+        }));
+        let finished = pod.unwrap().containers.into_iter().filter(|container| container.finished);
+        assert_eq!(finished.map(|container| container.name).collect::<Vec<_>>(), ["done", "debug"]);
+    }
+
+    #[test]
+    fn only_a_controlling_agent_sandbox_counts_as_the_owner() {
+        let owned = |api: &str, controller: bool| {
+            let owner = json!({"apiVersion": api, "kind": "Sandbox", "name": "s", "uid": "o", "controller": controller});
+            read(json!({"metadata": {"ownerReferences": [owner]}, "spec": {}}))
+                .unwrap()
+                .sandbox_owned
+        };
+        assert!(owned("agents.x-k8s.io/v1alpha1", true));
+        assert!(!owned("agents.x-k8s.io/v1alpha1", false));
+        assert!(!owned("agents.x-k8s.io.example/v1", true));
+    }
+
+    #[test]
+    fn a_mirror_pod_cannot_speak_for_another_pod() {
+        let annotations = json!({"kubernetes.io/config.mirror": "victim"});
+        assert_eq!(read(json!({"metadata": {"annotations": annotations}, "spec": {}})), None);
+    }
+
+    #[test]
+    fn shared_namespaces_and_the_runtime_class_are_read() {
+        let spec = json!({"hostPID": true, "hostUsers": false, "runtimeClassName": "gvisor"});
+        let shape = Shape {
+            host_network: false,
+            host_pid: true,
+            own_users: true,
+            runtime: "gvisor".into(),
+        };
+        assert_eq!(read(json!({"spec": spec})).unwrap().shape, shape);
+    }
+}

@@ -1,0 +1,177 @@
+//! Pods and policies from Kubernetes.
+//!
+//! Four witnesses describe a pod. The API server knows its labels and owner, the cgroup tree knows
+//! first that it exists, CRI knows its processes, and NRI can make the runtime wait. Each reports
+//! to one [`node::Node`], which merges their accounts and tells the controller.
+
+mod api;
+mod cache;
+mod cri;
+mod declared;
+mod events;
+mod host;
+mod layout;
+mod node;
+pub mod nri;
+mod observed;
+mod pod;
+mod privileges;
+mod progress;
+mod resources;
+#[cfg(test)]
+mod tests;
+mod tree;
+
+use std::os::fd::AsFd;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::io::unix::AsyncFd;
+use tokio::sync::mpsc;
+use tokio::time::{MissedTickBehavior, interval, sleep};
+
+use super::Updates;
+use crate::status::Transition;
+use cache::Cache;
+use host::Host;
+use node::{Node, Outlets, Shared};
+use progress::Progress;
+use resources::Kind;
+use tree::Tree;
+
+/// How long a silent API server keeps a starting agent from going by its cache.
+const API_PATIENCE: Duration = Duration::from_secs(5);
+const RESCAN: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug, clap::Args)]
+#[command(next_help_heading = "Kubernetes")]
+#[group(id = "kubernetes")]
+pub struct Options {
+    /// Follow this node's pods, and the cluster's policy resources
+    #[arg(long, env = "CULVERT_NODE_NAME", value_name = "NAME")]
+    pub node_name: Option<String>,
+
+    /// The namespace of Culvert's own pods, which no policy selects
+    #[arg(long, env = "CULVERT_AGENT_NAMESPACE", value_name = "NAME")]
+    pub agent_namespace: Option<String>,
+
+    /// The container runtime's socket on the node [default: the first of the usual ones that answers]
+    #[arg(long, env = "CULVERT_CRI_SOCKET", value_name = "PATH")]
+    pub cri_socket: Option<PathBuf>,
+
+    /// The runtime's NRI socket on the node
+    #[arg(
+        long,
+        env = "CULVERT_NRI_SOCKET",
+        value_name = "PATH",
+        default_value = "/var/run/nri/nri.sock"
+    )]
+    pub nri_socket: PathBuf,
+
+    /// Do not ask the runtime to hold pods until they are enforced
+    #[arg(long, env = "CULVERT_NO_NRI")]
+    pub no_nri: bool,
+
+    /// Where the node's root folder is seen, for the runtime's sockets and network namespaces
+    #[arg(long, env = "CULVERT_HOST_ROOT", value_name = "DIR", default_value = "/proc/1/root")]
+    pub host_root: PathBuf,
+}
+
+impl Options {
+    fn host(&self) -> Host {
+        Host(self.host_root.clone())
+    }
+}
+
+/// Reports pods and policies until the controller stops listening. An outage of the API server or
+/// the runtime is waited out: only a fault in the agent's own set-up is an error.
+pub async fn run(
+    options: Options,
+    cgroup_root: PathBuf,
+    state_dir: PathBuf,
+    updates: Updates,
+    mut transitions: mpsc::UnboundedReceiver<Transition>,
+) -> anyhow::Result<()> {
+    let node_name = options.node_name.as_deref().context("Kubernetes needs --node-name")?;
+    let client =
+        api::connect().await.context("--node-name needs a service account or a kubeconfig")?;
+    let (notices, backlog) = mpsc::channel(events::BACKLOG);
+    let (questions, asked) = mpsc::unbounded_channel();
+    let policy_cache = Cache::new(&state_dir, "policies.json");
+    let pod_cache = Cache::new(&state_dir, "pods.json");
+    let writers = futures::future::join(policy_cache.writer(), pod_cache.writer());
+    let outlets = Outlets { updates: updates.clone(), notices, questions, policy_cache, pod_cache };
+    let node =
+        &Shared::new(Node::new(Tree::open(cgroup_root)?, outlets, options.agent_namespace.clone()));
+
+    let followers = async {
+        tokio::join!(
+            api::follow_pods(client.clone(), node_name, node),
+            api::follow_policies(client.clone(), Kind::ClusterEgressPolicy, node),
+            api::follow_policies(client.clone(), Kind::EgressPolicy, node),
+            events::publish(client.clone(), node_name, backlog),
+            cri::follow(&options, node, asked),
+            writers,
+            async {
+                if !options.no_nri {
+                    nri::serve(&options, node).await;
+                }
+            },
+            async {
+                sleep(API_PATIENCE).await;
+                node.lock().advance(Progress::stop_waiting);
+            },
+            async {
+                while let Some(transition) = transitions.recv().await {
+                    node.lock().report(&transition);
+                }
+            },
+        )
+    };
+    tokio::select! {
+        biased;
+        () = updates.closed() => Ok(()),
+        result = follow_tree(node) => result.context("cannot follow the cgroup tree"),
+        _ = Box::pin(followers) => Ok(()),
+    }
+}
+
+async fn follow_tree(node: &Shared) -> std::io::Result<()> {
+    let descriptor = node.lock().tree.as_fd().try_clone_to_owned()?;
+    // SAFETY: the descriptor is owned, so it stays open and the same until `inotify` is dropped.
+    let inotify = unsafe { AsyncFd::register(descriptor) }?;
+    let mut rescans = interval(RESCAN);
+    rescans.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            ready = inotify.readable() => {
+                ready?.clear_ready();
+                node.lock().read_tree(Tree::drain);
+            }
+            _ = rescans.tick() => node.lock().read_tree(Tree::rescan),
+        }
+    }
+}
+
+/// What answers on this node, or why nothing does.
+#[derive(Debug)]
+pub struct Probe {
+    /// The runtime's name, version and socket.
+    pub cri: anyhow::Result<String>,
+    /// NRI's socket.
+    pub nri: anyhow::Result<String>,
+}
+
+/// Looks for CRI and NRI. It registers no plugin, so it holds no pod.
+pub async fn probe(options: &Options) -> Probe {
+    let cri = cri::Client::find(options).await;
+    let nri = match options.no_nri {
+        true => Err(anyhow::anyhow!("turned off by --no-nri")),
+        false => nri::connect(options).await,
+    };
+    Probe {
+        cri: cri.map(|client| format!("{} at {}", client.runtime, client.socket.display())),
+        nri: nri.map(|_| options.nri_socket.display().to_string()),
+    }
+}

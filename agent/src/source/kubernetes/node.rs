@@ -1,0 +1,283 @@
+//! Everything known about this node's pods and the policies. Each change goes on to the controller.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::time::Instant;
+
+use kube::api::DynamicObject;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot, watch};
+use tracing::{info, warn};
+
+use super::api::Change;
+use super::cache::Cache;
+use super::declared::{ApiPod, Declared};
+use super::events::{Notice, Subject};
+use super::observed::{Listing, Observed};
+use super::pod::Pod;
+use super::progress::{Answer, Progress};
+use super::resources::{Kind, Resources};
+use super::tree::{Changed, Tree};
+use crate::policy::{Identity, Mode, Policy};
+use crate::source::{Origin, Update, Updates, Workload};
+use crate::status::{State, Transition};
+
+pub type Shared = Mutex<Node>;
+pub type Done = oneshot::Receiver<Result<(), String>>;
+
+/// Where a [`Node`]'s changes go.
+pub struct Outlets {
+    pub updates: Updates,
+    pub notices: mpsc::Sender<Notice>,
+    /// The UIDs of pods that the runtime should be asked about.
+    pub questions: mpsc::UnboundedSender<String>,
+    pub policy_cache: Cache,
+    pub pod_cache: Cache,
+}
+
+#[derive(Default)]
+struct Entry {
+    pod: Pod,
+    sent: Option<Workload>,
+    /// The controller's last word, and how many it has had.
+    state: Option<State>,
+    transitions: i64,
+}
+
+pub struct Node {
+    pub tree: Tree,
+    pub progress: watch::Sender<Progress>,
+    outlets: Outlets,
+    agent_namespace: Option<String>,
+    resources: Resources,
+    pods: HashMap<String, Entry>,
+    synced: bool,
+}
+
+impl Node {
+    /// Starts from the cache, so that a rebooted node need not wait for the API server.
+    pub fn new(tree: Tree, outlets: Outlets, agent_namespace: Option<String>) -> Self {
+        let resources = outlets.policy_cache.load().map(Resources::restored);
+        let pods: HashMap<String, Declared> = outlets.pod_cache.load().unwrap_or_default();
+        let pods = pods.into_iter().map(|(uid, declared)| {
+            let pod = Pod { declared: Some(declared), listed: true, ..Pod::default() };
+            (uid, Entry { pod, ..Entry::default() })
+        });
+        let node = Self {
+            tree,
+            progress: watch::Sender::new(Progress {
+                cached: resources.is_some(),
+                ..Default::default()
+            }),
+            outlets,
+            agent_namespace,
+            resources: resources.unwrap_or_default(),
+            pods: pods.collect(),
+            synced: false,
+        };
+        node.send_policies();
+        node
+    }
+
+    pub fn change_policies(&mut self, kind: Kind, change: Change<DynamicObject>) {
+        let uid = |object: &DynamicObject| object.metadata.uid.clone().unwrap_or_default();
+        let objects = match change {
+            Change::Applied(object) => vec![object],
+            Change::Deleted(object) => {
+                self.resources.retain(kind, |known| *known != uid(&object));
+                Vec::new()
+            }
+            Change::Listed(objects) => {
+                let listed: HashSet<_> = objects.iter().map(uid).collect();
+                self.resources.retain(kind, |known| listed.contains(known));
+                objects
+            }
+            // An API server that is starting says this too, so it never ends a known policy.
+            Change::Unknown if !self.progress.borrow().knows_policies() => Vec::new(),
+            Change::Unknown | Change::Failed => {
+                return self.advance(|progress| progress.policies[kind as usize].fail());
+            }
+        };
+        for notice in objects.into_iter().filter_map(|object| self.resources.apply(kind, object)) {
+            warn!(kind = ?kind, name = notice.subject.name, "invalid policy. {}", notice.note);
+            self.outlets.notices.try_send(notice).ok();
+        }
+        self.progress.send_modify(|progress| progress.policies[kind as usize] = Answer::Listed);
+        if self.progress.borrow().knows_policies() {
+            self.outlets.policy_cache.store(&self.resources);
+        }
+        self.send_policies();
+        self.advance(|_| {});
+    }
+
+    fn send_policies(&self) {
+        if self.progress.borrow().knows_policies() {
+            let (policies, errors) =
+                (self.resources.policies().cloned().collect(), self.resources.errors());
+            self.send(Update::Policies { origin: Origin::Kubernetes, policies, errors });
+        }
+    }
+
+    pub fn change_pods(&mut self, change: Change<ApiPod>) {
+        match change {
+            Change::Applied(pod) => self.declare(pod, true),
+            Change::Deleted(pod) => self.declare(pod, false),
+            Change::Listed(pods) => {
+                self.pods.values_mut().for_each(|entry| entry.pod.listed = false);
+                for (uid, declared) in pods.into_iter().filter_map(Declared::read) {
+                    let pod = &mut self.pods.entry(uid).or_default().pod;
+                    (pod.declared, pod.listed) = (Some(declared), true);
+                }
+                self.publish_all();
+                self.advance(|progress| progress.pods = Answer::Listed);
+            }
+            Change::Unknown | Change::Failed => {
+                return self.advance(|progress| progress.pods.fail());
+            }
+        }
+        let declared =
+            self.pods.iter().filter_map(|(uid, entry)| Some((uid, entry.pod.declared.as_ref()?)));
+        self.outlets.pod_cache.store(declared.collect::<BTreeMap<_, _>>());
+    }
+
+    fn declare(&mut self, pod: ApiPod, listed: bool) {
+        let Some((uid, declared)) = Declared::read(pod) else { return };
+        let pod = &mut self.pods.entry(uid.clone()).or_default().pod;
+        (pod.declared, pod.listed) = (Some(declared), listed);
+        self.publish(&uid);
+        self.outlets.questions.send(uid).ok();
+    }
+
+    /// Takes in a CRI listing of one pod, or of all.
+    pub fn list(
+        &mut self,
+        only: Option<&str>,
+        mut listings: HashMap<String, Listing>,
+        began: Instant,
+    ) {
+        let uids: HashSet<String> = match only {
+            Some(uid) => [uid.to_owned()].into(),
+            None => self.pods.keys().chain(listings.keys()).cloned().collect(),
+        };
+        for uid in uids {
+            let listing = listings.remove(&uid).unwrap_or_default();
+            self.observe(&uid, |observed| observed.list(listing, began));
+        }
+    }
+
+    pub fn observe(&mut self, uid: &str, change: impl FnOnce(&mut Observed)) {
+        change(&mut self.pods.entry(uid.to_owned()).or_default().pod.observed);
+        self.publish(uid);
+    }
+
+    pub fn observed(&self, uid: &str) -> Option<&Observed> {
+        self.pods.get(uid).map(|entry| &entry.pod.observed)
+    }
+
+    /// Reads the cgroup tree in the given way, and asks the runtime about whatever is new there.
+    pub fn read_tree(&mut self, read: fn(&mut Tree) -> Changed) {
+        for uid in read(&mut self.tree) {
+            self.publish(&uid);
+            self.outlets.questions.send(uid).ok();
+        }
+    }
+
+    pub fn advance(&mut self, change: impl FnOnce(&mut Progress)) {
+        self.progress.send_modify(change);
+        if !self.synced && self.progress.borrow().complete() {
+            self.synced = true;
+            self.publish_all();
+            info!(pods = self.pods.len(), policies = self.resources.policies().count(), "in sync");
+            self.send(Update::Synced);
+        }
+    }
+
+    fn publish_all(&mut self) {
+        for uid in self.pods.keys().cloned().collect::<Vec<_>>() {
+            self.publish(&uid);
+        }
+    }
+
+    fn publish(&mut self, uid: &str) {
+        let workload = self.workload(uid);
+        let Some(entry) = self.pods.get_mut(uid) else { return };
+        if entry.pod.exists() {
+            if let Some(workload) = workload.filter(|new| entry.sent.as_ref() != Some(new)) {
+                entry.sent = Some(workload.clone());
+                self.send(Update::Workload { workload: Box::new(workload), done: None });
+            }
+        // Until the runtime has answered, a cached pod that the API server has dropped may still run.
+        } else if self.synced && self.pods.remove(uid).is_some_and(|entry| entry.sent.is_some()) {
+            self.send(Update::Gone { key: uid.to_owned() });
+        }
+    }
+
+    /// The agents' own pods are no workloads: a policy that cut an agent off from the API server
+    /// could never be taken back. A sandbox cannot pose as one without the node's network.
+    fn workload(&self, uid: &str) -> Option<Workload> {
+        let workload = self.pods.get(uid)?.pod.workload(uid, self.tree.pod(uid).cloned())?;
+        let Identity { namespace, labels, .. } = &workload.identity;
+        let agent = workload.host_network
+            && self.agent_namespace.as_ref() == Some(namespace)
+            && labels.get("app.kubernetes.io/name").is_some_and(|name| name == "culvert");
+        (!agent).then_some(workload)
+    }
+
+    /// Asks the controller to say when a pod's rules are in the kernel.
+    pub fn confirm(&mut self, uid: &str) -> Option<Done> {
+        let workload = self.workload(uid)?;
+        let (done, answer) = oneshot::channel();
+        self.pods.get_mut(uid)?.sent = Some(workload.clone());
+        self.send(Update::Workload { workload: Box::new(workload), done: Some(done) });
+        Some(answer)
+    }
+
+    /// Whether a pod is known to need enforcement. Policy files show only in the pod's state.
+    pub fn is_enforced(&self, uid: &str) -> bool {
+        let Some(Entry { sent: Some(workload), state, .. }) = self.pods.get(uid) else {
+            return false;
+        };
+        self.enforcing().any(|policy| policy.selects(&workload.identity))
+            || state.is_some_and(|state| !matches!(state, State::Auditing | State::Pending))
+    }
+
+    /// Whether a policy selects a pod only if its sandbox id is true, which the API server has yet to say.
+    pub fn awaits_owner(&self, uid: &str) -> bool {
+        let Some(Entry { pod, sent: Some(workload), .. }) = self.pods.get(uid) else {
+            return false;
+        };
+        pod.unproven_id().is_some_and(|id| {
+            let claimed = Identity { sandbox_id: id.clone(), ..workload.identity.clone() };
+            self.enforcing()
+                .any(|policy| policy.selects(&claimed) && !policy.selects(&workload.identity))
+        })
+    }
+
+    fn enforcing(&self) -> impl Iterator<Item = &Policy> {
+        self.resources
+            .policies()
+            .map(|policy| &**policy)
+            .filter(|policy| policy.mode == Mode::Enforce)
+    }
+
+    pub fn report(&mut self, transition: &Transition) {
+        let Some(entry) = self.pods.get_mut(&transition.key) else { return };
+        let Some(meta) = entry.pod.meta() else { return };
+        let subject = Subject {
+            api_version: "v1".into(),
+            kind: "Pod".into(),
+            namespace: Some(meta.namespace.clone()),
+            name: meta.name.clone(),
+            uid: transition.key.clone(),
+        };
+        entry.state = Some(transition.state);
+        entry.transitions += i64::from(transition.state != State::Pending);
+        for notice in Notice::about(subject, transition, entry.transitions) {
+            self.outlets.notices.try_send(notice).ok();
+        }
+    }
+
+    /// A controller that has stopped needs no news.
+    fn send(&self, update: Update) {
+        self.outlets.updates.send(update).ok();
+    }
+}

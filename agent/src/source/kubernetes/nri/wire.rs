@@ -1,0 +1,136 @@
+//! The part of ttrpc and of `nri.pkg.api.v1alpha1` that is used here. Other fields are skipped.
+
+use std::collections::BTreeMap;
+
+use prost::Message;
+
+pub const RUNTIME_SERVICE: &str = "nri.pkg.api.v1alpha1.Runtime";
+
+pub const RUN_POD_SANDBOX: i32 = 1;
+pub const STOP_POD_SANDBOX: i32 = 2;
+pub const CREATE_CONTAINER: i32 = 4;
+pub const START_CONTAINER: i32 = 6;
+
+/// gRPC's codes. A missed deadline has one too, but that makes the runtime drop the plugin and go on.
+pub const UNIMPLEMENTED: i32 = 12;
+pub const UNAVAILABLE: i32 = 14;
+
+#[derive(Message)]
+pub struct Request {
+    #[prost(string, tag = "1")]
+    pub service: String,
+    #[prost(string, tag = "2")]
+    pub method: String,
+    #[prost(bytes = "vec", tag = "3")]
+    pub payload: Vec<u8>,
+    #[prost(int64, tag = "4")]
+    pub timeout_nanoseconds: i64,
+}
+
+#[derive(Message)]
+pub struct Response {
+    #[prost(message, required, tag = "1")]
+    pub status: Status,
+    #[prost(bytes = "vec", tag = "2")]
+    pub payload: Vec<u8>,
+}
+
+#[derive(Message)]
+pub struct Status {
+    #[prost(int32, tag = "1")]
+    pub code: i32,
+    #[prost(string, tag = "2")]
+    pub message: String,
+}
+
+#[derive(Message)]
+pub struct Registration {
+    #[prost(string, tag = "1")]
+    pub name: String,
+    /// Two digits, which order the plugins.
+    #[prost(string, tag = "2")]
+    pub index: String,
+}
+
+#[derive(Message)]
+pub struct Subscription {
+    /// Bit `n - 1` stands for event `n`.
+    #[prost(int32, tag = "2")]
+    pub events: i32,
+}
+
+#[derive(Message)]
+pub struct Synchronize {
+    #[prost(bool, tag = "3")]
+    pub more: bool,
+}
+
+#[derive(Message)]
+pub struct Synchronized {
+    #[prost(bool, tag = "2")]
+    pub more: bool,
+}
+
+/// The argument of each call that is named after its event.
+#[derive(Message)]
+pub struct Subjects {
+    #[prost(message, required, tag = "1")]
+    pub pod: Pod,
+    #[prost(message, optional, tag = "2")]
+    pub container: Option<Container>,
+}
+
+/// How older runtimes send every event but a container's creation.
+#[derive(Message)]
+pub struct StateChange {
+    #[prost(int32, tag = "1")]
+    pub event: i32,
+    #[prost(message, required, tag = "2")]
+    pub pod: Pod,
+    #[prost(message, optional, tag = "3")]
+    pub container: Option<Container>,
+}
+
+#[derive(Message)]
+pub struct Pod {
+    #[prost(string, tag = "1")]
+    pub id: String,
+    #[prost(string, tag = "2")]
+    pub name: String,
+    #[prost(string, tag = "3")]
+    pub uid: String,
+    #[prost(string, tag = "4")]
+    pub namespace: String,
+    #[prost(btree_map = "string, string", tag = "5")]
+    pub labels: BTreeMap<String, String>,
+    #[prost(btree_map = "string, string", tag = "6")]
+    pub annotations: BTreeMap<String, String>,
+    #[prost(string, tag = "7")]
+    pub runtime_handler: String,
+    #[prost(message, required, tag = "8")]
+    pub linux: LinuxPod,
+}
+
+#[derive(Message)]
+pub struct LinuxPod {
+    #[prost(message, repeated, tag = "5")]
+    pub namespaces: Vec<Namespace>,
+}
+
+#[derive(Message)]
+pub struct Namespace {
+    #[prost(string, tag = "1")]
+    pub kind: String,
+    #[prost(string, tag = "2")]
+    pub path: String,
+}
+
+#[derive(Message)]
+pub struct Container {
+    #[prost(string, tag = "1")]
+    pub id: String,
+    #[prost(string, tag = "3")]
+    pub name: String,
+    #[prost(uint32, tag = "12")]
+    pub pid: u32,
+}

@@ -1,0 +1,197 @@
+//! A pod as the runtime reports it, through CRI listings and NRI calls that can overtake each other.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::{Duration, Instant, SystemTime};
+
+use super::declared::{LAST_APPLIED, Meta, Shape, Strings};
+use super::privileges::Privileges;
+
+/// NRI announces a sandbox before CRI lists it as ready. Listings cannot deny it for this long.
+const ANNOUNCEMENT: Duration = Duration::from_secs(10);
+
+/// What CRI calls a pod sandbox: one set of namespaces for a pod's containers.
+#[derive(Clone, Debug, Default)]
+pub struct Sandbox {
+    pub id: String,
+    /// Nanoseconds since the epoch.
+    pub created: i64,
+    pub meta: Meta,
+    pub shape: Shape,
+    pub netns: Option<PathBuf>,
+    pub inspected: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    #[default]
+    Created,
+    Running,
+    Exited,
+}
+
+/// One run of a container.
+#[derive(Clone, Debug, Default)]
+pub struct Instance {
+    pub id: String,
+    pub created: i64,
+    pub phase: Phase,
+    pub pid: Option<u32>,
+    pub privileges: Option<Privileges>,
+}
+
+impl Instance {
+    /// Which of a container's instances is the current one. The clock alone can be set back.
+    fn rank(&self) -> (bool, i64) {
+        (self.phase != Phase::Exited, self.created)
+    }
+}
+
+/// One pod's part of a CRI listing: its ready sandboxes, and its containers by name.
+#[derive(Debug, Default)]
+pub struct Listing {
+    pub sandboxes: Vec<Sandbox>,
+    pub instances: Vec<(String, Instance)>,
+}
+
+#[derive(Debug, Default)]
+pub struct Observed {
+    pub sandbox: Option<Sandbox>,
+    pub ready: bool,
+    /// The newest instance of each container.
+    pub instances: BTreeMap<String, Instance>,
+    /// A listing that began before this cannot prove that anything has ended.
+    vouched: Option<Instant>,
+}
+
+impl Observed {
+    pub fn alive(&self) -> bool {
+        self.ready || self.instances.values().any(|instance| instance.phase == Phase::Running)
+    }
+
+    pub fn announce(&mut self, sandbox: Sandbox, instance: Option<(String, Instance)>) {
+        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as i64);
+        self.add_sandbox(Sandbox { created: now, ..sandbox });
+        if let Some((name, instance)) = instance {
+            self.add_instance(name, Instance { created: now, ..instance });
+        }
+        self.vouched = Some(Instant::now() + ANNOUNCEMENT);
+    }
+
+    pub fn stop(&mut self, sandbox_id: &str) {
+        if self.sandbox.as_ref().is_some_and(|sandbox| sandbox.id == sandbox_id) {
+            self.ready = false;
+            self.instances.values_mut().for_each(|instance| instance.phase = Phase::Exited);
+        }
+    }
+
+    pub fn list(&mut self, mut listing: Listing, began: Instant) {
+        if self.vouched.is_none_or(|vouched| vouched <= began) {
+            self.ready = false;
+            for known in self.instances.values_mut() {
+                if !listing.instances.iter().any(|(_, listed)| listed.id == known.id) {
+                    known.phase = Phase::Exited;
+                }
+            }
+        }
+        self.vouched = self.vouched.max(Some(Instant::now()));
+        listing.sandboxes.into_iter().for_each(|sandbox| self.add_sandbox(sandbox));
+        // Ended instances go first, so that each has made way by the time its successor comes.
+        listing.instances.sort_by_key(|(_, instance)| instance.rank());
+        listing
+            .instances
+            .into_iter()
+            .for_each(|(name, instance)| self.add_instance(name, instance));
+    }
+
+    fn add_sandbox(&mut self, sandbox: Sandbox) {
+        match &mut self.sandbox {
+            Some(known) if known.id == sandbox.id => {
+                known.netns = known.netns.take().or(sandbox.netns)
+            }
+            Some(known) if self.ready && known.created > sandbox.created => return,
+            slot => *slot = Some(sandbox),
+        }
+        self.ready = true;
+    }
+
+    fn add_instance(&mut self, name: String, instance: Instance) {
+        let known = self.instances.entry(name).or_insert_with(|| instance.clone());
+        if known.id == instance.id {
+            known.phase = known.phase.max(instance.phase);
+            known.pid = instance.pid.or(known.pid);
+        } else if instance.rank() >= known.rank() {
+            *known = instance;
+        }
+    }
+}
+
+/// A pod's own labels and annotations, without the labels that the kubelet and the runtime add.
+pub fn meta(
+    name: String,
+    namespace: String,
+    mut labels: Strings,
+    mut annotations: Strings,
+) -> Meta {
+    labels.retain(|key, _| {
+        !key.starts_with("io.kubernetes.") && !key.starts_with("io.cri-containerd.")
+    });
+    annotations.remove(LAST_APPLIED);
+    Meta { name, namespace, labels, annotations }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sandbox() -> Sandbox {
+        Sandbox { id: "s".into(), ..Sandbox::default() }
+    }
+
+    fn instance(id: &str, created: i64, phase: Phase) -> (String, Instance) {
+        ("agent".into(), Instance { id: id.into(), created, phase, ..Instance::default() })
+    }
+
+    fn listing<const N: usize>(instances: [(String, Instance); N]) -> Listing {
+        Listing { sandboxes: vec![sandbox()], instances: instances.into() }
+    }
+
+    #[test]
+    fn a_listing_does_not_undo_what_nri_has_just_announced() {
+        let mut pod = Observed::default();
+        pod.announce(sandbox(), Some(instance("new", 0, Phase::Created)));
+        pod.list(Listing::default(), Instant::now());
+        assert!(pod.alive());
+        pod.list(listing([instance("old", 1, Phase::Exited)]), Instant::now());
+        assert_eq!(pod.instances["agent"].id, "new");
+    }
+
+    #[test]
+    fn a_restart_replaces_the_instance_in_any_order_of_listing() {
+        let (old, new) = (instance("old", 1, Phase::Exited), instance("new", 2, Phase::Running));
+        for order in [[old.clone(), new.clone()], [new, old]] {
+            let mut pod = Observed::default();
+            pod.list(listing(order), Instant::now());
+            assert_eq!(pod.instances["agent"].id, "new");
+        }
+    }
+
+    #[test]
+    fn a_restart_is_seen_after_the_clock_was_set_back() {
+        let mut pod = Observed::default();
+        let both = [instance("old", 9, Phase::Exited), instance("new", 2, Phase::Running)];
+        pod.list(listing(both.clone()), Instant::now());
+        pod.list(listing(both), Instant::now());
+        assert_eq!(pod.instances["agent"].id, "new");
+    }
+
+    #[test]
+    fn only_a_listing_that_began_later_ends_a_pod() {
+        let (mut pod, earlier) = (Observed::default(), Instant::now() - Duration::from_millis(1));
+        pod.list(listing([instance("a", 1, Phase::Running)]), Instant::now());
+        pod.list(Listing::default(), earlier);
+        assert!(pod.alive());
+        pod.list(Listing::default(), Instant::now());
+        assert!(!pod.alive());
+    }
+}
