@@ -31,6 +31,7 @@ usage: cargo xtask COMMAND
   demo                         show a container's traffic escaping, then held
   lint                         check format and lints in every language
   test [TIER...] [-- ARG...]   run tiers of tests, by default all; ARGs go to the test runner
+  vm 6.1|6.12 COMMAND...       run a command as root on that kernel, in QEMU
   dist                         write a static binary, an image and checksums to dist/
 
 Tiers: unit, kernel, cluster, vm (or one of vm-6.1, vm-6.12).
@@ -55,6 +56,7 @@ fn run(args: &[&str]) -> Result<()> {
         ["demo"] => demo(),
         ["lint"] => lint::run(),
         ["test", args @ ..] => test::run(args),
+        ["vm", series, program, args @ ..] => vm::run_by_hand(series, program, args),
         ["dist"] => dist::run(),
         [] | ["help" | "--help" | "-h"] => {
             println!("{USAGE}");

@@ -4,13 +4,14 @@ mod initramfs;
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::{fs, thread};
+use std::{env, fs, thread};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::cache::{Cache, empty_dir, entry_named};
 use crate::debian::Suite;
 use crate::process::{Run, announce, command};
+use crate::setup::{self, Need};
 use crate::workspace;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -50,15 +51,22 @@ impl Kernel {
     }
 }
 
+pub fn run_by_hand(series: &str, program: &str, args: &[&str]) -> Result<()> {
+    let kernel = KERNELS.iter().find(|kernel| kernel.series == series);
+    let kernel = kernel.with_context(|| format!("no guest kernel is named `{series}`"))?;
+    setup::ensure(&[Need::Vm])?;
+    let mut command = command!(program);
+    command.args(args).current_dir(env::current_dir()?);
+    run(kernel, &[command])
+}
+
 /// Runs `commands` as root, and fails if any of them does.
 pub fn run(kernel: &Kernel, commands: &[Command]) -> Result<()> {
     let work = workspace::target_dir()?.join(format!("vm-{}", kernel.series));
     let guest = Guest { kernel: kernel.fetch()?, work };
-    // Under some hypervisors /dev/kvm opens, yet runs no guest.
-    let opens = fs::File::options().read(true).write(true).open("/dev/kvm").is_ok();
-    let kvm = opens && guest.qemu(&[], KVM, "15s")?.succeeds() && guest.outcome().is_ok();
 
-    let (options, how) = if kvm { (KVM, "with KVM") } else { (EMULATED, "under emulation") };
+    let (options, how) =
+        if guest.kvm_works()? { (KVM, "with KVM") } else { (EMULATED, "under emulation") };
     announce(format_args!("booting Linux {} {how}", guest.kernel.release));
     guest.qemu(commands, options, "4h")?.run()?;
     guest.outcome()
@@ -73,6 +81,20 @@ struct Guest {
 }
 
 impl Guest {
+    /// Under some hypervisors /dev/kvm opens, yet runs no guest. The answer is kept until a reboot.
+    fn kvm_works(&self) -> Result<bool> {
+        if fs::File::options().read(true).write(true).open("/dev/kvm").is_err() {
+            return Ok(false);
+        }
+        let cache = Cache::open("kernels")?;
+        let answer = cache.dir.join("kvm-works");
+        cache.once("kvm-trial", &fs::read_to_string("/proc/sys/kernel/random/boot_id")?, || {
+            let works = self.qemu(&[], KVM, "15s")?.succeeds() && self.outcome().is_ok();
+            Ok(fs::write(&answer, works.to_string())?)
+        })?;
+        Ok(fs::read_to_string(answer)? == "true")
+    }
+
     fn qemu(&self, commands: &[Command], processor: [&str; 4], limit: &str) -> Result<Command> {
         let initramfs = initramfs::write(&self.kernel, commands, &empty_dir(&self.work)?)?;
         let image = self.kernel.root.join(format!("boot/vmlinuz-{}", self.kernel.release));
@@ -97,7 +119,11 @@ impl Guest {
         else {
             bail!("Linux {release} stopped early: see {}", log.display());
         };
-        ensure!(failures == 0, "tests failed on Linux {release}, whose log is {}", log.display());
+        ensure!(
+            failures == 0,
+            "a command failed on Linux {release}, whose log is {}",
+            log.display()
+        );
         Ok(())
     }
 }
