@@ -1,0 +1,282 @@
+//! The agent, driven as an operator would drive it.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use crate::process::json_lines;
+use crate::{Container, Lab, Metrics, Output, PATIENCE, Process, run, wait_for, wait_until};
+
+/// The agent's `--listen`, in the node's network namespace.
+const LISTEN: &str = "127.0.0.1:9464";
+
+#[derive(Clone)]
+pub struct AgentBuilder {
+    lab: Lab,
+    policy: String,
+    policy_path: Option<PathBuf>,
+    arguments: Vec<String>,
+    environment: Vec<(String, String)>,
+}
+
+impl AgentBuilder {
+    pub(crate) fn new(lab: &Lab, policy: &str) -> Self {
+        let (arguments, environment) = Default::default();
+        Self { lab: lab.clone(), policy: policy.into(), policy_path: None, arguments, environment }
+    }
+
+    /// Reads policies from a file or folder that the caller looks after.
+    pub fn policy_path(mut self, path: impl Into<PathBuf>) -> Self {
+        self.policy_path = Some(path.into());
+        self
+    }
+
+    pub fn args(mut self, arguments: &[&str]) -> Self {
+        self.arguments.extend(arguments.iter().map(|&argument| argument.into()));
+        self
+    }
+
+    pub fn env(mut self, name: &str, value: &str) -> Self {
+        self.environment.push((name.into(), value.into()));
+        self
+    }
+
+    /// Writes the policy, and returns the command that would start the agent.
+    pub fn command(&self) -> Result<Command> {
+        if self.policy_path.is_none() {
+            self.write(&self.policy)?;
+        }
+        let mut command = self.lab.culvert("agent")?;
+        command.arg("--policy").arg(self.path()).arg("--pin-dir").arg(self.lab.pin_dir());
+        command.arg("--cgroup-root").arg(self.lab.cgroup_root().path()).args(["--listen", LISTEN]);
+        command.args(&self.arguments).envs(self.environment.iter().cloned());
+        Ok(command)
+    }
+
+    /// Starts the agent and waits for nothing.
+    pub fn spawn(self) -> Result<Agent> {
+        let process = Process::spawn(&mut self.command()?)?;
+        Ok(self.watch(process))
+    }
+
+    /// Starts the agent, and waits until it answers.
+    pub fn start(self) -> Result<Agent> {
+        let mut agent = self.spawn()?;
+        agent.wait_until_up()?;
+        Ok(agent)
+    }
+
+    /// Wraps an agent that the caller started from [`AgentBuilder::command`].
+    pub fn watch(self, process: Process) -> Agent {
+        Agent { setup: self, process, predecessors: Vec::new() }
+    }
+
+    fn path(&self) -> PathBuf {
+        self.policy_path.clone().unwrap_or_else(|| self.lab.dir().join("policy/lab.yaml"))
+    }
+
+    fn write(&self, policy: impl AsRef<[u8]>) -> Result<()> {
+        let staged = self.lab.dir().join("staged-policy");
+        fs::create_dir_all(self.lab.dir().join("policy"))?;
+        fs::write(&staged, policy)?;
+        Ok(fs::rename(staged, self.path())?)
+    }
+}
+
+/// An agent on a lab's node, killed on drop. Its events and its log span restarts.
+pub struct Agent {
+    setup: AgentBuilder,
+    process: Process,
+    predecessors: Vec<Output>,
+}
+
+impl Agent {
+    pub fn pid(&self) -> Pid {
+        self.process.pid()
+    }
+
+    pub fn signal(&mut self, signal: Signal) -> Result<()> {
+        self.process.signal(signal)
+    }
+
+    /// Waits for the agent to end.
+    pub fn wait(&mut self) -> Result<Output> {
+        self.process.wait()
+    }
+
+    /// Ends the agent with SIGKILL.
+    pub fn kill(&mut self) -> Result<()> {
+        self.signal(Signal::SIGKILL)?;
+        self.wait().map(drop)
+    }
+
+    /// Ends the agent with SIGTERM.
+    pub fn stop(&mut self) -> Result<Output> {
+        self.signal(Signal::SIGTERM)?;
+        self.wait()
+    }
+
+    /// Kills the agent if it still runs, and starts another without waiting for it.
+    pub fn respawn(&mut self) -> Result<()> {
+        if self.process.ensure_running().is_ok() {
+            self.kill()?;
+        }
+        self.predecessors.push(self.process.wait()?);
+        let keep_policy = self.setup.clone().policy_path(self.policy_path());
+        self.process = Process::spawn(&mut keep_policy.command()?)?;
+        Ok(())
+    }
+
+    /// Kills the agent if it still runs, starts another, and waits until it answers.
+    pub fn restart(&mut self) -> Result<()> {
+        self.respawn()?;
+        self.wait_until_up()
+    }
+
+    pub fn wait_until_up(&mut self) -> Result<()> {
+        wait_until("the agent to answer", || {
+            self.process.ensure_running()?;
+            Ok(matches!(self.get("/healthz"), Ok((200, _))) && self.status().is_ok())
+        })
+    }
+
+    pub fn policy_path(&self) -> PathBuf {
+        self.setup.path()
+    }
+
+    /// Replaces the policy file in one step, and waits for nothing.
+    pub fn write_policy(&self, policy: impl AsRef<[u8]>) -> Result<()> {
+        self.setup.write(policy)
+    }
+
+    /// Replaces the policy file with one that differs, and waits until it is in the kernel.
+    pub fn apply(&self, policy: impl AsRef<[u8]>) -> Result<()> {
+        self.reload_after(|| self.write_policy(policy))
+    }
+
+    /// Makes a change to the policies, and waits until it is in the kernel.
+    pub fn reload_after(&self, change: impl FnOnce() -> Result<()>) -> Result<()> {
+        const RELOADS: &str = "culvert_policy_reloads_total";
+        let before = self.metrics()?.sum(RELOADS, &[]);
+        change()?;
+        self.wait_for_metric(RELOADS, &[], |now| now > before)
+    }
+
+    /// The status code and body of a GET to the agent's `--listen` address.
+    pub fn get(&self, path: &str) -> Result<(u16, String)> {
+        let mut stream = self.setup.lab.node().enter(|| Ok(TcpStream::connect(LISTEN)?))?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
+        let mut response = String::new();
+        stream.read_to_string(&mut response)?;
+        let (head, body) = response.split_once("\r\n\r\n").context("not an HTTP response")?;
+        Ok((head.split(' ').nth(1).context("no status code")?.parse()?, body.into()))
+    }
+
+    pub fn metrics(&self) -> Result<Metrics> {
+        let (code, body) = self.get("/metrics")?;
+        ensure!(code == 200, "/metrics answered {code}: {body}");
+        Ok(Metrics(body))
+    }
+
+    /// Waits until [`Metrics::sum`] satisfies `wanted`.
+    pub fn wait_for_metric(
+        &self,
+        name: &str,
+        labels: &[(&str, &str)],
+        wanted: impl Fn(f64) -> bool,
+    ) -> Result<()> {
+        let mut last = 0.0;
+        let waited = wait_until(&format!("{name}{labels:?}"), || {
+            last = self.metrics()?.sum(name, labels);
+            Ok(wanted(last))
+        });
+        waited.with_context(|| format!("the metric was last {last}"))
+    }
+
+    /// What `culvert status --json` prints.
+    pub fn status(&self) -> Result<Value> {
+        let printed = run(self.setup.lab.culvert("status")?.arg("--json"))?.success()?;
+        serde_json::from_str(&printed).with_context(|| format!("status is not JSON: {printed}"))
+    }
+
+    /// One sandbox's entry in the status. A container stands for its sandbox's name.
+    pub fn sandbox(&self, name: impl AsRef<str>) -> Result<Option<Value>> {
+        let status = self.status()?;
+        let sandboxes = status["sandboxes"].as_array().context("status lists no sandboxes")?;
+        Ok(sandboxes.iter().find(|sandbox| sandbox["name"] == name.as_ref()).cloned())
+    }
+
+    /// Waits until a sandbox's entry in the status satisfies `wanted`, and returns it.
+    pub fn wait_for_sandbox(
+        &self,
+        name: impl AsRef<str>,
+        wanted: impl Fn(&Value) -> bool,
+    ) -> Result<Value> {
+        let mut last = None;
+        let waited = wait_for(&format!("the status of {}", name.as_ref()), || {
+            last = self.sandbox(&name)?;
+            Ok(last.clone().filter(&wanted))
+        });
+        waited.with_context(|| format!("the sandbox was last {}", last.unwrap_or_default()))
+    }
+
+    pub fn wait_for_state(&self, name: impl AsRef<str>, state: &str) -> Result<Value> {
+        self.wait_for_sandbox(name, |sandbox| sandbox["state"] == state)
+    }
+
+    /// Waits until a container is enforced with its first process as the exempt proxy.
+    pub fn wait_for_proxy(&self, container: &Container) -> Result<Value> {
+        self.wait_for_sandbox(container, |sandbox| {
+            sandbox["state"] == "enforced" && sandbox["proxy"]["pid"] == container.pid().as_raw()
+        })
+    }
+
+    /// Every event so far.
+    pub fn events(&self) -> Result<Vec<Value>> {
+        let current = self.process.stdout()?;
+        let outputs = self.predecessors.iter().map(|ended| &ended.stdout).chain([&current]);
+        Ok(outputs.map(|output| json_lines(output)).collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    /// Waits for an event that has everything in `pattern`, and returns it.
+    pub fn wait_for_event(&self, pattern: &Value) -> Result<Value> {
+        wait_for(&format!("an event like {pattern}"), || {
+            Ok(self.events()?.into_iter().find(|event| includes(event, pattern)))
+        })
+    }
+
+    /// The standard error so far.
+    pub fn log(&self) -> Result<String> {
+        let earlier: String = self.predecessors.iter().map(|ended| &*ended.stderr).collect();
+        Ok(earlier + &self.process.stderr()?)
+    }
+
+    /// The agent's resident memory in bytes.
+    pub fn resident_bytes(&self) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+        Ok(line.context("no VmRSS")?.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
+    }
+}
+
+impl Drop for Agent {
+    fn drop(&mut self) {
+        self.setup.lab.report("the agent's events", self.process.stdout());
+        self.setup.lab.report("the agent's log", self.log());
+    }
+}
+
+fn includes(value: &Value, pattern: &Value) -> bool {
+    match pattern {
+        Value::Object(fields) => fields.iter().all(|(key, field)| includes(&value[key], field)),
+        _ => value == pattern,
+    }
+}

@@ -1,0 +1,111 @@
+//! The system calls that take more than a line.
+
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
+use std::{io, mem, ptr};
+
+use anyhow::{Context, Result, bail};
+use culvert_tests::PATIENCE;
+use io_uring::{IoUring, opcode, types};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+pub fn socket(kind: &str, family: &str) -> Result<Socket> {
+    let (domain, icmp) = match family {
+        "4" => (Domain::IPV4, libc::IPPROTO_ICMP),
+        "6" => (Domain::IPV6, libc::IPPROTO_ICMPV6),
+        _ => bail!("unknown family {family}"),
+    };
+    let (shape, protocol) = match kind {
+        "tcp" => (Type::STREAM, 0),
+        "udp" => (Type::DGRAM, 0),
+        "mptcp" => (Type::STREAM, libc::IPPROTO_MPTCP),
+        "sctp" => (Type::STREAM, libc::IPPROTO_SCTP),
+        "udplite" => (Type::DGRAM, libc::IPPROTO_UDPLITE),
+        "ping" => (Type::DGRAM, icmp),
+        "raw" => (Type::RAW, icmp),
+        _ => bail!("unknown kind of socket {kind}"),
+    };
+    let socket = Socket::new(domain, shape, Some(protocol.into()))?;
+    socket.set_reuse_address(kind == "tcp")?;
+    socket.set_broadcast(kind == "udp")?;
+    limit(&socket, PATIENCE)?;
+    Ok(socket)
+}
+
+pub fn limit(socket: &Socket, timeout: Duration) -> io::Result<()> {
+    socket.set_read_timeout(Some(timeout))?;
+    socket.set_write_timeout(Some(timeout))
+}
+
+pub fn connect(socket: &Socket, peer: &SockAddr, how: &str) -> Result<()> {
+    match how {
+        "nonblocking" => connect_nonblocking(socket, peer),
+        "uring" => connect_through_uring(socket, peer),
+        "deferred" => {
+            setsockopt(socket, sockopt::TcpFastOpenConnect, &true)?;
+            Ok(socket.connect(peer)?)
+        }
+        _ => bail!("unknown way to connect {how}"),
+    }
+}
+
+fn connect_nonblocking(socket: &Socket, peer: &SockAddr) -> Result<()> {
+    socket.set_nonblocking(true)?;
+    let started = socket.connect(peer);
+    socket.set_nonblocking(false)?;
+    match started {
+        Err(error) if error.raw_os_error() == Some(libc::EINPROGRESS) => {}
+        finished => return Ok(finished?),
+    }
+    let mut writable = [PollFd::new(socket.as_fd(), PollFlags::POLLOUT)];
+    if poll(&mut writable, PollTimeout::try_from(PATIENCE)?)? == 0 {
+        bail!(Errno::ETIMEDOUT);
+    }
+    socket.take_error()?.map_or(Ok(()), |error| Err(error.into()))
+}
+
+fn connect_through_uring(socket: &Socket, peer: &SockAddr) -> Result<()> {
+    // Reported as text, so that a disabled io_uring is not taken for a refused connection.
+    let mut ring = IoUring::new(1).map_err(|error| anyhow::anyhow!("no io_uring: {error}"))?;
+    let connect =
+        opcode::Connect::new(types::Fd(socket.as_raw_fd()), peer.as_ptr().cast(), peer.len());
+    // SAFETY: the socket and the address outlive the wait below.
+    unsafe { ring.submission().push(&connect.build()) }?;
+    ring.submit_and_wait(1)?;
+    match ring.completion().next().context("no completion")?.result() {
+        0 => Ok(()),
+        negated => bail!(Errno::from_raw(-negated)),
+    }
+}
+
+pub fn disconnect(socket: &Socket) -> nix::Result<()> {
+    let unspecified = libc::sockaddr { sa_family: libc::AF_UNSPEC as _, sa_data: [0; 14] };
+    let length = mem::size_of_val(&unspecified) as libc::socklen_t;
+    // SAFETY: the address is valid for the length given.
+    Errno::result(unsafe { libc::connect(socket.as_raw_fd(), &unspecified, length) }).map(drop)
+}
+
+pub fn receive(socket: &Socket) -> io::Result<(Vec<u8>, SockAddr)> {
+    let mut data = Vec::with_capacity(1 << 16);
+    let (length, source) = socket.recv_from(data.spare_capacity_mut())?;
+    // SAFETY: the kernel has written that many bytes.
+    unsafe { data.set_len(length) };
+    Ok((data, source))
+}
+
+/// Forks, and returns 0 in the child. Choosing the child's `pid` takes root.
+pub fn fork(pid: Option<libc::pid_t>) -> nix::Result<libc::c_long> {
+    // SAFETY: the structure is all integers, and zero is each one's default.
+    let mut arguments: libc::clone_args = unsafe { mem::zeroed() };
+    arguments.exit_signal = libc::SIGCHLD as u64;
+    if let Some(pid) = &pid {
+        arguments.set_tid = ptr::from_ref(pid) as u64;
+        arguments.set_tid_size = 1;
+    }
+    let size = mem::size_of_val(&arguments);
+    // SAFETY: the probe has one thread here, so the child's copy of memory is consistent.
+    Errno::result(unsafe { libc::syscall(libc::SYS_clone3, &arguments, size) })
+}

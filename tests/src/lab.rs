@@ -1,0 +1,232 @@
+//! One private node, with everything around it.
+
+use std::ffi::OsStr;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use nix::mount::{MsFlags, mount};
+use nix::unistd::{geteuid, setsid};
+
+use crate::container::rootfs;
+use crate::network::{Bridge, Port};
+use crate::outside::Outside;
+use crate::{AgentBuilder, Cgroup, ContainerBuilder, Namespace, built, culvert_binary};
+
+/// A handle to a lab. Labs share nothing, and one is torn down when its last handle is dropped.
+#[derive(Clone)]
+pub struct Lab(Arc<Parts>);
+
+struct Parts {
+    dir: PathBuf,
+    quiet: bool,
+    sandboxes: Cgroup,
+    services: Cgroup,
+    bridge: Bridge,
+    node_mounts: Namespace,
+    runtime_mounts: Namespace,
+    outside: Outside,
+    _keeper: Keeper,
+}
+
+impl Lab {
+    /// A lab whose agents and containers print their logs as they are dropped. The test harness
+    /// shows that output only for a test that failed.
+    pub fn new() -> Result<Self> {
+        Self::build(false)
+    }
+
+    /// A lab that prints nothing.
+    pub fn quiet() -> Result<Self> {
+        Self::build(true)
+    }
+
+    fn build(quiet: bool) -> Result<Self> {
+        ensure!(geteuid().is_root(), "the lab makes namespaces and cgroups, so it needs root");
+        let (hierarchy, keeper) = (Cgroup::mount_point()?, built("lab-keeper")?);
+        let dir = tempfile::Builder::new().prefix("culvert-lab-").tempdir()?.keep();
+        let cgroup = Cgroup::at(hierarchy.join(dir.file_name().context("a nameless folder")?));
+        let keeper = Keeper::start(&keeper, &cgroup, &dir)?;
+        let (sandboxes, services) = (cgroup.child("sandboxes")?, cgroup.child("services")?);
+
+        fs::set_permissions(&dir, Permissions::from_mode(0o755))?;
+        fs::create_dir(dir.join("bpf"))?;
+        fs::create_dir(dir.join("shared"))?;
+        fs::set_permissions(dir.join("shared"), Permissions::from_mode(0o1777))?;
+        rootfs::create(&dir.join("rootfs"))?;
+
+        let node_mounts = mounts_with("bpf".as_ref(), &dir.join("bpf"), "bpf", MsFlags::empty())?;
+        // runc takes the lab's cgroup for the root of a pure v2 host, and so touches nothing else.
+        let runtime_mounts =
+            mounts_with(cgroup.path(), "/sys/fs/cgroup".as_ref(), "none", MsFlags::MS_BIND)?;
+        let network = Namespace::network()?;
+        let bridge = Bridge::new(&network)?;
+        let outside = Outside::start(network)?;
+        Ok(Self(Arc::new(Parts {
+            dir,
+            quiet,
+            sandboxes,
+            services,
+            bridge,
+            node_mounts,
+            runtime_mounts,
+            outside,
+            _keeper: keeper,
+        })))
+    }
+
+    /// Describes a container whose cgroup is `name`, below [`Lab::cgroup_root`].
+    pub fn container(&self, name: &str) -> ContainerBuilder {
+        ContainerBuilder::new(self, name)
+    }
+
+    /// Describes an agent that starts with the given policy file.
+    pub fn agent(&self, policy: &str) -> AgentBuilder {
+        AgentBuilder::new(self, policy)
+    }
+
+    pub fn outside(&self) -> &Outside {
+        &self.0.outside
+    }
+
+    /// The node's network namespace.
+    pub fn node(&self) -> &Namespace {
+        &self.0.bridge.node
+    }
+
+    /// The node's mount namespace, the only one in which [`Lab::pin_dir`] is on a bpffs.
+    pub fn node_mounts(&self) -> &Namespace {
+        &self.0.node_mounts
+    }
+
+    /// Puts a network namespace on the node's bridge.
+    pub fn connect(&self, namespace: &Namespace) -> Result<Port> {
+        self.0.bridge.connect(namespace)
+    }
+
+    /// A folder that is removed with the lab.
+    pub fn dir(&self) -> &Path {
+        &self.0.dir
+    }
+
+    /// The folder that containers see, and can write, as `/shared`.
+    pub fn shared(&self) -> PathBuf {
+        self.dir().join("shared")
+    }
+
+    /// Writes a file that containers can read, and returns their path to it.
+    pub fn share(&self, name: &str, contents: impl AsRef<[u8]>) -> Result<String> {
+        write_public(&self.shared().join(name), contents)?;
+        Ok(format!("/shared/{name}"))
+    }
+
+    /// The agent's `--cgroup-root`.
+    pub fn cgroup_root(&self) -> &Cgroup {
+        &self.0.sandboxes
+    }
+
+    /// The agent's `--pin-dir`.
+    pub fn pin_dir(&self) -> PathBuf {
+        self.dir().join("bpf/culvert")
+    }
+
+    /// The agent's `--state-dir`.
+    pub fn state_dir(&self) -> PathBuf {
+        self.dir().join("state")
+    }
+
+    /// Every pinned object, as a path below [`Lab::pin_dir`], in order.
+    pub fn pins(&self) -> Result<Vec<String>> {
+        let mut find = self.on_node("find")?;
+        find.arg(self.dir().join("bpf")).args(["-path", "*/culvert/*", "-type", "f"]);
+        let listing = crate::run(find.args(["-ignore_readdir_race", "-printf", "%P\\n"]))?;
+        let below = |line: &str| line.trim_start_matches("culvert/").to_owned();
+        let mut pins: Vec<_> = listing.success()?.lines().map(below).collect();
+        pins.sort();
+        Ok(pins)
+    }
+
+    /// A command that runs in a network namespace, in no sandbox, and dies with the lab.
+    pub fn command(&self, network: &Namespace, program: impl AsRef<OsStr>) -> Result<Command> {
+        let mut command = Command::new(program);
+        self.0.services.adopt(&mut command)?;
+        network.adopt(&mut command);
+        Ok(command)
+    }
+
+    /// A command that runs where the agent does.
+    pub fn on_node(&self, program: impl AsRef<OsStr>) -> Result<Command> {
+        let mut command = self.command(self.node(), program)?;
+        self.node_mounts().adopt(&mut command);
+        Ok(command)
+    }
+
+    /// A `culvert` command on the node, with the lab's `--state-dir`.
+    pub fn culvert(&self, subcommand: &str) -> Result<Command> {
+        let mut command = self.on_node(culvert_binary()?)?;
+        command.arg(subcommand).arg("--state-dir").arg(self.state_dir());
+        Ok(command)
+    }
+
+    /// Runs `culvert cleanup`.
+    pub fn cleanup(&self) -> Result<crate::Output> {
+        crate::run(self.culvert("cleanup")?.arg("--pin-dir").arg(self.pin_dir()))
+    }
+
+    pub(crate) fn runc(&self) -> Result<Command> {
+        let mut command = self.command(self.node(), "runc")?;
+        self.0.runtime_mounts.adopt(&mut command);
+        command.arg("--root").arg(self.dir().join("runc"));
+        Ok(command)
+    }
+
+    /// Prints the end of a log, unless the lab is quiet.
+    pub(crate) fn report(&self, title: &str, log: Result<String>) {
+        let log = log.unwrap_or_default();
+        let lines: Vec<_> = log.lines().collect();
+        if !self.0.quiet && !lines.is_empty() {
+            eprintln!("--- {title}\n{}", lines[lines.len().saturating_sub(40)..].join("\n"));
+        }
+    }
+}
+
+/// Writes a file that anyone can read, whatever the umask.
+pub(crate) fn write_public(path: &Path, contents: impl AsRef<[u8]>) -> Result<()> {
+    fs::write(path, contents).with_context(|| format!("cannot write {}", path.display()))?;
+    Ok(fs::set_permissions(path, Permissions::from_mode(0o644))?)
+}
+
+/// A private mount namespace with one more mount.
+fn mounts_with(source: &Path, target: &Path, kind: &str, flags: MsFlags) -> Result<Namespace> {
+    let namespace = Namespace::mounts()?;
+    namespace.enter(|| {
+        mount(Some(source), target, Some(kind), flags, None::<&str>)
+            .with_context(|| format!("cannot mount {} on {}", source.display(), target.display()))
+    })?;
+    Ok(namespace)
+}
+
+/// The process that tears the lab down once its standard input closes, which the kernel sees to
+/// however the lab's owner ends.
+struct Keeper(Child);
+
+impl Keeper {
+    fn start(program: &Path, cgroup: &Cgroup, dir: &Path) -> Result<Self> {
+        let mut command = Command::new(program);
+        command.arg(cgroup.path()).arg(dir).stdin(Stdio::piped()).stdout(Stdio::null());
+        // SAFETY: the closure makes one setsid(2), which is async-signal-safe.
+        unsafe { command.pre_exec(|| Ok(setsid().map(drop)?)) };
+        Ok(Self(command.spawn().context("cannot start the lab's keeper")?))
+    }
+}
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        // `wait` closes the child's standard input first.
+        let _ = self.0.wait();
+    }
+}

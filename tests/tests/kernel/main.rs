@@ -1,0 +1,3 @@
+//! Enforcement, tested on the real kernel with real programs. These tests need root.
+
+mod lab;
