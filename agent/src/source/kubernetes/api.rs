@@ -16,6 +16,7 @@ use tracing::{info, warn};
 use super::declared::ApiPod;
 use super::node::Shared;
 use super::resources::Kind;
+use super::shallow::Shallow;
 
 pub enum Change<T> {
     /// Everything there is.
@@ -36,7 +37,7 @@ pub async fn connect() -> anyhow::Result<Client> {
 }
 
 pub async fn follow_pods(client: Client, node_name: &str, node: &Shared) {
-    let api = Api::<ApiPod>::all_with(client, &ApiResource::erase::<Pod>(&()));
+    let api = Api::<Shallow<ApiPod>>::all_with(client, &ApiResource::erase::<Pod>(&()));
     // The API server's cache has an index by node. A consistent list would read every pod from etcd.
     let config = Config::default().fields(&format!("spec.nodeName={node_name}")).any_semantic();
     follow("pods", api, config, |change| node.lock().change_pods(change)).await;
@@ -44,13 +45,17 @@ pub async fn follow_pods(client: Client, node_name: &str, node: &Shared) {
 
 pub async fn follow_policies(client: Client, kind: Kind, node: &Shared) {
     let resource = kind.resource();
-    let api = Api::<DynamicObject>::all_with(client, &resource);
+    let api = Api::<Shallow<DynamicObject>>::all_with(client, &resource);
     let apply = |change| node.lock().change_policies(kind, change);
     follow(&resource.plural, api, Config::default(), apply).await;
 }
 
-async fn follow<T>(what: &str, api: Api<T>, config: Config, mut apply: impl FnMut(Change<T>))
-where
+async fn follow<T>(
+    what: &str,
+    api: Api<Shallow<T>>,
+    config: Config,
+    mut apply: impl FnMut(Change<T>),
+) where
     T: Resource + Clone + Debug + DeserializeOwned + Send + 'static,
 {
     let mut events = pin!(watcher::watcher(api, config));
@@ -60,13 +65,13 @@ where
     while let Some(event) = events.next().await {
         match event {
             Ok(Event::Init) => listed.clear(),
-            Ok(Event::InitApply(object)) => listed.push(object),
+            Ok(Event::InitApply(Shallow(object))) => listed.push(object),
             Ok(Event::InitDone) => {
                 info!(count = listed.len(), "listed {what}");
                 apply(Change::Listed(std::mem::take(&mut listed)));
             }
-            Ok(Event::Apply(object)) => apply(Change::Applied(object)),
-            Ok(Event::Delete(object)) => apply(Change::Deleted(object)),
+            Ok(Event::Apply(Shallow(object))) => apply(Change::Applied(object)),
+            Ok(Event::Delete(Shallow(object))) => apply(Change::Deleted(object)),
             Err(error) => {
                 match error {
                     watcher::Error::InitialListFailed(kube::Error::Api(status))

@@ -18,6 +18,7 @@ mod pod;
 mod privileges;
 mod progress;
 mod resources;
+mod shallow;
 #[cfg(test)]
 mod tests;
 mod tree;

@@ -67,12 +67,12 @@ impl Resources {
     pub fn apply(&mut self, kind: Kind, object: DynamicObject) -> Option<Notice> {
         let DynamicObject { metadata, mut data, .. } = object;
         let (uid, name, resource) = (metadata.uid?, metadata.name?, kind.resource());
-        let mut document = json!({
-            "apiVersion": resource.api_version,
-            "kind": resource.kind,
-            "metadata": {"name": name},
-            "spec": data.get_mut("spec").map(Value::take),
-        });
+        // A field that slipped out of `spec` stays in the document, and makes it invalid.
+        data.as_object_mut()?.remove("status");
+        let mut document = data;
+        document["apiVersion"] = resource.api_version.as_str().into();
+        document["kind"] = resource.kind.as_str().into();
+        document["metadata"] = json!({"name": name});
         if let Some(namespace) = &metadata.namespace {
             document["metadata"]["namespace"] = namespace.as_str().into();
         }
@@ -137,6 +137,9 @@ impl Entry {
 /// broken part may be the `deny` rule that was meant to limit it.
 fn stand_in(mut document: Value) -> Option<(Value, Policy)> {
     let written = document["spec"].take();
+    document
+        .as_object_mut()?
+        .retain(|field, _| ["apiVersion", "kind", "metadata"].contains(&&**field));
     let mut accepts = |spec: &Value| {
         document["spec"] = spec.clone();
         policy::from_json(&document).is_ok()
@@ -205,6 +208,15 @@ mod tests {
         assert!(apply(&mut resources, "p", spec).unwrap().contains("allows them nothing"));
         let expected = json!({"selector": {"namespaces": ["a"]}, "deny": [{"ports": [25]}], "forbiddenCapabilities": []});
         assert_eq!(in_force(&resources, "p"), expected);
+    }
+
+    #[test]
+    fn a_deny_list_that_slipped_out_of_the_spec_is_a_fault() {
+        let metadata = json!({"name": "p", "uid": "p"});
+        let object = json!({"metadata": metadata, "spec": allowing("10.0.0.0/8"), "deny": []});
+        let mut resources = Resources::default();
+        resources.apply(Kind::ClusterEgressPolicy, serde_json::from_value(object).unwrap());
+        assert_eq!((resources.errors(), in_force(&resources, "p").get("allow")), (1, None));
     }
 
     #[test]
