@@ -8,6 +8,7 @@ mod debian;
 mod dist;
 mod image;
 mod lint;
+mod manifests;
 mod process;
 mod python;
 mod setup;
@@ -32,6 +33,7 @@ usage: cargo xtask COMMAND
   lint                         check format and lints in every language
   test [TIER...] [-- ARG...]   run tiers of tests, by default all; ARGs go to the test runner
   vm 6.1|6.12 COMMAND...       run a command as root on that kernel, in QEMU
+  manifests                    generate the chart's CRDs, and the plain manifests from the chart
   dist                         write a static binary, an image and checksums to dist/
 
 Tiers: unit, kernel, cluster, vm (or one of vm-6.1, vm-6.12).
@@ -57,6 +59,7 @@ fn run(args: &[&str]) -> Result<()> {
         ["lint"] => lint::run(),
         ["test", args @ ..] => test::run(args),
         ["vm", series, program, args @ ..] => vm::run_by_hand(series, program, args),
+        ["manifests"] => manifests::write(),
         ["dist"] => dist::run(),
         [] | ["help" | "--help" | "-h"] => {
             println!("{USAGE}");

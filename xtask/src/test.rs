@@ -8,7 +8,7 @@ use crate::process::{Run, announce, as_root};
 use crate::setup::{self, Need};
 use crate::vm::{self, Kernel};
 use crate::workspace::{self, Built};
-use crate::{cluster, dist};
+use crate::{cluster, dist, manifests};
 
 /// Cargo unifies features over the packages it is given, so the same ones share one build.
 const UNIT_PACKAGES: [&str; 3] = ["--package=culvert", "--package=culvert-ebpf", "--package=xtask"];
@@ -116,6 +116,7 @@ fn kernel_tests(args: &[&str]) -> Result<Vec<Command>> {
 
 fn cluster_tests(args: &[&str]) -> Result<Command> {
     let agent = dist::static_agent("dev")?;
+    manifests::check(&agent)?;
     let image = workspace::target_dir()?.join("culvert-image.tar");
     dist::write_image(&agent, &image)?;
     let mut test = build_test(&["--package=culvert-tests"], "cluster")?.test("cluster")?;

@@ -1,0 +1,61 @@
+{{- define "culvert.name" -}}
+{{ contains "culvert" .Release.Name | ternary .Release.Name (printf "%s-culvert" .Release.Name) | trunc 63 | trimSuffix "-" }}
+{{- end }}
+
+{{/* The agent knows its own kind by the first label. */}}
+{{- define "culvert.selector" -}}
+app.kubernetes.io/name: culvert
+app.kubernetes.io/instance: {{ .Release.Name }}
+{{- end }}
+
+{{- define "culvert.labels" -}}
+{{ include "culvert.selector" . }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+{{- end }}
+
+{{- define "culvert.clusterMetadata" -}}
+name: {{ include "culvert.name" . }}
+labels:
+  {{- include "culvert.labels" . | nindent 2 }}
+{{- end }}
+
+{{- define "culvert.metadata" -}}
+namespace: {{ .Release.Namespace }}
+{{ include "culvert.clusterMetadata" . }}
+{{- end }}
+
+{{- define "culvert.image" -}}
+{{- $image := .Values.image -}}
+{{- if $image.digest -}}
+image: {{ printf "%s@%s" $image.repository $image.digest | quote }}
+{{- else -}}
+image: {{ printf "%s:%s" $image.repository (default .Chart.AppVersion $image.tag | toString) | quote }}
+{{- end }}
+imagePullPolicy: {{ $image.pullPolicy }}
+{{- end }}
+
+{{- define "culvert.hasAppArmorField" -}}
+{{ if semverCompare ">=1.30.0-0" .Capabilities.KubeVersion.Version }}true{{ end }}
+{{- end }}
+
+{{/* What `agent` and `cleanup` both need of the node. */}}
+{{- define "culvert.nodeAccess" -}}
+{{ include "culvert.image" . }}
+terminationMessagePolicy: FallbackToLogsOnError
+securityContext:
+  {{- toYaml .Values.securityContext | nindent 2 }}
+  {{- if and (include "culvert.hasAppArmorField" .) (not .Values.securityContext.appArmorProfile) }}
+  # The runtimes' default profile forbids writing to bpffs, and reading the node's processes.
+  appArmorProfile:
+    type: Unconfined
+  {{- end }}
+resources:
+  {{- toYaml .Values.resources | nindent 2 }}
+volumeMounts:
+  - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: true}
+  - {name: bpffs, mountPath: /sys/fs/bpf}
+  - {name: state, mountPath: /var/lib/culvert}
+  {{- if .Values.policies }}
+  - {name: policies, mountPath: /etc/culvert/policies, readOnly: true}
+  {{- end }}
+{{- end }}

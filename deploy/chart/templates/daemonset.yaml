@@ -1,0 +1,135 @@
+{{- $version := .Capabilities.KubeVersion.Version }}
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  {{- include "culvert.metadata" . | nindent 2 }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "culvert.selector" . | nindent 6 }}
+  {{- if .Values.cleanup }}
+  # An agent must have stopped before its node is cleaned.
+  updateStrategy:
+    type: RollingUpdate
+    rollingUpdate:
+      maxUnavailable: 100%
+      {{- if semverCompare ">=1.22.0-0" $version }}
+      maxSurge: 0
+      {{- end }}
+  {{- else }}
+  # The old agent shares the port, and can answer a new one's first probes.
+  minReadySeconds: 10
+  updateStrategy:
+    {{- if .Values.updateStrategy }}
+    {{- toYaml .Values.updateStrategy | nindent 4 }}
+    {{- else if semverCompare ">=1.22.0-0" $version }}
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+    {{- else }}
+    type: RollingUpdate
+    rollingUpdate: {maxUnavailable: 1}
+    {{- end }}
+  {{- end }}
+  template:
+    metadata:
+      labels:
+        {{- include "culvert.labels" . | nindent 8 }}
+        {{- with .Values.podLabels }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+      {{- $annotations := deepCopy .Values.podAnnotations }}
+      {{- if not (include "culvert.hasAppArmorField" .) }}
+      {{- $key := printf "container.apparmor.security.beta.kubernetes.io/%s" (ternary "cleanup" "agent" .Values.cleanup) }}
+      {{- $annotations = merge $annotations (dict $key "unconfined") }}
+      {{- end }}
+      {{- with $annotations }}
+      annotations:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+    spec:
+      serviceAccountName: {{ include "culvert.name" . }}
+      # The agent finds proxies and network namespaces through the node's processes.
+      hostPID: true
+      # It starts before the pod network does, and guards the node's ends of pods' interfaces.
+      hostNetwork: true
+      dnsPolicy: ClusterFirstWithHostNet
+      enableServiceLinks: false
+      {{- range $field := list "priorityClassName" "tolerations" "nodeSelector" "affinity" }}
+      {{- with get $.Values $field }}
+      {{- toYaml (dict $field .) | nindent 6 }}
+      {{- end }}
+      {{- end }}
+      {{- with .Values.image.pullSecrets }}
+      imagePullSecrets:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
+      {{- if .Values.cleanup }}
+      terminationGracePeriodSeconds: 1
+      initContainers:
+        - name: cleanup
+          args: [cleanup]
+          {{- include "culvert.nodeAccess" . | nindent 10 }}
+      containers:
+        # A DaemonSet's pod has to keep running, and this gate never opens.
+        - name: cleaned
+          args: [gate, --timeout=0]
+          {{- include "culvert.image" . | nindent 10 }}
+          securityContext:
+            runAsUser: 65534
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+      {{- else }}
+      containers:
+        # It declares no port: on the node's network that would keep a new agent from being
+        # scheduled beside the old one.
+        - name: agent
+          args: {{ prepend .Values.extraArgs "agent" | toJson }}
+          {{- include "culvert.nodeAccess" . | nindent 10 }}
+          env:
+            - name: CULVERT_NODE_NAME
+              valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
+            - name: CULVERT_AGENT_NAMESPACE
+              valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+            - {name: CULVERT_LISTEN, value: "{{ .Values.listen.address }}:{{ .Values.listen.port }}"}
+            - {name: CULVERT_LOG, value: {{ quote .Values.logLevel }}}
+            {{- with .Values.runtime.criSocket }}
+            - {name: CULVERT_CRI_SOCKET, value: {{ quote . }}}
+            {{- end }}
+            {{- if .Values.runtime.nri.enabled }}
+            - {name: CULVERT_NRI_SOCKET, value: {{ quote .Values.runtime.nri.socket }}}
+            {{- else }}
+            - {name: CULVERT_NO_NRI, value: "true"}
+            {{- end }}
+            {{- if .Values.policies }}
+            - {name: CULVERT_POLICY, value: /etc/culvert/policies}
+            {{- end }}
+            {{- with .Values.extraEnv }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+          {{- $port := printf "port: %v" .Values.listen.port }}
+          {{- if not (has .Values.listen.address (list "0.0.0.0" "[::]")) }}
+          {{- $port = printf "%s, host: %q" $port (trimAll "[]" .Values.listen.address) }}
+          {{- end }}
+          readinessProbe:
+            httpGet: {path: /readyz, {{ $port }}}
+            periodSeconds: 5
+            timeoutSeconds: 5
+          # A restart cuts relayed connections, so it takes two minutes of silence.
+          livenessProbe:
+            httpGet: {path: /healthz, {{ $port }}}
+            periodSeconds: 20
+            timeoutSeconds: 10
+            failureThreshold: 6
+      {{- end }}
+      volumes:
+        - name: cgroups
+          hostPath: {path: {{ quote .Values.host.cgroups }}, type: Directory}
+        - name: bpffs
+          hostPath: {path: {{ quote .Values.host.bpffs }}, type: Directory}
+        - name: state
+          hostPath: {path: {{ quote .Values.host.state }}, type: DirectoryOrCreate}
+        {{- if .Values.policies }}
+        - name: policies
+          configMap: {name: {{ include "culvert.name" . }}}
+        {{- end }}

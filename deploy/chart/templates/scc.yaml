@@ -1,0 +1,25 @@
+{{- $scc := toString .Values.openshift.scc }}
+{{- if or (eq $scc "true") (and (eq $scc "auto") (.Capabilities.APIVersions.Has "security.openshift.io/v1")) }}
+apiVersion: security.openshift.io/v1
+kind: SecurityContextConstraints
+metadata:
+  {{- include "culvert.clusterMetadata" . | nindent 2 }}
+users:
+  - system:serviceaccount:{{ .Release.Namespace }}:{{ include "culvert.name" . }}
+allowedCapabilities: {{ toJson .Values.securityContext.capabilities.add }}
+allowHostDirVolumePlugin: true
+allowHostIPC: false
+allowHostNetwork: true
+allowHostPID: true
+allowHostPorts: false
+allowPrivilegedContainer: {{ default false .Values.securityContext.privileged }}
+# Kubernetes refuses to turn this off beside SYS_ADMIN.
+allowPrivilegeEscalation: true
+readOnlyRootFilesystem: false
+fsGroup: {type: RunAsAny}
+runAsUser: {type: RunAsAny}
+seLinuxContext: {type: RunAsAny}
+supplementalGroups: {type: RunAsAny}
+seccompProfiles: [runtime/default]
+volumes: [configMap, hostPath, projected, secret]
+{{- end }}

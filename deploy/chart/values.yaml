@@ -1,0 +1,102 @@
+image:
+  # Push the image that `cargo xtask dist` builds to a registry of yours, and name it here.
+  repository: culvert
+  # Empty: the chart's appVersion.
+  tag: ""
+  # Takes the tag's place, as in sha256:...
+  digest: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+# Stops the agents, and removes all enforcement from every node. Set it before `helm uninstall`.
+cleanup: false
+
+crds:
+  # The CRDs are upgraded with the chart, and kept with their policies when it is uninstalled.
+  install: true
+
+# Policy documents that the agents read from a ConfigMap, beside the cluster's resources.
+policies: []
+
+runtime:
+  # The runtime's socket on the node. Empty: the first of the usual ones that answers.
+  criSocket: ""
+  nri:
+    # Makes the runtime hold each selected pod until it is enforced.
+    enabled: true
+    socket: /var/run/nri/nri.sock
+
+# Serves /metrics, /healthz and /readyz on the node's own network. Use "[::]" on IPv6 nodes.
+listen:
+  address: 0.0.0.0
+  port: 9464
+
+# Folders on the node.
+host:
+  cgroups: /sys/fs/cgroup
+  bpffs: /sys/fs/bpf
+  state: /var/lib/culvert
+
+logLevel: info
+extraArgs: []
+extraEnv: []
+
+securityContext:
+  runAsUser: 0
+  privileged: false
+  readOnlyRootFilesystem: true
+  capabilities:
+    drop: [ALL]
+    add:
+      # Loads programs, and enters pods' network namespaces to open the relay's sockets.
+      - SYS_ADMIN
+      # Attaches programs to pods' cgroups and interfaces.
+      - NET_ADMIN
+      # Reads other users' /proc/PID entries, and reaches the runtime through /proc/1/root.
+      - SYS_PTRACE
+      # Opens the parts of /proc/PID, and the files below it, that only their owner may read.
+      - DAC_READ_SEARCH
+  seccompProfile:
+    type: RuntimeDefault
+  # The usual container type may not use the node's bpffs or the runtime's socket.
+  seLinuxOptions:
+    type: spc_t
+    level: s0
+
+# The kernel charges the agent's maps to this container. There is no CPU limit, because a
+# throttled agent delays every relayed connection and every pod's start.
+resources:
+  requests:
+    cpu: 50m
+    memory: 128Mi
+  limits:
+    memory: 512Mi
+
+priorityClassName: system-node-critical
+
+# A node without an agent enforces nothing, so the agent tolerates every taint.
+tolerations:
+  - operator: Exists
+nodeSelector:
+  kubernetes.io/os: linux
+affinity: {}
+podLabels: {}
+podAnnotations: {}
+
+# Empty: from Kubernetes 1.22 on, each new agent starts beside the old one and takes its
+# connections over.
+updateStrategy: {}
+
+# Needs the Prometheus Operator.
+podMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+
+openshift:
+  # Creates a SecurityContextConstraints for the agent: true, false, or auto for where the cluster has them.
+  scc: auto
+
+# Creates the release's namespace, with the label that Pod Security admission needs. Helm cannot
+# install into a namespace that its own release creates, so this serves `helm template`.
+createNamespace: false
