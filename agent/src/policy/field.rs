@@ -57,6 +57,13 @@ impl<'a> Field<'a> {
                 self.error(format!("{} is not Unicode; save the file as UTF-8", quote(text)))
             );
         }
+        // Pasted from a page or a chat, these would make a selector that quietly matches nothing.
+        if text.trim().starts_with(['“', '”', '„', '‘', '’']) {
+            return Err(self.error(format!("{} has typographic quotes; use \" or '", quote(text))));
+        }
+        if text.contains(['\u{200b}', '\u{2060}', '\u{feff}', '\u{ad}']) {
+            return Err(self.error(format!("{} has an invisible character", quote(text))));
+        }
         Ok(text.trim())
     }
 

@@ -135,7 +135,10 @@ fn key(text: &str) -> Result<String, String> {
 }
 
 fn label_value(text: &str) -> Result<String, String> {
-    let reason = "is not a label's value; to match any, use matchExpressions with Exists";
+    let reason = match text.contains('*') {
+        true => "is not a label's value; to match any, use matchExpressions with Exists",
+        false => "is not a label's value, which has only ASCII letters, digits, '-', '.' and '_'",
+    };
     made_of(text, "-._").then(|| text.to_owned()).ok_or_else(|| reason.to_owned())
 }
 

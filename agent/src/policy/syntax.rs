@@ -28,10 +28,12 @@ pub(super) fn read(file: &str, text: &str) -> Result<Tree, Error> {
 }
 
 fn yaml(file: &str, text: &str) -> Result<Tree, Error> {
-    let queued = Cell::new(0);
+    let (queued, mut comment, mut blank) = (Cell::new(0), false, true);
     let input = text.chars().take_while(|c| {
-        let token =
-            matches!(c, ',' | ':' | '[' | ']' | '{' | '}' | '?' | '&' | '*' | '!' | '"' | '\'');
+        // Comments do not count, up to a quote: that may show that the `#` was inside a string.
+        comment = !matches!(c, '\n' | '\r' | '"' | '\'') && (comment || (blank && *c == '#'));
+        blank = c.is_ascii_whitespace();
+        let token = !comment && ",:[]{}?&*!\"'".contains(*c);
         queued.set(queued.get() + usize::from(token));
         queued.get() <= LOOK_AHEAD
     });
@@ -90,12 +92,22 @@ fn malformed(file: &str, text: &str, error: &ScanError) -> Error {
     let written = text.lines().nth(line.saturating_sub(1)).unwrap_or_default();
     let hint = if error.info().contains("anchor") && written.contains('*') {
         "; a pattern that starts with * needs quotes"
-    } else if written.trim_start_matches(' ').starts_with(['\t', '\u{a0}']) {
+    } else if written.trim_start_matches(' ').starts_with('\t') {
         "; indent with plain spaces"
+    } else if written.starts_with("```") {
+        "; remove the Markdown fence"
+    } else if let Some(at) = text.lines().take(line).position(has_no_break_space) {
+        &format!("; line {} has a no-break space, where YAML needs a plain one", at + 1)
+    } else if text.lines().take(line).any(|line| line.trim_start().starts_with("//")) {
+        "; // does not start a comment"
     } else {
         ""
     };
     Error::at_line(file, line, format!("invalid YAML: {}{hint}", error.info()))
+}
+
+fn has_no_break_space(line: &str) -> bool {
+    line.split('#').next().is_some_and(|code| code.contains('\u{a0}'))
 }
 
 enum Json {

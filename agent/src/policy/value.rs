@@ -132,7 +132,7 @@ pub(super) fn executable(text: &str) -> Result<PathBuf, String> {
 pub(super) fn name(text: &str) -> Result<String, String> {
     let plain = text.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'.' | b'_'));
     if !plain || !(1..=253).contains(&text.len()) {
-        return Err("is not a name of 1 to 253 letters, digits, '-', '.' and '_'".to_owned());
+        return Err("is not a name of 1 to 253 ASCII letters, digits, '-', '.' and '_'".to_owned());
     }
     Ok(text.to_owned())
 }

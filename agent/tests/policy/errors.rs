@@ -94,6 +94,8 @@ fn a_selector_that_would_mislead_is_refused() {
         ("p", "{namespaces: []}", "is empty"),
         ("p", "{matchLabels: {team: '*'}}", "use matchExpressions"),
         ("p", "{matchExpressions: [{key: a, operator: In}]}", "at least one"),
+        ("p", "{annotations: {id: “*”}}", "typographic quotes"),
+        ("p", "{sandboxIds: [7f\u{200b}3c]}", "invisible character"),
         ("p", "{cgroups: [/]}", "root cgroup"),
         ("p", "{cgroups: [/a/..]}", "must not contain"),
         ("p", "{cgroups: [a]}", "must start with /"),
@@ -110,6 +112,8 @@ fn a_damaged_or_foreign_file_is_refused() {
     assert_says(&refusal(format!("{good}\0\0  deny: [{{}}]")), "p.yaml:6: found a NUL");
     assert_says(&refusal(format!("{good}{good}")), "is a `---` missing");
     assert_says(&refusal(good.replace("  sel", "\tsel")), "indent with plain spaces");
+    assert_says(&refusal(good.replacen(' ', "\u{a0}", 1)), "line 1 has a no-break space");
+    assert_says(&refusal(format!("```yaml\n{good}```")), "Markdown fence");
     assert_says(&refusal(good.replace("v1alpha1", "v2")), "expected culvert.dev/v1alpha1");
     assert_says(&refusal(good.replace("Cluster", "")), "missing field \"namespace\"");
     assert_says(&refusal("kind: ConfigMap\ndata: {}"), "\"ConfigMap\" is not a policy");

@@ -59,6 +59,12 @@ fn a_legacy_code_page_is_harmless_in_a_comment() {
 }
 
 #[test]
+fn rules_that_are_commented_out_count_towards_no_limit() {
+    let comments = "# - {cidrs: [10.0.0.1], ports: [443]}\n".repeat(50_000);
+    assert_eq!(one(format!("{FULL}{comments}")), one(FULL));
+}
+
+#[test]
 fn other_spellings_read_the_same() {
     for (clean, saved) in [
         ("\n", "\r\n"),
