@@ -9,7 +9,8 @@ spec:
     # The namespace in which OpenShell creates sandboxes. Change it to yours.
     namespaces: [openshell]
     # The supervisor's pod has the same annotation and owner, and must keep its egress. This label
-    # tells the two apart. OpenShell sets it over any value that a user gives.
+    # tells the two apart, here as in OpenShell's own NetworkPolicy. Both depend on a sandbox's
+    # user being unable to change it.
     matchLabels:
       openshell.ai/boundary-role: workload
   proxy:

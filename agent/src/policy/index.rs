@@ -7,9 +7,12 @@ use std::sync::Arc;
 use ipnet::IpNet;
 
 use super::decide::destination;
-use super::{Action, Effective, PortRange, Protocol, Query, Rule};
+use super::{Action, Effective, Protocol, Query, Rule};
 
-/// What a rule is filed under, beside its port if it has just one.
+/// A rule with at most this many single ports is filed under each, and any other under none.
+const FILED_PORTS: usize = 4;
+
+/// What a rule is filed under, beside a port.
 #[derive(Clone, Copy, Hash)]
 enum Key<'a> {
     Anywhere,
@@ -19,7 +22,7 @@ enum Key<'a> {
 }
 
 /// Finds the few rules that could match, and leaves the verdict to [`Rule::matches`]. So it keeps
-/// only hashes, eight bytes a destination, and a collision costs one more comparison.
+/// only hashes, eight bytes an entry, and a collision costs one more comparison.
 #[derive(Clone, Debug)]
 pub struct Index {
     rules: Vec<Arc<Rule>>,
@@ -37,14 +40,16 @@ impl Index {
     pub(super) fn of(rules: &[Arc<Rule>]) -> Self {
         let (hasher, mut entries) = (RandomState::new(), Vec::new());
         for (position, rule) in rules.iter().enumerate() {
-            let port = match rule.ports[..] {
-                [PortRange { first, last }] if first == last => Some(first),
-                _ => None,
+            let few = (1..=FILED_PORTS).contains(&rule.ports.len());
+            let ports = match few && rule.ports.iter().all(|ports| ports.first == ports.last) {
+                true => rule.ports.iter().map(|ports| Some(ports.first)).collect(),
+                false => vec![None],
             };
             let ranges = rule.cidrs.iter().map(|range| Key::Range(*range));
             let names = rule.hosts.iter().map(|host| Key::Suffix(host.suffix()));
             let keys = ranges.chain(names).chain(rule.is_anywhere().then_some(Key::Anywhere));
-            entries.extend(keys.map(|key| (hasher.hash_one((key, port)) as u32, position as u32)));
+            let keys = keys.flat_map(|key| ports.iter().map(move |port| (key, *port)));
+            entries.extend(keys.map(|key| (hasher.hash_one(key) as u32, position as u32)));
         }
         entries.sort_unstable();
         entries.dedup();

@@ -28,22 +28,16 @@ pub(super) fn read(file: &str, text: &str) -> Result<Tree, Error> {
 }
 
 fn yaml(file: &str, text: &str) -> Result<Tree, Error> {
-    let (queued, mut comment, mut blank) = (Cell::new(0), false, true);
-    let input = text.chars().take_while(|c| {
-        // Comments do not count, up to a quote: that may show that the `#` was inside a string.
-        comment = !matches!(c, '\n' | '\r' | '"' | '\'') && (comment || (blank && *c == '#'));
-        blank = c.is_ascii_whitespace();
-        let token = !comment && ",:[]{}?&*!\"'".contains(*c);
-        queued.set(queued.get() + usize::from(token));
-        queued.get() <= LOOK_AHEAD
-    });
+    let queued = Cell::new(0);
+    let input = counting_tokens(text, &queued);
     let mut tree = Tree::new(file);
     let (mut anchors, mut open) = (HashMap::new(), Vec::new());
     let mut last_line = 1;
     for event in Parser::new_from_iter(input) {
         if queued.replace(0) > LOOK_AHEAD {
             let advice = "write it in block style, or make the whole file JSON";
-            let message = format!("over {LOOK_AHEAD} punctuation marks in one value; {advice}");
+            let message =
+                format!("over {LOOK_AHEAD} lines and punctuation marks in one value; {advice}");
             return Err(Error::at_line(file, last_line, message));
         }
         let (event, span) = event.map_err(|error| malformed(file, text, &error))?;
@@ -85,6 +79,22 @@ fn yaml(file: &str, text: &str) -> Result<Tree, Error> {
         last_line = line;
     }
     Ok(tree)
+}
+
+/// The characters of `text`, ending early if `queued` passes [`LOOK_AHEAD`]. Any token needs a
+/// punctuation mark or a line of its own, so those are what is counted.
+fn counting_tokens(text: &str, queued: &Cell<usize>) -> impl Iterator<Item = char> {
+    let (mut previous, mut comment) = ('\n', false);
+    text.chars().take_while(move |&c| {
+        let new_line = matches!(previous, '\n' | '\r') && !matches!(c, '\n' | '\r');
+        // Marks in a comment do not count, up to a quote: the `#` may have been inside a string.
+        comment |= c == '#' && matches!(previous, ' ' | '\t' | '\n' | '\r');
+        comment &= !matches!(c, '\n' | '\r' | '"' | '\'');
+        previous = c;
+        let mark = !comment && ",:[]{}?&*!\"'".contains(c);
+        queued.set(queued.get() + usize::from(mark || new_line));
+        queued.get() <= LOOK_AHEAD
+    })
 }
 
 fn malformed(file: &str, text: &str, error: &ScanError) -> Error {

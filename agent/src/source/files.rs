@@ -27,10 +27,14 @@ const WRITER_DELAY: Duration = Duration::from_secs(10);
 /// For what inotify cannot see, such as a write from another machine or a new mount.
 const POLL: Duration = Duration::from_secs(3);
 /// Reads that may be thrown away in a row because the files changed under them.
-const REREADS: usize = 20;
+const READS: usize = 20;
 
 /// Sends the policies in `paths`, then follows them on a thread that ends with `updates`.
 pub fn start(paths: Vec<PathBuf>, updates: Updates) -> anyhow::Result<()> {
+    let special = |path: &&PathBuf| path.exists() && !path.is_file() && !path.is_dir();
+    if let Some(path) = paths.iter().find(special) {
+        anyhow::bail!("{}: not a file or a folder, so it cannot be followed", path.display());
+    }
     let mut source = Source {
         watch: Watch::new(),
         files: Files::default(),
@@ -84,23 +88,21 @@ impl Source {
     /// Reads every file, and again if one changed meanwhile: half of a ConfigMap's old version
     /// with half of its new one is a set that nobody wrote.
     fn read(&mut self) -> Result<Vec<Arc<Policy>>, Failure> {
-        let mut rereads = 0..REREADS;
-        let read = loop {
+        for _ in 0..READS {
             self.watch.aim(&self.paths);
             let read = self.files.read(&self.paths);
-            if !self.watch.changed()
-                || self.watch.unfinished().is_some()
-                || rereads.next().is_none()
-            {
-                break read;
+            let changed = self.watch.changed();
+            if let Some(file) = self.watch.unfinished() {
+                let error = Error::in_file(file.display(), "its writer has not closed it yet");
+                return Err(Failure { error, patience: WRITER_DELAY });
             }
-        };
-        if let Some(file) = self.watch.unfinished() {
-            let error = Error::in_file(file.display(), "its writer has not closed it yet");
-            return Err(Failure { error, patience: WRITER_DELAY });
+            if !changed {
+                let read = read.map_err(|error| Failure { error, patience: ERROR_DELAY })?;
+                return Ok(self.files.commit(read));
+            }
         }
-        let read = read.map_err(|error| Failure { error, patience: ERROR_DELAY })?;
-        Ok(self.files.commit(read))
+        let error = Error::in_file("", "the policy files change faster than they can be read");
+        Err(Failure { error, patience: ERROR_DELAY })
     }
 
     /// Returns when to look again, if that is not up to the files.

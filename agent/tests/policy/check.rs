@@ -85,6 +85,13 @@ fn a_rule_is_shadowed_only_when_all_of_it_is() {
 }
 
 #[test]
+fn a_search_for_shadowing_that_gives_up_says_so() {
+    let uids = |rule: usize| Vec::from_iter(rule * 1000..rule * 1000 + 1000);
+    let rules = String::from_iter((0..12).map(|rule| format!("- uids: {:?}\n", uids(rule))));
+    assert_says(&warnings(&document("p", &format!("deny:\n{rules}"))), "too many rules overlap");
+}
+
+#[test]
 fn one_shadowed_rule_is_found_among_ten_thousand() {
     let rule = |port| format!("- {{cidrs: [10.0.0.0/8], ports: [{port}]}}\n");
     let rules = String::from_iter((1000..11_000).chain([7000]).map(rule));

@@ -152,6 +152,7 @@ fn input_past_a_limit_is_refused() {
         (format!("a: &a {}\nb: [{}]", "x".repeat(100_000), "*a,".repeat(200)), "more than 16 MiB"),
         ("a: &a [*a]".to_owned(), "its own container"),
         (format!("[{}]", "a,".repeat(200_000)), "punctuation marks"),
+        (format!("[{}", "a #\n ".repeat(200_000)), "punctuation marks"),
         (document("p", &format!("allow:\n- uids: [{}]", "1,".repeat(1025))), "more than 1024"),
     ] {
         assert_says(&refusal(text), reason);

@@ -84,7 +84,12 @@ fn policy(name: &str, rules: usize) -> String {
 #[test]
 fn a_first_start_fails_on_a_bad_empty_or_missing_file() {
     let disk = Disk::with(&[("d/bad.yaml", "kind: ["), ("empty.yaml", "")]);
-    for (path, reason) in [("d", "invalid YAML"), ("empty.yaml", "no policy"), ("no", "No such")] {
+    for (path, reason) in [
+        ("d", "invalid YAML"),
+        ("empty.yaml", "no policy"),
+        ("no", "No such"),
+        ("/dev/null", "not a file"),
+    ] {
         let error = files::start(vec![disk.at(path)], unbounded_channel().0).unwrap_err();
         assert_says(&error.to_string(), reason);
     }
