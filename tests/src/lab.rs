@@ -13,7 +13,7 @@ use nix::mount::{MsFlags, mount};
 use nix::unistd::{geteuid, setsid};
 
 use crate::container::rootfs;
-use crate::network::{Bridge, Port};
+use crate::network::{Bridge, Port, RESOLVER};
 use crate::outside::Outside;
 use crate::{AgentBuilder, Cgroup, ContainerBuilder, Namespace, built, culvert_binary};
 
@@ -59,10 +59,16 @@ impl Lab {
         fs::set_permissions(dir.join("shared"), Permissions::from_mode(0o1777))?;
         rootfs::create(&dir.join("rootfs"))?;
 
-        let node_mounts = mounts_with("bpf".as_ref(), &dir.join("bpf"), "bpf", MsFlags::empty())?;
+        let (node_mounts, runtime_mounts) = (Namespace::mounts()?, Namespace::mounts()?);
+        mount_in(&node_mounts, "bpf".as_ref(), &dir.join("bpf"), Some("bpf"))?;
+        // An agent that falls back on the node's resolver must find the lab's, not this machine's.
+        let (ours, machines) = (dir.join("resolv.conf"), Path::new("/etc/resolv.conf"));
+        write_public(&ours, format!("nameserver {}\n", RESOLVER.v4))?;
+        if machines.exists() {
+            mount_in(&node_mounts, &ours, machines, None)?;
+        }
         // runc takes the lab's cgroup for the root of a pure v2 host, and so touches nothing else.
-        let runtime_mounts =
-            mounts_with(cgroup.path(), "/sys/fs/cgroup".as_ref(), "none", MsFlags::MS_BIND)?;
+        mount_in(&runtime_mounts, cgroup.path(), "/sys/fs/cgroup".as_ref(), None)?;
         let network = Namespace::network()?;
         let bridge = Bridge::new(&network)?;
         let outside = Outside::start(network)?;
@@ -200,14 +206,13 @@ pub(crate) fn write_public(path: &Path, contents: impl AsRef<[u8]>) -> Result<()
     Ok(fs::set_permissions(path, Permissions::from_mode(0o644))?)
 }
 
-/// A private mount namespace with one more mount.
-fn mounts_with(source: &Path, target: &Path, kind: &str, flags: MsFlags) -> Result<Namespace> {
-    let namespace = Namespace::mounts()?;
-    namespace.enter(|| {
-        mount(Some(source), target, Some(kind), flags, None::<&str>)
+/// Mounts a file system of the given kind, or without one, binds `source`.
+fn mount_in(mounts: &Namespace, source: &Path, target: &Path, kind: Option<&str>) -> Result<()> {
+    let flags = if kind.is_some() { MsFlags::empty() } else { MsFlags::MS_BIND };
+    mounts.enter(|| {
+        mount(Some(source), target, kind, flags, None::<&str>)
             .with_context(|| format!("cannot mount {} on {}", source.display(), target.display()))
-    })?;
-    Ok(namespace)
+    })
 }
 
 /// The process that tears the lab down once its standard input closes, which the kernel sees to

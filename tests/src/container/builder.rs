@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::{Container, spec};
 use crate::lab::write_public;
-use crate::network::{Port, RESOLVER};
+use crate::network::{GATEWAY, Port, RESOLVER};
 use crate::{Lab, Namespace, Probe, Process, Proxy};
 
 /// The user and group that containers run as by default.
@@ -122,6 +122,13 @@ impl ContainerBuilder {
     pub fn network(mut self, namespace: &Namespace, port: Port) -> Self {
         self.network = Some((namespace.clone(), port));
         self
+    }
+
+    /// Runs the container in the outside, as a server that answers at every address there.
+    pub fn outside(self) -> Self {
+        let namespace = self.lab.outside().network().clone();
+        let port = Port { host: GATEWAY, veth: "veth1".into() };
+        self.network(&namespace, port).capabilities(&["NET_BIND_SERVICE"])
     }
 
     /// Changes the OCI configuration in any other way.

@@ -1,7 +1,7 @@
 //! The root file system that a lab's containers share: the host's programs, and little else.
 
-use std::fs;
-use std::os::unix::fs::symlink;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -35,6 +35,8 @@ pub(crate) fn create(root: &Path) -> Result<()> {
     for dir in ["dev", "etc", "lab", "proc", "shared", "sys", "tmp"] {
         fs::create_dir_all(root.join(dir))?;
     }
+    // runc gives a tmpfs the mode of its mount point.
+    fs::set_permissions(root.join("tmp"), Permissions::from_mode(0o1777))?;
     for link in ["bin", "lib", "lib64", "sbin"] {
         symlink(Path::new("usr").join(link), root.join(link))?;
     }

@@ -1,3 +1,21 @@
 //! Enforcement, tested on the real kernel with real programs. These tests need root.
+//!
+//! A test that something is stopped first shows that it gets through before the agent starts.
 
+mod addresses;
+mod audit;
+mod clients;
+mod exemption;
+mod identity;
 mod lab;
+mod lifecycle;
+mod names;
+mod protocols;
+mod proxy_faults;
+mod real_names;
+mod reload;
+mod reporting;
+mod rules;
+mod sockets;
+mod streams;
+mod support;

@@ -1,7 +1,8 @@
 //! `lab-probe SOCKET` makes socket calls for whoever connects to the Unix socket `SOCKET`.
 //!
 //! It takes a command a line, and answers `ok VALUE`, `errno NUMBER` or `error MESSAGE`. Data is
-//! in hexadecimal. Commands act on the current socket, which `socket` and `accept` replace.
+//! in hexadecimal. Commands act on the current socket, which `socket` replaces.
+//! `accept` sets the listener aside.
 //!
 //! | Command | Does |
 //! | --- | --- |
@@ -17,7 +18,7 @@
 //! | `resolve NAME` | asks the C library for an IPv4 address |
 //! | `thread COMMAND...` | runs a command on a new thread |
 //! | `pid`, `user UID` | tells its process id; changes user |
-//! | `fork SOCKET [PID]` | starts a child probe, with a chosen process id if given one |
+//! | `fork SOCKET [PID]` | starts a child probe with the same sockets, and a chosen process id |
 //! | `exec PROGRAM ARGUMENT...` | becomes another program, without answering |
 
 mod calls;
@@ -38,12 +39,11 @@ use nix::unistd::setuid;
 use socket2::{SockAddr, Socket};
 
 fn main() -> Result<()> {
-    serve(&env::args().nth(1).context("usage: lab-probe SOCKET")?)
+    serve(&env::args().nth(1).context("usage: lab-probe SOCKET")?, &mut Sockets::default())
 }
 
-fn serve(path: &str) -> Result<()> {
+fn serve(path: &str, sockets: &mut Sockets) -> Result<()> {
     let (control, _) = UnixListener::bind(path)?.accept()?;
-    let mut sockets = Sockets::default();
     for line in BufReader::new(&control).lines() {
         let answer = match sockets.obey(&line?.split(' ').collect::<Vec<_>>()) {
             Ok(value) => format!("ok {value}\n"),
@@ -72,15 +72,18 @@ impl Sockets {
     fn obey(&mut self, command: &[&str]) -> Result<String> {
         match *command {
             ["socket", kind, family] => self.current = Some(calls::socket(kind, family)?),
-            ["accept"] => self.current = Some(self.socket()?.accept()?.0),
+            ["accept"] => {
+                let (accepted, _) = self.socket()?.accept()?;
+                self.kept.extend(self.current.replace(accepted));
+            }
             ["keep"] => self.kept.extend(self.current.take()),
             ["take"] => self.current = self.kept.pop(),
             ["close"] => self.current = None,
             ["resolve", name] => return resolve(name),
             ["pid"] => return Ok(process::id().to_string()),
             ["user", uid] => setuid(uid.parse::<u32>()?.into())?,
-            ["fork", path] => fork(path, None)?,
-            ["fork", path, pid] => fork(path, Some(pid.parse()?))?,
+            ["fork", path] => self.fork(path, None)?,
+            ["fork", path, pid] => self.fork(path, Some(pid.parse()?))?,
             ["exec", program, ref words @ ..] => Err(Command::new(program).args(words).exec())?,
             ["thread", ref command @ ..] => {
                 let joined = thread::scope(|scope| scope.spawn(|| self.obey(command)).join());
@@ -89,6 +92,13 @@ impl Sockets {
             _ => return act(self.socket()?, command),
         }
         Ok(String::new())
+    }
+
+    fn fork(&mut self, path: &str, pid: Option<libc::pid_t>) -> Result<()> {
+        if calls::fork(pid)? == 0 {
+            process::exit(serve(path, self).is_err().into());
+        }
+        Ok(())
     }
 
     fn socket(&self) -> Result<&Socket> {
@@ -136,11 +146,4 @@ fn printed(address: &SockAddr) -> Result<String> {
 fn resolve(name: &str) -> Result<String> {
     let mut found = (name, 0).to_socket_addrs().into_iter().flatten();
     Ok(found.find(SocketAddr::is_ipv4).ok_or(Errno::ENOENT)?.ip().to_string())
-}
-
-fn fork(path: &str, pid: Option<libc::pid_t>) -> Result<()> {
-    if calls::fork(pid)? == 0 {
-        process::exit(serve(path).is_err().into());
-    }
-    Ok(())
 }

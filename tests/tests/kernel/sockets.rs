@@ -1,0 +1,164 @@
+//! Every way to use a socket gets the verdict that a plain `connect` gets.
+
+use std::net::SocketAddr;
+
+use anyhow::Result;
+use culvert_tests::network::{ORIGIN, OTHER, PUBLIC};
+use culvert_tests::outside::ECHO;
+use culvert_tests::{Probe, errno};
+use data_encoding::HEXLOWER;
+
+use crate::support::{ALLOW_ECHO, assert_denied, enforce, enforced, unprotected};
+
+const DENY_OTHER: &str = r#"deny: [{cidrs: [203.0.113.20, "2001:db8::14"]}]"#;
+
+/// Dials an echo service in one of the ways that the probe knows, and has a word echoed.
+fn echo_by(probe: &mut Probe, how: &str, peer: SocketAddr) -> Result<()> {
+    probe.socket("tcp", peer)?;
+    if how == "fast-open" {
+        probe.call(format!("fast-open {peer} {}", HEXLOWER.encode(b"first")))?;
+        assert_eq!(probe.text()?, "first");
+    } else {
+        probe.call(format!("connect {peer} {how}"))?;
+    }
+    probe.echo()?.call("close").map(drop)
+}
+
+fn verdicts_hold_for(how: &str) -> Result<()> {
+    let (lab, sandbox) = unprotected()?;
+    let mut probe = sandbox.probe()?;
+    OTHER.every_way(ECHO).into_iter().try_for_each(|peer| echo_by(&mut probe, how, peer))?;
+
+    let _agent = enforce(&lab, &sandbox, &[ALLOW_ECHO, DENY_OTHER])?;
+    let tap = lab.outside().tap()?;
+    for peer in OTHER.every_way(ECHO) {
+        assert_denied(echo_by(&mut probe, how, peer));
+    }
+    tap.expect_silence()?;
+    for peer in [ORIGIN.every_way(ECHO), PUBLIC.every_way(ECHO)].concat() {
+        echo_by(&mut probe, how, peer)?;
+    }
+    assert_eq!(sandbox.proxy_targets()?, ["100.65.0.30:7", "[2001:db8::1e]:7", "100.65.0.30:7"]);
+    Ok(())
+}
+
+#[test]
+fn a_non_blocking_connect_gets_the_same_verdicts() -> Result<()> {
+    verdicts_hold_for("nonblocking")
+}
+
+#[test]
+fn a_connect_through_io_uring_gets_the_same_verdicts() -> Result<()> {
+    verdicts_hold_for("uring")
+}
+
+#[test]
+fn fast_open_by_sendto_gets_the_same_verdicts() -> Result<()> {
+    verdicts_hold_for("fast-open")
+}
+
+#[test]
+fn fast_open_by_a_deferred_connect_gets_the_same_verdicts() -> Result<()> {
+    verdicts_hold_for("deferred")
+}
+
+#[test]
+fn getpeername_shows_what_was_dialled() -> Result<()> {
+    let (_lab, sandbox, _agent) = enforced(&[])?;
+    let mut probe = sandbox.probe()?;
+    let synthetic = (probe.resolve("origin.test")?, ECHO).into();
+    for peer in ORIGIN.every_way(ECHO).into_iter().chain([synthetic]) {
+        assert_eq!(probe.tcp(peer)?.call("peer")?, peer.to_string());
+        assert_eq!(probe.echo()?.call("peer")?, peer.to_string());
+    }
+    Ok(())
+}
+
+#[test]
+fn a_client_may_bind_its_source_address() -> Result<()> {
+    let (_lab, sandbox, _agent) = enforced(&[])?;
+    let mut probe = sandbox.probe()?;
+    for (port, index) in (4000..).zip(0..3) {
+        let (local, peer) = (sandbox.host().every_way(port)[index], ORIGIN.every_way(ECHO)[index]);
+        probe.socket("tcp", peer)?.call(format!("bind {local}"))?;
+        assert_eq!(probe.connect(peer)?.echo()?.call("local")?, local.to_string());
+    }
+    assert_eq!(sandbox.proxy_requests()?.len(), 3);
+    Ok(())
+}
+
+#[test]
+fn sockets_that_were_connected_before_attachment_stop() -> Result<()> {
+    let (lab, sandbox) = unprotected()?;
+    let mut probe = sandbox.probe()?;
+    for peer in OTHER.every_way(ECHO) {
+        probe.tcp(peer)?.echo()?.call("keep")?;
+        probe.udp(peer)?.echo()?.call("keep")?;
+    }
+
+    let _agent = enforce(&lab, &sandbox, &[])?;
+    let tap = lab.outside().tap()?;
+    for _ in 0..6 {
+        probe.call("take")?;
+        probe.call("timeout 300")?;
+        assert!(errno(probe.echo()).is_some());
+    }
+    tap.expect_silence()
+}
+
+#[test]
+fn sockets_made_before_attachment_are_judged_by_the_rules() -> Result<()> {
+    let (lab, sandbox) = unprotected()?;
+    let mut probe = sandbox.probe()?;
+    probe.tcp(ORIGIN.v4(ECHO))?.echo()?.call("keep")?;
+    probe.call("socket tcp 4")?;
+
+    let _agent = enforce(&lab, &sandbox, &[ALLOW_ECHO, DENY_OTHER])?;
+    assert_denied(probe.connect(OTHER.v4(ECHO)));
+    probe.connect(PUBLIC.v4(ECHO))?.echo()?.call("take")?;
+    probe.echo()?;
+    assert_eq!(sandbox.proxy_targets()?, ["100.65.0.30:7"]);
+    Ok(())
+}
+
+#[test]
+fn a_tcp_socket_is_judged_afresh_after_a_disconnect() -> Result<()> {
+    let (_lab, sandbox, _agent) = enforced(&[ALLOW_ECHO, DENY_OTHER])?;
+    let mut probe = sandbox.probe()?;
+    probe.call("socket tcp 4")?;
+    for peer in [ORIGIN.v4(ECHO), PUBLIC.v4(ECHO), ORIGIN.v4(ECHO)] {
+        assert_eq!(probe.connect(peer)?.echo()?.call("peer")?, peer.to_string());
+        probe.call("disconnect")?;
+        assert_denied(probe.connect(OTHER.v4(ECHO)));
+    }
+    assert_eq!(sandbox.proxy_targets()?, ["100.65.0.30:7"]);
+    Ok(())
+}
+
+#[test]
+fn a_socket_accepted_from_outside_cannot_be_turned_outwards() -> Result<()> {
+    let (lab, sandbox, _agent) = enforced(&[DENY_OTHER])?;
+    let (mut probe, address) = (sandbox.probe()?, sandbox.host().v4(8000));
+    probe.listen(address)?;
+    let _client = lab.node().enter(|| Ok(std::net::TcpStream::connect(address)?))?;
+    probe.call("accept")?;
+    probe.call("disconnect")?;
+    assert_denied(probe.connect(OTHER.v4(ECHO)));
+    probe.connect(ORIGIN.v4(ECHO))?.echo()?;
+    assert_eq!(sandbox.proxy_targets()?, ["203.0.113.10:7"]);
+    Ok(())
+}
+
+#[test]
+fn a_udp_socket_with_one_permitted_peer_gains_no_other() -> Result<()> {
+    let (lab, sandbox, _agent) = enforced(&[ALLOW_ECHO])?;
+    let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
+    for permitted in [ORIGIN.v4(ECHO), OTHER.v4(53), sandbox.host().v4(9000)] {
+        probe.udp(permitted)?;
+        assert_denied(probe.send_to(OTHER.v4(ECHO), "marco"));
+        assert_denied(probe.connect(OTHER.v4(ECHO)));
+        probe.call("disconnect")?;
+        assert_denied(probe.send_to(OTHER.v4(ECHO), "marco"));
+    }
+    tap.expect_silence()
+}

@@ -1,0 +1,130 @@
+//! The arrangements that most tests start from.
+
+use std::net::{IpAddr, SocketAddr};
+
+use anyhow::{Result, ensure};
+use culvert_tests::network::{ORIGIN, RESOLVER};
+use culvert_tests::outside::ECHO;
+use culvert_tests::outside::dns::{self, Reply, TYPE};
+use culvert_tests::{Agent, Container, Lab, Probe, Proxy, errno, policy, wait_until};
+use nix::errno::Errno;
+
+/// An `allow` rule for the origin's echo service, in both families and both protocols.
+pub const ALLOW_ECHO: &str =
+    r#"allow: [{name: echo, cidrs: [203.0.113.10, "2001:db8::a"], ports: [7]}]"#;
+
+/// A policy for the containers named `box*`, which exempts nobody.
+pub fn selecting_boxes(spec: &[&str]) -> String {
+    policy::named("lab", "/box*", spec)
+}
+
+/// A policy for the containers named `box*`, which exempts their first process.
+pub fn rules(spec: &[&str]) -> String {
+    selecting_boxes(&[&[policy::PROXY], spec].concat())
+}
+
+/// A container behind the strict proxy, with no agent yet.
+pub fn unprotected() -> Result<(Lab, Container)> {
+    let lab = Lab::new()?;
+    let sandbox = lab.container("box").proxy(Proxy::strict(&[])).start()?;
+    Ok((lab, sandbox))
+}
+
+/// Starts an agent with [`rules`], and waits until it enforces them on a sandbox.
+pub fn enforce(lab: &Lab, sandbox: &Container, spec: &[&str]) -> Result<Agent> {
+    let agent = lab.agent(&rules(spec)).start()?;
+    agent.wait_for_proxy(sandbox)?;
+    Ok(agent)
+}
+
+/// A container behind the strict proxy, under [`rules`].
+pub fn enforced(spec: &[&str]) -> Result<(Lab, Container, Agent)> {
+    let (lab, sandbox) = unprotected()?;
+    let agent = enforce(&lab, &sandbox, spec)?;
+    Ok((lab, sandbox, agent))
+}
+
+/// Runs a shell script in the outside, and waits until it listens on `port`.
+pub fn serve(lab: &Lab, port: u16, script: &str) -> Result<Container> {
+    let server = lab.container(&format!("server-{port}")).outside();
+    let server = server.first_process(&["sh", "-ec", script]).start()?;
+    wait_until("the server to listen", || {
+        ensure!(nix::sys::signal::kill(server.pid(), None).is_ok(), "the server ended");
+        server.network().listens_on(port)
+    })?;
+    Ok(server)
+}
+
+/// Fails unless a probe's call was refused with EPERM.
+#[track_caller]
+pub fn assert_denied<T>(result: Result<T>) {
+    assert_eq!(errno(result), Some(Errno::EPERM));
+}
+
+/// Fails unless a probe's connection was reset, be it while connecting or afterwards.
+#[track_caller]
+pub fn assert_reset<T>(result: Result<T>) {
+    let errno = errno(result);
+    assert!(matches!(errno, Some(Errno::ECONNRESET | Errno::EPIPE)), "not a reset: {errno:?}");
+}
+
+/// Fails unless a probe's call failed by itself, rather than by running out of time.
+#[track_caller]
+pub fn assert_cut<T>(result: Result<T>) {
+    let errno = errno(result);
+    assert!(!matches!(errno, None | Some(Errno::EAGAIN | Errno::EINPROGRESS)), "{errno:?}");
+}
+
+/// Whether a probe can exchange a datagram with the origin; false if that is refused with EPERM.
+pub fn gets_out(probe: &mut Probe) -> Result<bool> {
+    match errno(probe.udp(ORIGIN.v4(ECHO)).and_then(Probe::echo)) {
+        None => Ok(true),
+        Some(Errno::EPERM) => Ok(false),
+        Some(other) => Err(other.into()),
+    }
+}
+
+/// Asks a name server over UDP.
+pub fn ask_at(probe: &mut Probe, server: SocketAddr, name: &str, kind: TYPE) -> Result<Reply> {
+    Reply::parse(&probe.udp(server)?.send(dns::query(7, name.split('.'), kind))?.receive()?)
+}
+
+/// Asks the sandbox's own name server over UDP.
+pub fn ask(probe: &mut Probe, name: &str, kind: TYPE) -> Result<Reply> {
+    ask_at(probe, RESOLVER.v4(53), name, kind)
+}
+
+/// Asks a name server over TCP.
+pub fn ask_over_tcp(probe: &mut Probe, server: SocketAddr, name: &str) -> Result<Reply> {
+    probe.tcp(server)?.send(dns::framed(&dns::query(7, name.split('.'), TYPE::A)))?;
+    let mut received = Vec::new();
+    while received.len() < 2 || dns::framed(&received[2..]) != received {
+        let more = probe.receive()?;
+        ensure!(!more.is_empty(), "the stream ended after {received:?}");
+        received.extend(more);
+    }
+    Reply::parse(&received[2..])
+}
+
+/// Whether an address is in the default synthetic range, 198.18.0.0/15.
+pub fn is_synthetic(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V4(v4) if matches!(v4.octets(), [198, 18 | 19, ..]))
+}
+
+/// Fails unless a reply holds exactly one address, a synthetic one, which it returns.
+#[track_caller]
+pub fn synthetic_address(reply: &Reply) -> IpAddr {
+    match reply.addresses[..] {
+        [address] if is_synthetic(address) => address,
+        _ => panic!("not a synthetic answer: {reply:?}"),
+    }
+}
+
+/// Builds `programs/fetch.c` statically against musl, and returns the containers' path to it.
+pub fn musl_client(lab: &Lab) -> Result<&'static str> {
+    lab.share("fetch.c", include_str!("programs/fetch.c"))?;
+    let mut compile = lab.on_node("sh")?;
+    compile.args(["-ec", r#"umask 022; musl-gcc -static -o "$0/fetch" "$0/fetch.c""#]);
+    culvert_tests::run(compile.arg(lab.shared()))?.success()?;
+    Ok("/shared/fetch")
+}
