@@ -35,7 +35,9 @@ fn install_compiler() -> Result<Compiler> {
     } else {
         announce("installing rustup's nightly toolchain");
         let mut rustup = command!("rustup", "toolchain", "install", "nightly", "--no-self-update");
-        rustup.args(["--profile=minimal", "--component=rust-src"]).run()?;
+        rustup.args(["--profile=minimal", "--component=rust-src"]).run().with_context(|| {
+            format!("need rustup's nightly, or {DEBIAN_CORE} from Debian 12's security updates")
+        })?;
     }
     Compiler::find().context("the compiler that was installed cannot build for BPF")
 }
