@@ -51,8 +51,15 @@ impl Tree {
 
     fn fetch(&self) -> Result<()> {
         let bookworm = Suite::open("bookworm")?;
-        bookworm.unpack(&["golang-1.19-go", "golang-1.19-src"], &self.dir)?;
-        bookworm.unpack_source("kubernetes", &empty_dir(self.source())?)
+        let packages =
+            ["golang-1.19-go", "golang-1.19-src", "golang-github-modern-go-reflect2-dev"];
+        bookworm.unpack(&packages, &self.dir)?;
+        bookworm.unpack_source("kubernetes", &empty_dir(self.source())?)?;
+
+        // The vendored copy predates Go 1.18, under which it crashes on any custom resource.
+        let library = "github.com/modern-go/reflect2";
+        let vendored = empty_dir(self.source().join("vendor").join(library))?;
+        Ok(fs::rename(self.dir.join("usr/share/gocode/src").join(library), vendored)?)
     }
 
     fn tool(&self, program: &Path) -> Command {
