@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::document::duplicate;
 use super::field::Field;
-use super::{Error, Policy, encoding, limits, syntax};
+use super::{Error, Policy, applied, encoding, limits, syntax};
 
 /// Reads every policy in one file's content. `file` is only for messages.
 pub fn parse(file: &str, bytes: &[u8]) -> Result<Vec<Policy>, Error> {
@@ -18,7 +18,7 @@ pub fn parse(file: &str, bytes: &[u8]) -> Result<Vec<Policy>, Error> {
 
 /// Reads a custom resource as the API server sends it.
 pub fn from_json(resource: &serde_json::Value) -> Result<Policy, Error> {
-    let tree = syntax::from_value(resource)?;
+    let tree = syntax::from_value(applied::with_nulls(resource).as_ref().unwrap_or(resource))?;
     let document = Field::documents(&tree).next();
     Policy::read(document.ok_or_else(|| Error::in_file("", "expected a policy, found nothing"))?)
 }

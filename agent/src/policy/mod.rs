@@ -5,6 +5,7 @@
 //!
 //! Nothing here touches the kernel, so all of it is tested without root.
 
+mod applied;
 mod decide;
 mod document;
 mod encoding;

@@ -38,6 +38,19 @@ fn an_empty_list_never_means_anything() {
 }
 
 #[test]
+fn an_empty_key_that_kubectl_apply_dropped_is_still_refused() {
+    let (mut written, mut stored) = (full_json(), full_json());
+    written["spec"]["allow"] = json!([{"cidrs": null}]);
+    stored["spec"]["allow"] = json!([{}]);
+    stored["metadata"]["annotations"] =
+        json!({"kubectl.kubernetes.io/last-applied-configuration": written.to_string()});
+    assert_eq!(policy::from_json(&stored).unwrap_err().field, "spec.allow[0].cidrs");
+
+    stored["spec"]["allow"] = json!([{"cidrs": ["10.0.0.1"]}]);
+    assert_eq!(policy::from_json(&stored).unwrap().rules[1].cidrs.len(), 1);
+}
+
+#[test]
 fn a_bad_rule_is_refused_with_the_reason() {
     for (rule, reason) in [
         ("ports: [0]", "is not a port"),
