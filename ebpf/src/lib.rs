@@ -1,1 +1,51 @@
+//! The one definition of everything that the kernel programs and the agent share.
+//!
+//! Most of these types are stored in pinned maps, which outlive the agent. A change to the layout
+//! or the meaning of one needs a new [`FORMAT`] and a migration.
 #![no_std]
+
+mod address;
+mod config;
+mod counters;
+mod event;
+mod flow;
+mod rules;
+
+pub use address::{Address, Endpoint, Port};
+pub use config::*;
+pub use counters::{Counter, Counters};
+pub use event::*;
+pub use flow::*;
+pub use rules::*;
+
+/// The version of the pinned maps and links.
+pub const FORMAT: u32 = 1;
+
+/// How many sandboxes one node can hold.
+pub const MAX_SANDBOXES: usize = 4096;
+
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
+
+/// A process with no capabilities asks whether it is held by connecting a UDP socket to
+/// [`gate::ADDRESS`], port [`gate::ASK`]. The connect hook answers by rewriting the port, which
+/// `getpeername` then shows. No packet is sent.
+pub mod gate {
+    pub const ADDRESS: core::net::Ipv4Addr = core::net::Ipv4Addr::new(127, 67, 86, 84);
+    pub const ASK: u16 = 1;
+    pub const PENDING: u16 = 2;
+    pub const ENFORCING: u16 = 3;
+    pub const AUDITING: u16 = 4;
+}
+
+// `Pod` rules out padding. These rule out a change of size that leaves `FORMAT` behind.
+const _: () = {
+    assert!(size_of::<Config>() == 1200);
+    assert!(size_of::<Flow>() == 136);
+    assert!(size_of::<Dial>() == 44);
+    assert!(size_of::<DialKey>() == 32);
+    assert!(size_of::<AddressKey>() == 28);
+    assert!(size_of::<PortKey>() == 20);
+    assert!(size_of::<Counters>() == 384);
+    assert!(size_of::<Event>() == 96);
+};

@@ -1,9 +1,37 @@
 //! Culvert's kernel programs.
+//!
+//! [`dial`] judges a destination when a process names it, and [`backstop`] drops the packets that
+//! no such judgement covers. Every internal failure denies, and counts.
+//!
+//! The programs call no helper newer than Linux 5.14.
 #![no_std]
 #![no_main]
+#![feature(asm_experimental_arch)]
 
-use aya_ebpf as _;
+mod alias;
+mod backstop;
+mod context;
+mod create;
+mod dial;
+mod maps;
+mod packet;
+mod process;
+mod report;
+mod rules;
+mod tcp;
+mod watch;
+mod words;
 
+/// What a cgroup program returns to let a call or a packet go on.
+const PASS: i32 = 1;
+/// What it returns to fail the call with `EPERM`, or to drop the packet.
+const REFUSE: i32 = 0;
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";
+
+/// The verifier refuses this loop, so a program that could panic does not load.
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo) -> ! {
     loop {}

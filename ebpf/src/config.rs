@@ -1,0 +1,141 @@
+//! What the agent tells the programs about a sandbox, and about the running kernel.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::{Address, Endpoint, Port};
+
+pub const MAX_OWN_ADDRESSES: usize = 8;
+pub const MAX_UID_RANGES: usize = 16;
+pub const MAX_PATH_DEPTH: usize = 12;
+
+/// One component of a path, padded with at least one zero byte.
+pub type PathComponent = [u64; 8];
+
+/// Bits of [`Config::flags`].
+pub mod flag {
+    /// Report, and change nothing.
+    pub const AUDIT: u32 = 1;
+    /// TCP that no rule matches goes to the relay.
+    pub const REDIRECT: u32 = 1 << 1;
+    /// TCP to a synthetic address goes to the relay.
+    pub const RELAY_NAMES: u32 = 1 << 2;
+    /// Port 53 on loopback is left alone.
+    pub const LOOPBACK_DNS: u32 = 1 << 3;
+    /// Nothing leaves, not even from the proxy.
+    pub const QUARANTINE: u32 = 1 << 4;
+    /// The sandbox can rewrite its own packets, so a datagram must match a rule as it leaves.
+    pub const REWRITES_PACKETS: u32 = 1 << 5;
+    /// The proxy has not started, and its first dial names it: see [`super::Proxy`].
+    pub const AWAIT_PROXY: u32 = 1 << 6;
+}
+
+/// Everything about one sandbox. It lives in the cgroup's storage, which the kernel swaps whole, so
+/// a program sees the old rules or the new ones and never a mix. All zeroes deny everything.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
+pub struct Config {
+    /// The id of the sandbox's cgroup.
+    pub sandbox: u64,
+    /// The cookie of the network namespace that the listeners are in.
+    pub netns: u64,
+    pub flags: u32,
+    /// Changes with the rules, so that open flows are judged again. Never zero.
+    pub generation: u32,
+    pub ruleset: u32,
+    /// The sandbox's place in the counters map.
+    pub slot: u32,
+    pub listeners: Listeners,
+    /// An IPv4 network and its mask, in network order.
+    pub synthetic_net: u32,
+    pub synthetic_mask: u32,
+    pub own_count: u32,
+    pub uid_count: u32,
+    pub own: [Address; MAX_OWN_ADDRESSES],
+    pub uids: [UidRange; MAX_UID_RANGES],
+    pub reserved: u32,
+    pub proxy: Proxy,
+}
+
+impl Config {
+    #[inline(always)]
+    pub const fn has(&self, flag: u32) -> bool {
+        self.flags & flag != 0
+    }
+
+    #[inline(always)]
+    pub const fn is_synthetic(&self, address: &Address) -> bool {
+        address.is_v4() && address.0[3] & self.synthetic_mask == self.synthetic_net
+    }
+}
+
+/// The agent's ports in the sandbox, on `127.0.0.1` and on `::1`. Zero: not listening.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
+pub struct Listeners {
+    /// Takes every redirected TCP connection, DNS included.
+    pub tcp4: Port,
+    pub tcp6: Port,
+    pub udp4: Port,
+    pub udp6: Port,
+    pub reserved: u32,
+}
+
+/// One line of a UID map.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct UidRange {
+    pub container: u32,
+    pub host: u32,
+    pub count: u32,
+}
+
+/// The one exempt process.
+///
+/// The agent cannot always see a process before its first dial. So under [`flag::AWAIT_PROXY`] the
+/// kernel recognises PID 1 of a PID namespace that root made directly below the node's, and writes
+/// `pid` and `started` itself.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
+pub struct Proxy {
+    /// When the process started, in the ticks of `/proc/PID/stat`. A reused PID differs in this.
+    pub started: u64,
+    /// The cgroup that an awaited proxy starts in. Zero: any in the sandbox.
+    pub cgroup: u64,
+    /// As the agent sees it. Zero: nobody is exempt.
+    pub pid: u32,
+    pub address: Endpoint,
+    /// How many components `executable` has. Zero: any file.
+    pub depth: u32,
+    pub reserved: u32,
+    /// The file that the process must be running, from its name up to the root.
+    pub executable: [PathComponent; MAX_PATH_DEPTH],
+}
+
+/// Byte offsets into the running kernel's structures, which the agent reads from its BTF.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct KernelLayout {
+    /// The inode number of the agent's PID namespace, in which every PID is given.
+    pub pid_namespace: u32,
+    pub task_leader: u32,
+    pub task_pid: u32,
+    pub task_started: u32,
+    pub task_mm: u32,
+    pub task_fs: u32,
+    pub pid_level: u32,
+    pub pid_numbers: u32,
+    pub upid_size: u32,
+    pub upid_ns: u32,
+    pub pidns_inode: u32,
+    pub pidns_userns: u32,
+    pub userns_owner: u32,
+    pub mm_exe: u32,
+    pub file_path: u32,
+    pub fs_root: u32,
+    pub dentry_parent: u32,
+    pub dentry_name: u32,
+    pub mount_vfs: u32,
+    pub mount_root: u32,
+    pub mount_parent: u32,
+    pub mount_point: u32,
+}

@@ -1,0 +1,70 @@
+//! What the programs remember about one socket.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::Endpoint;
+
+/// Values of [`Flow::kind`].
+pub mod kind {
+    /// Nothing is approved.
+    pub const NONE: u32 = 0;
+    /// Connected to `dialled`, straight.
+    pub const DIRECT: u32 = 1;
+    /// Connected to the agent at `via`, in place of `dialled`.
+    pub const REDIRECTED: u32 = 2;
+    /// Accepted from outside.
+    pub const INBOUND: u32 = 3;
+    /// A socket of the relay. The proxy is shown `dialled` as its peer and `via` as itself.
+    pub const ALIAS: u32 = 4;
+}
+
+/// The process behind a socket call.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Caller {
+    /// As the agent sees it.
+    pub pid: u32,
+    /// As the host sees it.
+    pub uid: u32,
+    pub name: [u8; 16],
+}
+
+/// Kept in socket storage, so it ends with its socket and can never be stale.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Flow {
+    pub kind: u32,
+    /// The PID of the proxy, if this is its socket.
+    pub exempt: u32,
+    /// The generation that allowed `dialled`.
+    pub generation: u32,
+    /// The generation that allowed `sent`.
+    pub sent_generation: u32,
+    /// The generation in which the backstop last reported this socket.
+    pub reported: u32,
+    pub caller: Caller,
+    pub dialled: Endpoint,
+    pub via: Endpoint,
+    /// Where the socket was connected before. A UDP `connect` that fails leaves it there.
+    pub before: Endpoint,
+    /// Where the last allowed `sendto` went.
+    pub sent: Endpoint,
+    pub reserved: [u32; 3],
+}
+
+/// A redirected TCP connection, by the address that the relay sees it come from.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct DialKey {
+    pub sandbox: u64,
+    pub source: Endpoint,
+    pub reserved: u32,
+}
+
+/// What the relay needs to know about a redirected connection.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Dial {
+    pub destination: Endpoint,
+    pub caller: Caller,
+}

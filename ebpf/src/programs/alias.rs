@@ -1,0 +1,78 @@
+//! `getpeername`, `getsockname` and `recvmsg`: hiding the agent from both ends.
+//!
+//! The workload sees the address that it dialled. The proxy sees the workload's socket in place of
+//! the relay's, so its look-up in `/proc/net/tcp` finds the process that really called.
+
+use aya_ebpf::helpers::generated::{bpf_sk_lookup_tcp, bpf_sk_release};
+use aya_ebpf::macros::cgroup_sock_addr;
+use aya_ebpf::programs::SockAddrContext;
+use culvert_ebpf::{Endpoint, Port, TCP, kind};
+
+use crate::context::{self, Call, field};
+use crate::{PASS, maps};
+
+macro_rules! hooks {
+    ($($name:ident: $($step:ident::<$($flag:literal),+>),+;)+) => {$(
+        #[cgroup_sock_addr($name)]
+        pub fn $name(context: SockAddrContext) -> i32 {
+            $($step::<$($flag),+>(Call::new(&context));)+
+            PASS
+        }
+    )+};
+}
+
+hooks! {
+    recvmsg4: show_dialled::<false>;
+    recvmsg6: show_dialled::<true>;
+    getpeername4: show_dialled::<false>, show_caller::<false, true>;
+    getpeername6: show_dialled::<true>, show_caller::<true, true>;
+    getsockname4: show_caller::<false, false>;
+    getsockname6: show_caller::<true, false>;
+}
+
+#[inline(always)]
+fn show_dialled<const V6: bool>(call: Call<V6>) {
+    if let Some(flow) = maps::flow(call.socket())
+        && flow.kind == kind::REDIRECTED
+        && flow.via == call.endpoint()
+    {
+        call.rewrite(&flow.dialled);
+    }
+}
+
+/// On a socket that the proxy accepted, finds the socket at the other end. Only the agent can have
+/// marked that one as an alias, so a workload cannot pose as another process.
+#[inline(always)]
+fn show_caller<const V6: bool, const PEER: bool>(call: Call<V6>) {
+    const CURRENT_NETNS: u64 = u64::MAX;
+    let socket = call.socket();
+    let port = Port::new(field!(socket, src_port) as u16);
+    if port != maps::config().proxy.address.port || call.protocol() != TCP.into() {
+        return;
+    }
+    // The tuple of a packet from the proxy to the relay.
+    let (from, to) = (context::local(socket), context::peer(socket));
+    let (a, b) = (from.address.0, to.address.0);
+    let ports = u32::from(from.port.0) | u32::from(to.port.0) << 16;
+    let mut tuple = [a[0], a[1], a[2], a[3], b[0], b[1], b[2], b[3], ports];
+    let mut size = 36;
+    if !V6 || to.address.is_v4() {
+        (tuple[0], tuple[1], tuple[2], size) = (a[3], b[3], ports, 12);
+    }
+    // SAFETY: `tuple` holds `size` bytes in the layout of `bpf_sock_tuple`.
+    let relay =
+        unsafe { bpf_sk_lookup_tcp(call.raw(), tuple.as_mut_ptr().cast(), size, CURRENT_NETNS, 0) };
+    if relay.is_null() {
+        return;
+    }
+    if let Some(alias) = maps::flow(relay)
+        && alias.kind == kind::ALIAS
+    {
+        let shown: &Endpoint = if PEER { &alias.dialled } else { &alias.via };
+        if V6 || shown.address.is_v4() {
+            call.rewrite(shown);
+        }
+    }
+    // SAFETY: this gives back the reference that the look-up took.
+    unsafe { bpf_sk_release(relay.cast()) };
+}

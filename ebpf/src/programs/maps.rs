@@ -1,0 +1,118 @@
+//! The maps. The agent pins each under its name.
+
+use core::ptr;
+
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, bpf_map_type, bpf_sock};
+use aya_ebpf::btf_maps::{Array, LruHashMap, RingBuf, SkStorage};
+use aya_ebpf::cty::c_void;
+use aya_ebpf::helpers::generated::{
+    bpf_get_local_storage, bpf_map_lookup_elem, bpf_sk_storage_get,
+};
+use aya_ebpf::macros::btf_map;
+use culvert_ebpf::{
+    AddressKey, Config, Counters, Dial, DialKey, Event, Flow, MAX_RULE_ENTRIES, MAX_SANDBOXES,
+    Match, Node, PortKey,
+};
+
+/// A BTF map definition, for keys that aya's own types cannot express.
+#[repr(C)]
+pub struct Raw<K, V, const TYPE: usize, const ENTRIES: usize, const FLAGS: usize> {
+    r#type: *const [i32; TYPE],
+    key: *const K,
+    value: *const V,
+    max_entries: *const [i32; ENTRIES],
+    map_flags: *const [i32; FLAGS],
+}
+
+// SAFETY: the pointers only describe the map to the loader, and are never followed.
+unsafe impl<K, V, const T: usize, const E: usize, const F: usize> Sync for Raw<K, V, T, E, F> {}
+
+impl<K, V, const T: usize, const E: usize, const F: usize> Raw<K, V, T, E, F> {
+    const fn new() -> Self {
+        Self {
+            r#type: ptr::null(),
+            key: ptr::null(),
+            value: ptr::null(),
+            max_entries: ptr::null(),
+            map_flags: ptr::null(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn get(&self, key: &K) -> Option<&V> {
+        // SAFETY: the kernel returns null or a value that lives until the program ends.
+        unsafe { bpf_map_lookup_elem(handle(self), ptr::from_ref(key).cast()).cast::<V>().as_ref() }
+    }
+}
+
+type Trie<K, V> = Raw<
+    K,
+    V,
+    { bpf_map_type::BPF_MAP_TYPE_LPM_TRIE as usize },
+    MAX_RULE_ENTRIES,
+    { BPF_F_NO_PREALLOC as usize },
+>;
+
+/// Keyed by cgroup id alone, so that every program on a cgroup shares one value.
+#[btf_map]
+static CONFIGS: Raw<
+    u64,
+    Config,
+    { bpf_map_type::BPF_MAP_TYPE_CGROUP_STORAGE_DEPRECATED as usize },
+    0,
+    0,
+> = Raw::new();
+
+#[btf_map]
+static FLOWS: SkStorage<Flow> = SkStorage::new();
+
+#[btf_map]
+pub static ADDRESSES: Trie<AddressKey, Node> = Raw::new();
+
+#[btf_map]
+pub static PORTS: Trie<PortKey, Match> = Raw::new();
+
+/// An entry lasts from the SYN until the relay accepts. Those that nobody accepts age out.
+#[btf_map]
+pub static DIALS: LruHashMap<DialKey, Dial, 32768> = LruHashMap::new();
+
+#[btf_map]
+pub static COUNTERS: Array<Counters, MAX_SANDBOXES, { BPF_F_MMAPABLE as usize }> = Array::new();
+
+#[btf_map]
+pub static EVENTS: RingBuf<Event, { 1 << 20 }> = RingBuf::new();
+
+#[inline(always)]
+pub fn handle<M>(map: &M) -> *mut c_void {
+    ptr::from_ref(map).cast_mut().cast()
+}
+
+/// The configuration of the sandbox that this program is attached to.
+#[inline(always)]
+pub fn config() -> &'static mut Config {
+    // SAFETY: the kernel allocates the storage when it attaches a program, and keeps this version
+    // of it alive until the program ends. Each program calls this once.
+    unsafe { &mut *bpf_get_local_storage(handle(&CONFIGS), 0).cast() }
+}
+
+#[inline(always)]
+fn storage(socket: *mut bpf_sock, create: u64) -> Option<&'static mut Flow> {
+    // SAFETY: the verifier checks `socket`. The value outlives the program, and any bits are valid
+    // in it, so a write from another CPU can only make a comparison fail.
+    unsafe {
+        bpf_sk_storage_get(handle(&FLOWS), socket.cast(), ptr::null_mut(), create)
+            .cast::<Flow>()
+            .as_mut()
+    }
+}
+
+#[inline(always)]
+pub fn flow(socket: *mut bpf_sock) -> Option<&'static mut Flow> {
+    storage(socket, 0)
+}
+
+/// `None` when the kernel is out of memory.
+#[inline(always)]
+pub fn flow_or_new(socket: *mut bpf_sock) -> Option<&'static mut Flow> {
+    storage(socket, 1)
+}

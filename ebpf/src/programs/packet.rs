@@ -1,0 +1,75 @@
+//! Reading the headers of an IP packet.
+
+use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::helpers::generated::bpf_skb_load_bytes;
+use bytemuck::{Pod, Zeroable};
+use culvert_ebpf::{Address, Endpoint, Port};
+
+use crate::words::blank;
+
+pub const ICMPV6: u8 = 58;
+
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Packet {
+    /// The ports are the first four bytes after the IP header, whatever the protocol.
+    pub source: Endpoint,
+    pub destination: Endpoint,
+    /// Where the IP header ends.
+    pub transport: u16,
+    /// For IPv6 the first next header, so a packet with extension headers matches no rule.
+    pub protocol: u8,
+    pub hops: u8,
+}
+
+#[inline(always)]
+pub fn load<T: Pod>(skb: *mut __sk_buff, offset: u32, into: &mut T) -> bool {
+    let to = core::ptr::from_mut(into).cast();
+    // SAFETY: the helper checks the bounds, and writes exactly the size of `T`.
+    unsafe { bpf_skb_load_bytes(skb.cast(), offset, to, size_of::<T>() as u32) == 0 }
+}
+
+impl Packet {
+    /// Reads the packet whose IP header is at `start`. False if it is cut short, or not IP.
+    #[inline(never)]
+    pub fn read(&mut self, skb: *mut __sk_buff, start: u32) -> bool {
+        blank!(head: [u32; 5]);
+        if !load(skb, start, head) {
+            return false;
+        }
+        let first = head[0].to_ne_bytes()[0];
+        let length = match first >> 4 {
+            4 => {
+                [self.hops, self.protocol, _, _] = head[2].to_ne_bytes();
+                self.source.address = Address::v4(head[3]);
+                self.destination.address = Address::v4(head[4]);
+                u32::from(first & 0xf) * 4
+            }
+            6 => {
+                [_, _, self.protocol, self.hops] = head[1].to_ne_bytes();
+                let whole = load(skb, start + 8, &mut self.source.address)
+                    && load(skb, start + 24, &mut self.destination.address);
+                // A mapped address on the wire must not borrow an IPv4 rule.
+                if !whole || self.destination.address.is_v4() || self.source.address.is_v4() {
+                    return false;
+                }
+                40
+            }
+            _ => return false,
+        };
+        let mut ports = [Port::NONE; 2];
+        let whole = length >= 20 && load(skb, start + length, &mut ports);
+        [self.source.port, self.destination.port] = ports;
+        self.transport = (start + length) as u16;
+        whole
+    }
+
+    /// Neighbour discovery, or anything for the link's own multicast groups, as MLD is.
+    #[inline(always)]
+    pub fn is_link_upkeep(&self) -> bool {
+        let icmp_type = self.source.port.0.to_ne_bytes()[0];
+        let link_group = self.destination.address.0[0] == 0xff02_0000_u32.to_be();
+        (self.protocol == ICMPV6 && self.hops == 255 && (133..=136).contains(&icmp_type))
+            || (self.protocol == 0 && self.hops == 1 && link_group)
+    }
+}

@@ -1,0 +1,166 @@
+//! Who is calling, and whether it is the proxy.
+//!
+//! No helper gives a cgroup program a start time, an executable or a PID in the agent's namespace,
+//! so these are read from the kernel's structures. A read that fails yields zero, which exempts
+//! nobody.
+
+use core::mem::MaybeUninit;
+
+use aya_ebpf::Global;
+use aya_ebpf::helpers::generated as helpers;
+use bytemuck::{Pod, Zeroable};
+use culvert_ebpf::{Caller, Config, KernelLayout, MAX_PATH_DEPTH, PathComponent, Proxy, flag};
+
+use crate::words::blank;
+
+#[unsafe(no_mangle)]
+// SAFETY: all zeroes are a valid `KernelLayout`. The loader replaces them.
+static LAYOUT: Global<KernelLayout> = Global::new(unsafe { core::mem::zeroed() });
+
+macro_rules! layout {
+    ($name:ident) => {
+        // `Global` is transparent. Going by field keeps the whole layout off the stack.
+        u64::from(crate::context::field!(
+            (&raw const LAYOUT).cast::<KernelLayout>().cast_mut(),
+            $name
+        ))
+    };
+}
+
+/// How deep the agent's own PID namespace may be nested.
+const MAX_PID_LEVEL: u64 = 4;
+/// How many mounts may lie on the way to the proxy's executable.
+const MAX_MOUNTS: usize = 6;
+const NANOS_PER_TICK: u64 = 10_000_000;
+
+#[inline(always)]
+fn read<T: Pod>(base: u64, offset: u64) -> T {
+    let mut value = MaybeUninit::<T>::uninit();
+    let from = base.wrapping_add(offset) as *const _;
+    // SAFETY: the helper checks the address, and fills all of `value`, with zeroes if it fails.
+    unsafe {
+        helpers::bpf_probe_read_kernel(value.as_mut_ptr().cast(), size_of::<T>() as u32, from);
+        value.assume_init()
+    }
+}
+
+#[inline(always)]
+fn task() -> u64 {
+    // SAFETY: the helper has no preconditions.
+    unsafe { helpers::bpf_get_current_task() }
+}
+
+/// Describes the current process, and says whether it is the sandbox's proxy.
+#[inline(never)]
+pub fn identify(config: &mut Config, caller: &mut Caller) -> bool {
+    // SAFETY: the helpers write at most the 16 bytes of the name.
+    unsafe {
+        caller.uid = helpers::bpf_get_current_uid_gid() as u32;
+        helpers::bpf_get_current_comm(caller.name.as_mut_ptr().cast(), 16);
+    }
+    let leader: u64 = read(task(), layout!(task_leader));
+    let pid: u64 = read(leader, layout!(task_pid));
+    let depth = u64::from(read::<u32>(pid, layout!(pid_level)));
+
+    // A process has one number in each namespace from the host's down to its own.
+    let mut number = pid + layout!(pid_numbers);
+    let mut below = depth;
+    caller.pid = 0;
+    for _ in 0..MAX_PID_LEVEL {
+        let namespace: u64 = read(number, layout!(upid_ns));
+        if u64::from(read::<u32>(namespace, layout!(pidns_inode))) == layout!(pid_namespace) {
+            caller.pid = read(number, 0);
+            break;
+        }
+        if below == 0 {
+            break;
+        }
+        below -= 1;
+        number += layout!(upid_size);
+    }
+    if caller.pid == 0 {
+        return false;
+    }
+
+    let awaited = config.has(flag::AWAIT_PROXY) && config.proxy.pid == 0;
+    if !awaited && caller.pid != config.proxy.pid {
+        return false;
+    }
+    let started = read::<u64>(leader, layout!(task_started)) / NANOS_PER_TICK;
+    if awaited && below == 1 && is_first(&config.proxy, number + layout!(upid_size)) {
+        (config.proxy.started, config.proxy.pid) = (started, caller.pid);
+    }
+    caller.pid == config.proxy.pid && started == config.proxy.started && runs(&config.proxy)
+}
+
+/// Whether `number`, the caller's in its own namespace, is that of the awaited first process.
+#[inline(always)]
+fn is_first(proxy: &Proxy, number: u64) -> bool {
+    // SAFETY: the helper has no preconditions.
+    let cgroup = unsafe { helpers::bpf_get_current_cgroup_id() };
+    // A workload can make a PID namespace only inside a user namespace that it owns.
+    let users: u64 = read(read(number, layout!(upid_ns)), layout!(pidns_userns));
+    read::<u32>(number, 0) == 1
+        && (proxy.cgroup == 0 || proxy.cgroup == cgroup)
+        && users != 0
+        && read::<u32>(users, layout!(userns_owner)) == 0
+}
+
+/// The kernel's `struct path`.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Path {
+    mount: u64,
+    dentry: u64,
+}
+
+/// Whether the current process runs the proxy's executable. This compares paths, not inodes: the
+/// file cannot be opened before its container exists, and overlayfs gives it two identities.
+#[inline(never)]
+fn runs(proxy: &Proxy) -> bool {
+    if proxy.depth == 0 {
+        return true;
+    }
+    let root: Path = read(read(task(), layout!(task_fs)), layout!(fs_root));
+    let file: u64 = read(read(task(), layout!(task_mm)), layout!(mm_exe));
+    let mut at: Path = read(file, layout!(file_path));
+    let mut matched = opaque(0);
+    for _ in 0..MAX_PATH_DEPTH + MAX_MOUNTS + 1 {
+        if (at.mount ^ root.mount) | (at.dentry ^ root.dentry) == 0 {
+            return matched == u64::from(proxy.depth);
+        }
+        let mount = at.mount.wrapping_sub(layout!(mount_vfs));
+        if at.dentry == read::<u64>(mount, layout!(mount_root)) {
+            at.dentry = read(mount, layout!(mount_point));
+            at.mount = read::<u64>(mount, layout!(mount_parent)).wrapping_add(layout!(mount_vfs));
+            continue;
+        }
+        match proxy.executable.get(matched as usize) {
+            Some(expected) if is_named(at.dentry, expected) => {}
+            _ => return false,
+        }
+        matched = opaque(matched + 1);
+        at.dentry = read(at.dentry, layout!(dentry_parent));
+    }
+    false
+}
+
+/// Hides a value's range from the verifier, which lets it merge paths that differ only in that.
+#[inline(always)]
+fn opaque(value: u64) -> u64 {
+    read((&raw const value) as u64, 0)
+}
+
+#[inline(always)]
+fn is_named(dentry: u64, expected: &PathComponent) -> bool {
+    // One word longer than `expected`, so that a longer name cannot match by being cut short.
+    blank!(name: [u64; 9]);
+    let text = read::<u64>(dentry, layout!(dentry_name)) as *const _;
+    // SAFETY: the helper checks the address, and writes at most the size of `name`.
+    unsafe { helpers::bpf_probe_read_kernel_str(name.as_mut_ptr().cast(), 72, text) };
+    let mut difference = 0;
+    for index in 0..expected.len() {
+        difference |= name[index] ^ expected[index];
+    }
+    difference == 0
+}

@@ -1,0 +1,73 @@
+//! The one rule look-up, for every hook and both families.
+
+use culvert_ebpf::{
+    ANY_UID, AddressKey, Config, Endpoint, MAX_NESTING, MAX_OWN_ADDRESSES, MAX_UID_RANGES, Match,
+    PortKey,
+};
+
+use crate::maps::{ADDRESSES, PORTS};
+
+/// The rule that decides on a destination, for a caller with this host UID.
+#[inline(never)]
+pub fn lookup(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> Match {
+    let uid = container_uid(config, host_uid);
+    // A synthetic address stands for a name, so only the rules for any address apply to it.
+    let prefix = if config.is_synthetic(&to.address) { 0 } else { 128 };
+    let mut address = AddressKey::new(config.ruleset, &to.address, prefix);
+    let mut port = PortKey {
+        bits: PortKey::HEAD + 16,
+        ruleset: config.ruleset,
+        node: 0,
+        uid: ANY_UID,
+        protocol: protocol.into(),
+        port: to.port,
+    };
+    let mut best = Match::NONE.0;
+    for _ in 0..MAX_NESTING {
+        let Some(node) = ADDRESSES.get(&address) else { break };
+        (port.node, port.uid) = (node.id, ANY_UID);
+        best = best.min(PORTS.get(&port).map_or(u32::MAX, |found| found.0));
+        if node.has_uids != 0 {
+            port.uid = uid;
+            best = best.min(PORTS.get(&port).map_or(u32::MAX, |found| found.0));
+        }
+        if node.parent == 0 {
+            break;
+        }
+        address.bits = node.parent.into();
+    }
+    Match(best)
+}
+
+/// [`ANY_UID`] for a host UID that the sandbox's map does not hold.
+#[inline(always)]
+fn container_uid(config: &Config, host_uid: u32) -> u32 {
+    for index in 0..MAX_UID_RANGES {
+        if index as u32 >= config.uid_count {
+            break;
+        }
+        let range = &config.uids[index];
+        let offset = host_uid.wrapping_sub(range.host);
+        if offset < range.count {
+            return range.container.wrapping_add(offset);
+        }
+    }
+    ANY_UID
+}
+
+/// Whether a destination is loopback, or one of the sandbox's own addresses.
+#[inline(always)]
+pub fn stays_inside(config: &Config, to: &Endpoint) -> bool {
+    if to.address.is_loopback() {
+        return true;
+    }
+    for index in 0..MAX_OWN_ADDRESSES {
+        if index as u32 >= config.own_count {
+            break;
+        }
+        if config.own[index] == to.address {
+            return true;
+        }
+    }
+    false
+}

@@ -1,0 +1,42 @@
+//! The two moments of a TCP handshake that the socket hooks cannot see.
+
+use aya_ebpf::bindings::{BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB, BPF_SOCK_OPS_TCP_CONNECT_CB};
+use aya_ebpf::macros::sock_ops;
+use aya_ebpf::programs::SockOpsContext;
+use culvert_ebpf::{Counter, Dial, DialKey, kind};
+
+use crate::context::{self, field};
+use crate::{maps, report};
+
+#[sock_ops]
+pub fn handshake(context: SockOpsContext) -> u32 {
+    let op = field!(context.ops, op);
+    if op != BPF_SOCK_OPS_TCP_CONNECT_CB && op != BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB {
+        return 1;
+    }
+    let socket = field!(context.ops, __bindgen_anon_2.sk);
+    if socket.is_null() {
+        return 1;
+    }
+    let config = maps::config();
+    let recorded = if op == BPF_SOCK_OPS_TCP_CONNECT_CB {
+        // The source port, by which the relay will know this connection, is chosen only now.
+        match maps::flow(socket) {
+            Some(flow) if flow.kind == kind::REDIRECTED => {
+                let source = context::local(socket);
+                let key = DialKey { sandbox: config.sandbox, source, reserved: 0 };
+                let dial = Dial { destination: flow.dialled, caller: flow.caller };
+                maps::DIALS.insert(key, dial, 0).is_ok()
+            }
+            _ => true,
+        }
+    } else {
+        // Replies over loopback pass without a mark.
+        context::peer(socket).address.is_loopback()
+            || maps::flow_or_new(socket).map(|flow| flow.kind = kind::INBOUND).is_some()
+    };
+    if !recorded {
+        report::count(config, Counter::InternalErrors);
+    }
+    1
+}

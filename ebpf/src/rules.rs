@@ -1,0 +1,100 @@
+//! Rules as the kernel holds them: two longest-prefix tries that every sandbox shares.
+//!
+//! An address finds a [`Node`], which stands for the rules that name that prefix. The node, a UID,
+//! the protocol and the port then find a [`Match`]. Shorter prefixes are searched in turn, so a wide
+//! rule is stored once however many narrow ones lie within it.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::{Address, Port};
+
+/// How many entries each trie holds, over all rule sets.
+pub const MAX_RULE_ENTRIES: usize = 1 << 20;
+
+/// How many nodes one look-up visits at most. The compiler folds deeper nests.
+pub const MAX_NESTING: usize = 8;
+
+/// In a [`PortKey`], the rules that name no UID. No process has this one.
+pub const ANY_UID: u32 = u32::MAX;
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct AddressKey {
+    pub bits: u32,
+    pub ruleset: u32,
+    /// 4 or 6, so that `::/0` does not cover IPv4.
+    pub family: u32,
+    /// An IPv4 address fills the first word.
+    pub address: [u32; 4],
+}
+
+impl AddressKey {
+    /// The bits ahead of the address.
+    pub const HEAD: u32 = 64;
+
+    /// `prefix` counts the bits of the address in its own family.
+    #[inline(always)]
+    pub const fn new(ruleset: u32, address: &Address, prefix: u32) -> Self {
+        let bits = Self::HEAD + prefix;
+        if address.is_v4() {
+            Self { bits, ruleset, family: 4, address: [address.0[3], 0, 0, 0] }
+        } else {
+            Self { bits, ruleset, family: 6, address: address.0 }
+        }
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+pub struct Node {
+    pub id: u32,
+    /// The [`AddressKey::bits`] of the next node to search. Zero: none.
+    pub parent: u16,
+    /// Whether any of the node's rules names a UID.
+    pub has_uids: u16,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct PortKey {
+    pub bits: u32,
+    pub ruleset: u32,
+    pub node: u32,
+    /// As the container sees it.
+    pub uid: u32,
+    pub protocol: u16,
+    pub port: Port,
+}
+
+impl PortKey {
+    /// The bits ahead of the port.
+    pub const HEAD: u32 = 112;
+}
+
+/// A rule, by its place in the merged list. Of several matches the lowest decides.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+pub struct Match(pub u32);
+
+impl Match {
+    pub const NONE: Self = Self(u32::MAX);
+    const ALLOW: u32 = 1 << 31;
+
+    pub const fn new(index: u32, allow: bool) -> Self {
+        Self(if allow { index | Self::ALLOW } else { index })
+    }
+
+    #[inline(always)]
+    pub const fn allows(self) -> bool {
+        self.0 >= Self::ALLOW && self.0 != Self::NONE.0
+    }
+
+    #[inline(always)]
+    pub const fn denies(self) -> bool {
+        self.0 < Self::ALLOW
+    }
+
+    pub const fn index(self) -> Option<usize> {
+        if self.0 == Self::NONE.0 { None } else { Some((self.0 & !Self::ALLOW) as usize) }
+    }
+}
