@@ -8,6 +8,23 @@
 
 pub mod capability;
 pub mod cli;
+pub mod compile;
+pub mod control;
+pub mod controller;
+pub mod daemon;
+pub mod datapath;
+pub mod dns;
+pub mod events;
+pub mod host;
+pub mod http;
+pub mod limits;
+pub mod metrics;
+pub mod node;
 pub mod policy;
+pub mod relay;
+pub mod sandbox;
+pub mod serve;
 pub mod source;
 pub mod status;
+pub mod store;
+pub mod text;

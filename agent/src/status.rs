@@ -1,16 +1,44 @@
-//! What the agent says about each sandbox.
+//! What the agent says about each sandbox, and about itself.
 
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+use crate::events::Subject;
+use crate::sandbox::Sandbox;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum State {
+    #[default]
     Pending,
     Enforced,
     Auditing,
     Fenced,
     Quarantined,
     Degraded,
+}
+
+impl State {
+    pub const ALL: [Self; 6] = [
+        Self::Pending,
+        Self::Enforced,
+        Self::Auditing,
+        Self::Fenced,
+        Self::Quarantined,
+        Self::Degraded,
+    ];
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
 }
 
 /// Sent whenever a sandbox's state, reason or conflicts change.
@@ -21,4 +49,67 @@ pub struct Transition {
     pub state: State,
     pub reason: Option<String>,
     pub conflicts: Vec<String>,
+}
+
+/// One entry of `culvert status --json`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    #[serde(flatten)]
+    pub subject: Subject,
+    pub state: State,
+    pub reason: Option<String>,
+    pub cgroup: Option<String>,
+    pub policies: Vec<Arc<str>>,
+    pub conflicts: Vec<String>,
+    pub warnings: Vec<String>,
+    /// The exempt process, while there is one.
+    pub proxy: Option<ProxyStatus>,
+    /// Lines of `[container, host, count]`. Absent while the map is unknown.
+    pub uid_map: Option<Vec<[u32; 3]>>,
+    /// Filled in when the status is asked for.
+    pub counters: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ProxyStatus {
+    /// As the node sees it.
+    pub pid: u32,
+    pub address: SocketAddr,
+    pub executable: Option<PathBuf>,
+    /// Whether it has been seen to listen on `address`.
+    pub listening: bool,
+}
+
+/// A selected sandbox, as the controller last left it.
+#[derive(Clone)]
+pub struct Entry {
+    pub status: Status,
+    /// Absent until programs are attached.
+    pub sandbox: Option<Arc<Sandbox>>,
+    /// It runs, and the agent does not serve it as its policy says.
+    pub unserved: bool,
+}
+
+/// Written by the controller, and read by the HTTP routes and the control socket.
+#[derive(Default)]
+pub struct Overview {
+    /// By workload key.
+    pub entries: RwLock<BTreeMap<String, Entry>>,
+    /// What keeps the agent from working at all, and its remedy.
+    pub problem: RwLock<Option<String>>,
+}
+
+impl Overview {
+    /// Ready means that every running, selected sandbox is being served.
+    pub fn readiness(&self) -> Result<(), String> {
+        if let Some(problem) = self.problem.read().clone() {
+            return Err(problem);
+        }
+        let entries = self.entries.read();
+        entries.values().find(|entry| entry.unserved).map_or(Ok(()), |Entry { status, .. }| {
+            let reason = status.reason.as_deref().unwrap_or_default();
+            Err(format!("{} is not served: {reason}", status.subject.name))
+        })
+    }
 }

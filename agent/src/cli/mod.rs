@@ -1,7 +1,11 @@
 //! The command line.
 
+pub mod agent;
 pub mod check;
+pub mod cleanup;
+mod places;
 pub mod schema;
+pub mod status;
 
 use std::process::ExitCode;
 
@@ -17,6 +21,12 @@ pub struct Cli {
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    /// Enforce policies on this node
+    Agent(Box<agent::Args>),
+    /// Show each sandbox's state
+    Status(status::Args),
+    /// End all enforcement, and remove what the agent left
+    Cleanup(cleanup::Args),
     /// Validate policy files, and warn of likely mistakes
     Check(check::Args),
     /// Print the policy's JSON Schema, or its Kubernetes CRDs
@@ -25,6 +35,9 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
+        Command::Agent(args) => agent::run(*args),
+        Command::Status(args) => status::run(args),
+        Command::Cleanup(args) => cleanup::run(args),
         Command::Check(args) => check::run(args),
         Command::Schema(args) => schema::run(args),
     };

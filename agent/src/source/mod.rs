@@ -1,5 +1,6 @@
 //! Where workloads and policies come from: files, the cgroup tree, Kubernetes and the runtime.
 
+pub mod cgroups;
 pub mod files;
 pub mod kubernetes;
 
@@ -64,4 +65,11 @@ pub struct Container {
     pub privileged: bool,
     /// The container has ended and does not start again, like a finished init container.
     pub finished: bool,
+}
+
+impl Workload {
+    /// False for a cgroup that a policy names directly.
+    pub fn is_pod(&self) -> bool {
+        !self.identity.namespace.is_empty()
+    }
 }

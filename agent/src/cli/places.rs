@@ -1,0 +1,29 @@
+//! The folders that several commands name.
+
+use std::path::PathBuf;
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct StateDir {
+    /// The folder for the agent's state and its control socket
+    #[arg(long, env = "CULVERT_STATE_DIR", value_name = "DIR", default_value = "/var/lib/culvert")]
+    pub state_dir: PathBuf,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct PinDir {
+    /// The folder on a BPF file system where links and maps outlive the agent
+    #[arg(
+        long,
+        env = "CULVERT_PIN_DIR",
+        value_name = "DIR",
+        default_value = "/sys/fs/bpf/culvert"
+    )]
+    pub pin_dir: PathBuf,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct CgroupRoot {
+    /// The cgroup v2 tree. On a hybrid host, `unified` below it is found by itself
+    #[arg(long, env = "CULVERT_CGROUP_ROOT", value_name = "DIR", default_value = "/sys/fs/cgroup")]
+    pub cgroup_root: PathBuf,
+}

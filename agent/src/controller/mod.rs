@@ -1,0 +1,271 @@
+//! The one task that changes the kernel. It takes what the sources report, and makes each selected
+//! sandbox match its policies. Every pass starts from what is there, so any crash is mended by the next.
+
+mod assess;
+mod held;
+mod housekeeping;
+mod proxy;
+mod reconcile;
+mod selection;
+mod slots;
+mod survey;
+mod tracked;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use nix::sys::inotify::WatchDescriptor;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+
+use held::Depth;
+use selection::Selection;
+use slots::Slots;
+use tracked::Tracked;
+
+use crate::datapath::{Datapath, Rulesets};
+use crate::host::cgroup::CgroupId;
+use crate::host::watcher::Watcher;
+use crate::limits::seconds;
+use crate::node::Node;
+use crate::policy::Mode;
+use crate::source::cgroups::{self, Scanner};
+use crate::source::{Origin, Update, Workload};
+use crate::status::{Overview, Transition};
+use crate::store::Store;
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+pub struct Timing {
+    /// Seconds that an exempt process has to listen on the proxy's address, before its sandbox is degraded
+    #[arg(long, env = "CULVERT_PROXY_TIMEOUT", value_name = "SECONDS", default_value = "60")]
+    #[arg(value_parser = seconds)]
+    pub proxy_timeout: Duration,
+
+    /// Seconds between comparisons of what is attached with what should be
+    #[arg(long, env = "CULVERT_AUDIT_INTERVAL", value_name = "SECONDS", default_value = "30")]
+    #[arg(value_parser = seconds)]
+    pub audit_interval: Duration,
+}
+
+/// What a controller is made from.
+pub struct Setup {
+    pub node: Arc<Node>,
+    pub datapath: Datapath,
+    pub store: Store,
+    pub cgroup_root: PathBuf,
+    pub timing: Timing,
+    pub overview: Arc<Overview>,
+    /// Present if Kubernetes is a source. Inherited sandboxes then wait for [`Update::Synced`].
+    pub transitions: Option<UnboundedSender<Transition>>,
+}
+
+/// What a pass over one sandbox works with.
+struct Context {
+    node: Arc<Node>,
+    datapath: Datapath,
+    rulesets: Rulesets,
+    slots: Slots,
+    store: Store,
+}
+
+pub struct Controller {
+    cx: Context,
+    cgroup_root: PathBuf,
+    timing: Timing,
+    overview: Arc<Overview>,
+    transitions: Option<UnboundedSender<Transition>>,
+    /// Every source has reported, so a sandbox that nothing selects really is unselected.
+    synced: bool,
+    selection: Selection,
+    scanner: Scanner,
+    /// By workload key.
+    tracked: BTreeMap<String, Tracked>,
+    watcher: Watcher,
+    watches: HashMap<WatchDescriptor, String>,
+    /// Released sandboxes whose last events may still be on their way, and since when.
+    released: Vec<(CgroupId, Instant)>,
+    next_sweep: Option<Instant>,
+    next_scan: Instant,
+}
+
+impl Controller {
+    /// Finds what earlier agents left. The caller must hold the state folder's lock.
+    pub fn new(setup: Setup) -> Result<Self> {
+        let Setup { node, datapath, store, cgroup_root, timing, overview, transitions } = setup;
+        let (rulesets, slots) = (datapath.rulesets()?, Slots::new(Arc::clone(&node.maps.counters)));
+        let mut controller = Self {
+            cx: Context { node, datapath, rulesets, slots, store },
+            scanner: Scanner::new(cgroup_root.clone())?,
+            cgroup_root,
+            timing,
+            overview,
+            transitions,
+            synced: false,
+            selection: Selection::default(),
+            tracked: BTreeMap::new(),
+            watcher: Watcher::new()?,
+            watches: HashMap::new(),
+            released: Vec::new(),
+            next_sweep: Some(Instant::now()),
+            next_scan: Instant::now() + timing.audit_interval,
+        };
+        controller.inherit()?;
+        Ok(controller)
+    }
+
+    /// Runs until `updates` closes. It may be cancelled at any wait, and leaves the kernel as it is.
+    pub async fn run(
+        &mut self,
+        updates: &mut UnboundedReceiver<Update>,
+        nudges: &mut UnboundedReceiver<CgroupId>,
+    ) {
+        loop {
+            let due =
+                self.tracked.iter().filter_map(|(key, one)| Some((one.next_due()?, key))).min();
+            let due = due.map(|(at, key)| (at, key.clone()));
+            let chores = self.next_sweep.map_or(self.next_scan, |sweep| sweep.min(self.next_scan));
+            let until = |at: Instant| tokio::time::sleep_until(at.into());
+            tokio::select! {
+                update = updates.recv() => match update {
+                    Some(update) => self.update(update),
+                    None => return,
+                },
+                changed = self.scanner.changes() => match changed {
+                    Some(paths) => paths.iter().for_each(|path| self.cgroup_changed(path)),
+                    None => self.rescan(),
+                },
+                events = self.watcher.next() => {
+                    let keys: BTreeSet<String> = match events {
+                        Some(events) => events.iter().filter_map(|event| self.watches.get(&event.wd).cloned()).collect(),
+                        None => self.tracked.keys().cloned().collect(),
+                    };
+                    keys.iter().for_each(|key| self.stir(key));
+                }
+                Some(id) = nudges.recv() => self.nudged(id),
+                () = until(due.as_ref().map_or(chores, |(at, _)| *at)), if due.is_some() => {
+                    let Some((_, key)) = due else { continue };
+                    let audit = self.tracked[&key].next_audit.is_some_and(|at| at <= Instant::now());
+                    self.reconcile(&key, if audit { Depth::Audit } else { Depth::Survey });
+                }
+                () = until(chores) => self.do_chores(),
+            }
+        }
+    }
+
+    fn update(&mut self, update: Update) {
+        match update {
+            Update::Policies { origin, policies, errors } => {
+                let (metrics, began) = (Arc::clone(&self.cx.node.metrics), Instant::now());
+                let label = if origin == Origin::Files { "files" } else { "kubernetes" };
+                metrics.policy_errors.with_label_values(&[label]).set(errors as i64);
+                if self.selection.replace(origin, policies) {
+                    self.reselect();
+                    metrics.reload_seconds.observe(began.elapsed().as_secs_f64());
+                    metrics.policy_reloads.inc();
+                }
+            }
+            Update::Workload { workload, done } => {
+                let key = workload.key.clone();
+                self.learn(*workload);
+                self.stir(&key);
+                if let Some(done) = done {
+                    let _ = done.send(self.may_start(&key));
+                }
+            }
+            Update::Gone { key } => {
+                if let Some(tracked) = self.tracked.get_mut(&key) {
+                    tracked.gone = true;
+                    self.reconcile(&key, Depth::Survey);
+                }
+            }
+            Update::Synced => {
+                self.synced = true;
+                self.reselect();
+                *self.overview.problem.write() = None;
+                tracing::info!(sandboxes = self.overview.entries.read().len(), "ready");
+            }
+        }
+    }
+
+    fn learn(&mut self, workload: Workload) {
+        let rules = self.selection.rules_for(&workload.identity);
+        let tracked = self
+            .tracked
+            .entry(workload.key.clone())
+            .or_insert_with(|| Tracked::new(workload.clone()));
+        tracked.saved &= tracked.workload == workload;
+        (tracked.workload, tracked.rules, tracked.gone) = (workload, rules, false);
+    }
+
+    /// A runtime refuses the pod on an error, so there is one only if it would run unenforced.
+    fn may_start(&self, key: &str) -> Result<(), String> {
+        let Some(tracked) = self.tracked.get(key) else { return Ok(()) };
+        let enforcing =
+            tracked.rules.as_ref().is_some_and(|rules| rules.effective.mode == Mode::Enforce);
+        let held = tracked
+            .held
+            .as_ref()
+            .is_some_and(|held| held.attached == Some(Mode::Enforce) && held.failures.is_empty());
+        if !enforcing || held || tracked.inherited.is_some() {
+            return Ok(());
+        }
+        let reason =
+            self.overview.entries.read().get(key).and_then(|entry| entry.status.reason.clone());
+        Err(reason.unwrap_or_else(|| "it is not enforced yet".into()))
+    }
+
+    /// Applies changed policies. Programs go on before any come off, so that a cgroup that passes
+    /// from one sandbox to another is never without them.
+    fn reselect(&mut self) {
+        self.scanner.set_patterns(self.selection.patterns());
+        for path in self.scanner.scan() {
+            self.tracked
+                .entry(path)
+                .or_insert_with_key(|path| Tracked::new(cgroups::workload(path)));
+        }
+        let mut order = Vec::new();
+        for (key, tracked) in &mut self.tracked {
+            tracked.rules = self.selection.rules_for(&tracked.workload.identity);
+            order.push((
+                tracked.rules.is_none(),
+                tracked.workload.identity.cgroup.clone(),
+                key.clone(),
+            ));
+        }
+        order.sort();
+        order.iter().for_each(|(.., key)| self.reconcile(key, Depth::Rules));
+        self.next_sweep = Some(Instant::now());
+    }
+
+    fn rescan(&mut self) {
+        for path in self.scanner.scan() {
+            if !self.tracked.contains_key(&path) {
+                self.cgroup_changed(&path);
+            }
+        }
+    }
+
+    fn cgroup_changed(&mut self, path: &str) {
+        self.learn(cgroups::workload(path));
+        self.stir(path);
+    }
+
+    fn stir(&mut self, key: &str) {
+        if let Some(tracked) = self.tracked.get_mut(key) {
+            tracked.stirred = Instant::now();
+            self.reconcile(key, Depth::Survey);
+        }
+    }
+
+    fn nudged(&mut self, id: CgroupId) {
+        for tracked in self.tracked.values_mut() {
+            if let Some(held) = tracked.held.as_ref().filter(|held| held.cgroup.id() == id) {
+                held.sandbox.nudged.store(false, Relaxed);
+                tracked.nudge();
+            }
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Which process is the proxy, and whether it behaves like one.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use super::survey::{Facts, Role};
+use crate::compile::Exemption;
+use crate::datapath::Maps;
+use crate::host::netns::Netns;
+use crate::host::process::{Process, same_file};
+use crate::host::sockets;
+use crate::policy::ProxySettings;
+use crate::source::Workload;
+use crate::status::ProxyStatus;
+
+/// Who is exempt. An error says why the policy names a process that this sandbox cannot have.
+pub fn find(
+    settings: &ProxySettings,
+    workload: &Workload,
+    facts: &Facts,
+) -> Result<Exemption, String> {
+    let Some(name) = settings.container.as_deref() else { return Ok(Exemption::Nobody) };
+    if !workload.is_pod() {
+        if name != "*" {
+            return Err(format!(
+                "proxy.container is `{name}`, but a cgroup's only container is \"*\""
+            ));
+        }
+        return match facts.anchor.map(|anchor| (anchor.role, anchor.process)) {
+            Some((Role::Init, process)) => Ok(Exemption::Process(process)),
+            None | Some((Role::Runtime | Role::Launcher, _)) => Ok(Exemption::Awaited(None)),
+            Some(_) => Err("nobody is exempt, since it has no PID namespace of its own".into()),
+        };
+    }
+    match facts.containers.iter().find(|container| container.name == name) {
+        Some(container) => Ok(match container.first {
+            Some(process) => Exemption::Process(process),
+            None if workload.host_pid => Exemption::Nobody,
+            None => Exemption::Awaited(Some(container.cgroup)),
+        }),
+        // A source may learn of a pod before it learns of its containers.
+        None if workload.containers.is_empty() => Ok(Exemption::Nobody),
+        None if workload.containers.iter().any(|one| one.name == name) => Ok(Exemption::Nobody),
+        None => Err(format!("nobody is exempt, since the pod has no container `{name}`")),
+    }
+}
+
+/// The exempt process, followed from when it is first seen.
+#[derive(Debug)]
+pub struct Proxy {
+    pub process: Process,
+    settings: ProxySettings,
+    since: Instant,
+    /// `proxy.executable` with its links resolved, once the container's root is there.
+    resolved: Option<PathBuf>,
+    listening: bool,
+    runs_executable: bool,
+}
+
+impl Proxy {
+    pub fn new(process: Process, settings: &ProxySettings) -> Self {
+        let (settings, since) = (settings.clone(), Instant::now());
+        Self { process, settings, since, resolved: None, listening: false, runs_executable: false }
+    }
+
+    pub fn is(&self, process: Process, settings: &ProxySettings) -> bool {
+        self.process == process && self.settings == *settings
+    }
+
+    pub fn executable(&self) -> Option<&Path> {
+        self.resolved.as_deref().or(self.settings.executable.as_deref())
+    }
+
+    pub fn observe(&mut self, netns: Option<&Netns>) {
+        let process = self.process;
+        if let Some(path) = self.settings.executable.as_deref().filter(|_| self.resolved.is_none())
+        {
+            // Until the runtime has changed its root, the process still sees the node's files.
+            let rooted = process.has_executed()
+                || !same_file(&process.path("root"), Path::new("/proc/1/root"));
+            self.resolved = rooted.then(|| process.resolve(path)).flatten();
+        }
+        self.runs_executable = self.executable().is_none_or(|path| process.runs(path));
+        if !self.listening
+            && let Some(netns) = netns
+        {
+            let port = self.settings.address.port();
+            let inodes =
+                sockets::listening_on(netns, port).or_else(|_| sockets::listed_on(process, port));
+            let inodes = inodes.unwrap_or_default();
+            self.listening =
+                !inodes.is_empty() && process.sockets().any(|(_, own)| inodes.contains(&own));
+        }
+    }
+
+    /// Exempts the sockets that it opened while the hooks did not know it.
+    pub fn exempt_open_sockets(&self, maps: &Maps) {
+        if !self.runs_executable {
+            return;
+        }
+        for (fd, _) in self.process.sockets() {
+            let socket = self.process.borrow_descriptor(fd);
+            if let Err(error) = socket.and_then(|socket| maps.exempt(socket, self.process.pid)) {
+                tracing::debug!(%error, fd, "a socket of the proxy is judged like any other");
+            }
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.listening && self.runs_executable
+    }
+
+    /// What is wrong, once it has had `patience` to come up.
+    pub fn complaint(&self, patience: Duration) -> Option<String> {
+        if self.is_up() || (!self.listening && self.since.elapsed() < patience) {
+            return None;
+        }
+        Some(match self.executable().filter(|_| !self.runs_executable) {
+            Some(path) => {
+                format!("nobody is exempt, since the first process does not run {}", path.display())
+            }
+            None => format!(
+                "the exempt process has not listened on {} within {patience:?}, so it may not be a proxy",
+                self.settings.address
+            ),
+        })
+    }
+
+    /// `None` while it runs another file, and so is not exempt.
+    pub fn status(&self) -> Option<ProxyStatus> {
+        self.runs_executable.then(|| ProxyStatus {
+            pid: self.process.pid,
+            address: self.settings.address,
+            executable: self.executable().map(Path::to_owned),
+            listening: self.listening,
+        })
+    }
+}

@@ -1,0 +1,61 @@
+//! The current policies, and the merged rules for each set of them that selects something.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::compile::Rules;
+use crate::policy::{CgroupPattern, Identity, Policy};
+use crate::source::Origin;
+
+#[derive(Default)]
+pub struct Selection {
+    policies: BTreeMap<Origin, Vec<Arc<Policy>>>,
+    merged: Vec<(Vec<Arc<Policy>>, Arc<Rules>)>,
+}
+
+impl Selection {
+    /// True if anything changed. A policy that did not keeps its identity, and so its rule sets.
+    pub fn replace(&mut self, origin: Origin, mut policies: Vec<Arc<Policy>>) -> bool {
+        let current = self.policies.entry(origin).or_default();
+        for policy in &mut policies {
+            if let Some(same) = current.iter().find(|old| old.id == policy.id && *old == policy) {
+                *policy = Arc::clone(same);
+            }
+        }
+        let changed = !same_set(current, &policies);
+        *current = policies;
+        changed
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Arc<Policy>> {
+        self.policies.values().flatten()
+    }
+
+    pub fn patterns(&self) -> Vec<CgroupPattern> {
+        self.all().flat_map(|policy| policy.cgroup_patterns()).cloned().collect()
+    }
+
+    /// `None` if no policy selects it.
+    pub fn rules_for(&mut self, identity: &Identity) -> Option<Arc<Rules>> {
+        let selecting: Vec<_> =
+            self.all().filter(|policy| policy.selects(identity)).cloned().collect();
+        if selecting.is_empty() {
+            return None;
+        }
+        if let Some((_, rules)) = self.merged.iter().find(|(set, _)| same_set(set, &selecting)) {
+            return Some(Arc::clone(rules));
+        }
+        let rules = Arc::new(Rules::new(&selecting));
+        self.merged.push((selecting, Arc::clone(&rules)));
+        Some(rules)
+    }
+
+    /// Forgets the merged rules that nothing uses.
+    pub fn sweep(&mut self) {
+        self.merged.retain(|(_, rules)| Arc::strong_count(rules) > 1);
+    }
+}
+
+fn same_set(a: &[Arc<Policy>], b: &[Arc<Policy>]) -> bool {
+    a.len() == b.len() && a.iter().zip(b).all(|(a, b)| Arc::ptr_eq(a, b))
+}

@@ -1,0 +1,47 @@
+//! Each sandbox's place in the counters map.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use culvert_ebpf::MAX_SANDBOXES;
+
+use crate::datapath::{CounterTable, Slot};
+use crate::host::cgroup::CgroupId;
+
+pub struct Slots {
+    table: Arc<CounterTable>,
+    taken: HashMap<CgroupId, u32>,
+    /// Slot 0 is where a cgroup with no configuration counts.
+    free: BTreeSet<u32>,
+}
+
+impl Slots {
+    pub fn new(table: Arc<CounterTable>) -> Self {
+        Self { table, taken: HashMap::new(), free: (1..MAX_SANDBOXES as u32).collect() }
+    }
+
+    /// Keeps the slot, and so the counts, that an earlier agent gave to a cgroup.
+    pub fn adopt(&mut self, cgroup: CgroupId, index: u32) {
+        if self.free.remove(&index) {
+            self.taken.insert(cgroup, index);
+        }
+    }
+
+    pub fn claim(&mut self, cgroup: CgroupId) -> Option<Slot> {
+        if let Some(index) = self.taken.get(&cgroup) {
+            return self.table.slot(*index);
+        }
+        let slot = self.table.slot(self.free.pop_first()?)?;
+        slot.clear();
+        self.taken.insert(cgroup, slot.index());
+        Some(slot)
+    }
+
+    pub fn release(&mut self, cgroup: CgroupId) {
+        self.free.extend(self.taken.remove(&cgroup));
+    }
+
+    pub fn in_use(&self) -> usize {
+        self.taken.len()
+    }
+}

@@ -1,0 +1,110 @@
+//! Loading the programs, and keeping them attached to a cgroup.
+
+use std::fs;
+use std::os::fd::{AsFd, OwnedFd};
+
+use anyhow::{Context, Result, bail};
+use aya::Ebpf;
+use aya::programs::Program;
+use aya_obj::generated::bpf_attach_type::{self, *};
+
+use super::pins::{self, Pins};
+use super::sys::Link;
+use crate::host::cgroup::Cgroup;
+
+/// In the order of attachment. The first stops nothing, and only makes the kernel allocate the
+/// cgroup's storage. The second alone already holds the boundary. Addresses are restored before any
+/// is rewritten.
+const HOOKS: [(&str, bpf_attach_type); 14] = [
+    ("handshake", BPF_CGROUP_SOCK_OPS),
+    ("backstop", BPF_CGROUP_INET_EGRESS),
+    ("create", BPF_CGROUP_INET_SOCK_CREATE),
+    ("recvmsg4", BPF_CGROUP_UDP4_RECVMSG),
+    ("recvmsg6", BPF_CGROUP_UDP6_RECVMSG),
+    ("getpeername4", BPF_CGROUP_INET4_GETPEERNAME),
+    ("getpeername6", BPF_CGROUP_INET6_GETPEERNAME),
+    ("getsockname4", BPF_CGROUP_INET4_GETSOCKNAME),
+    ("getsockname6", BPF_CGROUP_INET6_GETSOCKNAME),
+    ("sendmsg4", BPF_CGROUP_UDP4_SENDMSG),
+    ("sendmsg6", BPF_CGROUP_UDP6_SENDMSG),
+    ("connect6", BPF_CGROUP_INET6_CONNECT),
+    // It answers the gate, so it comes last.
+    ("connect4", BPF_CGROUP_INET4_CONNECT),
+    (AUDIT_ONLY, BPF_CGROUP_INET_INGRESS),
+];
+
+const AUDIT_ONLY: &str = "watch_dns";
+
+struct Hook {
+    name: &'static str,
+    attach_type: bpf_attach_type,
+    program: OwnedFd,
+    id: u32,
+}
+
+pub struct Hooks {
+    hooks: Vec<Hook>,
+    pins: Pins,
+}
+
+impl Hooks {
+    pub(super) fn load(ebpf: &mut Ebpf, pins: Pins) -> Result<Self> {
+        let load = |(name, attach_type)| {
+            let program = ebpf.program_mut(name).context("the object has no such program")?;
+            match program {
+                Program::CgroupSkb(program) => program.load()?,
+                Program::CgroupSock(program) => program.load()?,
+                Program::CgroupSockAddr(program) => program.load()?,
+                Program::SockOps(program) => program.load()?,
+                _ => bail!("it is not a cgroup program"),
+            }
+            let (fd, id) = (program.fd()?.as_fd().try_clone_to_owned()?, program.info()?.id());
+            Ok(Hook { name, attach_type, program: fd, id })
+        };
+        let hooks = HOOKS.into_iter().map(load).zip(HOOKS).map(|(loaded, (name, _))| {
+            loaded.with_context(|| format!("the kernel refused the program `{name}`"))
+        });
+        Ok(Self { hooks: hooks.collect::<Result<_>>()?, pins })
+    }
+
+    /// Gives the cgroup its storage, so that its configuration is there before anything enforces it.
+    pub fn prepare(&self, cgroup: &Cgroup) -> Result<()> {
+        fs::create_dir_all(self.pins.links(cgroup.id()))?;
+        self.ensure(&self.hooks[0], cgroup, &cgroup.open()?).map(drop)
+    }
+
+    /// Makes the cgroup run exactly this agent's programs, whatever state it was left in, and
+    /// returns how many links were missing or wrong.
+    pub fn attach(&self, cgroup: &Cgroup, audit: bool) -> Result<u64> {
+        let (folder, target) = (self.pins.links(cgroup.id()), cgroup.open()?);
+        fs::create_dir_all(&folder)?;
+        let mut changed = 0;
+        for hook in &self.hooks {
+            if audit || hook.name != AUDIT_ONLY {
+                changed += u64::from(self.ensure(hook, cgroup, &target)?);
+            } else {
+                pins::detach(&folder.join(hook.name))?;
+            }
+        }
+        Ok(changed)
+    }
+
+    fn ensure(&self, hook: &Hook, cgroup: &Cgroup, target: &OwnedFd) -> Result<bool> {
+        let pin = self.pins.links(cgroup.id()).join(hook.name);
+        let work = || {
+            if let Some(link) = Link::open(&pin)? {
+                let info = link.info()?;
+                if info.cgroup == cgroup.id().0 {
+                    if info.program != hook.id {
+                        link.update(hook.program.as_fd())?;
+                    }
+                    return Ok(info.program != hook.id);
+                }
+                fs::remove_file(&pin)?;
+            }
+            Link::to_cgroup(hook.program.as_fd(), target.as_fd(), hook.attach_type)?.pin(&pin)?;
+            Ok::<_, std::io::Error>(true)
+        };
+        work().with_context(|| format!("cannot attach `{}`", hook.name))
+    }
+}

@@ -1,0 +1,150 @@
+//! The kernel side, as the agent sees it: programs, links and maps, all pinned.
+
+mod counters;
+mod hooks;
+mod layout;
+mod pins;
+mod rulesets;
+pub mod sys;
+
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::sync::Arc;
+use std::{io, mem};
+
+use anyhow::{Context, Result, ensure};
+use aya::maps::{MapData, RingBuf};
+use aya::{Ebpf, EbpfLoader};
+use bytemuck::Zeroable;
+use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, kind};
+
+pub use counters::{CounterTable, Slot};
+pub use hooks::Hooks;
+pub use pins::Pins;
+pub use rulesets::{Ruleset, Rulesets};
+use sys::Map;
+
+use crate::host::cgroup::CgroupId;
+
+static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
+
+const MAPS: [&str; 7] = ["CONFIGS", "FLOWS", "ADDRESSES", "PORTS", "DIALS", "COUNTERS", "EVENTS"];
+
+/// The loaded programs and their maps. Loading attaches nothing and changes no existing map.
+pub struct Datapath {
+    pub pins: Pins,
+    pub hooks: Hooks,
+    pub maps: Arc<Maps>,
+}
+
+impl Datapath {
+    pub fn load(pins: Pins) -> Result<Self> {
+        pins.create()?;
+        let mut ebpf = open_object(&pins)?;
+        #[cfg(feature = "trace")]
+        forward_trace(&mut ebpf)?;
+        let hooks = Hooks::load(&mut ebpf, pins.clone())?;
+        let maps = Maps {
+            configs: Map::open(&pins.map("CONFIGS"))?,
+            flows: Map::open(&pins.map("FLOWS"))?,
+            dials: Map::open(&pins.map("DIALS"))?,
+            counters: CounterTable::new(&Map::open(&pins.map("COUNTERS"))?)?,
+        };
+        Ok(Self { pins, hooks, maps: Arc::new(maps) })
+    }
+
+    /// Takes charge of the rule maps. Only one agent at a time may.
+    pub fn rulesets(&self) -> Result<Rulesets> {
+        Rulesets::new(Map::open(&self.pins.map("ADDRESSES"))?, Map::open(&self.pins.map("PORTS"))?)
+    }
+
+    /// Opens the ring buffer. Only one agent at a time may read it.
+    pub fn events(&self) -> Result<RingBuf<MapData>> {
+        let data = MapData::from_pin(self.pins.map("EVENTS"))?;
+        Ok(aya::maps::Map::RingBuf(data).try_into()?)
+    }
+}
+
+/// Parses the embedded object, and ties it to the pinned maps, which it creates if need be.
+fn open_object(pins: &Pins) -> Result<Ebpf> {
+    ensure!(
+        !PROGRAMS.is_empty(),
+        "this binary was built without the eBPF toolchain: run `cargo xtask setup`, and build again"
+    );
+    let layout = layout::read()?;
+    let layout: [u32; size_of::<culvert_ebpf::KernelLayout>() / 4] = bytemuck::cast(layout);
+    let mut loader = EbpfLoader::new();
+    loader.btf(None).override_global("LAYOUT", &layout, true);
+    for name in MAPS {
+        loader.map_pin_path(name, pins.map(name));
+    }
+    loader.load(PROGRAMS).context(
+        "cannot create the BPF maps: the agent needs CAP_SYS_ADMIN and CAP_NET_ADMIN, and Linux 5.14",
+    )
+}
+
+#[cfg(feature = "trace")]
+fn forward_trace(ebpf: &mut Ebpf) -> Result<()> {
+    let mut logger = aya_log::EbpfLogger::init(ebpf)?;
+    std::thread::spawn(move || {
+        loop {
+            logger.flush();
+            std::thread::sleep(std::time::Duration::from_millis(100));
+        }
+    });
+    Ok(())
+}
+
+/// The maps that the controller, the relay and the metrics share.
+pub struct Maps {
+    configs: Map<u64, Config>,
+    flows: Map<RawFd, Flow>,
+    dials: Map<DialKey, Dial>,
+    pub counters: Arc<CounterTable>,
+}
+
+impl Maps {
+    /// `None` if the cgroup was never configured, or has been released.
+    pub fn config(&self, cgroup: CgroupId) -> io::Result<Option<Config>> {
+        Ok(self.configs.get(&cgroup.0)?.filter(|config| config.sandbox == cgroup.0))
+    }
+
+    pub fn configure(&self, config: &Config) -> io::Result<()> {
+        self.configs.insert(&config.sandbox, config)
+    }
+
+    /// Clears what is left of a released sandbox. Its storage itself goes only with its cgroup.
+    pub fn forget(&self, cgroup: CgroupId) -> io::Result<()> {
+        if self.config(cgroup)?.is_some() {
+            self.configs.insert(&cgroup.0, &Config::zeroed())?;
+        }
+        Ok(())
+    }
+
+    /// Removes the dials that nobody accepted, for the sandboxes that `gone` names.
+    pub fn forget_dials(&self, gone: impl Fn(CgroupId) -> bool) -> io::Result<()> {
+        let keys = self.dials.keys(1 << 16)?;
+        let mut stale = keys.iter().filter(|key| gone(CgroupId(key.sandbox)));
+        stale.try_for_each(|key| self.dials.remove(key))
+    }
+
+    /// What the connection that comes from `source` was meant for. Each dial can be taken once.
+    pub fn take_dial(&self, sandbox: CgroupId, source: Endpoint) -> io::Result<Option<Dial>> {
+        self.dials.take(&DialKey { sandbox: sandbox.0, source, reserved: 0 })
+    }
+
+    /// Makes the proxy see `socket` as the workload's socket from `source` to `listener`.
+    pub fn alias(&self, socket: impl AsFd, source: Endpoint, listener: Endpoint) -> io::Result<()> {
+        let flow = Flow { kind: kind::ALIAS, dialled: source, via: listener, ..Flow::zeroed() };
+        self.flows.insert(&socket.as_fd().as_raw_fd(), &flow)
+    }
+
+    /// Exempts a socket that the proxy opened before the hooks could see it.
+    pub fn exempt(&self, socket: impl AsFd, proxy: u32) -> io::Result<()> {
+        let fd = socket.as_fd().as_raw_fd();
+        let mut flow = self.flows.get(&fd)?.unwrap_or_else(Flow::zeroed);
+        if mem::replace(&mut flow.exempt, proxy) == proxy {
+            return Ok(());
+        }
+        self.flows.insert(&fd, &flow)
+    }
+}

@@ -1,0 +1,206 @@
+//! The `bpf` system calls that aya does not offer, or offers only behind `&mut`.
+
+use std::ffi::CString;
+use std::marker::PhantomData;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::{io, mem, ptr};
+
+use aya_obj::generated::{bpf_attach_type, bpf_attr, bpf_cmd, bpf_link_info};
+use bytemuck::Pod;
+
+fn attributes() -> bpf_attr {
+    // SAFETY: `bpf_attr` holds only integers.
+    unsafe { mem::zeroed() }
+}
+
+/// # Safety
+///
+/// Every address in `attr` must be valid for what `command` does with it.
+unsafe fn bpf(command: bpf_cmd, attr: &mut bpf_attr) -> io::Result<i32> {
+    // SAFETY: `attr` has the size that is passed, and the caller vouches for its contents.
+    let result = unsafe {
+        libc::syscall(libc::SYS_bpf, command as u32, ptr::from_mut(attr), size_of::<bpf_attr>())
+    };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as i32) }
+}
+
+/// # Safety
+///
+/// As for [`bpf`], and `command` must return a descriptor.
+unsafe fn bpf_open(command: bpf_cmd, attr: &mut bpf_attr) -> io::Result<OwnedFd> {
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    unsafe { bpf(command, attr).map(|fd| OwnedFd::from_raw_fd(fd)) }
+}
+
+fn raw(fd: impl AsFd) -> u32 {
+    fd.as_fd().as_raw_fd() as u32
+}
+
+fn found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Opens a pinned map, program or link. `None` if nothing is pinned there.
+pub fn open_pin(path: &Path) -> io::Result<Option<OwnedFd>> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    let mut attr = attributes();
+    attr.__bindgen_anon_4.pathname = path.as_ptr() as u64;
+    // SAFETY: `path` outlives the call.
+    found(unsafe { bpf_open(bpf_cmd::BPF_OBJ_GET, &mut attr) })
+}
+
+/// Attaches one program to one cgroup or interface, for as long as it is open or pinned.
+pub struct Link(OwnedFd);
+
+pub struct LinkInfo {
+    pub program: u32,
+    /// Zero once the link is detached, or its cgroup is gone.
+    pub cgroup: u64,
+}
+
+impl Link {
+    pub fn to_cgroup(
+        program: BorrowedFd<'_>,
+        cgroup: BorrowedFd<'_>,
+        hook: bpf_attach_type,
+    ) -> io::Result<Self> {
+        let mut attr = attributes();
+        attr.link_create.__bindgen_anon_1.prog_fd = raw(program);
+        attr.link_create.__bindgen_anon_2.target_fd = raw(cgroup);
+        attr.link_create.attach_type = hook as u32;
+        // SAFETY: `attr` holds no address.
+        unsafe { bpf_open(bpf_cmd::BPF_LINK_CREATE, &mut attr) }.map(Self)
+    }
+
+    pub fn open(pin: &Path) -> io::Result<Option<Self>> {
+        Ok(open_pin(pin)?.map(Self))
+    }
+
+    pub fn pin(&self, path: &Path) -> io::Result<()> {
+        let path = CString::new(path.as_os_str().as_bytes())?;
+        let mut attr = attributes();
+        attr.__bindgen_anon_4.pathname = path.as_ptr() as u64;
+        attr.__bindgen_anon_4.bpf_fd = raw(&self.0);
+        // SAFETY: `path` outlives the call.
+        unsafe { bpf(bpf_cmd::BPF_OBJ_PIN, &mut attr) }.map(drop)
+    }
+
+    /// Swaps the program in one step, keeping the link's place among the others.
+    pub fn update(&self, program: BorrowedFd<'_>) -> io::Result<()> {
+        let mut attr = attributes();
+        attr.link_update.link_fd = raw(&self.0);
+        attr.link_update.__bindgen_anon_1.new_prog_fd = raw(program);
+        // SAFETY: `attr` holds no address.
+        unsafe { bpf(bpf_cmd::BPF_LINK_UPDATE, &mut attr) }.map(drop)
+    }
+
+    /// Detaches now. Removing the pin alone would do it some time later.
+    pub fn detach(&self) -> io::Result<()> {
+        let mut attr = attributes();
+        attr.link_detach.link_fd = raw(&self.0);
+        // SAFETY: `attr` holds no address.
+        unsafe { bpf(bpf_cmd::BPF_LINK_DETACH, &mut attr) }.map(drop)
+    }
+
+    pub fn info(&self) -> io::Result<LinkInfo> {
+        let mut attr = attributes();
+        attr.info.bpf_fd = raw(&self.0);
+        attr.info.info_len = size_of::<bpf_link_info>() as u32;
+        // SAFETY: `info` holds only integers, and the kernel writes at most `info_len` bytes of it.
+        unsafe {
+            let mut info: bpf_link_info = mem::zeroed();
+            attr.info.info = &raw mut info as u64;
+            bpf(bpf_cmd::BPF_OBJ_GET_INFO_BY_FD, &mut attr)?;
+            Ok(LinkInfo { program: info.prog_id, cgroup: info.__bindgen_anon_1.cgroup.cgroup_id })
+        }
+    }
+}
+
+/// A map whose key and value have been checked to have the sizes of `K` and `V`.
+pub struct Map<K, V> {
+    fd: OwnedFd,
+    types: PhantomData<fn(K) -> V>,
+}
+
+impl<K: Pod, V: Pod> Map<K, V> {
+    pub fn open(pin: &Path) -> anyhow::Result<Self> {
+        let info = aya::maps::MapInfo::from_pin(pin)?;
+        let sizes = (info.key_size() as usize, info.value_size() as usize);
+        anyhow::ensure!(
+            sizes == (size_of::<K>(), size_of::<V>()),
+            "{} does not have this format's layout: run `culvert cleanup`",
+            pin.display()
+        );
+        let fd = open_pin(pin)?.ok_or(io::Error::from(io::ErrorKind::NotFound))?;
+        Ok(Self { fd, types: PhantomData })
+    }
+
+    /// # Safety
+    ///
+    /// `other` must be null or valid for what `command` reads or writes there.
+    unsafe fn call<T>(&self, command: bpf_cmd, key: Option<&K>, other: *const T) -> io::Result<()> {
+        let mut attr = attributes();
+        attr.__bindgen_anon_2.map_fd = raw(&self.fd);
+        attr.__bindgen_anon_2.key = key.map_or(ptr::null(), ptr::from_ref) as u64;
+        attr.__bindgen_anon_2.__bindgen_anon_1.value = other as u64;
+        // SAFETY: the key has the map's key size, and the caller vouches for `other`.
+        unsafe { bpf(command, &mut attr) }.map(drop)
+    }
+
+    fn fetch(&self, command: bpf_cmd, key: &K) -> io::Result<Option<V>> {
+        let mut value = V::zeroed();
+        // SAFETY: both commands that come here write one value.
+        Ok(found(unsafe { self.call(command, Some(key), &raw mut value) })?.map(|()| value))
+    }
+
+    pub fn get(&self, key: &K) -> io::Result<Option<V>> {
+        self.fetch(bpf_cmd::BPF_MAP_LOOKUP_ELEM, key)
+    }
+
+    /// Gets and removes, in one call where the kernel can.
+    pub fn take(&self, key: &K) -> io::Result<Option<V>> {
+        self.fetch(bpf_cmd::BPF_MAP_LOOKUP_AND_DELETE_ELEM, key).or_else(|_| {
+            let value = self.get(key)?;
+            self.remove(key).map(|()| value)
+        })
+    }
+
+    pub fn insert(&self, key: &K, value: &V) -> io::Result<()> {
+        // SAFETY: the command reads one value.
+        unsafe { self.call(bpf_cmd::BPF_MAP_UPDATE_ELEM, Some(key), value) }
+    }
+
+    /// A key that is not there is no error.
+    pub fn remove(&self, key: &K) -> io::Result<()> {
+        // SAFETY: the command uses only the key.
+        found(unsafe { self.call(bpf_cmd::BPF_MAP_DELETE_ELEM, Some(key), ptr::null::<V>()) })
+            .map(drop)
+    }
+
+    /// Lists at most `limit` keys. A map that changes meanwhile can restart the walk, hence the limit.
+    pub fn keys(&self, limit: usize) -> io::Result<Vec<K>> {
+        let mut keys = Vec::new();
+        while keys.len() < limit {
+            let mut next = K::zeroed();
+            // SAFETY: the command writes one key.
+            let step =
+                unsafe { self.call(bpf_cmd::BPF_MAP_GET_NEXT_KEY, keys.last(), &raw mut next) };
+            if found(step)?.is_none() {
+                break;
+            }
+            keys.push(next);
+        }
+        Ok(keys)
+    }
+}
+
+impl<K, V> AsFd for Map<K, V> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}

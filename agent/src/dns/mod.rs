@@ -1,0 +1,66 @@
+//! The sandbox's DNS, answered by the agent.
+//!
+//! Each name gets a synthetic address ([`names`]), so no question leaves the sandbox and the relay
+//! knows the name behind every dial. Only names under `dns.resolve` go [`upstream`].
+
+mod answer;
+mod journal;
+mod names;
+pub mod question;
+mod resolver;
+pub mod search;
+mod upstream;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use culvert_ebpf::{TCP, UDP};
+use socket2::SockRef;
+use tokio::net::{TcpStream, UdpSocket};
+
+pub use answer::observe;
+use answer::{Reply, answer};
+pub use names::Names;
+pub use resolver::Resolver;
+pub use upstream::addresses_of;
+
+use crate::serve::Service;
+
+/// No question needs more. A longer one is malformed.
+const MAX_QUESTION: usize = 1500;
+const TCP_IDLE: Duration = Duration::from_secs(10);
+
+pub async fn serve_udp(service: Arc<Service>, socket: UdpSocket) {
+    let socket = Arc::new(socket);
+    let mut buffer = [0; MAX_QUESTION];
+    loop {
+        let Ok((length, client)) = socket.recv_from(&mut buffer).await else { continue };
+        service.sandbox.resolver.refresh(&service.sandbox).await;
+        match answer(&service, &buffer[..length], UDP) {
+            Reply::None => {}
+            Reply::Now(bytes) => drop(socket.send_to(&bytes, client).await),
+            Reply::Later(lookup) => {
+                let (shared, socket) = (Arc::clone(&service), Arc::clone(&socket));
+                service.spawn(async move {
+                    drop(socket.send_to(&lookup.finish(&shared).await, client).await);
+                });
+            }
+        }
+    }
+}
+
+pub async fn serve_tcp(service: &Service, mut stream: TcpStream) {
+    // The last answer must outlast the close.
+    let _ = SockRef::from(&stream).set_linger(None);
+    let mut exchange = async || {
+        let question = upstream::read_framed(&mut stream, MAX_QUESTION).await.ok()?;
+        service.sandbox.resolver.refresh(&service.sandbox).await;
+        let reply = match answer(service, &question, TCP) {
+            Reply::None => return None,
+            Reply::Now(bytes) => bytes,
+            Reply::Later(lookup) => Box::pin(lookup.finish(service)).await,
+        };
+        upstream::write_framed(&mut stream, &reply).await.ok()
+    };
+    while let Ok(Some(())) = tokio::time::timeout(TCP_IDLE, exchange()).await {}
+}

@@ -1,0 +1,169 @@
+//! One question from a sandbox, checked, and the replies that fit it. Pure.
+
+use std::net::Ipv4Addr;
+
+use hickory_proto::op::{Edns, Message, MessageType, Metadata, OpCode, Query, ResponseCode};
+use hickory_proto::rr::{DNSClass, Name, RData, Record};
+
+/// A synthetic address never changes. This only bounds how long a policy change takes to be seen.
+const TTL: u32 = 30;
+/// The largest UDP reply, which fits any path.
+pub const MAX_UDP: u16 = 1232;
+const HEADER: usize = 12;
+
+#[derive(Debug)]
+pub struct Question {
+    metadata: Metadata,
+    pub query: Query,
+    /// The size that the client takes over UDP, if it speaks EDNS.
+    edns: Option<u16>,
+}
+
+/// Why a message is not a question, and the error reply to it if it can have one.
+#[derive(Debug)]
+pub struct Malformed {
+    pub reason: &'static str,
+    pub reply: Option<Vec<u8>>,
+}
+
+impl Question {
+    pub fn parse(bytes: &[u8]) -> Result<Self, Malformed> {
+        let silent = |reason| Malformed { reason, reply: None };
+        let header = bytes.first_chunk::<HEADER>().ok_or(silent("it is shorter than a header"))?;
+        if header[2] & 0x80 != 0 {
+            return Err(silent("it is a response"));
+        }
+        let error = |reason, code: ResponseCode| {
+            let mut reply = vec![0; HEADER];
+            reply[..4].copy_from_slice(&[
+                header[0],
+                header[1],
+                0x80 | header[2] & 0x79,
+                code.low(),
+            ]);
+            Malformed { reason, reply: Some(reply) }
+        };
+        // Checked first, so that the parser never allocates for counts that a sandbox made up.
+        if !matches!(header[4..], [0, 1, 0, 0, 0, 0, 0, 0..=2]) {
+            return Err(error("it does not hold exactly one question", ResponseCode::FormErr));
+        }
+        let unreadable = || error("it cannot be parsed", ResponseCode::FormErr);
+        let mut message = Message::from_vec(bytes).map_err(|_| unreadable())?;
+        let query = message.queries.pop().ok_or_else(unreadable)?;
+        if message.metadata.op_code != OpCode::Query || query.query_class != DNSClass::IN {
+            return Err(error("it is not a query of class IN", ResponseCode::NotImp));
+        }
+        let edns = message.edns.map(|edns| edns.max_payload());
+        Ok(Self { metadata: message.metadata, query, edns })
+    }
+
+    pub fn record(&self, data: RData) -> Record {
+        Record::from_rdata(self.query.name.clone(), TTL, data)
+    }
+
+    /// A reply that is truncated if it is too long for the client's UDP.
+    pub fn reply(&self, code: ResponseCode, answers: Vec<Record>, over_udp: bool) -> Vec<u8> {
+        let mut message = Message::new(self.metadata.id, MessageType::Response, OpCode::Query);
+        message.metadata.recursion_desired = self.metadata.recursion_desired;
+        message.metadata.recursion_available = true;
+        message.metadata.response_code = code;
+        message.queries = vec![self.query.clone()];
+        message.answers = answers;
+        if self.edns.is_some() {
+            message.edns.insert(Edns::new()).set_max_payload(MAX_UDP);
+        }
+        let room = if over_udp { self.edns.unwrap_or(0).clamp(512, MAX_UDP) } else { u16::MAX };
+        match message.to_vec() {
+            Ok(bytes) if bytes.len() <= room.into() => return bytes,
+            Ok(_) => message.metadata.truncation = true,
+            Err(_) => message.metadata.response_code = ResponseCode::ServFail,
+        }
+        message.answers.clear();
+        message.to_vec().unwrap_or_default()
+    }
+}
+
+/// A name in lower case, if it is safe to put in a CONNECT line.
+///
+/// One that ends in a number is not: a proxy would read `0x7f.1` as an address, and that address
+/// would have passed no `deny` range.
+pub fn host_name(name: &Name) -> Option<String> {
+    let mut text = String::with_capacity(name.len());
+    for label in name.iter() {
+        if !label.iter().all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_')) {
+            return None;
+        }
+        if !text.is_empty() {
+            text.push('.');
+        }
+        text.extend(label.iter().map(|byte| char::from(byte.to_ascii_lowercase())));
+    }
+    let last = text.rsplit('.').next()?;
+    let numeric = match last.strip_prefix("0x") {
+        Some(digits) => digits.bytes().all(|byte| byte.is_ascii_hexdigit()),
+        None => last.bytes().all(|byte| byte.is_ascii_digit()),
+    };
+    (!numeric).then_some(text)
+}
+
+/// The address that a name under `in-addr.arpa` stands for.
+pub fn reversed(name: &str) -> Option<Ipv4Addr> {
+    let backwards: Ipv4Addr = name.strip_suffix(".in-addr.arpa")?.parse().ok()?;
+    Some(backwards.to_bits().swap_bytes().into())
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn name(labels: &[&[u8]]) -> Option<String> {
+        host_name(&Name::from_labels(labels.iter().copied()).unwrap())
+    }
+
+    #[test]
+    fn only_plain_host_names_are_kept() {
+        assert_eq!(name(&[b"API", b"my_host", b"com"]).unwrap(), "api.my_host.com");
+        for label in [&b"a\r\nb"[..], b"a b", b"a\0", b"a.b", b"a:1", b"a@b", b"\xc3\xa9"] {
+            assert_eq!(name(&[label, b"com"]), None, "{label:?}");
+        }
+    }
+
+    #[test]
+    fn an_address_in_disguise_is_no_name() {
+        assert_eq!(name(&[b"10", b"0", b"0", b"1"]), None);
+        assert_eq!(name(&[b"0X7F000001"]), None);
+        assert_eq!(name(&[]), None);
+        assert!(name(&[b"1", b"example", b"com"]).is_some());
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 4000,
+            rng_seed: RngSeed::Fixed(53),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn any_bytes_get_a_reply_with_their_id_or_none(
+            label in prop::collection::vec(any::<u8>(), 0..70),
+            damage in prop::collection::vec((any::<prop::sample::Index>(), any::<u8>()), 0..4),
+        ) {
+            let mut bytes = vec![7, 7, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0, label.len() as u8];
+            bytes.extend(label.iter().chain(b"\x03com\0\0\x01\0\x01"));
+            damage.iter().for_each(|(at, byte)| *at.get_mut(&mut bytes) = *byte);
+            let reply = match Question::parse(&bytes) {
+                Ok(question) => {
+                    let name = host_name(&question.query.name).unwrap_or_default();
+                    prop_assert!(name.bytes().all(|byte| byte.is_ascii_graphic()));
+                    Some(question.reply(ResponseCode::NoError, Vec::new(), true))
+                }
+                Err(malformed) => malformed.reply,
+            };
+            prop_assert!(reply.is_none_or(|reply| reply[..2] == bytes[..2] && reply[2] >= 0x80));
+        }
+    }
+}

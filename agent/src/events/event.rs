@@ -1,0 +1,146 @@
+//! What happened to one connection or question.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use crate::host::users::HostUid;
+use crate::policy::{Caller, ContainerUid, Identity, Rule};
+use crate::sandbox::View;
+use crate::text::printable;
+
+/// The sandbox that an event or a metric is about.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Subject {
+    pub name: String,
+    pub namespace: String,
+    pub sandbox_id: String,
+}
+
+impl From<&Identity> for Subject {
+    fn from(identity: &Identity) -> Self {
+        let Identity { name, namespace, sandbox_id, .. } = identity;
+        Self { name: name.clone(), namespace: namespace.clone(), sandbox_id: sandbox_id.clone() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Proxy,
+    Allow,
+    Deny,
+}
+
+/// The numbers are OCSF's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Activity {
+    Open = 1,
+    Close = 2,
+    /// An open flow was cut.
+    Reset = 3,
+    Fail = 4,
+    Refuse = 5,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Actor {
+    /// As the node sees it. Zero if no hook saw the process.
+    pub pid: u32,
+    pub name: String,
+    pub executable: Option<String>,
+    pub host_uid: HostUid,
+    pub uid: Option<ContainerUid>,
+}
+
+impl Actor {
+    pub fn new(caller: &culvert_ebpf::Caller, view: &View) -> Self {
+        let name = caller.name.split(|byte| *byte == 0).next().unwrap_or_default();
+        let host_uid = HostUid(caller.uid);
+        let uid = if let Caller::Uid(uid) = view.caller(host_uid) { Some(uid) } else { None };
+        Self { pid: caller.pid, name: printable(name, 64), executable: None, host_uid, uid }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RuleName {
+    pub policy: Arc<str>,
+    pub name: String,
+}
+
+impl From<&Arc<Rule>> for RuleName {
+    fn from(rule: &Arc<Rule>) -> Self {
+        Self { policy: Arc::clone(&rule.policy), name: rule.name.clone() }
+    }
+}
+
+/// What a relayed connection carried, as the workload would count it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traffic {
+    pub sent: u64,
+    pub received: u64,
+    pub milliseconds: u64,
+}
+
+/// Whatever the sandbox chose in here is printable ASCII.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Event {
+    /// Milliseconds since 1970.
+    pub time: u64,
+    pub subject: Arc<Subject>,
+    pub activity: Activity,
+    pub verdict: Verdict,
+    /// The verdict was only reported, not applied.
+    pub audit: bool,
+    /// The IP protocol's number.
+    pub protocol: u8,
+    /// The event is about a DNS question for `domain`, not about a connection to it.
+    pub question: bool,
+    pub domain: Option<Arc<str>>,
+    pub address: Option<IpAddr>,
+    pub port: Option<u16>,
+    pub source: Option<SocketAddr>,
+    pub actor: Option<Actor>,
+    pub rule: Option<RuleName>,
+    pub reason: Option<String>,
+    pub proxy_status: Option<u16>,
+    pub traffic: Option<Traffic>,
+}
+
+impl Event {
+    pub fn new(view: &View, activity: Activity, verdict: Verdict, protocol: u8) -> Self {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        Self {
+            time: now.as_millis() as u64,
+            subject: Arc::clone(&view.subject),
+            activity,
+            verdict,
+            audit: false,
+            protocol,
+            question: false,
+            domain: None,
+            address: None,
+            port: None,
+            source: None,
+            actor: None,
+            rule: None,
+            reason: None,
+            proxy_status: None,
+            traffic: None,
+        }
+    }
+
+    pub fn protocol_name(&self) -> &'static str {
+        match self.protocol {
+            1 => "icmp",
+            6 => "tcp",
+            17 => "udp",
+            58 => "ipv6-icmp",
+            132 => "sctp",
+            136 => "udplite",
+            _ => "other",
+        }
+    }
+}

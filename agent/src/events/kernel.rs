@@ -1,0 +1,121 @@
+//! Reads the ring buffer, and acts on what the programs report.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use aya::maps::{MapData, RingBuf};
+use culvert_ebpf::{Port, SeenAnswer, TCP, reason, verdict};
+
+use super::{Activity, Actor, Event, Verdict};
+use crate::host::cgroup::CgroupId;
+use crate::host::netns::Netns;
+use crate::host::readable::readable;
+use crate::host::sockets;
+use crate::node::Node;
+use crate::relay::route::{self, Route, Target};
+use crate::sandbox::{Sandbox, View};
+
+/// Only refusals wake the reader. Other events wait this long at most.
+const ROUND: Duration = Duration::from_millis(100);
+
+pub async fn read(node: Arc<Node>, ring: RingBuf<MapData>) -> std::io::Result<()> {
+    let mut ring = readable(ring)?;
+    loop {
+        if let Ok(ready) = tokio::time::timeout(ROUND, ring.readable()).await {
+            ready?.clear_ready();
+        }
+        while ring.get_mut().0.next().map(|record| handle(&node, &record)).is_some() {
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+}
+
+fn handle(node: &Node, record: &[u8]) {
+    let find = |id| node.sandboxes.read().get(&CgroupId(id)).cloned();
+    if let Ok(raw) = bytemuck::try_pod_read_unaligned::<culvert_ebpf::Event>(record) {
+        let Some(sandbox) = find(raw.sandbox) else { return };
+        let view = sandbox.view();
+        match raw.reason {
+            reason::NOT_SERVED => node.nudge(&sandbox),
+            reason::BACKSTOP if raw.protocol == TCP => abort(&view, &raw),
+            _ => {}
+        }
+        node.events.publish(describe(&sandbox, &view, &raw));
+    } else if let Ok(seen) = bytemuck::try_from_bytes::<SeenAnswer>(record)
+        && let Some(message) = seen.message.get(..seen.length as usize)
+        && let Some(sandbox) = find(seen.sandbox)
+    {
+        crate::dns::observe(&sandbox, message);
+    }
+}
+
+/// The backstop already drops the flow's packets. This only tells its owner.
+fn abort(view: &View, raw: &culvert_ebpf::Event) {
+    let netns = view.firsts.iter().find_map(|first| Netns::open(&first.path("ns/net")).ok());
+    let (local, peer) = (raw.source.into(), raw.destination.into());
+    if let Some(Err(error)) = netns.map(|netns| sockets::abort(&netns, local, peer, raw.socket)) {
+        tracing::debug!(%error, "cannot abort a flow");
+    }
+}
+
+fn describe(sandbox: &Sandbox, view: &View, raw: &culvert_ebpf::Event) -> Event {
+    let (activity, verdict) = match raw.verdict {
+        verdict::ALLOW => (Activity::Open, Verdict::Allow),
+        verdict::PROXY => (Activity::Open, Verdict::Proxy),
+        _ => (Activity::Refuse, Verdict::Deny),
+    };
+    let mut event = Event::new(view, activity, verdict, raw.protocol);
+    event.audit = raw.audit != 0;
+    event.actor = Some(Actor::new(&raw.caller, view));
+    event.source = (raw.source.port != Port::NONE).then(|| raw.source.into());
+    event.reason = why(raw).map(str::to_owned);
+
+    let previous = view.previous.as_ref().filter(|(id, _)| *id == raw.ruleset);
+    let rules =
+        if view.ruleset == raw.ruleset { Some(&view.rules) } else { previous.map(|p| &p.1) };
+    event.rule =
+        raw.rule.index().and_then(|index| rules?.effective.rules.get(index)).map(Into::into);
+    if raw.reason == reason::PROTOCOL {
+        return event;
+    }
+
+    let to = SocketAddr::from(raw.destination);
+    (event.address, event.port) = (Some(to.ip()), Some(to.port()));
+    if !event.audit {
+        event.domain = sandbox.names.lock().name_of(to.ip());
+        return event;
+    }
+    event.domain = sandbox.names.lock().observed(to.ip());
+    // The kernel knows no names. Say what the relay would have made of this one.
+    if raw.protocol == TCP && raw.reason == reason::NO_RULE && event.domain.is_some() {
+        let target = Target { address: to, name: event.domain.clone(), synthetic: false };
+        match route::choose(view, &target, crate::host::users::HostUid(raw.caller.uid)) {
+            Route::Direct(rule) => {
+                (event.activity, event.verdict) = (Activity::Open, Verdict::Allow);
+                (event.rule, event.reason) = (Some((&rule).into()), None);
+            }
+            Route::Deny(Some(rule), reason) => {
+                (event.activity, event.verdict) = (Activity::Refuse, Verdict::Deny);
+                (event.rule, event.reason) = (Some((&rule).into()), Some(reason.to_owned()));
+            }
+            _ => {}
+        }
+    }
+    event
+}
+
+fn why(raw: &culvert_ebpf::Event) -> Option<&'static str> {
+    Some(match raw.reason {
+        _ if raw.verdict != verdict::DENY => return None,
+        reason::RULE => route::DENIED,
+        reason::NO_RULE if raw.protocol == TCP => route::NOT_REDIRECTED,
+        reason::NO_RULE => "no rule allows it, and only TCP can go through the proxy",
+        reason::PROTOCOL => "only plain TCP and UDP sockets are allowed",
+        reason::QUARANTINE => route::QUARANTINED,
+        reason::NOT_SERVED => "the agent does not serve the caller's network namespace",
+        reason::RELAY_PORT => "the relay cannot be dialled directly",
+        reason::BACKSTOP => "no rule allows this open flow, so its packets are dropped",
+        _ => "the kernel had no memory to track the socket",
+    })
+}

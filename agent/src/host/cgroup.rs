@@ -1,0 +1,142 @@
+//! The cgroup v2 tree.
+
+use std::fmt;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
+
+/// How much of a sandbox is looked at. It may have made any number of cgroups and processes.
+const MAX_CGROUPS: usize = 256;
+const MAX_PROCESSES: usize = 1024;
+
+/// The kernel's id for a cgroup, which is its inode number. It is never reused before a reboot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CgroupId(pub u64);
+
+impl fmt::Display for CgroupId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Finds the v2 tree at `given`, or under it on a hybrid host, and checks that it is of use.
+pub fn find_root(given: &Path) -> Result<PathBuf> {
+    let is_v2 = |path: &PathBuf| {
+        statfs(path).is_ok_and(|found| found.filesystem_type() == CGROUP2_SUPER_MAGIC)
+    };
+    let root =
+        [given.to_owned(), given.join("unified")].into_iter().find(is_v2).with_context(|| {
+            format!(
+                "there is no cgroup v2 tree at {}: boot the node with \
+             systemd.unified_cgroup_hierarchy=1, or name the v2 mount with --cgroup-root",
+                given.display()
+            )
+        })?;
+    // The node's real root has no `cgroup.type`.
+    let top = Cgroup::at(root.clone())?;
+    let only_us = root.join("cgroup.type").exists()
+        && top.children().is_empty()
+        && top.own_processes().contains(&std::process::id());
+    ensure!(
+        !only_us,
+        "{} shows only the agent's own cgroup, as in a private cgroup namespace: mount the node's \
+         /sys/fs/cgroup into the container and name it with --cgroup-root, or use --cgroupns=host",
+        root.display()
+    );
+    Ok(root)
+}
+
+/// The folder of the cgroup that is called `name` below `root`.
+pub fn path_of(root: &Path, name: &str) -> PathBuf {
+    root.join(name.trim_start_matches('/'))
+}
+
+/// One particular cgroup. Another one made later at the same path is not it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cgroup {
+    path: PathBuf,
+    id: CgroupId,
+}
+
+impl Cgroup {
+    pub fn at(path: PathBuf) -> io::Result<Self> {
+        Ok(Self { id: CgroupId(fs::metadata(&path)?.ino()), path })
+    }
+
+    pub fn id(&self) -> CgroupId {
+        self.id
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// False only when the cgroup is known to be gone. Any other error must not release a sandbox.
+    pub fn exists(&self) -> bool {
+        match fs::metadata(&self.path) {
+            Ok(found) => found.ino() == self.id.0,
+            Err(error) => error.kind() != io::ErrorKind::NotFound,
+        }
+    }
+
+    pub fn open(&self) -> io::Result<OwnedFd> {
+        let folder = File::open(&self.path)?;
+        if folder.metadata()?.ino() != self.id.0 {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        Ok(folder.into())
+    }
+
+    /// Whether a process may live in or below this cgroup.
+    pub fn is_populated(&self) -> bool {
+        match fs::read_to_string(self.path.join("cgroup.events")) {
+            Ok(events) => !events.contains("populated 0"),
+            Err(_) => self.exists(),
+        }
+    }
+
+    pub fn children(&self) -> Vec<Self> {
+        let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        let folders = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+        folders.filter_map(|entry| Self::at(entry.path()).ok()).collect()
+    }
+
+    /// This cgroup and at most `limit` in all of those below it, shallowest first.
+    pub fn subtree(&self, limit: usize) -> Vec<Self> {
+        let mut found = vec![self.clone()];
+        let mut next = 0;
+        while next < found.len() && found.len() < limit {
+            found.extend(found[next].children());
+            next += 1;
+        }
+        found.truncate(limit);
+        found
+    }
+
+    fn own_processes(&self) -> Vec<u32> {
+        let listed = fs::read_to_string(self.path.join("cgroup.procs")).unwrap_or_default();
+        // A process outside the agent's PID namespace is listed as 0.
+        listed.lines().filter_map(|line| line.parse().ok()).filter(|pid| *pid != 0).collect()
+    }
+
+    /// The processes in and below this cgroup. Each cgroup lists its own in the order they joined.
+    pub fn processes(&self) -> Vec<u32> {
+        let cgroups = self.subtree(MAX_CGROUPS);
+        cgroups.iter().flat_map(Self::own_processes).take(MAX_PROCESSES).collect()
+    }
+
+    /// The cgroup in which a runtime starts the container with this id.
+    pub fn container(&self, id: &str) -> Option<Self> {
+        let outer = self.children().into_iter().find(|child| {
+            let name = child.path.file_name().unwrap_or_default().to_string_lossy();
+            !id.is_empty() && name.contains(id) && !name.contains("conmon")
+        })?;
+        // crun goes one deeper.
+        Some(Self::at(outer.path.join("container")).unwrap_or(outer))
+    }
+}

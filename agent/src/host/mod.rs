@@ -1,0 +1,10 @@
+//! The edges that touch the node: cgroups, `/proc`, namespaces and sockets.
+
+pub mod cgroup;
+pub mod folder;
+pub mod netns;
+pub mod process;
+pub mod readable;
+pub mod sockets;
+pub mod users;
+pub mod watcher;

@@ -1,0 +1,115 @@
+//! Network namespaces: making sockets inside one, and listing its addresses.
+
+use std::fs::File;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::LazyLock;
+
+use nix::sched::{CloneFlags, setns};
+use nix::sys::statfs::{NSFS_MAGIC, statfs};
+use socket2::{Domain, Socket, Type};
+
+/// The namespace that the agent started in, which is the node's.
+static HOME: LazyLock<io::Result<File>> = LazyLock::new(|| File::open("/proc/thread-self/ns/net"));
+
+fn home() -> io::Result<&'static File> {
+    HOME.as_ref().map_err(|error| io::Error::new(error.kind(), error.to_string()))
+}
+
+#[derive(Debug)]
+pub struct Netns {
+    file: File,
+    inode: u64,
+}
+
+impl Netns {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        File::open(path)?.try_into()
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Whether `path` is a namespace. A runtime leaves a plain file where one was mounted.
+    pub fn is_one(path: &Path) -> bool {
+        statfs(path).is_ok_and(|found| found.filesystem_type() == NSFS_MAGIC)
+    }
+
+    /// Whether `path` names this namespace.
+    pub fn is(&self, path: &Path) -> bool {
+        path.metadata().is_ok_and(|found| found.ino() == self.inode)
+    }
+
+    /// Whether `path` names the node's namespace.
+    pub fn is_home(path: &Path) -> bool {
+        let own = home().and_then(File::metadata).map(|own| own.ino());
+        own.is_ok_and(|own| path.metadata().is_ok_and(|found| found.ino() == own))
+    }
+
+    /// Runs `work` with this thread inside the namespace. A socket stays where it was made.
+    pub fn enter<T>(&self, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+        struct Return(&'static File);
+        impl Drop for Return {
+            fn drop(&mut self) {
+                // A thread left inside a sandbox would open other sandboxes' sockets there. The
+                // pinned programs keep enforcing while the agent restarts.
+                if setns(self.0, CloneFlags::CLONE_NEWNET).is_err() {
+                    std::process::abort();
+                }
+            }
+        }
+        let home = home()?;
+        setns(&self.file, CloneFlags::CLONE_NEWNET)?;
+        let _return = Return(home);
+        work()
+    }
+
+    /// A non-blocking socket of the family of `address`.
+    pub fn socket(&self, address: SocketAddr, kind: Type) -> io::Result<Socket> {
+        self.enter(|| Socket::new(Domain::for_address(address), kind.nonblocking(), None))
+    }
+
+    /// Its addresses other than loopback, the link-local ones last.
+    pub fn addresses(&self) -> io::Result<Vec<IpAddr>> {
+        let interfaces = self.enter(|| Ok(nix::ifaddrs::getifaddrs()?))?;
+        let mut found: Vec<IpAddr> = interfaces
+            .filter_map(|interface| {
+                let address = interface.address?;
+                let v4 = address.as_sockaddr_in().map(|v4| IpAddr::V4(v4.ip()));
+                v4.or_else(|| address.as_sockaddr_in6().map(|v6| IpAddr::V6(v6.ip())))
+            })
+            .filter(|address| !address.is_loopback())
+            .collect();
+        found.sort_by_key(|address| (is_link_local(address), *address));
+        found.dedup();
+        Ok(found)
+    }
+}
+
+impl TryFrom<File> for Netns {
+    type Error = io::Error;
+
+    fn try_from(file: File) -> io::Result<Self> {
+        Ok(Self { inode: file.metadata()?.ino(), file })
+    }
+}
+
+pub fn is_link_local(address: &IpAddr) -> bool {
+    matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local())
+}
+
+/// The kernel's id for the namespace that a socket is in.
+pub fn cookie(socket: &impl AsRawFd) -> io::Result<u64> {
+    const SO_NETNS_COOKIE: libc::c_int = 71;
+    let (mut cookie, mut length) = (0_u64, 8);
+    let into = (&raw mut cookie).cast();
+    // SAFETY: the kernel writes at most `length` bytes to `cookie`.
+    let result = unsafe {
+        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, SO_NETNS_COOKIE, into, &mut length)
+    };
+    if result == 0 { Ok(cookie) } else { Err(io::Error::last_os_error()) }
+}

@@ -1,0 +1,184 @@
+//! What `/proc` says about a process.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
+
+use super::folder::numbered;
+
+/// One particular process. A later one with the same PID is not it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Process {
+    /// In clock ticks since boot. First, so that processes sort by age.
+    pub started: u64,
+    pub pid: u32,
+}
+
+/// The parts of `/proc/PID/status` that matter here.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Status {
+    /// Chosen by the process.
+    pub name: String,
+    /// The real ids, as the host sees them.
+    pub uid: u32,
+    pub gid: u32,
+    /// Its PID in each namespace, from the agent's down to its own.
+    pub pids: Vec<u32>,
+    pub permitted: u64,
+    pub bounding: u64,
+    pub no_new_privileges: bool,
+}
+
+impl Status {
+    fn parse(text: &str) -> Self {
+        let mut status = Self::default();
+        for (key, value) in text.lines().filter_map(|line| line.split_once(":\t")) {
+            let mut numbers = value.split_whitespace().filter_map(|word| word.parse().ok());
+            // A mask that cannot be read counts as every capability.
+            let mask = || u64::from_str_radix(value, 16).unwrap_or(u64::MAX);
+            match key {
+                "Name" => status.name = value.to_owned(),
+                "Uid" => status.uid = numbers.next().unwrap_or_default(),
+                "Gid" => status.gid = numbers.next().unwrap_or_default(),
+                "NSpid" => status.pids = numbers.collect(),
+                "CapPrm" => status.permitted = mask(),
+                "CapBnd" => status.bounding = mask(),
+                "NoNewPrivs" => status.no_new_privileges = value == "1",
+                _ => {}
+            }
+        }
+        status
+    }
+
+    /// Whether the process is PID 1 of a namespace directly below the agent's.
+    pub fn is_init(&self) -> bool {
+        matches!(self.pids[..], [_, 1])
+    }
+
+    /// The capabilities that it holds, or could gain by running a privileged file.
+    pub fn reachable(&self) -> u64 {
+        if self.no_new_privileges { self.permitted } else { self.permitted | self.bounding }
+    }
+}
+
+/// The fields of `/proc/PID/stat` from the third on. The second, the name, may hold anything.
+fn stat_fields(pid: u32) -> Option<Vec<String>> {
+    let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
+    let tail = stat.rsplit(|byte| *byte == b')').next()?;
+    Some(String::from_utf8_lossy(tail).split_whitespace().map(str::to_owned).collect())
+}
+
+impl Process {
+    pub fn find(pid: u32) -> Option<Self> {
+        Some(Self { started: stat_fields(pid)?.get(19)?.parse().ok()?, pid })
+    }
+
+    pub fn is_alive(self) -> bool {
+        Self::find(self.pid) == Some(self)
+    }
+
+    /// Whether it has called `execve`. Until then a container's first process is still the runtime's.
+    pub fn has_executed(self) -> bool {
+        const PF_FORKNOEXEC: u64 = 0x40;
+        let flags = stat_fields(self.pid).and_then(|fields| fields.get(6)?.parse::<u64>().ok());
+        flags.is_some_and(|flags| flags & PF_FORKNOEXEC == 0)
+    }
+
+    pub fn path(self, entry: &str) -> PathBuf {
+        format!("/proc/{}/{entry}", self.pid).into()
+    }
+
+    pub fn status(self) -> Option<Status> {
+        Some(Status::parse(&String::from_utf8_lossy(&fs::read(self.path("status")).ok()?)))
+    }
+
+    /// Whether it is in the agent's own namespace of this kind, such as `net`.
+    pub fn shares(self, kind: &str) -> bool {
+        same_file(&self.path("ns").join(kind), &Path::new("/proc/self/ns").join(kind))
+    }
+
+    /// Opens a file as the process would find it. Symbolic links cannot lead out of its root.
+    pub fn open(self, path: &Path, flags: OFlag) -> io::Result<File> {
+        let root = File::open(self.path("root"))?;
+        let resolve = ResolveFlag::RESOLVE_IN_ROOT | ResolveFlag::RESOLVE_NO_MAGICLINKS;
+        let how = OpenHow::new().flags(flags | OFlag::O_CLOEXEC).resolve(resolve);
+        Ok(openat2(root, path, how)?.into())
+    }
+
+    /// `path` with its symbolic links resolved, as the process sees it.
+    pub fn resolve(self, path: &Path) -> Option<PathBuf> {
+        let file = self.open(path, OFlag::O_PATH).ok()?;
+        let full = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()?;
+        let root = fs::read_link(self.path("root")).ok()?;
+        Some(Path::new("/").join(full.strip_prefix(root).ok()?))
+    }
+
+    /// Whether it runs the file that it sees at `path`.
+    pub fn runs(self, path: &Path) -> bool {
+        let (exe, root) = (fs::read_link(self.path("exe")), fs::read_link(self.path("root")));
+        let (Ok(exe), Ok(root)) = (exe, root) else { return false };
+        let expected = root.join(path.strip_prefix("/").unwrap_or(path));
+        let exe = exe.to_string_lossy();
+        Path::new(exe.trim_end_matches(" (deleted)")) == expected
+    }
+
+    /// Its socket descriptors, each with its inode number.
+    pub fn sockets(self) -> impl Iterator<Item = (RawFd, u64)> {
+        numbered(&self.path("fd"), "").into_iter().filter_map(move |fd: RawFd| {
+            let target = fs::read_link(self.path(&format!("fd/{fd}"))).ok()?;
+            let inode = target.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?;
+            Some((fd, inode.parse().ok()?))
+        })
+    }
+
+    /// A copy of one of its descriptors.
+    pub fn borrow_descriptor(self, fd: RawFd) -> io::Result<OwnedFd> {
+        let own = |result: libc::c_long| match result {
+            ..0 => Err(io::Error::last_os_error()),
+            // SAFETY: both calls below return a new descriptor.
+            fd => Ok(unsafe { OwnedFd::from_raw_fd(fd as RawFd) }),
+        };
+        // SAFETY: the call takes only integers.
+        let handle = own(unsafe { libc::syscall(libc::SYS_pidfd_open, self.pid, 0) })?;
+        // Checked with the handle open, so that the PID cannot have been reused in between.
+        if !self.is_alive() {
+            return Err(io::ErrorKind::NotFound.into());
+        }
+        // SAFETY: the call takes only integers.
+        own(unsafe { libc::syscall(libc::SYS_pidfd_getfd, handle.as_raw_fd(), fd, 0) })
+    }
+}
+
+pub fn same_file(a: &Path, b: &Path) -> bool {
+    let id = |path| fs::metadata(path).map(|found| (found.dev(), found.ino())).ok();
+    id(a).is_some_and(|found| Some(found) == id(b))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_new_privileges_puts_the_bounding_set_out_of_reach() {
+        let text = "NSpid:\t4711\t1\nCapPrm:\t0000000000000000\nCapBnd:\t0000000000002000\n";
+        assert!(Status::parse(text).is_init());
+        assert_eq!(Status::parse(text).reachable(), 0x2000);
+        assert_eq!(Status::parse(&format!("{text}NoNewPrivs:\t1\n")).reachable(), 0);
+    }
+
+    #[test]
+    fn a_nested_pid_1_is_not_an_init() {
+        assert!(!Status::parse("NSpid:\t4711\t7\t1\n").is_init());
+    }
+
+    #[test]
+    fn a_reused_pid_is_another_process() {
+        let this = Process::find(std::process::id()).unwrap();
+        assert!(this.is_alive());
+        assert!(!Process { started: this.started + 1, ..this }.is_alive());
+    }
+}

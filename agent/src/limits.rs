@@ -1,0 +1,109 @@
+//! What one sandbox may use of the agent, so that a hostile one cannot hurt its neighbours.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+#[derive(Clone, Copy, Debug, clap::Args)]
+#[command(next_help_heading = "Limits for each sandbox")]
+pub struct Limits {
+    /// Open relayed connections
+    #[arg(long, env = "CULVERT_MAX_CONNECTIONS", value_name = "N", default_value_t = 8192)]
+    pub max_connections: usize,
+
+    /// Connections that wait for the proxy's answer, and look-ups that wait for a resolver
+    #[arg(long, env = "CULVERT_MAX_HANDSHAKES", value_name = "N", default_value_t = 1024)]
+    pub max_handshakes: usize,
+
+    /// Names with a synthetic address
+    #[arg(long, env = "CULVERT_MAX_NAMES", value_name = "N", default_value_t = 32768)]
+    pub max_names: usize,
+
+    /// DNS questions a second
+    #[arg(long, env = "CULVERT_MAX_DNS_RATE", value_name = "N", default_value_t = 10_000)]
+    pub max_dns_rate: u64,
+
+    /// Seconds that the proxy, or an allowed host, has to accept a connection
+    #[arg(long, env = "CULVERT_HANDSHAKE_TIMEOUT", value_name = "SECONDS", default_value = "30")]
+    #[arg(value_parser = seconds)]
+    pub handshake_timeout: Duration,
+}
+
+/// Parses a positive number of seconds, for a flag.
+pub fn seconds(text: &str) -> Result<Duration, String> {
+    let number = text.strip_suffix('s').unwrap_or(text).parse::<f64>().ok();
+    let sane = number.filter(|number| (0.001..=31_536_000.0).contains(number));
+    sane.map(Duration::from_secs_f64)
+        .ok_or_else(|| "expected seconds, from 0.001 up to a year".into())
+}
+
+/// Counts things that are in use.
+#[derive(Clone, Debug, Default)]
+pub struct Gauge(Arc<AtomicUsize>);
+
+/// One of them, until it is dropped.
+#[derive(Debug)]
+pub struct Permit(Gauge);
+
+impl Gauge {
+    pub fn get(&self) -> usize {
+        self.0.load(Relaxed)
+    }
+
+    /// `None` if `limit` are in use already.
+    pub fn take(&self, limit: usize) -> Option<Permit> {
+        let room = self.0.fetch_update(Relaxed, Relaxed, |used| (used < limit).then_some(used + 1));
+        room.ok().map(|_| Permit(self.clone()))
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.0.0.fetch_sub(1, Relaxed);
+    }
+}
+
+/// Counts things in each second.
+#[derive(Debug)]
+pub struct Rate(Mutex<(Instant, u64)>);
+
+impl Default for Rate {
+    fn default() -> Self {
+        Self(Mutex::new((Instant::now(), 0)))
+    }
+}
+
+impl Rate {
+    /// Counts one, and says whether it is among the first `limit` of its second.
+    pub fn admit(&self, limit: u64, now: Instant) -> bool {
+        let (since, count) = &mut *self.0.lock();
+        if now.duration_since(*since) >= Duration::from_secs(1) {
+            (*since, *count) = (now, 0);
+        }
+        *count += 1;
+        *count <= limit
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_dropped_permit_makes_room() {
+        let gauge = Gauge::default();
+        let first = gauge.take(1).unwrap();
+        assert!(gauge.take(1).is_none());
+        drop(first);
+        assert!(gauge.take(1).is_some());
+    }
+
+    #[test]
+    fn a_rate_starts_afresh_each_second() {
+        let (rate, now) = (Rate::default(), Instant::now());
+        assert!(rate.admit(1, now) && !rate.admit(1, now));
+        assert!(rate.admit(1, now + Duration::from_secs(2)));
+    }
+}

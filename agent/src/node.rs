@@ -1,0 +1,39 @@
+//! What every part of a running agent shares.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use tokio::runtime::Handle;
+use tokio::sync::mpsc;
+
+use crate::datapath::Maps;
+use crate::events::Events;
+use crate::host::cgroup::CgroupId;
+use crate::limits::{Gauge, Limits};
+use crate::metrics::Metrics;
+use crate::sandbox::Sandbox;
+
+pub struct Node {
+    pub maps: Arc<Maps>,
+    pub limits: Limits,
+    pub events: Events,
+    pub metrics: Arc<Metrics>,
+    /// Where relays and DNS run, apart from the controller, so that neither waits for the other.
+    pub traffic: Handle,
+    /// Relayed connections over all sandboxes, and how many the descriptor limit has room for.
+    pub connections: Gauge,
+    pub connection_budget: usize,
+    /// By cgroup, for the kernel's events. A released sandbox stays until its last ones are read.
+    pub sandboxes: RwLock<HashMap<CgroupId, Arc<Sandbox>>>,
+    pub nudges: mpsc::UnboundedSender<CgroupId>,
+}
+
+impl Node {
+    /// Asks the controller to look at a sandbox again. A sandbox has one such request at most.
+    pub fn nudge(&self, sandbox: &Sandbox) {
+        if !sandbox.nudged.swap(true, std::sync::atomic::Ordering::Relaxed) {
+            let _ = self.nudges.send(sandbox.id);
+        }
+    }
+}

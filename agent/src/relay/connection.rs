@@ -1,0 +1,281 @@
+//! The life of one redirected connection: admitted, routed, opened, carried, and reported.
+
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use culvert_ebpf::{Caller, Counter, TCP};
+use tokio::net::TcpStream;
+
+use super::handshake::{self, Failure};
+use super::pump::Pump;
+use super::route::{self, Route, Target};
+use crate::dns;
+use crate::events::{Activity, Actor, Event, Traffic, Verdict};
+use crate::host::users::HostUid;
+use crate::limits::Permit;
+use crate::policy::Rule;
+use crate::sandbox::View;
+use crate::serve::Service;
+use crate::text::printable;
+
+/// How long one of a name's addresses may take while there are others to try.
+const ATTEMPT: Duration = Duration::from_secs(3);
+
+struct Connection {
+    service: Arc<Service>,
+    caller: Caller,
+    source: SocketAddr,
+    target: Target,
+    verdict: Verdict,
+    rule: Option<Arc<Rule>>,
+    proxy_status: Option<u16>,
+    /// The real address, if the relay looked it up.
+    resolved: Option<SocketAddr>,
+}
+
+/// Why a connection was not opened.
+struct Refusal(Activity, String);
+
+/// Takes over an accepted socket. Dropping that socket, here or later, resets the workload's.
+pub fn start(service: &Arc<Service>, stream: TcpStream, source: SocketAddr, listener: SocketAddr) {
+    let sandbox = &service.sandbox;
+    let source = SocketAddr::new(source.ip(), source.port());
+    // No entry: it was not redirected by a hook. A socket that is dead by now may have had its port,
+    // and so its entry, taken by another process, for which it must not pass.
+    let dial = service.node.maps.take_dial(sandbox.id, source.into());
+    let (Ok(Some(dial)), Ok(_)) = (dial, stream.peer_addr()) else { return };
+
+    let address = SocketAddr::from(dial.destination);
+    let range = sandbox.view.borrow().rules.effective.dns.synthetic_range;
+    let synthetic = matches!(address, SocketAddr::V4(v4) if range.contains(v4.ip()));
+    let target = Target { address, name: sandbox.names.lock().name_of(address.ip()), synthetic };
+    let mut connection = Connection {
+        service: Arc::clone(service),
+        caller: dial.caller,
+        source,
+        target,
+        verdict: Verdict::Deny,
+        rule: None,
+        proxy_status: None,
+        resolved: None,
+    };
+    let Some(permits) = admit(service) else {
+        let refusal = connection.over(Counter::LimitConnections, "open connections");
+        return connection.refuse(refusal);
+    };
+    if address.port() == 53 {
+        let service = Arc::clone(service);
+        return connection.service.spawn(async move {
+            dns::serve_tcp(&service, stream).await;
+            drop(permits);
+        });
+    }
+    service.spawn(async move {
+        // Boxed, so that an open connection does not carry the handshake's state for life.
+        match Box::pin(connection.open(listener)).await {
+            Ok((upstream, early)) => connection.carry(Pump::new(stream, upstream, early)).await,
+            Err(refusal) => connection.refuse(refusal),
+        }
+        drop(permits);
+    });
+}
+
+/// A sandbox may hold twice what is still free, so that it can never take the last descriptors.
+fn admit(service: &Service) -> Option<(Permit, Permit)> {
+    let node = &service.node;
+    let free = node.connection_budget.saturating_sub(node.connections.get());
+    let own = service.sandbox.usage.connections.take(node.limits.max_connections.min(2 * free))?;
+    Some((own, node.connections.take(node.connection_budget)?))
+}
+
+impl Connection {
+    fn choose(&self, view: &View, address: Option<SocketAddr>) -> Route {
+        let real =
+            address.map(|address| Target { address, synthetic: false, ..self.target.clone() });
+        route::choose(view, real.as_ref().unwrap_or(&self.target), HostUid(self.caller.uid))
+    }
+
+    async fn open(&mut self, listener: SocketAddr) -> Result<(TcpStream, Vec<u8>), Refusal> {
+        let service = Arc::clone(&self.service);
+        let (limits, view) = (&service.node.limits, service.sandbox.view());
+        let route = self.choose(&view, None);
+        if let Route::Deny(rule, reason) = route {
+            return Err(self.deny(rule, reason));
+        }
+        let Some(_permit) = service.sandbox.usage.handshakes.take(limits.max_handshakes) else {
+            return Err(self.over(Counter::LimitHandshakes, "unfinished handshakes"));
+        };
+        let (began, patience) = (Instant::now(), limits.handshake_timeout);
+        let opened = tokio::time::timeout(patience, async {
+            match route {
+                Route::Direct(rule) => Ok((self.dial(&view, rule).await?, Vec::new())),
+                _ => self.tunnel(view.rules.effective.proxy.address, listener).await,
+            }
+        });
+        let opened = opened.await.unwrap_or_else(|_| {
+            let by_proxy = self.verdict == Verdict::Proxy;
+            service.sandbox.counters.add(Counter::ProxyTimedOut, by_proxy.into());
+            let who = if by_proxy { "the proxy" } else { "the host" };
+            Err(Refusal(Activity::Fail, format!("timed out: {who} did not answer in {patience:?}")))
+        })?;
+        service.node.metrics.handshake_seconds.observe(began.elapsed().as_secs_f64());
+        self.count();
+        self.report(Activity::Open, None, None);
+        Ok(opened)
+    }
+
+    async fn tunnel(
+        &mut self,
+        proxy: SocketAddr,
+        listener: SocketAddr,
+    ) -> Result<(TcpStream, Vec<u8>), Refusal> {
+        self.verdict = Verdict::Proxy;
+        let (authority, ends) = (self.target.authority(), (self.source, listener));
+        let failure = match handshake::tunnel(&self.service, proxy, &authority, ends).await {
+            Ok((stream, status, early)) => {
+                self.proxy_status = Some(status);
+                return Ok((stream, early));
+            }
+            Err(failure) => failure,
+        };
+        let (counter, activity) = match failure {
+            Failure::Refused { status, .. } => {
+                self.proxy_status = Some(status);
+                (
+                    Counter::ProxyRefused,
+                    if status < 500 { Activity::Refuse } else { Activity::Fail },
+                )
+            }
+            Failure::Unreachable(..) => (Counter::ProxyUnreachable, Activity::Fail),
+            Failure::Closed | Failure::Malformed(_) => (Counter::ProxyMalformed, Activity::Fail),
+        };
+        self.service.sandbox.counters.bump(counter);
+        Err(Refusal(activity, failure.to_string()))
+    }
+
+    /// Looks the name up if need be, and dials its addresses in turn. `deny` rules apply to each.
+    async fn dial(&mut self, view: &View, rule: Arc<Rule>) -> Result<TcpStream, Refusal> {
+        (self.verdict, self.rule) = (Verdict::Allow, Some(rule));
+        let port = self.target.address.port();
+        let mut addresses = match self.target.name.as_deref().filter(|_| self.target.synthetic) {
+            Some(name) => dns::addresses_of(&self.service, name)
+                .await
+                .map_err(|error| Refusal(Activity::Fail, format!("cannot resolve it: {error}")))?,
+            None => vec![self.target.address.ip()],
+        };
+        let mut denied = None;
+        addresses.retain(|address| match self.choose(view, Some((*address, port).into())) {
+            Route::Deny(rule, reason) => {
+                denied = Some((rule, reason));
+                false
+            }
+            _ => true,
+        });
+        if let Some((rule, reason)) = denied.filter(|_| addresses.is_empty()) {
+            return Err(self.deny(rule, reason));
+        }
+        let mut last = "it has no address".to_owned();
+        for (index, address) in addresses.iter().enumerate() {
+            let to = SocketAddr::new(*address, port);
+            let patience = if index + 1 < addresses.len() { ATTEMPT } else { Duration::MAX };
+            match tokio::time::timeout(patience, handshake::dial(&self.service, to)).await {
+                Ok(Ok(stream)) => {
+                    self.resolved = Some(to);
+                    return Ok(stream);
+                }
+                Ok(Err(error)) => last = format!("cannot connect to {to}: {error}"),
+                Err(_) => {}
+            }
+        }
+        Err(Refusal(Activity::Fail, last))
+    }
+
+    /// Moves bytes until the connection ends, or the rules no longer allow it.
+    async fn carry(&mut self, mut pump: Pump) {
+        let (began, sandbox) = (Instant::now(), Arc::clone(&self.service.sandbox));
+        let mut views = sandbox.view.subscribe();
+        // The rules may have changed during the handshake.
+        views.mark_changed();
+        let (activity, reason) = loop {
+            tokio::select! {
+                biased;
+                _ = views.changed() => if let Some(reason) = self.revoked(&sandbox.view()) {
+                    break (Activity::Reset, Some(reason.to_owned()));
+                },
+                ended = poll_fn(|cx| pump.poll(cx, &sandbox)) => {
+                    break (Activity::Close, ended.err().map(|error| error.to_string()));
+                }
+            }
+        };
+        let (sent, received) = pump.bytes();
+        drop(pump);
+        let milliseconds = began.elapsed().as_millis() as u64;
+        self.report(activity, reason, Some(Traffic { sent, received, milliseconds }));
+    }
+
+    fn revoked(&mut self, view: &View) -> Option<&'static str> {
+        let (by_name, by_address) = (self.choose(view, None), self.choose(view, self.resolved));
+        let (rule, reason) = match (by_name, by_address) {
+            (Route::Deny(rule, reason), _) | (_, Route::Deny(rule, reason)) => (rule, reason),
+            (Route::Proxy, Route::Proxy) if self.verdict == Verdict::Allow => {
+                (None, "the rule that allowed it is gone")
+            }
+            _ => return None,
+        };
+        self.deny(rule, reason);
+        Some(reason)
+    }
+
+    fn deny(&mut self, rule: Option<Arc<Rule>>, reason: &str) -> Refusal {
+        (self.verdict, self.rule) = (Verdict::Deny, rule);
+        Refusal(Activity::Refuse, reason.to_owned())
+    }
+
+    fn over(&mut self, limit: Counter, what: &str) -> Refusal {
+        self.service.sandbox.counters.bump(limit);
+        self.deny(None, &format!("the sandbox is at its limit of {what}"))
+    }
+
+    fn refuse(&self, Refusal(activity, reason): Refusal) {
+        self.count();
+        self.report(activity, Some(reason), None);
+    }
+
+    fn count(&self) {
+        self.service.sandbox.counters.bump(match self.verdict {
+            Verdict::Proxy => Counter::TcpProxy,
+            Verdict::Allow => Counter::TcpAllow,
+            Verdict::Deny => Counter::TcpDeny,
+        });
+    }
+
+    fn report(&self, activity: Activity, reason: Option<String>, traffic: Option<Traffic>) {
+        let Service { node, sandbox, .. } = &*self.service;
+        node.events.emit(sandbox, || {
+            let view = sandbox.view();
+            let mut actor = Actor::new(&self.caller, &view);
+            // The caller is still waiting, and a proxy's rules name executables.
+            if activity == Activity::Refuse {
+                let file = std::fs::read_link(format!("/proc/{}/exe", actor.pid));
+                actor.executable =
+                    file.ok().map(|file| printable(file.as_os_str().as_bytes(), 512));
+            }
+            let to = self.resolved.unwrap_or(self.target.address);
+            Event {
+                domain: self.target.name.clone(),
+                address: Some(to.ip()),
+                port: Some(to.port()),
+                source: Some(self.source),
+                actor: Some(actor),
+                rule: self.rule.as_ref().map(Into::into),
+                proxy_status: self.proxy_status,
+                reason,
+                traffic,
+                ..Event::new(&view, activity, self.verdict, TCP)
+            }
+        });
+    }
+}

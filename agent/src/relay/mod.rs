@@ -1,0 +1,32 @@
+//! The relay: takes a redirected connection, and carries it through the proxy.
+//!
+//! [`route`] decides where it goes, [`handshake`] gets it there, and [`pump`] moves its bytes.
+
+mod connection;
+pub mod handshake;
+mod pipes;
+mod pump;
+pub mod route;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+
+use crate::serve::Service;
+
+/// How long to wait when `accept` fails, which means that the agent is out of descriptors or memory.
+const BACK_OFF: Duration = Duration::from_millis(50);
+
+pub async fn accept(service: Arc<Service>, listener: TcpListener, address: SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, source)) => connection::start(&service, stream, source, address),
+            Err(error) => {
+                tracing::debug!(%error, "cannot accept a redirected connection");
+                tokio::time::sleep(BACK_OFF).await;
+            }
+        }
+    }
+}

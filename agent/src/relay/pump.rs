@@ -1,0 +1,212 @@
+//! Moves bytes both ways between two sockets, with back-pressure and half-close.
+//!
+//! A small message is copied, which takes the fewest calls. Once a read fills the buffer, the stream
+//! is spliced until it runs dry. An idle connection holds neither a buffer nor a pipe.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::net::Shutdown;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use culvert_ebpf::Counter;
+use nix::fcntl::{SpliceFFlags, splice};
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
+
+use super::pipes::{self, Pipe};
+use crate::sandbox::Sandbox;
+
+const COPY: usize = 4096;
+
+/// Bytes that were read, and that the other socket has not taken yet.
+#[derive(Default)]
+enum Held {
+    #[default]
+    Nothing,
+    Copied(Vec<u8>),
+    Spliced(Pipe, usize),
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Phase {
+    #[default]
+    Small,
+    Bulk,
+    Ended,
+    /// The receiver has gone. What it sent before that is still passed on.
+    Broken,
+}
+
+struct Direction {
+    held: Held,
+    phase: Phase,
+    bytes: u64,
+    counter: Counter,
+}
+
+/// All of a connection's state is in here between polls, so it can be dropped or moved at any time.
+pub struct Pump {
+    workload: TcpStream,
+    upstream: TcpStream,
+    out: Direction,
+    back: Direction,
+}
+
+impl Pump {
+    /// `early` is what the server sent before the pump began.
+    pub fn new(workload: TcpStream, upstream: TcpStream, early: Vec<u8>) -> Self {
+        let direction = |held, counter| Direction { held, phase: Phase::Small, bytes: 0, counter };
+        let early = if early.is_empty() { Held::Nothing } else { Held::Copied(early) };
+        let (out, back) = (
+            direction(Held::Nothing, Counter::BytesSent),
+            direction(early, Counter::BytesReceived),
+        );
+        Self { workload, upstream, out, back }
+    }
+
+    /// The bytes that the workload has sent, and received.
+    pub fn bytes(&self) -> (u64, u64) {
+        (self.out.bytes, self.back.bytes)
+    }
+
+    /// Ready when both directions have ended. After an error, dropping the pump resets both sockets.
+    pub fn poll(&mut self, cx: &mut Context<'_>, sandbox: &Sandbox) -> Poll<io::Result<()>> {
+        let out = self.out.poll(cx, &mut self.workload, &mut self.upstream, sandbox);
+        let back = self.back.poll(cx, &mut self.upstream, &mut self.workload, sandbox);
+        let result = match (out, back) {
+            (Poll::Ready(Err(error)), _) | (_, Poll::Ready(Err(error))) => Err(error),
+            (Poll::Pending, _) | (_, Poll::Pending) => return Poll::Pending,
+            _ if self.out.phase == Phase::Broken || self.back.phase == Phase::Broken => {
+                Err(io::ErrorKind::ConnectionReset.into())
+            }
+            _ => Ok(()),
+        };
+        // A socket that has been sent its whole stream may take its time to deliver it.
+        for (direction, to) in [(&self.out, &self.upstream), (&self.back, &self.workload)] {
+            if direction.phase == Phase::Ended {
+                SockRef::from(to).set_linger(None)?;
+            }
+        }
+        Poll::Ready(result)
+    }
+}
+
+impl Direction {
+    fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &mut TcpStream,
+        to: &mut TcpStream,
+        sandbox: &Sandbox,
+    ) -> Poll<io::Result<()>> {
+        while !matches!(self.phase, Phase::Ended | Phase::Broken) {
+            if ready!(self.flush(cx, to, sandbox)).is_err() {
+                (self.held, self.phase) = (Held::Nothing, Phase::Broken);
+                break;
+            }
+            let pipe = (self.phase == Phase::Bulk).then(|| Pipe::take(&sandbox.usage.pipes));
+            let more = match pipe.flatten() {
+                Some(pipe) => ready!(self.splice_in(cx, from, pipe))?,
+                None => ready!(self.copy(cx, from, to, sandbox))?,
+            };
+            if !more {
+                let ended = SockRef::from(&*to).shutdown(Shutdown::Write).is_ok();
+                self.phase = if ended { Phase::Ended } else { Phase::Broken };
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn count(&mut self, length: usize, sandbox: &Sandbox) {
+        self.bytes += length as u64;
+        sandbox.counters.add(self.counter, length as u64);
+    }
+
+    /// Reads once, and writes at once what the socket takes. False at the end of the stream.
+    fn copy(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &mut TcpStream,
+        to: &TcpStream,
+        sandbox: &Sandbox,
+    ) -> Poll<io::Result<bool>> {
+        let mut space = [MaybeUninit::uninit(); COPY];
+        let mut buffer = ReadBuf::uninit(&mut space);
+        ready!(Pin::new(from).poll_read(cx, &mut buffer))?;
+        let bytes = buffer.filled();
+        self.phase = if bytes.len() == COPY { Phase::Bulk } else { Phase::Small };
+        // An error here comes again when the rest is flushed.
+        let written = if bytes.is_empty() { 0 } else { to.try_write(bytes).unwrap_or(0) };
+        self.count(written, sandbox);
+        if written < bytes.len() {
+            self.held = Held::Copied(bytes[written..].to_vec());
+        }
+        Poll::Ready(Ok(!bytes.is_empty()))
+    }
+
+    fn splice_in(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &TcpStream,
+        pipe: Pipe,
+    ) -> Poll<io::Result<bool>> {
+        let fill = || Ok(splice(from, None, &pipe.input, None, pipes::CAPACITY, NONBLOCK)?);
+        let result = match from.poll_read_ready(cx) {
+            Poll::Ready(ready) => ready.and_then(|()| from.try_io(Interest::READABLE, fill)),
+            Poll::Pending => {
+                pipe.give_back_empty();
+                return Poll::Pending;
+            }
+        };
+        match result {
+            Ok(length @ 1..) => self.held = Held::Spliced(pipe, length),
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
+                return Poll::Ready(Err(error));
+            }
+            // `splice` also returns zero at urgent data, so only a plain read may end the stream.
+            Ok(0) | Err(_) => {
+                pipe.give_back_empty();
+                self.phase = Phase::Small;
+            }
+        }
+        Poll::Ready(Ok(true))
+    }
+
+    fn flush(
+        &mut self,
+        cx: &mut Context<'_>,
+        to: &mut TcpStream,
+        sandbox: &Sandbox,
+    ) -> Poll<io::Result<()>> {
+        loop {
+            let (written, left) = match &mut self.held {
+                Held::Nothing => return Poll::Ready(Ok(())),
+                Held::Copied(bytes) => {
+                    let written = ready!(Pin::new(&mut *to).poll_write(cx, bytes))?;
+                    bytes.drain(..written);
+                    (written, bytes.len())
+                }
+                Held::Spliced(pipe, left) => {
+                    ready!(to.poll_write_ready(cx))?;
+                    let drain = || Ok(splice(&pipe.output, None, &*to, None, *left, NONBLOCK)?);
+                    let written = match to.try_io(Interest::WRITABLE, drain) {
+                        Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
+                        other => other?,
+                    };
+                    *left -= written;
+                    (written, *left)
+                }
+            };
+            self.count(written, sandbox);
+            if left == 0
+                && let Held::Spliced(pipe, _) = std::mem::take(&mut self.held)
+            {
+                pipe.give_back_empty();
+            }
+        }
+    }
+}
+
+const NONBLOCK: SpliceFFlags = SpliceFFlags::SPLICE_F_NONBLOCK;

@@ -1,0 +1,81 @@
+//! One sandbox, as the relay, DNS and events see it.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::compile::Rules;
+use crate::datapath::Slot;
+use crate::dns::{Names, Resolver};
+use crate::events::Subject;
+use crate::host::cgroup::CgroupId;
+use crate::host::process::Process;
+use crate::host::users::{HostUid, UidMap};
+use crate::limits::{Gauge, Rate};
+use crate::policy::Caller;
+
+pub struct Sandbox {
+    pub id: CgroupId,
+    pub counters: Slot,
+    pub names: Mutex<Names>,
+    pub resolver: Resolver,
+    pub usage: Usage,
+    /// Whether the controller has yet to take a nudge.
+    pub nudged: AtomicBool,
+    /// Open flows watch this, and end when a change no longer allows them.
+    pub view: watch::Sender<Arc<View>>,
+}
+
+#[derive(Default)]
+pub struct Usage {
+    pub connections: Gauge,
+    pub handshakes: Gauge,
+    pub pipes: Gauge,
+    pub questions: Rate,
+    pub events: Rate,
+}
+
+/// What the controller last decided. It is replaced whole, like its twin in the kernel.
+#[derive(Clone)]
+pub struct View {
+    pub subject: Arc<Subject>,
+    pub rules: Arc<Rules>,
+    /// The kernel's id for `rules`.
+    pub ruleset: u32,
+    /// The set before it, which events that are still on their way may name.
+    pub previous: Option<(u32, Arc<Rules>)>,
+    /// `None` while it is unknown.
+    pub uid_map: Option<UidMap>,
+    pub quarantined: bool,
+    /// Each container's first process, newest first.
+    pub firsts: Vec<Process>,
+    pub is_pod: bool,
+    /// The sandbox has an IPv6 address, and no IPv4 one.
+    pub ipv6_only: bool,
+}
+
+impl View {
+    pub fn caller(&self, uid: HostUid) -> Caller {
+        UidMap::caller(self.uid_map.as_ref(), uid)
+    }
+}
+
+impl Sandbox {
+    pub fn new(id: CgroupId, counters: Slot, names: Names, view: View) -> Self {
+        Self {
+            id,
+            counters,
+            names: Mutex::new(names),
+            resolver: Resolver::default(),
+            usage: Usage::default(),
+            nudged: AtomicBool::new(false),
+            view: watch::Sender::new(Arc::new(view)),
+        }
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        Arc::clone(&self.view.borrow())
+    }
+}

@@ -1,0 +1,103 @@
+//! Finds the cgroups that policies name with `cgroups`, as they come and go.
+
+use std::collections::{BTreeSet, HashMap};
+use std::io;
+use std::path::PathBuf;
+
+use nix::sys::inotify::{AddWatchFlags, WatchDescriptor};
+
+use super::Workload;
+use crate::host::cgroup::{self, Cgroup};
+use crate::host::watcher::Watcher;
+use crate::policy::{CgroupPattern, Identity};
+
+pub struct Scanner {
+    root: PathBuf,
+    patterns: Vec<CgroupPattern>,
+    watcher: Watcher,
+    /// The folders in or below which a match can appear.
+    watched: HashMap<WatchDescriptor, String>,
+}
+
+/// A cgroup as a workload of its own.
+pub fn workload(path: &str) -> Workload {
+    let identity = Identity {
+        name: crate::text::printable(path.as_bytes(), 1024),
+        sandbox_id: path.to_owned(),
+        cgroup: Some(path.to_owned()),
+        ..Identity::default()
+    };
+    Workload { key: path.to_owned(), identity, ..Workload::default() }
+}
+
+impl Scanner {
+    pub fn new(root: PathBuf) -> io::Result<Self> {
+        Ok(Self { root, patterns: Vec::new(), watcher: Watcher::new()?, watched: HashMap::new() })
+    }
+
+    pub fn set_patterns(&mut self, patterns: Vec<CgroupPattern>) {
+        self.patterns = patterns;
+    }
+
+    /// Every match there is now.
+    pub fn scan(&mut self) -> BTreeSet<String> {
+        let (before, mut found) = (std::mem::take(&mut self.watched), BTreeSet::new());
+        self.descend("", &mut found);
+        for watch in before.into_keys().filter(|watch| !self.watched.contains_key(watch)) {
+            self.watcher.remove(watch);
+        }
+        found
+    }
+
+    /// Waits for changes, and returns the matches that came or went. `None`: some changes were lost.
+    pub async fn changes(&mut self) -> Option<BTreeSet<String>> {
+        let mut changed = BTreeSet::new();
+        for event in self.watcher.next().await? {
+            let (Some(parent), Some(name)) = (self.watched.get(&event.wd), event.name) else {
+                continue;
+            };
+            let path = format!("{parent}/{}", name.to_string_lossy());
+            if event.mask.contains(AddWatchFlags::IN_DELETE) {
+                // A cgroup's own watch is not told of its removal.
+                for (watch, _) in self.watched.extract_if(|_, watched| *watched == path) {
+                    self.watcher.remove(watch);
+                }
+            }
+            self.visit(&path, &mut changed);
+        }
+        Some(changed)
+    }
+
+    /// The patterns that no cgroup above `path` has matched. What lies within a match is part of it.
+    fn open_patterns(&self, path: &str) -> impl Iterator<Item = &CgroupPattern> {
+        let above = move || path.match_indices('/').map(move |(at, _)| &path[..at]).skip(1);
+        self.patterns.iter().filter(move |pattern| !above().any(|outer| pattern.matches(outer)))
+    }
+
+    fn visit(&mut self, path: &str, found: &mut BTreeSet<String>) {
+        if self.open_patterns(path).any(|pattern| pattern.matches(path)) {
+            found.insert(path.to_owned());
+        }
+        self.descend(path, found);
+    }
+
+    fn descend(&mut self, path: &str, found: &mut BTreeSet<String>) {
+        let name = if path.is_empty() { "/" } else { path };
+        let leads_on =
+            |pattern: &CgroupPattern| !pattern.matches(name) && pattern.may_match_below(name);
+        if !self.open_patterns(path).any(leads_on) {
+            return;
+        }
+        // Watched before it is listed, so that no cgroup can appear in between.
+        let folder = cgroup::path_of(&self.root, path);
+        match self.watcher.add(&folder, AddWatchFlags::IN_CREATE | AddWatchFlags::IN_DELETE) {
+            Ok(watch) => drop(self.watched.insert(watch, path.to_owned())),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return,
+            Err(error) => tracing::warn!(%error, path, "new cgroups here are found late"),
+        }
+        for child in Cgroup::at(folder).map(|cgroup| cgroup.children()).unwrap_or_default() {
+            let name = child.path().file_name().unwrap_or_default().to_string_lossy();
+            self.visit(&format!("{path}/{name}"), found);
+        }
+    }
+}
