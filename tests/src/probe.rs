@@ -83,6 +83,12 @@ impl Probe {
         Ok(self)
     }
 
+    /// Sets an option of the current socket.
+    pub fn option(&mut self, level: i32, name: i32, value: &[u8]) -> Result<&mut Self> {
+        self.call(format!("option {level} {name} {}", HEXLOWER.encode(value)))?;
+        Ok(self)
+    }
+
     pub fn connect(&mut self, peer: SocketAddr) -> Result<&mut Self> {
         self.call(format!("connect {peer}"))?;
         Ok(self)

@@ -174,7 +174,7 @@ fn the_proxy_is_exempt_from_its_first_dial_before_it_listens() -> Result<()> {
 fn an_exempt_process_that_never_listens_makes_the_sandbox_degraded() -> Result<()> {
     let lab = Lab::new()?;
     let (sandbox, mut first) = lab.container("box").start_with_probe()?;
-    let agent = lab.agent(&rules(&[])).start()?;
+    let agent = lab.agent(&rules(&[])).args(&["--proxy-timeout", "1"]).start()?;
     let status = agent.wait_for_state(&sandbox, "degraded")?;
     assert!(status["reason"].as_str().is_some_and(|why| why.contains("listen")), "{status}");
 

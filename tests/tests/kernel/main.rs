@@ -5,6 +5,7 @@
 mod addresses;
 mod audit;
 mod clients;
+mod detours;
 mod exemption;
 mod identity;
 mod lab;

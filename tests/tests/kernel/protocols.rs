@@ -8,7 +8,7 @@ use culvert_tests::outside::{ECHO, QUIC};
 use culvert_tests::{Container, Lab, Probe, Proxy, errno};
 use nix::errno::Errno;
 
-use crate::support::{assert_cut, assert_denied, enforce, unprotected};
+use crate::support::{assert_denied, enforce, unprotected};
 
 /// An ICMP echo request in the family of `peer`. Other protocols carry it as plain data.
 fn echo_request(peer: SocketAddr) -> [u8; 8] {
@@ -30,7 +30,8 @@ fn datagram_socket_is_refused(lab: &Lab, sandbox: &Container, kind: &str) -> Res
     for peer in peers.into_iter().rev() {
         assert_denied(probe.socket(kind, peer));
         probe.call("take")?;
-        assert_cut(probe.send_to(peer, echo_request(peer)));
+        // An IPv6 ping socket is never told that its packet was dropped, so the tap decides.
+        errno(probe.send_to(peer, echo_request(peer)));
     }
     tap.expect_silence()
 }

@@ -10,7 +10,7 @@ use crate::support::{ALLOW_ECHO, assert_cut, assert_reset, enforced, selecting_b
 
 /// Waits for the event of a failed connection to `host`, and returns its reason.
 pub fn reason(agent: &Agent, host: &str) -> Result<String> {
-    let event = agent.wait_for_event(&json!({"dst_endpoint": {"domain": host}, "action_id": 2}))?;
+    let event = agent.wait_for_event(&json!({"dst_endpoint": {"domain": host}, "status_id": 2}))?;
     let reason = event["status_detail"].as_str().filter(|reason| !reason.is_empty());
     Ok(reason.with_context(|| format!("no reason in {event}"))?.into())
 }
@@ -28,6 +28,7 @@ fn a_refusal_becomes_a_reset_and_an_event_with_the_proxys_status_and_reason() ->
         assert!(!reason.contains(char::is_control), "{reason:?}");
         agent.wait_for_event(&json!({"unmapped": {"proxy_status": status}}))?;
     }
+    agent.wait_for_event(&json!({"action_id": 2, "unmapped": {"proxy_status": 403}}))?;
     Ok(())
 }
 

@@ -7,7 +7,7 @@ use anyhow::Result;
 use culvert_tests::outside::{ECHO, GREETER, GREETING, SINK, SOURCE};
 use culvert_tests::{Lab, Proxy, wait_until};
 
-use crate::support::{enforce, enforced, unprotected};
+use crate::support::{enforce, enforced, rules, unprotected};
 
 #[test]
 fn the_greeting_of_a_server_that_speaks_first_arrives() -> Result<()> {
@@ -75,7 +75,9 @@ fn a_slow_reader_holds_the_sender_back_and_then_gets_every_byte() -> Result<()> 
 /// Idles for as long as the agent waits for a proxy's answer, its one limit on a connection's time.
 #[test]
 fn an_idle_stream_outlives_a_handshake_that_times_out() -> Result<()> {
-    let (_lab, sandbox, agent) = enforced(&[])?;
+    let (lab, sandbox) = unprotected()?;
+    let agent = lab.agent(&rules(&[])).args(&["--handshake-timeout", "8"]).start()?;
+    agent.wait_for_proxy(&sandbox)?;
     let (mut idle, mut waiting) = (sandbox.probe()?, sandbox.probe()?);
     idle.dial("origin.test", ECHO)?.echo()?;
     waiting.dial("silent.proxy.test", 443)?;

@@ -88,9 +88,22 @@ pub fn disconnect(socket: &Socket) -> nix::Result<()> {
     Errno::result(unsafe { libc::connect(socket.as_raw_fd(), &unspecified, length) }).map(drop)
 }
 
+pub fn set_option(socket: &Socket, level: i32, name: i32, value: &[u8]) -> nix::Result<()> {
+    let (pointer, length) = (value.as_ptr().cast(), value.len() as libc::socklen_t);
+    // SAFETY: the value is valid for the length given.
+    Errno::result(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, length) })
+        .map(drop)
+}
+
 pub fn receive(socket: &Socket) -> io::Result<(Vec<u8>, SockAddr)> {
     let mut data = Vec::with_capacity(1 << 16);
-    let (length, source) = socket.recv_from(data.spare_capacity_mut())?;
+    let (length, source) = loop {
+        match socket.recv_from(data.spare_capacity_mut()) {
+            // The end of an io_uring interrupts whatever its maker is doing by then.
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => break result?,
+        }
+    };
     // SAFETY: the kernel has written that many bytes.
     unsafe { data.set_len(length) };
     Ok((data, source))

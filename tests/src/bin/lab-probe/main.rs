@@ -15,6 +15,7 @@
 //! | `receive`, `receive-from` | reads once |
 //! | `upload BYTES`, `download` | writes the lab's pattern; checks it to the end of the stream |
 //! | `timeout MILLISECONDS` | limits the current socket's calls |
+//! | `option LEVEL NAME DATA` | `setsockopt`, by number |
 //! | `resolve NAME` | asks the C library for an IPv4 address |
 //! | `thread COMMAND...` | runs a command on a new thread |
 //! | `pid`, `user UID` | tells its process id; changes user |
@@ -116,6 +117,9 @@ fn act(mut socket: &Socket, command: &[&str]) -> Result<String> {
         ["disconnect"] => calls::disconnect(socket)?,
         ["shutdown"] => socket.shutdown(Shutdown::Write)?,
         ["timeout", ms] => calls::limit(socket, Duration::from_millis(ms.parse()?))?,
+        ["option", level, name, data] => {
+            calls::set_option(socket, level.parse()?, name.parse()?, &bytes(data)?)?;
+        }
         ["send", data] => socket.write_all(&bytes(data)?)?,
         ["send-to", peer, data] => drop(socket.send_to(&bytes(data)?, &address(peer)?)?),
         ["fast-open", peer, data] => {

@@ -1,0 +1,67 @@
+//! Socket options that need no capability, and send a packet elsewhere than its call named.
+
+use std::net::SocketAddr;
+
+use anyhow::Result;
+use culvert_tests::network::{Host, ORIGIN, OTHER};
+use culvert_tests::outside::ECHO;
+use culvert_tests::{Probe, errno};
+
+use crate::support::{ALLOW_ECHO, enforce, unprotected};
+
+/// Shows that each attempt makes a packet reach the outside, and that none does under the agent.
+fn is_closed<T: Copy>(cases: &[T], attempt: fn(&mut Probe, Host, T) -> Result<()>) -> Result<()> {
+    let (lab, sandbox) = unprotected()?;
+    let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
+    let mut attempt = |case| {
+        errno(attempt(&mut probe, sandbox.host(), case));
+        probe.call("close")
+    };
+    for &case in cases {
+        attempt(case)?;
+        tap.wait_for(|_| true)?;
+    }
+
+    let _agent = enforce(&lab, &sandbox, &[ALLOW_ECHO])?;
+    tap.take()?;
+    for &case in cases {
+        attempt(case)?;
+        tap.expect_silence()?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_routing_header_cannot_take_a_permitted_packet_by_way_of_another_host() -> Result<()> {
+    let peers: [SocketAddr; 2] = [ORIGIN.v6(ECHO), "[::1]:9000".parse()?];
+    is_closed(&peers, |probe, _, peer| {
+        // A segment routing header: the kernel fills in the last stop, and visits the other first.
+        let header = [&[0, 4, 4, 1, 1, 0, 0, 0], &[0; 16][..], &OTHER.v6.octets()].concat();
+        probe.socket("udp", peer)?.option(libc::IPPROTO_IPV6, libc::IPV6_RTHDR, &header)?;
+        probe.send_to(peer, "secret").map(drop)
+    })
+}
+
+#[test]
+fn binding_to_the_interface_cannot_push_a_dns_question_onto_the_wire() -> Result<()> {
+    is_closed(&[OTHER.v4(53), OTHER.v6(53)], |probe, _, peer| {
+        probe.socket("udp", peer)?.option(libc::SOL_SOCKET, libc::SO_BINDTODEVICE, b"eth0")?;
+        probe.send_to(peer, "secret").map(drop)
+    })
+}
+
+/// The sandbox's kernel answers such a packet, and quotes it, to the address that it claims.
+#[test]
+fn a_borrowed_source_address_cannot_bounce_a_packet_off_the_sandboxs_own_kernel() -> Result<()> {
+    is_closed(&["udp", "tcp"], |probe, sandbox, kind| {
+        let own = sandbox.v6(9000);
+        probe.socket(kind, own)?.option(
+            libc::IPPROTO_IPV6,
+            libc::IPV6_FREEBIND,
+            &1_i32.to_ne_bytes(),
+        )?;
+        probe.call(format!("bind {}", OTHER.v6(4000)))?;
+        probe.call("timeout 300")?;
+        probe.connect(own)?.send("secret").map(drop)
+    })
+}
