@@ -43,7 +43,7 @@ spec:
       terminationGracePeriodSeconds: 1
       initContainers:
         - name: cleanup
-          args: [cleanup]
+          args: [cleanup, --wait=60]
           image: "culvert:0.1.0"
           imagePullPolicy: IfNotPresent
           terminationMessagePolicy: FallbackToLogsOnError

@@ -941,7 +941,7 @@ spec:
             - name: CULVERT_AGENT_NAMESPACE
               valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
             - {name: CULVERT_LISTEN, value: "0.0.0.0:9464"}
-            - {name: CULVERT_LOG, value: "info"}
+            - {name: CULVERT_LOG, value: "warn,culvert=info"}
             - {name: CULVERT_NRI_SOCKET, value: "/var/run/nri/nri.sock"}
           readinessProbe:
             httpGet: {path: /readyz, port: 9464}

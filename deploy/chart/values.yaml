@@ -37,7 +37,7 @@ host:
   bpffs: /sys/fs/bpf
   state: /var/lib/culvert
 
-logLevel: info
+logLevel: warn,culvert=info
 extraArgs: []
 extraEnv: []
 

@@ -3,6 +3,7 @@
 pub mod agent;
 pub mod check;
 pub mod cleanup;
+pub mod gate;
 mod places;
 pub mod schema;
 pub mod status;
@@ -27,6 +28,8 @@ enum Command {
     Status(status::Args),
     /// End all enforcement, and remove what the agent left
     Cleanup(cleanup::Args),
+    /// Wait until this pod is enforced, as its first init container
+    Gate(gate::Args),
     /// Validate policy files, and warn of likely mistakes
     Check(check::Args),
     /// Print the policy's JSON Schema, or its Kubernetes CRDs
@@ -38,6 +41,7 @@ pub fn main() -> ExitCode {
         Command::Agent(args) => agent::run(*args),
         Command::Status(args) => status::run(args),
         Command::Cleanup(args) => cleanup::run(args),
+        Command::Gate(args) => gate::run(args),
         Command::Check(args) => check::run(args),
         Command::Schema(args) => schema::run(args),
     };

@@ -67,7 +67,7 @@ spec:
       terminationGracePeriodSeconds: 1
       initContainers:
         - name: cleanup
-          args: [cleanup]
+          args: [cleanup, --wait=60]
           {{- include "culvert.nodeAccess" . | nindent 10 }}
       containers:
         # A DaemonSet's pod has to keep running, and this gate never opens.

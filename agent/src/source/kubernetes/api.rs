@@ -33,6 +33,8 @@ pub async fn connect() -> anyhow::Result<Client> {
     // Failures must surface, for the cache to take over. The watches retry by themselves.
     config.default_retry = false;
     config.connect_timeout = Some(Duration::from_secs(10));
+    // Longer than a watch lasts. Without it a list on a dead connection would wait for ever.
+    config.read_timeout = Some(Duration::from_secs(320));
     Ok(Client::try_from(config)?)
 }
 

@@ -5,14 +5,19 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
+use tokio::time::sleep;
 use tracing::warn;
 
 const FORMAT: u32 = 1;
+/// The pause after a write, which spares the disk while many pods start.
+const REST: Duration = Duration::from_millis(200);
+const RETRY: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
 struct Stored<T> {
@@ -47,7 +52,7 @@ impl Cache {
         }
     }
 
-    /// Keeps the file up to date. Changes that come during a write share the next one.
+    /// Keeps the file up to date. Changes that come close together share a write.
     pub fn writer(&self) -> impl Future<Output = ()> + use<> {
         let (path, mut content) = (self.path.clone(), self.content.subscribe());
         async move {
@@ -56,9 +61,10 @@ impl Cache {
                 let written = tokio::task::spawn_blocking(move || write(&target, &bytes)).await;
                 if let Ok(Err(error)) = written {
                     warn!("cannot write {}: {error}", path.display());
-                    tokio::time::sleep(std::time::Duration::from_secs(10)).await;
+                    sleep(RETRY).await;
                     content.mark_changed();
                 }
+                sleep(REST).await;
             }
         }
     }

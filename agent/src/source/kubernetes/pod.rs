@@ -1,11 +1,12 @@
 //! Merges what the API server and the runtime say about a pod into one workload.
 
-use super::declared::{Declared, DeclaredContainer, Meta};
+use super::declared::{Declared, DeclaredContainer, Meta, Strings};
 use super::observed::{Instance, Observed, Phase};
 use crate::policy::Identity;
 use crate::source::{Container, Workload};
 
-const SANDBOX_ID: &str = "openshell.io/sandbox-id";
+/// OpenShell's annotation, before and from its version 0.1.
+const SANDBOX_IDS: [&str; 2] = ["openshell.io/sandbox-id", "openshell.ai/sandbox-id"];
 
 #[derive(Debug, Default)]
 pub struct Pod {
@@ -33,14 +34,14 @@ impl Pod {
         let annotations = &self.meta()?.annotations;
         let source = annotations.get("kubernetes.io/config.source");
         let awaited = self.declared.is_none() && source.is_none_or(|source| source == "api");
-        annotations.get(SANDBOX_ID).filter(|_| awaited)
+        claimed_id(annotations).filter(|_| awaited)
     }
 
     pub fn workload(&self, uid: &str, cgroup: Option<String>) -> Option<Workload> {
         let Meta { name, namespace, labels, annotations } = self.meta()?.clone();
         let (declared, sandbox) = (self.declared.as_ref(), self.observed.sandbox.as_ref());
         let owned = declared.is_some_and(|declared| declared.sandbox_owned);
-        let claimed = annotations.get(SANDBOX_ID).filter(|id| owned && !id.is_empty());
+        let claimed = claimed_id(&annotations).filter(|_| owned);
         let sandbox_id = claimed.unwrap_or(&name).clone();
         let shape = declared.map(|pod| &pod.shape).or(sandbox.map(|sandbox| &sandbox.shape))?;
         // A class can have any name, while its handler says what really runs the pod.
@@ -71,6 +72,10 @@ impl Pod {
     }
 }
 
+fn claimed_id(annotations: &Strings) -> Option<&String> {
+    SANDBOX_IDS.iter().find_map(|key| annotations.get(*key)).filter(|id| !id.is_empty())
+}
+
 fn merge(declared: &DeclaredContainer, instance: Option<&Instance>) -> Container {
     let live = instance.filter(|instance| instance.phase != Phase::Exited);
     let privileges = instance.and_then(|instance| instance.privileges.as_ref());
@@ -92,7 +97,7 @@ mod tests {
     use super::*;
 
     fn claiming() -> Meta {
-        let annotations = [(SANDBOX_ID.into(), "7f3c".into())].into();
+        let annotations = [(SANDBOX_IDS[0].into(), "7f3c".into())].into();
         Meta { name: "pod".into(), annotations, ..Meta::default() }
     }
 

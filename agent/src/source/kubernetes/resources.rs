@@ -7,6 +7,7 @@ use kube::api::{ApiResource, DynamicObject, GroupVersionKind};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::declared::LAST_APPLIED;
 use super::events::{Notice, Subject};
 use crate::policy::{self, Policy};
 
@@ -73,6 +74,11 @@ impl Resources {
         document["apiVersion"] = resource.api_version.as_str().into();
         document["kind"] = resource.kind.as_str().into();
         document["metadata"] = json!({"name": name});
+        // `kubectl apply` drops a key with no value, which can widen a rule. Its copy shows the key.
+        let applied = metadata.annotations.as_ref().and_then(|all| all.get(LAST_APPLIED));
+        if let Some(copy) = applied.filter(|copy| copy.contains(":null")) {
+            document["metadata"]["annotations"] = json!({LAST_APPLIED: copy});
+        }
         if let Some(namespace) = &metadata.namespace {
             document["metadata"]["namespace"] = namespace.as_str().into();
         }
@@ -140,6 +146,7 @@ fn stand_in(mut document: Value) -> Option<(Value, Policy)> {
     document
         .as_object_mut()?
         .retain(|field, _| ["apiVersion", "kind", "metadata"].contains(&&**field));
+    document["metadata"].as_object_mut()?.remove("annotations");
     let mut accepts = |spec: &Value| {
         document["spec"] = spec.clone();
         policy::from_json(&document).is_ok()

@@ -1,0 +1,61 @@
+//! `culvert gate`: an init container that waits until its pod is enforced.
+//!
+//! It needs no capabilities, mounts or credentials, and sends no packet: the answer comes from the
+//! kernel program that judges the pod's connections.
+
+use std::io;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::process::ExitCode;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use culvert_ebpf::gate;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Fail after this many seconds; 0 waits for ever
+    #[arg(long, env = "CULVERT_GATE_TIMEOUT", value_name = "SECONDS", default_value_t = 120)]
+    timeout: u64,
+
+    /// Keep waiting while the pod is only audited
+    #[arg(long, env = "CULVERT_GATE_REQUIRE_ENFORCE")]
+    require_enforce: bool,
+}
+
+pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let began = Instant::now();
+    let mut said = "";
+    loop {
+        let reason = match ask() {
+            Ok(gate::ENFORCING) => break eprintln!("This pod's egress is enforced."),
+            Ok(gate::AUDITING) if args.require_enforce => "its policies are all in audit mode",
+            Ok(gate::AUDITING) => break eprintln!("This pod's egress is audited, not enforced."),
+            Ok(gate::PENDING) => {
+                "the agent is still setting it up; `culvert status` on this node says why"
+            }
+            Ok(_) => "no policy selects it, or no Culvert agent runs on this node",
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                "the question was refused; `culvert status` on this node may say why"
+            }
+            Err(error) => return Err(error).context("cannot connect a UDP socket to the loopback"),
+        };
+        let waited = began.elapsed();
+        if args.timeout != 0 && waited.as_secs() >= args.timeout {
+            bail!("this pod is not enforced after {} s: {reason}", args.timeout);
+        }
+        if reason != said {
+            eprintln!("Waiting until this pod is enforced: {reason}.");
+            said = reason;
+        }
+        sleep((waited / 10).clamp(Duration::from_millis(5), Duration::from_millis(500)));
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// The connect hook answers by changing the port. Without it, the port stays as it was asked.
+fn ask() -> io::Result<u16> {
+    let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
+    socket.connect((gate::ADDRESS, gate::ASK))?;
+    Ok(socket.peer_addr()?.port())
+}
