@@ -1,0 +1,126 @@
+//! The chart and the plain manifests: what they add, and how they are taken away.
+
+use std::fs;
+
+use anyhow::{Result, ensure};
+use serde_json::{Value, json};
+
+use crate::support::{AGENT_NAMESPACE, CHART, Space, eventually, items};
+
+/// The scrape job that the Prometheus Operator would make of the chart's PodMonitor.
+fn scrape_job(space: &Space) -> Result<Value> {
+    let template = "--show-only=templates/podmonitor.yaml";
+    let yaml = space.node.helm(&["template", CHART, "--set=podMonitor.enabled=true", template])?;
+    let to_json =
+        ["patch", "--local", "--filename=-", "--type=merge", "--patch={}", "--output=json"];
+    let monitor: Value =
+        serde_json::from_str(&space.node.run_with_input("kubectl", &to_json, &yaml)?)?;
+    let endpoint = &monitor["spec"]["podMetricsEndpoints"][0];
+    let rules = endpoint["relabelings"].to_string().replace("Label", "_label");
+    let kubeconfig = space.node.dir().join("kubeconfig");
+    let pods = json!({"role": "pod", "kubeconfig_file": kubeconfig, "namespaces": {"names": [AGENT_NAMESPACE]}});
+    Ok(json!({
+        "job_name": "culvert",
+        "scrape_interval": "2s",
+        "honor_labels": endpoint["honorLabels"],
+        "kubernetes_sd_configs": [pods],
+        "relabel_configs": serde_json::from_str::<Value>(&rules)?,
+    }))
+}
+
+#[test]
+fn prometheus_scrapes_the_agent_as_the_pod_monitor_says() -> Result<()> {
+    let space = Space::new()?;
+    space.enforce()?;
+    space.start(space.sandbox("box"))?.check_enforced()?;
+    let settings = space.node.dir().join("prometheus.json");
+    fs::write(&settings, json!({"scrape_configs": [scrape_job(&space)?]}).to_string())?;
+    let daemon = "start-stop-daemon --pidfile=/run/prometheus.pid";
+    space.node.words(&format!(
+        "{daemon} --start --background --make-pidfile --startas=/usr/bin/prometheus --
+         --config.file={} --storage.tsdb.path=/run/prometheus --web.listen-address=127.0.0.1:9090",
+        settings.display()
+    ))?;
+    let labels =
+        format!(r#"namespace="{}",sandbox="box",verdict="proxy",node="node1""#, space.name);
+    let scraped = eventually(|| {
+        let query = format!("--data-urlencode query=culvert_connections_total{{{labels}}}>0");
+        let answer =
+            space.node.words(&format!("curl -sS http://127.0.0.1:9090/api/v1/query {query}"))?;
+        Ok(ensure!(
+            !items(&serde_json::from_str::<Value>(&answer)?["data"]["result"]).is_empty(),
+            "{answer}"
+        ))
+    });
+    space.node.words(&format!("{daemon} --stop"))?;
+    scraped
+}
+
+fn check_the_node_is_clean(space: &Space, cgroup: &str) -> Result<()> {
+    let pod = space.pod("box");
+    assert_eq!(pod.programs(cgroup)?, 0);
+    assert_eq!(space.node.words("find /sys/fs/bpf -path */culvert/*")?, "");
+    pod.dial_outside()
+}
+
+#[test]
+fn enforcement_outlives_the_release_until_cleanup_has_run() -> Result<()> {
+    let mut space = Space::alone()?;
+    space.enforce()?;
+    let cgroup = space.start(space.sandbox("box"))?.cgroup()?;
+    space.will_change_release()?;
+    space.node.helm(&["uninstall", "--namespace", AGENT_NAMESPACE, "culvert"])?;
+    eventually(|| Ok(ensure!(space.node.agent_pods()?.is_empty())))?;
+    space.pod("box").check_held()?;
+
+    space.configure(&["cleanup=true"])?;
+    check_the_node_is_clean(&space, &cgroup)
+}
+
+#[test]
+fn the_plain_manifests_install_culvert_and_clean_up_after_it() -> Result<()> {
+    let mut space = Space::alone()?;
+    space.will_change_release()?;
+    space.node.helm(&["uninstall", "--namespace", AGENT_NAMESPACE, "culvert"])?;
+    eventually(|| Ok(ensure!(space.node.agent_pods()?.is_empty())))?;
+    let apply = |file: &str| {
+        // This Kubernetes is older than two of the fields, and drops them.
+        space.node.kubectl(&[
+            "apply",
+            "--validate=false",
+            "--filename",
+            &format!("{CHART}/../{file}"),
+        ])?;
+        space.node.wait_for_rollout()
+    };
+    let outcome = apply("culvert.yaml").and_then(|()| {
+        space.enforce()?;
+        let pod = space.start(space.sandbox("box"))?;
+        pod.check_enforced()?;
+        apply("cleanup.yaml")?;
+        check_the_node_is_clean(&space, &pod.cgroup()?)
+    });
+    let kinds = "daemonset,serviceaccount,clusterrole,clusterrolebinding";
+    space.node.words(&format!("kubectl delete --namespace={AGENT_NAMESPACE} {kinds} culvert"))?;
+    outcome
+}
+
+#[test]
+fn policies_from_the_charts_values_work_beside_resources() -> Result<()> {
+    let mut space = Space::alone()?;
+    let values = space.node.dir().join("values.json");
+    let from_file = space.policy(json!({"proxy": {"container": "agent"}}));
+    fs::write(&values, json!({"policies": [from_file]}).to_string())?;
+    space.will_change_release()?;
+    space.node.words(&format!(
+        "helm upgrade -n {AGENT_NAMESPACE} culvert {CHART} --values={}",
+        values.display()
+    ))?;
+    space.node.wait_for_rollout()?;
+    let pod = space.start(space.sandbox("box"))?;
+    pod.check_enforced()?;
+
+    let spec = json!({"selector": {}, "allow": [space.way_out()]});
+    space.apply([space.namespaced_policy("warehouse", spec)])?;
+    eventually(|| pod.dial_outside())
+}

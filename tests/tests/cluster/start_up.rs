@@ -1,0 +1,107 @@
+//! The moment between a pod's start and its enforcement.
+
+use anyhow::{Result, ensure};
+use culvert_tests::cluster::Daemon;
+use serde_json::{Value, json};
+
+use crate::policies::claiming;
+use crate::support::{Space, container, eventually};
+
+const PODS: usize = 50;
+const EXIT: &str = "/status/containerStatuses/0/state/terminated/exitCode";
+
+/// Pods that dial in their first instruction.
+fn dialers(space: &Space, count: usize, name: &str) -> Vec<Value> {
+    let dialer =
+        |index| space.job(&format!("{name}-{index}"), container(name, &space.outside.dial()));
+    (0..count).map(dialer).collect()
+}
+
+/// The same pod outside the policy. That it gets out shows that the others were stopped.
+fn unselected(space: &Space) -> Value {
+    let mut pod = space.job("a-control", container("main", &space.outside.dial()));
+    pod["metadata"]["labels"] = json!({});
+    pod
+}
+
+fn check_only_the_control_got_out(space: &Space) -> Result<()> {
+    let exits = space.wait_for_pods(PODS + 1, EXIT)?;
+    assert_eq!(exits, [vec![0], vec![1; PODS]].concat());
+    assert_eq!(space.outside.arrivals(), 1);
+    Ok(())
+}
+
+#[test]
+fn with_nri_none_of_fifty_pods_leaks() -> Result<()> {
+    let space = Space::alone()?;
+    space.enforce()?;
+    space.apply(dialers(&space, PODS, "main").into_iter().chain([unselected(&space)]))?;
+    check_only_the_control_got_out(&space)
+}
+
+#[test]
+fn with_the_gate_alone_none_of_fifty_pods_leaks_while_the_agent_is_late() -> Result<()> {
+    let mut space = Space::alone()?;
+    let image = space.node.agent_pods()?[0]["spec"]["containers"][0]["image"].take();
+    space.configure(&["nodeSelector.absent=yes"])?;
+    let mut gate = container("gate", &["culvert", "gate", "--timeout=0"]);
+    gate["image"] = image;
+    let mut pods = dialers(&space, PODS, "main");
+    pods.iter_mut().for_each(|pod| pod["spec"]["initContainers"] = json!([gate]));
+    space.apply(pods.into_iter().chain([space.policy(json!({})), unselected(&space)]))?;
+    space.wait_for_pods(PODS, "/status/initContainerStatuses/0/state/running")?;
+    assert_eq!(space.wait_for_pods(1, EXIT)?, [0]);
+    assert!(space.kubectl("logs main-0 --container=gate")?.contains("no Culvert agent runs"));
+
+    space.configure(&["runtime.nri.enabled=false"])?;
+    check_only_the_control_got_out(&space)
+}
+
+#[test]
+fn a_proxy_is_exempt_from_its_first_dial() -> Result<()> {
+    let space = Space::new()?;
+    space.enforce()?;
+    let mut pods = dialers(&space, 4, "agent");
+    pods[..2].iter_mut().for_each(|pod| pod["spec"]["shareProcessNamespace"] = true.into());
+    space.apply(pods)?;
+    assert_eq!(space.wait_for_pods(4, EXIT)?, [0; 4]);
+    Ok(())
+}
+
+#[test]
+fn nri_refuses_a_pod_that_it_cannot_enforce_and_no_other() -> Result<()> {
+    let mut space = Space::alone()?;
+    space.enforce_with(
+        json!({"selector": {"sandboxIds": ["7f3c"]}, "proxy": {"container": "agent"}}),
+    )?;
+    // An agent that may not read pods cannot tell whether a sandbox id is true.
+    space.will_change_release()?;
+    space.kubectl("delete clusterrolebinding culvert")?;
+    space.node.crash_agent()?;
+    space.apply([claiming(&space, "box", true), unselected(&space)])?;
+    let messages = space.events("box", "FailedCreatePodSandBox")?;
+    assert!(
+        messages.iter().any(|message| message.contains("Culvert cannot enforce")),
+        "{messages:?}"
+    );
+    assert_eq!(space.wait_for_pods(1, EXIT)?, [0]);
+
+    space.configure(&[])?;
+    space.start(claiming(&space, "box", true))?.check_enforced()
+}
+
+#[test]
+fn the_plugin_comes_back_after_the_runtime_restarts() -> Result<()> {
+    let mut space = Space::alone()?;
+    space.enforce()?;
+    space.start(space.sandbox("before"))?;
+    space.stop(Daemon::Containerd)?;
+    space.restart_daemons()?;
+    eventually(|| {
+        let log = space.node.log(Daemon::Containerd);
+        let since = log.rsplit("starting containerd").next().unwrap_or_default();
+        Ok(ensure!(since.contains("10-culvert"), "the plugin has not registered"))
+    })?;
+    space.pod("before").check_enforced()?;
+    space.start(space.sandbox("after"))?.check_enforced()
+}
