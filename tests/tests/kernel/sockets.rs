@@ -3,12 +3,14 @@
 use std::net::SocketAddr;
 
 use anyhow::Result;
-use culvert_tests::network::{ORIGIN, OTHER, PUBLIC};
-use culvert_tests::outside::ECHO;
-use culvert_tests::{Probe, errno};
+use culvert_tests::network::{ORIGIN, OTHER, PUBLIC, RESOLVER};
+use culvert_tests::outside::{ECHO, dns};
+use culvert_tests::{Lab, Probe, Proxy, errno};
 use data_encoding::HEXLOWER;
 
-use crate::support::{ALLOW_ECHO, assert_denied, enforce, enforced, unprotected};
+use crate::support::{
+    ALLOW_ECHO, assert_denied, enforce, enforced, synthetic_address, unprotected,
+};
 
 const DENY_OTHER: &str = r#"deny: [{cidrs: [203.0.113.20, "2001:db8::14"]}]"#;
 
@@ -78,12 +80,37 @@ fn getpeername_shows_what_was_dialled() -> Result<()> {
 fn a_client_may_bind_its_source_address() -> Result<()> {
     let (_lab, sandbox, _agent) = enforced(&[])?;
     let mut probe = sandbox.probe()?;
-    for (port, index) in (4000..).zip(0..3) {
-        let (local, peer) = (sandbox.host().every_way(port)[index], ORIGIN.every_way(ECHO)[index]);
+    let own = sandbox.host();
+    for (local, peer) in [(own.v4(4000), ORIGIN.v4(ECHO)), (own.mapped(4001), ORIGIN.mapped(ECHO))]
+    {
         probe.socket("tcp", peer)?.call(format!("bind {local}"))?;
         assert_eq!(probe.connect(peer)?.echo()?.call("local")?, local.to_string());
     }
-    assert_eq!(sandbox.proxy_requests()?.len(), 3);
+    assert_eq!(sandbox.proxy_requests()?.len(), 2);
+    Ok(())
+}
+
+/// The proxy listens on IPv6 too, since an IPv4 socket cannot be shown an IPv6 caller.
+#[test]
+fn a_client_may_bind_an_ipv6_source_address_or_ask_for_ipv6_only() -> Result<()> {
+    let lab = Lab::new()?;
+    let sandbox = lab.container("box").proxy(Proxy::strict(&["listen=[::]:3128"])).start()?;
+    let _agent = enforce(&lab, &sandbox, &[])?;
+    let (mut probe, local, peer) = (sandbox.probe()?, sandbox.host().v6(4000), ORIGIN.v6(ECHO));
+    probe.socket("tcp", peer)?.call(format!("bind {local}"))?;
+    assert_eq!(probe.connect(peer)?.echo()?.call("local")?, local.to_string());
+
+    probe.socket("tcp", peer)?.option(
+        libc::IPPROTO_IPV6,
+        libc::IPV6_V6ONLY,
+        &1_i32.to_ne_bytes(),
+    )?;
+    probe.connect(peer)?.echo()?;
+    assert_eq!(sandbox.proxy_targets()?, ["[2001:db8::a]:7"; 2]);
+
+    probe.socket("udp", peer)?.call(format!("bind {local}"))?;
+    probe.send_to(RESOLVER.v6(53), dns::query(7, ["origin", "test"], dns::TYPE::A))?;
+    synthetic_address(&dns::Reply::parse(&probe.receive()?)?);
     Ok(())
 }
 
