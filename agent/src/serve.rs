@@ -103,7 +103,11 @@ fn bind(
         // The runtime may not have brought loopback up yet.
         socket.set_freebind_v4(true)?;
         // No hook holds the agent's sockets, so no reply of theirs may find another way out.
-        socket.bind_device(Some(b"lo"))?;
+        // IPv6 would then have no route to the sandbox's own addresses. There the backstop drops
+        // whatever comes from any other.
+        if address.is_ipv4() {
+            socket.bind_device(Some(b"lo"))?;
+        }
         if kind == Type::STREAM {
             socket.set_reuse_address(true)?;
             // Accepted sockets inherit these. If the agent dies they are reset, so that a stream
