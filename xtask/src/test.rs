@@ -104,10 +104,10 @@ fn build_test(packages: &[&str], name: &str) -> Result<Built> {
 
 fn kernel_tests(args: &[&str]) -> Result<Vec<Command>> {
     let agent = workspace::build(&["build", "--package=culvert"])?;
-    let mut tests = vec![build_test(&["--package=culvert-tests"], "kernel")?.test("kernel")?];
-    if workspace::root().join("agent/tests/verdicts.rs").exists() {
-        tests.insert(0, build_test(&UNIT_PACKAGES, "verdicts")?.test("verdicts")?);
-    }
+    let mut tests = vec![
+        build_test(&["--package=culvert-tests"], "kernel")?.test("kernel")?,
+        build_test(&UNIT_PACKAGES, "verdicts")?.test("verdicts")?,
+    ];
     for test in &mut tests {
         test.env("CULVERT_BIN", agent.program("culvert")?).args(args);
     }
