@@ -138,4 +138,6 @@ pub struct KernelLayout {
     pub mount_root: u32,
     pub mount_parent: u32,
     pub mount_point: u32,
+    /// Which bit of a socket's third 64-bit word is `IPV6_V6ONLY`.
+    pub sock_v6only_bit: u32,
 }

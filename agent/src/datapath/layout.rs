@@ -43,7 +43,17 @@ pub fn read() -> Result<KernelLayout> {
         mount_root: at("mount", "mnt")? + at("vfsmount", "mnt_root")?,
         mount_parent: at("mount", "mnt_parent")?,
         mount_point: at("mount", "mnt_mountpoint")?,
+        sock_v6only_bit: v6only_bit(&btf).context("this kernel has moved `skc_ipv6only`")?,
     })
+}
+
+/// The verifier allows no arithmetic on a socket pointer, so the programs read a fixed word.
+fn v6only_bit(btf: &Btf) -> Option<u32> {
+    let socket = structs(btf, "sock_common").next()?;
+    let mut members = socket.members.iter();
+    let flag =
+        members.find(|member| btf.resolve_name(*member).is_ok_and(|n| n == "skc_ipv6only"))?;
+    flag.bit_offset().checked_sub(128).filter(|&bit| bit < 64)
 }
 
 fn structs(btf: &Btf, name: &str) -> impl Iterator<Item = Struct> {

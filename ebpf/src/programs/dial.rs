@@ -1,6 +1,6 @@
 //! `connect` and `sendto`: where a destination is judged, and redirected.
 
-use aya_ebpf::helpers::generated::{bpf_get_netns_cookie, bpf_getsockopt};
+use aya_ebpf::helpers::generated::bpf_get_netns_cookie;
 use aya_ebpf::macros::cgroup_sock_addr;
 use aya_ebpf::programs::SockAddrContext;
 use culvert_ebpf::{
@@ -184,16 +184,10 @@ fn redirect<const V6: bool, const CONNECT: bool>(
     PASS
 }
 
-/// Whether an IPv6 socket cannot reach a mapped address: it is bound, or `IPV6_V6ONLY`. Before
-/// Linux 6.1 the option cannot be read, and such a socket fails with `ENETUNREACH`.
+/// Whether an IPv6 socket cannot reach a mapped address: it is bound, or `IPV6_V6ONLY`.
 #[inline(always)]
 fn needs_ipv6<const V6: bool>(call: Call<V6>) -> bool {
-    const SOL_IPV6: i32 = 41;
-    const IPV6_V6ONLY: i32 = 26;
-    let mut only = 0_i32;
-    // SAFETY: the helper writes at most the four bytes of `only`, and zeroes them if it fails.
-    unsafe { bpf_getsockopt(call.raw(), SOL_IPV6, IPV6_V6ONLY, (&raw mut only).cast(), 4) };
-    only != 0 || !context::local(call.socket()).address.is_unspecified()
+    process::is_v6only(call.socket()) || !context::local(call.socket()).address.is_unspecified()
 }
 
 #[inline(always)]

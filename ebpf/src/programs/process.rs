@@ -7,6 +7,7 @@
 use core::mem::MaybeUninit;
 
 use aya_ebpf::Global;
+use aya_ebpf::bindings::bpf_sock;
 use aya_ebpf::helpers::generated as helpers;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Caller, Config, KernelLayout, MAX_PATH_DEPTH, PathComponent, Proxy, flag};
@@ -42,6 +43,13 @@ fn read<T: Pod>(base: u64, offset: u64) -> T {
         helpers::bpf_probe_read_kernel(value.as_mut_ptr().cast(), size_of::<T>() as u32, from);
         value.assume_init()
     }
+}
+
+/// Whether a socket has `IPV6_V6ONLY` set, which `bpf_getsockopt` will not tell.
+#[inline(always)]
+pub fn is_v6only(socket: *mut bpf_sock) -> bool {
+    let [_, _, word]: [u64; 3] = read(socket as u64, 0);
+    word >> (layout!(sock_v6only_bit) & 63) & 1 != 0
 }
 
 #[inline(always)]
