@@ -43,7 +43,7 @@ pub fn lookup(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> Ma
 #[inline(always)]
 fn container_uid(config: &Config, host_uid: u32) -> u32 {
     for index in 0..MAX_UID_RANGES {
-        if index as u32 >= config.uid_count {
+        if is_past(index, &config.uid_count) {
             break;
         }
         let range = &config.uids[index];
@@ -62,7 +62,7 @@ pub fn stays_inside(config: &Config, to: &Endpoint) -> bool {
         return true;
     }
     for index in 0..MAX_OWN_ADDRESSES {
-        if index as u32 >= config.own_count {
+        if is_past(index, &config.own_count) {
             break;
         }
         if config.own[index] == to.address {
@@ -70,4 +70,12 @@ pub fn stays_inside(config: &Config, to: &Endpoint) -> bool {
         }
     }
     false
+}
+
+/// Reads `count` afresh at each turn of a loop. The optimiser would otherwise fold it and the loop's
+/// constant bound into one countdown, whose end Linux 6.1's verifier cannot see.
+#[inline(always)]
+fn is_past(index: usize, count: &u32) -> bool {
+    // SAFETY: a reference is valid to read.
+    index as u32 >= unsafe { core::ptr::read_volatile(count) }
 }

@@ -28,8 +28,10 @@ pub fn watch_dns(context: SkBuffContext) -> i32 {
         return PASS;
     }
     let start = u32::from(packet.transport) + UDP_HEADER;
-    // Opaque to the optimiser, so that the bounds check is on the register that the helper gets.
-    let length = core::hint::black_box(u64::from(field!(skb, len).wrapping_sub(start)));
+    // Older verifiers carry a bound forwards only, so the helper's length must be computed from
+    // the number that is checked. Hiding where that came from keeps the optimiser from undoing it.
+    let body = u64::from(field!(skb, len).wrapping_sub(start)).wrapping_sub(DNS_HEADER);
+    let body = core::hint::black_box(body);
     let size = size_of::<SeenAnswer>() as u64;
     // SAFETY: the reservation has the size of a `SeenAnswer`, the copy is bounded by its message,
     // and it is given back on every path.
@@ -40,7 +42,8 @@ pub fn watch_dns(context: SkBuffContext) -> i32 {
             return PASS;
         };
         (seen.sandbox, seen.length) = (config.sandbox, 0);
-        if length >= DNS_HEADER && length <= seen.message.len() as u64 {
+        if body <= seen.message.len() as u64 - DNS_HEADER {
+            let length = body + DNS_HEADER;
             let to = seen.message.as_mut_ptr().cast();
             if helpers::bpf_skb_load_bytes(skb.cast(), start, to, length as u32) == 0 {
                 seen.length = length;
