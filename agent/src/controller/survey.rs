@@ -146,10 +146,11 @@ fn role(process: Process, status: &Status) -> Role {
 }
 
 /// runc starts from a descriptor, so for a moment its name is a number, and its arguments tell.
+/// While it executes itself again, or exits, it has none.
 fn is_runtime(process: Process, name: &str) -> bool {
-    let arguments = || std::fs::read(process.path("cmdline")).unwrap_or_default();
+    let arguments = std::fs::read(process.path("cmdline")).unwrap_or_default();
     let named = name.starts_with("runc:[") || name == "crun";
-    named || arguments().ends_with(b"runc\0init\0")
+    named || arguments.is_empty() || arguments.ends_with(b"runc\0init\0")
 }
 
 fn anchor(members: &[Process]) -> Option<Anchor> {
