@@ -940,6 +940,8 @@ spec:
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
             - name: CULVERT_AGENT_NAMESPACE
               valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+            - name: CULVERT_INSTANCE
+              valueFrom: {fieldRef: {fieldPath: metadata.uid}}
             - {name: CULVERT_LISTEN, value: "0.0.0.0:9464"}
             - {name: CULVERT_LOG, value: "warn,culvert=info"}
             - {name: CULVERT_NRI_SOCKET, value: "/var/run/nri/nri.sock"}

@@ -91,6 +91,8 @@ spec:
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
             - name: CULVERT_AGENT_NAMESPACE
               valueFrom: {fieldRef: {fieldPath: metadata.namespace}}
+            - name: CULVERT_INSTANCE
+              valueFrom: {fieldRef: {fieldPath: metadata.uid}}
             - {name: CULVERT_LISTEN, value: "{{ .Values.listen.address }}:{{ .Values.listen.port }}"}
             - {name: CULVERT_LOG, value: {{ quote .Values.logLevel }}}
             {{- with .Values.runtime.criSocket }}

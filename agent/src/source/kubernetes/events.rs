@@ -78,7 +78,8 @@ impl Notice {
         Event {
             metadata: ObjectMeta {
                 name: Some(format!("{stem}.{:016x}", hasher.finish())),
-                namespace: Some(namespace.clone().unwrap_or_else(|| "default".into())),
+                // The one place where every version takes an Event about a cluster-wide object.
+                namespace: Some(namespace.clone().unwrap_or_else(|| "kube-system".into())),
                 ..ObjectMeta::default()
             },
             regarding: Some(ObjectReference {
