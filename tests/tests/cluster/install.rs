@@ -17,13 +17,16 @@ fn scrape_job(space: &Space) -> Result<Value> {
         serde_json::from_str(&space.node.run_with_input("kubectl", &to_json, &yaml)?)?;
     let endpoint = &monitor["spec"]["podMetricsEndpoints"][0];
     let rules = endpoint["relabelings"].to_string().replace("Label", "_label");
-    let kubeconfig = space.node.dir().join("kubeconfig");
-    let pods = json!({"role": "pod", "kubeconfig_file": kubeconfig, "namespaces": {"names": [AGENT_NAMESPACE]}});
+    // Debian builds Prometheus without Kubernetes discovery, so this is what that would find.
+    let pod = space.node.agent_pods()?.remove(0);
+    let (address, node) = (&pod["status"]["podIP"], &pod["spec"]["nodeName"]);
+    let labels =
+        json!({"__meta_kubernetes_pod_ip": address, "__meta_kubernetes_pod_node_name": node});
     Ok(json!({
         "job_name": "culvert",
         "scrape_interval": "2s",
         "honor_labels": endpoint["honorLabels"],
-        "kubernetes_sd_configs": [pods],
+        "static_configs": [{"targets": [address], "labels": labels}],
         "relabel_configs": serde_json::from_str::<Value>(&rules)?,
     }))
 }
@@ -52,7 +55,7 @@ fn prometheus_scrapes_the_agent_as_the_pod_monitor_says() -> Result<()> {
             "{answer}"
         ))
     });
-    space.node.words(&format!("{daemon} --stop"))?;
+    space.node.words(&format!("{daemon} --stop --oknodo"))?;
     scraped
 }
 
@@ -64,7 +67,29 @@ fn check_the_node_is_clean(space: &Space, cgroup: &str) -> Result<()> {
 }
 
 #[test]
-fn enforcement_outlives_the_release_until_cleanup_has_run() -> Result<()> {
+fn the_charts_cleanup_leaves_nothing_on_the_node() -> Result<()> {
+    let mut space = Space::alone()?;
+    space.enforce()?;
+    let cgroup = space.start(space.sandbox("box"))?.cgroup()?;
+    space.pod("box").check_held()?;
+    space.configure(&["cleanup=true"])?;
+    check_the_node_is_clean(&space, &cgroup)
+}
+
+/// Applies a plain manifest, less what this old Kubernetes lacks: surge, and the AppArmor field.
+fn apply_plain(space: &Space, file: &str) -> Result<()> {
+    let manifest = fs::read_to_string(format!("{CHART}/../{file}"))?;
+    let manifest = manifest.replace("maxSurge: 1, maxUnavailable: 0", "maxUnavailable: 1");
+    space.node.run_with_input(
+        "kubectl",
+        &["apply", "--validate=false", "--filename=-"],
+        &manifest,
+    )?;
+    space.node.wait_for_rollout()
+}
+
+#[test]
+fn enforcement_outlives_the_release_and_the_plain_manifests_take_over_and_clean_up() -> Result<()> {
     let mut space = Space::alone()?;
     space.enforce()?;
     let cgroup = space.start(space.sandbox("box"))?.cgroup()?;
@@ -73,35 +98,14 @@ fn enforcement_outlives_the_release_until_cleanup_has_run() -> Result<()> {
     eventually(|| Ok(ensure!(space.node.agent_pods()?.is_empty())))?;
     space.pod("box").check_held()?;
 
-    space.configure(&["cleanup=true"])?;
-    check_the_node_is_clean(&space, &cgroup)
-}
-
-#[test]
-fn the_plain_manifests_install_culvert_and_clean_up_after_it() -> Result<()> {
-    let mut space = Space::alone()?;
-    space.will_change_release()?;
-    space.node.helm(&["uninstall", "--namespace", AGENT_NAMESPACE, "culvert"])?;
-    eventually(|| Ok(ensure!(space.node.agent_pods()?.is_empty())))?;
-    let apply = |file: &str| {
-        // This Kubernetes is older than two of the fields, and drops them.
-        space.node.kubectl(&[
-            "apply",
-            "--validate=false",
-            "--filename",
-            &format!("{CHART}/../{file}"),
-        ])?;
-        space.node.wait_for_rollout()
-    };
-    let outcome = apply("culvert.yaml").and_then(|()| {
-        space.enforce()?;
-        let pod = space.start(space.sandbox("box"))?;
-        pod.check_enforced()?;
-        apply("cleanup.yaml")?;
-        check_the_node_is_clean(&space, &pod.cgroup()?)
-    });
+    let outcome = apply_plain(&space, "culvert.yaml")
+        .and_then(|()| space.pod("box").check_enforced())
+        .and_then(|()| apply_plain(&space, "cleanup.yaml"))
+        .and_then(|()| check_the_node_is_clean(&space, &cgroup));
     let kinds = "daemonset,serviceaccount,clusterrole,clusterrolebinding";
-    space.node.words(&format!("kubectl delete --namespace={AGENT_NAMESPACE} {kinds} culvert"))?;
+    space.node.words(&format!(
+        "kubectl delete --ignore-not-found -n {AGENT_NAMESPACE} {kinds} culvert"
+    ))?;
     outcome
 }
 

@@ -45,7 +45,16 @@ fn neither_kubectl_exec_nor_an_ephemeral_container_is_exempt() -> Result<()> {
     let refusal = space.kubectl(&format!("exec box -- {dial}")).unwrap_err().to_string();
     assert!(refusal.contains("wget:"), "{refusal}");
 
-    space.kubectl(&format!("debug box --image={WORKLOAD_IMAGE} -- {dial}"))?;
+    // `kubectl debug` no longer speaks this Kubernetes' form of the request.
+    let added =
+        [json!({"name": "debug", "image": WORKLOAD_IMAGE, "command": space.outside.dial()})];
+    let request = json!({"apiVersion": "v1", "kind": "EphemeralContainers", "metadata": {"name": "box"}, "ephemeralContainers": added});
+    let path = format!("--raw=/api/v1/namespaces/{}/pods/box/ephemeralcontainers", space.name);
+    space.node.run_with_input(
+        "kubectl",
+        &["replace", &path, "--filename=-"],
+        &request.to_string(),
+    )?;
     let exits =
         space.wait_for_pods(1, "/status/ephemeralContainerStatuses/0/state/terminated/exitCode")?;
     assert_eq!((exits, space.outside.arrivals()), (vec![json!(1)], 0));

@@ -102,7 +102,10 @@ impl Node {
     /// The newest agent's standard error, read from the node so that it needs no API server.
     pub fn agent_log(&self) -> String {
         let newest = format!("$(ls -t /var/log/pods/{AGENT_NAMESPACE}_*/*/*.log | head -n 1)");
-        let log = self.run("sh", &["-c", &format!("grep ' stderr ' \"{newest}\" | tail -n 500")]);
+        let log = self.run(
+            "sh",
+            &["-c", &format!("grep ' stderr ' \"{newest}\" | tail -n 500 | cut -d ' ' -f 4-")],
+        );
         log.unwrap_or_else(|error| error.to_string())
     }
 
