@@ -5,22 +5,34 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
+use nix::sys::signal::{SigHandler, Signal, signal};
 
 /// The deadline of every wait. It is sized for a loaded machine under emulation.
 pub const PATIENCE: Duration = Duration::from_secs(90);
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
-/// Makes every wait fail from now on, so that labs unwind. Safe in a signal handler.
-pub fn interrupt() {
-    INTERRUPTED.store(true, Ordering::Relaxed);
+/// After Ctrl-C or a signal to end, every wait fails, so that labs unwind.
+pub fn interrupt_on_signals() -> Result<()> {
+    extern "C" fn interrupt(_: libc::c_int) {
+        INTERRUPTED.store(true, Ordering::Relaxed);
+    }
+    for each in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP] {
+        // SAFETY: the handler only stores to an atomic.
+        unsafe { signal(each, SigHandler::Handler(interrupt)) }?;
+    }
+    Ok(())
+}
+
+pub fn is_interrupted() -> bool {
+    INTERRUPTED.load(Ordering::Relaxed)
 }
 
 /// Polls until `attempt` yields a value. An error from it ends the wait.
 pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     let start = Instant::now();
     loop {
-        ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+        ensure!(!is_interrupted(), "interrupted");
         if let Some(value) = attempt()? {
             return Ok(value);
         }

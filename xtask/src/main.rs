@@ -1,5 +1,6 @@
 //! `cargo xtask`: sets a machine up, and lints, tests and packages Culvert.
 
+mod bench;
 mod cache;
 #[path = "../../agent/build/cache_dir.rs"]
 mod cache_dir;
@@ -28,15 +29,17 @@ use setup::Need;
 const USAGE: &str = "\
 usage: cargo xtask COMMAND
 
-  setup [FOR...]               install the eBPF toolchain, and what lint, demo or a tier needs
+  setup [FOR...]               install the eBPF toolchain, and what a command or a tier needs
   demo                         show a container's traffic escaping, then held
   lint                         check format and lints in every language
   test [TIER...] [-- ARG...]   run tiers of tests, by default all; ARGs go to the test runner
+  bench [PART...]              measure a release build; `--chart FILE` also draws the relay's ratios
   vm 6.1|6.12 COMMAND...       run a command as root on that kernel, in QEMU
   manifests                    generate the chart's CRDs, and the plain manifests from the chart
   dist                         write a static binary, an image and checksums to dist/
 
 Tiers: unit, kernel, cluster, vm (or one of vm-6.1, vm-6.12).
+Parts: connect, echo, bulk, rules, dns, idle, scale, sockmap.
 Each command installs what it lacks, and uses sudo only for the steps that need root.";
 
 fn main() -> ExitCode {
@@ -59,6 +62,7 @@ fn run(args: &[&str]) -> Result<()> {
         ["lint"] => lint::run(),
         ["test", args @ ..] => test::run(args),
         ["vm", series, program, args @ ..] => vm::run_by_hand(series, program, args),
+        ["bench", args @ ..] => bench::run(args),
         ["manifests"] => manifests::write(),
         ["dist"] => dist::run(),
         [] | ["help" | "--help" | "-h"] => {

@@ -1,20 +1,19 @@
 //! Shows a container escaping its proxy, and then Culvert holding it, on a private network.
 
+use std::env;
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 use std::sync::LazyLock;
-use std::{env, ffi};
 
 use anyhow::{Context, Result, ensure};
 use culvert_tests::{Agent, Container, Lab, Output, Proxy, culvert_binary, policy, wait_until};
-use nix::sys::signal::{SigHandler, Signal, signal};
 use serde_json::json;
 
 const CURL: &str = "curl --noproxy '*' -sS http://origin.test/";
 const FORBIDDEN: &str = "curl --noproxy '*' -sS http://forbidden.test/";
 
 fn main() -> ExitCode {
-    match stop_on_signals().and_then(|()| demonstrate()) {
+    match culvert_tests::interrupt_on_signals().and_then(|()| demonstrate()) {
         Ok(()) => {
             heading("Done. The container, its network and Culvert's programs are gone.");
             ExitCode::SUCCESS
@@ -24,17 +23,6 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
-}
-
-fn stop_on_signals() -> Result<()> {
-    extern "C" fn interrupt(_: ffi::c_int) {
-        culvert_tests::interrupt();
-    }
-    for each in [Signal::SIGINT, Signal::SIGTERM, Signal::SIGHUP] {
-        // SAFETY: the handler only stores to an atomic.
-        unsafe { signal(each, SigHandler::Handler(interrupt)) }?;
-    }
-    Ok(())
 }
 
 fn demonstrate() -> Result<()> {

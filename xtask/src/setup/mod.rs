@@ -20,6 +20,7 @@ pub enum Need {
     Kernel,
     Cluster,
     Vm,
+    Bench,
 }
 
 impl FromStr for Need {
@@ -33,7 +34,10 @@ impl FromStr for Need {
             "kernel" => Self::Kernel,
             "cluster" => Self::Cluster,
             "vm" => Self::Vm,
-            _ => bail!("cannot set up `{name}`: name lint, demo, unit, kernel, cluster or vm"),
+            "bench" => Self::Bench,
+            _ => {
+                bail!("cannot set up `{name}`: name lint, demo, bench, unit, kernel, cluster or vm")
+            }
         })
     }
 }
@@ -55,6 +59,7 @@ impl Need {
                 &[CONTAINERS, "bpftool dnsmasq-base openssl prometheus python3-venv unzip"]
             }
             Self::Vm => &[CONTAINERS, PEERS, "kmod qemu-system-x86"],
+            Self::Bench => &[CONTAINERS, "dnsmasq-base nftables redsocks"],
         }
     }
 }

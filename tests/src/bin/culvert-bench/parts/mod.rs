@@ -1,0 +1,28 @@
+//! The parts of a run. Each builds a lab of its own.
+
+mod dns;
+mod idle;
+mod paths;
+mod rules;
+mod scale;
+mod sockmap;
+
+use anyhow::Result;
+
+use crate::report::Report;
+
+type Part = fn(&mut Report) -> Result<()>;
+
+pub const PARTS: [(&str, Part); 8] = [
+    ("connect", paths::connect),
+    ("echo", paths::echo),
+    ("bulk", paths::bulk),
+    ("rules", rules::run),
+    ("dns", dns::run),
+    ("idle", idle::run),
+    ("scale", scale::run),
+    ("sockmap", sockmap::run),
+];
+
+const KIB: f64 = 1024.0;
+const MIB: f64 = KIB * KIB;

@@ -1,0 +1,152 @@
+//! Every way from a client to the origin: with Culvert, with redsocks, and with neither.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use culvert_tests::network::{ORIGIN, OTHER};
+use culvert_tests::{Process, Proxy, wait_until};
+
+use crate::chart::Panel;
+use crate::contest::{Contest, Rounds};
+use crate::peers::{ECHO, SOURCE};
+use crate::report::{Bound, Report, figure, spread, table};
+use crate::stage::{CLIENT_UID, Sandbox, Stage, ensure_no_event_was_dropped, policy_for};
+
+const REDSOCKS_PORT: u16 = 12345;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Way {
+    /// The client sends CONNECT itself.
+    Cooperative,
+    /// The client dials the origin, and is redirected.
+    Redirected,
+    /// The client dials an origin that a rule allows.
+    Direct,
+}
+
+/// The name, the sandbox and the way. The second repeats the first, to show the noise.
+const PATHS: [(&str, usize, Way); 7] = [
+    ("cooperative, no Culvert", 0, Way::Cooperative),
+    ("the same, in a second sandbox", 1, Way::Cooperative),
+    ("cooperative, Culvert", 2, Way::Cooperative),
+    ("relayed by Culvert", 2, Way::Redirected),
+    ("relayed by redsocks", 3, Way::Redirected),
+    ("direct, no Culvert", 0, Way::Direct),
+    ("direct, Culvert", 2, Way::Direct),
+];
+
+struct Measure {
+    title: &'static str,
+    unit: &'static str,
+    /// The client's command, and how many samples it takes in a turn.
+    verb: &'static str,
+    samples: u32,
+    port: u16,
+    contest: Contest,
+    target: Bound,
+}
+
+pub fn connect(report: &mut Report) -> Result<()> {
+    let contest = Contest { lasts: Duration::from_secs(20), pace: Duration::from_millis(40) };
+    let (title, target) = ("Connect to first byte", Bound::AtMost(1.5));
+    Measure { title, unit: "µs", verb: "connect", samples: 15, port: ECHO, contest, target }
+        .run(report)
+}
+
+pub fn echo(report: &mut Report) -> Result<()> {
+    let contest = Contest { lasts: Duration::from_secs(15), pace: Duration::from_millis(5) };
+    let (title, target) = ("One-byte round trip", Bound::AtMost(1.3));
+    Measure { title, unit: "µs", verb: "echo", samples: 100, port: ECHO, contest, target }
+        .run(report)
+}
+
+pub fn bulk(report: &mut Report) -> Result<()> {
+    let contest = Contest { lasts: Duration::from_secs(35), pace: Duration::ZERO };
+    let (title, target) = ("Bulk throughput", Bound::AtLeast(0.85));
+    Measure { title, unit: "Gbit/s", verb: "bulk", samples: 1, port: SOURCE, contest, target }
+        .run(report)
+}
+
+impl Measure {
+    fn run(&self, report: &mut Report) -> Result<()> {
+        let stage = Stage::new()?;
+        let sandboxes = ["plain", "twin", "held", "redsocks"].map(|name| stage.sandbox(name));
+        let mut sandboxes = sandboxes.into_iter().collect::<Result<Vec<_>>>()?;
+        let policy = policy_for("held", &format!("allow: [{{cidrs: [{}]}}]", OTHER.v4));
+        let agent = stage.agent(&policy, &[&sandboxes[2]])?;
+        let mut redsocks = start_redsocks(&stage, &sandboxes[3])?;
+
+        let rounds = self.contest.run(|path| {
+            let (_, sandbox, way) = PATHS[path];
+            let to = if way == Way::Direct { OTHER } else { ORIGIN }.v4(self.port);
+            let way = if way == Way::Cooperative { "proxy" } else { "plain" };
+            sandboxes[sandbox].measure(&format!("{} {way} {to} {}", self.verb, self.samples))
+        })?;
+        for verdict in ["proxy", "allow"] {
+            let count = agent.metrics()?.sum("culvert_connections_total", &[("verdict", verdict)]);
+            ensure!(count > 0.0, "the agent saw no connection with the verdict {verdict}");
+        }
+        ensure_no_event_was_dropped(&agent)?;
+        redsocks.ensure_running()?;
+        self.report(&rounds, report);
+        Ok(())
+    }
+
+    fn report(&self, rounds: &[Rounds; PATHS.len()], report: &mut Report) {
+        let [base, _, cooperative, culvert, redsocks, direct, allowed] = rounds;
+        let is_rate = matches!(self.target, Bound::AtLeast(_));
+        let (tail, tail_name) = if is_rate { (1, "p1") } else { (99, "p99") };
+        let rows = PATHS.iter().zip(rounds).map(|((name, _, way), own)| {
+            let (samples, base) = (own.samples(), if *way == Way::Direct { direct } else { base });
+            let ratio = spread(&own.over(base));
+            [name.to_string(), figure(samples.median()), figure(samples.percentile(tail)), ratio]
+        });
+        let Self { title, unit, target, .. } = *self;
+        let count = base.samples().count();
+        let heading = format!("{title}, in {unit} ({count} samples of each)");
+        table(&heading, ["", "median", tail_name, "ratio (middle half)"], rows);
+
+        let (better, close, which) = match is_rate {
+            true => (Bound::Over(1.0), Bound::AtLeast(0.97), "higher"),
+            false => (Bound::Under(1.0), Bound::AtMost(1.03), "lower"),
+        };
+        for (what, ratios, bound) in [
+            ("relayed / cooperative", culvert.over(base), target),
+            ("Culvert / redsocks", culvert.over(redsocks), better),
+            ("cooperative, Culvert / none", cooperative.over(base), close),
+            ("direct, Culvert / none", allowed.over(direct), close),
+        ] {
+            report.target(&format!("{title}: {what}"), ratios.median(), bound);
+        }
+        report.panels.push(Panel {
+            title: format!("{title} ({which} is better)"),
+            culvert: culvert.over(base),
+            redsocks: redsocks.over(base),
+            target: target.limit(),
+        });
+    }
+}
+
+/// At its fastest: it splices, and logs nothing. Were it to end, its clients would be refused.
+fn start_redsocks(stage: &Stage, sandbox: &Sandbox) -> Result<Process> {
+    let settings = format!(
+        "base {{ log_info = off; log = stderr; daemon = off; redirector = iptables; }}
+         redsocks {{ local_ip = 127.0.0.1; local_port = {REDSOCKS_PORT}; splice = on;
+                     ip = 127.0.0.1; port = {}; type = http-connect; }}\n",
+        Proxy::PORT
+    );
+    let network = sandbox.container.network();
+    let mut command = stage.lab.command(network, "/usr/sbin/redsocks")?;
+    let mut redsocks = Process::spawn(command.arg("-c").arg(stage.file("redsocks", &settings)?))?;
+    wait_until("redsocks", || redsocks.ensure_running().and(network.listens_on(REDSOCKS_PORT)))?;
+    let rules = format!(
+        "table ip nat {{
+           chain output {{
+             type nat hook output priority -100
+             meta skuid {CLIENT_UID} ip daddr != 127.0.0.0/8 ip protocol tcp redirect to :{REDSOCKS_PORT}
+           }}
+         }}\n"
+    );
+    stage.nftables(sandbox, &rules)?;
+    Ok(redsocks)
+}

@@ -1,0 +1,29 @@
+//! The programs at the ends of each path. They do as little as they can, so that they hide no cost.
+
+mod client;
+mod epoll;
+mod servers;
+
+use anyhow::{Result, bail};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+pub use client::{FIRST_RULE, RULE_STEP, echo, host_name, timed};
+
+/// The origin's port that sends back what it is sent.
+pub const ECHO: u16 = 7001;
+/// The origin's port that sends [`BULK`] bytes and closes.
+pub const SOURCE: u16 = 7002;
+const BULK: usize = 128 << 20;
+/// The proxy's answer.
+const ESTABLISHED: &[u8] = b"HTTP/1.1 200 Connection established\r\n\r\n";
+
+pub fn play(role: &[&str]) -> Result<()> {
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard)?;
+    match role {
+        ["origin"] => servers::origin(),
+        ["proxy"] => servers::proxy(),
+        ["client", socket] => client::serve(socket),
+        _ => bail!("no role is named {role:?}"),
+    }
+}

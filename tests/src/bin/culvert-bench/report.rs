@@ -1,0 +1,104 @@
+//! The results, printed as Markdown.
+
+use std::fs;
+
+use anyhow::Result;
+
+use crate::chart::Panel;
+use crate::contest::Sorted;
+
+#[derive(Clone, Copy)]
+pub enum Bound {
+    AtMost(f64),
+    AtLeast(f64),
+    Under(f64),
+    Over(f64),
+}
+
+impl Bound {
+    pub fn limit(self) -> f64 {
+        let (Self::AtMost(limit) | Self::AtLeast(limit) | Self::Under(limit) | Self::Over(limit)) =
+            self;
+        limit
+    }
+
+    fn judge(self, value: f64) -> (&'static str, bool) {
+        match self {
+            Self::AtMost(limit) => ("at most", value <= limit),
+            Self::AtLeast(limit) => ("at least", value >= limit),
+            Self::Under(limit) => ("under", value < limit),
+            Self::Over(limit) => ("over", value > limit),
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Report {
+    targets: Vec<[String; 4]>,
+    pub panels: Vec<Panel>,
+}
+
+impl Report {
+    /// Prints what the figures will have been measured on.
+    pub fn begin() -> Result<Self> {
+        let setting = |name| fs::read_to_string(format!("/proc/sys/{name}"));
+        let processors = fs::read_to_string("/proc/cpuinfo")?;
+        let model = processors.lines().find_map(|line| line.strip_prefix("model name\t: "));
+        println!(
+            "{} cores of {}, Linux {}, TCP congestion control {}",
+            std::thread::available_parallelism()?,
+            model.unwrap_or(std::env::consts::ARCH),
+            setting("kernel/osrelease")?.trim(),
+            setting("net/ipv4/tcp_congestion_control")?.trim(),
+        );
+        Ok(Self::default())
+    }
+
+    pub fn target(&mut self, what: &str, measured: f64, bound: Bound) {
+        let (words, met) = bound.judge(measured);
+        let (wanted, met) =
+            (format!("{words} {}", bound.limit()), if met { "yes" } else { "**no**" });
+        self.targets.push([what.into(), figure(measured), wanted, met.into()]);
+    }
+
+    pub fn print_targets(&self) {
+        table("Targets", ["", "measured", "target", "met"], self.targets.iter().cloned());
+    }
+}
+
+pub fn table<const N: usize>(
+    title: &str,
+    heads: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) {
+    println!("\n### {title}\n\n| {} |\n|{}", heads.join(" | "), " --- |".repeat(N));
+    rows.into_iter().for_each(|row| println!("| {} |", row.join(" | ")));
+}
+
+/// Three significant digits, or all that come before the point.
+pub fn figure(value: f64) -> String {
+    let decimals = match value.abs() {
+        0.0 | 99.95.. => 0,
+        9.995.. => 1,
+        _ => 2,
+    };
+    format!("{value:.decimals$}")
+}
+
+/// The median, and the middle half around it.
+pub fn spread(values: &Sorted) -> String {
+    let [low, median, high] = [25, 50, 75].map(|percent| figure(values.percentile(percent)));
+    if low == high { median } else { format!("{median} ({low} to {high})") }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_target_is_judged_before_rounding() {
+        let mut report = Report::default();
+        report.target("ratio", 1.304, Bound::AtMost(1.3));
+        assert_eq!(report.targets[0], ["ratio", "1.30", "at most 1.3", "**no**"]);
+    }
+}
