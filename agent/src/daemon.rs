@@ -114,6 +114,7 @@ async fn serve(
     side.spawn(control::serve(
         within(&side, || control::listen(store.dir()))?,
         Arc::clone(&overview),
+        Arc::downgrade(&node),
     ));
 
     let (transitions, transitioned) = mpsc::unbounded_channel();

@@ -9,12 +9,12 @@ use tokio::sync::watch;
 use crate::compile::Rules;
 use crate::datapath::Slot;
 use crate::dns::{Names, Resolver};
-use crate::events::Subject;
+use crate::events::{History, Subject};
 use crate::host::cgroup::CgroupId;
 use crate::host::process::Process;
 use crate::host::users::{HostUid, UidMap};
 use crate::limits::{Gauge, Rate};
-use crate::policy::Caller;
+use crate::policy::{Caller, Identity};
 
 pub struct Sandbox {
     pub id: CgroupId,
@@ -22,6 +22,7 @@ pub struct Sandbox {
     pub names: Mutex<Names>,
     pub resolver: Resolver,
     pub usage: Usage,
+    pub history: Mutex<History>,
     /// Whether the controller has yet to take a nudge.
     pub nudged: AtomicBool,
     /// Open flows watch this, and end when a change no longer allows them.
@@ -57,6 +58,21 @@ pub struct View {
 }
 
 impl View {
+    /// A sandbox whose processes have not been seen.
+    pub fn new(identity: &Identity, rules: Arc<Rules>) -> Self {
+        Self {
+            subject: Arc::new(identity.into()),
+            rules,
+            ruleset: 0,
+            previous: None,
+            uid_map: None,
+            quarantined: false,
+            firsts: Vec::new(),
+            is_pod: !identity.namespace.is_empty(),
+            ipv6_only: false,
+        }
+    }
+
     pub fn caller(&self, uid: HostUid) -> Caller {
         UidMap::caller(self.uid_map.as_ref(), uid)
     }
@@ -70,6 +86,7 @@ impl Sandbox {
             names: Mutex::new(names),
             resolver: Resolver::default(),
             usage: Usage::default(),
+            history: Mutex::default(),
             nudged: AtomicBool::new(false),
             view: watch::Sender::new(Arc::new(view)),
         }

@@ -17,6 +17,30 @@ pub fn printable(bytes: &[u8], limit: usize) -> String {
     text
 }
 
+/// `text` with whatever a terminal could act on, or would not show, as an escape.
+pub fn visible(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        match c {
+            ' '..='~' => shown.push(c),
+            _ => shown.extend(c.escape_debug()),
+        }
+    }
+    shown
+}
+
+/// The same JSON in ASCII. JSON's own rules let DEL and the C1 controls through.
+pub fn ascii_json(json: String) -> String {
+    if json.is_ascii() && !json.contains('\x7f') {
+        return json;
+    }
+    let escape = |unit: u16| match u8::try_from(unit) {
+        Ok(byte @ ..0x7f) => char::from(byte).to_string(),
+        _ => format!("\\u{unit:04x}"),
+    };
+    json.encode_utf16().map(escape).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -24,6 +48,12 @@ mod tests {
     #[test]
     fn control_characters_become_escapes() {
         assert_eq!(printable(b"a\x1b[2J\r\n\xff", 99), r"a\x1b[2J\r\n\xff");
+    }
+
+    #[test]
+    fn letters_stay_and_what_a_terminal_acts_on_does_not() {
+        assert_eq!(visible("\u{e9}\"\x1b\u{9b}\u{202e}\n"), "\u{e9}\"\\u{1b}\\u{9b}\\u{202e}\\n");
+        assert_eq!(ascii_json("\"\x7f\u{9b}\"".into()), r#""\u007f\u009b""#);
     }
 
     #[test]

@@ -1,10 +1,11 @@
 //! `culvert check`: reads policies as the agent would, and says what is wrong with them.
 
 use std::collections::HashSet;
-use std::io::{Read, Write};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use super::output;
 use crate::policy::{self, Checked, Error, Reader, limits};
 
 #[derive(Debug, clap::Args)]
@@ -27,7 +28,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     for path in &args.paths {
         let files = files(path).unwrap_or_else(|error| {
             failed = true;
-            eprintln!("error: {error}");
+            output::say("error", error);
             Vec::new()
         });
         for file in files {
@@ -42,7 +43,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
                 }
                 Err(error) => {
                     failed = true;
-                    eprintln!("error: {error}");
+                    output::say("error", error);
                 }
             }
         }
@@ -76,19 +77,19 @@ fn read(file: &Path) -> Result<Vec<u8>, Error> {
 
 fn report(file: &str, checked: &Checked) {
     for warning in &checked.warnings {
-        eprintln!("warning: {warning}");
+        output::say("warning", warning);
     }
     if checked.omitted > 0 {
-        eprintln!("warning: {}", Error::in_file(file, format!("{} more", checked.omitted)));
+        output::say("warning", Error::in_file(file, format!("{} more", checked.omitted)));
     }
     if checked.policies.is_empty() {
-        eprintln!("note: {}", Error::in_file(file, "holds no policy"));
+        output::say("note", Error::in_file(file, "holds no policy"));
     }
     for policy in &checked.policies {
         let (id, mode, rules) = (&policy.id, policy.mode, policy.rules.len());
         let plural = if rules == 1 { "" } else { "s" };
         let line = Error::in_file(file, format!("{id} ({mode}, {rules} rule{plural})"));
         // The exit status is the verdict, also for a reader that has left early.
-        let _ = writeln!(std::io::stdout(), "ok: {line}");
+        let _ = output::print(&format!("ok: {}\n", output::plain(line)));
     }
 }

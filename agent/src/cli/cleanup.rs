@@ -39,6 +39,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     };
     let released = pins.remove().context("cannot remove the pins")?;
     store.map(Store::erase).transpose().context("cannot empty the state folder")?;
-    println!("released {released} sandbox{}", if released == 1 { "" } else { "es" });
+    let plural = if released == 1 { "" } else { "es" };
+    super::output::print(&format!("released {released} sandbox{plural}\n"))?;
     Ok(ExitCode::SUCCESS)
 }

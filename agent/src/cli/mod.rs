@@ -3,10 +3,15 @@
 pub mod agent;
 pub mod check;
 pub mod cleanup;
+pub mod completions;
+pub mod events;
+pub mod explain;
 pub mod gate;
+mod output;
 mod places;
 pub mod schema;
 pub mod status;
+pub mod suggest;
 
 use std::process::ExitCode;
 
@@ -15,6 +20,11 @@ use clap::{Parser, Subcommand};
 /// Makes a sandbox's loopback proxy mandatory, with eBPF.
 #[derive(Debug, Parser)]
 #[command(name = "culvert", version)]
+#[command(after_help = "Examples:
+  culvert status
+  culvert events --failed
+  culvert explain agents/researcher api.example.com:443
+  culvert help explain")]
 pub struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -26,6 +36,12 @@ enum Command {
     Agent(Box<agent::Args>),
     /// Show each sandbox's state
     Status(status::Args),
+    /// Say what becomes of a connection, why, and what to change
+    Explain(explain::Args),
+    /// Print recent decisions, and follow new ones
+    Events(events::Args),
+    /// Print the smallest policy that lets a sandbox's refused or audited traffic through
+    Suggest(suggest::Args),
     /// End all enforcement, and remove what the agent left
     Cleanup(cleanup::Args),
     /// Wait until this pod is enforced, as its first init container
@@ -34,19 +50,25 @@ enum Command {
     Check(check::Args),
     /// Print the policy's JSON Schema, or its Kubernetes CRDs
     Schema(schema::Args),
+    /// Print a shell's completion script
+    Completions(completions::Args),
 }
 
 pub fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Agent(args) => agent::run(*args),
         Command::Status(args) => status::run(args),
+        Command::Explain(args) => explain::run(args),
+        Command::Events(args) => events::run(args),
+        Command::Suggest(args) => suggest::run(args),
+        Command::Completions(args) => completions::run(args),
         Command::Cleanup(args) => cleanup::run(args),
         Command::Gate(args) => gate::run(args),
         Command::Check(args) => check::run(args),
         Command::Schema(args) => schema::run(args),
     };
     result.unwrap_or_else(|error| {
-        eprintln!("error: {error:#}");
+        output::say("error", format!("{error:#}"));
         ExitCode::FAILURE
     })
 }

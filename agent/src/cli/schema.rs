@@ -1,6 +1,5 @@
 //! `culvert schema`: the policy's JSON Schema, or its CustomResourceDefinitions.
 
-use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use crate::policy::schema;
@@ -18,8 +17,5 @@ pub struct Args {
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let text =
         if args.crds { schema::crds_yaml()? } else { format!("{:#}\n", schema::json_schema()) };
-    match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(ExitCode::SUCCESS),
-    }
+    super::output::print(&text).map(|_| ExitCode::SUCCESS)
 }

@@ -4,32 +4,129 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
+use super::output::{self, BAD, BOLD, CALM, Cell, GOOD, WARY, field, plain, styled};
 use super::places::StateDir;
 use crate::control::{self, Request, Statuses};
+use crate::status::{State, Status};
 
 #[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  culvert status
+  culvert status agents/researcher
+  culvert status --json | jq '.sandboxes[] | select(.state != \"enforced\")'")]
 pub struct Args {
-    #[command(flatten)]
-    state: StateDir,
+    /// Show one sandbox in detail: its name, NAMESPACE/NAME or its sandbox id
+    sandbox: Option<String>,
 
     /// Print JSON
     #[arg(long)]
     json: bool,
+
+    #[command(flatten)]
+    state: StateDir,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let statuses: Statuses = control::ask(&args.state.state_dir, &Request::Status)?;
-    if args.json {
-        println!("{}", serde_json::to_string_pretty(&statuses)?);
-        return Ok(ExitCode::SUCCESS);
-    }
-    for status in statuses.sandboxes {
-        println!(
-            "{:12} {} {}",
-            status.state,
-            status.subject.name,
-            status.reason.unwrap_or_default()
-        );
+    let detailed = args.sandbox.is_some();
+    let request = Request::Status { sandbox: args.sandbox };
+    let statuses: Statuses = control::ask(&args.state.state_dir, &request)?;
+    match &statuses.sandboxes[..] {
+        _ if args.json => output::json(&statuses)?,
+        [] => output::print("No policy selects a sandbox on this node.\n")?,
+        [status] if detailed => output::print(&detail(status))?,
+        all => output::print(&overview(all))?,
+    };
+    if let Some(problem) = statuses.problem.filter(|_| !args.json) {
+        output::say("warning", format!("the agent is not ready: {problem}"));
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn state(status: &Status) -> Cell {
+    let style = match status.state {
+        State::Enforced => GOOD,
+        State::Fenced => CALM,
+        State::Pending | State::Auditing => WARY,
+        State::Quarantined | State::Degraded => BAD,
+    };
+    styled(style, status.state)
+}
+
+fn or_dash(text: String) -> Cell {
+    plain(if text.is_empty() { "-" } else { &text })
+}
+
+fn overview(statuses: &[Status]) -> String {
+    let titles = "SANDBOX STATE POLICIES PROXY CAPABILITIES UIDS PROXIED ALLOWED DENIED REASON";
+    let mut rows = vec![titles.split(' ').map(|title| styled(BOLD, title)).collect()];
+    for status in statuses {
+        // While it is audited, what would have happened.
+        let family =
+            if status.state == State::Auditing { "audit_connections_" } else { "connections_" };
+        let count = |verdict| {
+            let own = status.counters.iter().filter(|(name, _)| name.starts_with(family));
+            plain(own.filter(|(name, _)| name.ends_with(verdict)).map(|(_, n)| n).sum::<u64>())
+        };
+        let remarks = status.warnings.len() + status.conflicts.len();
+        let remarks = (remarks > 0).then(|| format!("warnings: {remarks}"));
+        rows.push(vec![
+            plain(&status.subject),
+            state(status),
+            or_dash(status.policies.join(",")),
+            or_dash(status.proxy.iter().map(|proxy| format!("pid {}", proxy.pid)).collect()),
+            or_dash(capabilities(status)),
+            or_dash(status.uid_map.as_deref().map(short_map).unwrap_or_default()),
+            count("_proxy"),
+            count("_allow"),
+            count("_deny"),
+            or_dash(status.reason.iter().cloned().chain(remarks).collect::<Vec<_>>().join("; ")),
+        ]);
+    }
+    output::table(&rows)
+}
+
+fn capabilities(_status: &Status) -> String {
+    String::new()
+}
+
+fn short_map(map: &[[u32; 3]]) -> String {
+    match map {
+        [] => String::new(),
+        [[0, 0, u32::MAX]] => "host".into(),
+        [[inner, outer, _]] => format!("{inner}={outer}"),
+        [[inner, outer, _], rest @ ..] => format!("{inner}={outer} +{}", rest.len()),
+    }
+}
+
+fn long_map(map: &[[u32; 3]]) -> Vec<Cell> {
+    let line = |&[inner, outer, count]: &[u32; 3]| match (inner, outer, count) {
+        (0, 0, u32::MAX) => plain("the node's own"),
+        _ => plain(format!("{count} from {inner} are from {outer} on the node")),
+    };
+    map.iter().map(line).collect()
+}
+
+fn detail(status: &Status) -> String {
+    let subject = &status.subject;
+    let proxy = status.proxy.as_ref().map_or("no process is exempt".into(), |proxy| {
+        let file = proxy.executable.as_ref().map(|file| format!(" ({})", file.display()));
+        let listens = if proxy.listening { "listens" } else { "has not listened" };
+        format!("pid {}{} {listens} on {}", proxy.pid, file.unwrap_or_default(), proxy.address)
+    });
+    let counted = status.counters.iter().filter(|(_, count)| **count > 0);
+    let width = counted.clone().map(|(name, _)| name.len()).max().unwrap_or(0);
+    let fields = [
+        field("Sandbox", [plain(subject)]),
+        field("Id", (subject.sandbox_id != subject.name).then(|| plain(&subject.sandbox_id))),
+        field("Cgroup", status.cgroup.iter().map(plain)),
+        field("State", [state(status)]),
+        field("Reason", status.reason.iter().map(plain)),
+        field("Warnings", status.warnings.iter().map(|warning| styled(WARY, warning))),
+        field("Policies", status.policies.iter().map(plain)),
+        field("Conflicts", status.conflicts.iter().map(|conflict| styled(WARY, conflict))),
+        field("Proxy", [plain(proxy)]),
+        field("UIDs", status.uid_map.as_deref().map_or(vec![plain("unknown")], long_map)),
+        field("Counters", counted.map(|(name, count)| plain(format!("{name:width$}  {count}")))),
+    ];
+    output::table(&fields.concat())
 }

@@ -39,6 +39,25 @@ pub struct Placement<'a> {
     pub rewrites_packets: bool,
 }
 
+impl Placement<'_> {
+    /// A sandbox of which nothing is known.
+    pub fn nowhere() -> Self {
+        Self {
+            sandbox: CgroupId(0),
+            slot: 0,
+            ruleset: 0,
+            netns: 0,
+            listeners: Listeners::zeroed(),
+            addresses: &[],
+            uids: &[],
+            exemption: Exemption::Nobody,
+            executable: None,
+            quarantined: false,
+            rewrites_packets: false,
+        }
+    }
+}
+
 /// The generation is left for the caller, who knows the previous one.
 pub fn config(rules: &Rules, place: &Placement<'_>) -> Config {
     let (proxy, dns) = (&rules.effective.proxy, &rules.effective.dns);

@@ -63,17 +63,7 @@ impl Held {
     ) -> Result<Self> {
         let id = cgroup.id();
         let counters = cx.slots.claim(id).context("the node has no room for another sandbox")?;
-        let view = View {
-            subject: Arc::new((&workload.identity).into()),
-            rules: Arc::clone(rules),
-            ruleset: 0,
-            previous: None,
-            uid_map: None,
-            quarantined: false,
-            firsts: Vec::new(),
-            is_pod: workload.is_pod(),
-            ipv6_only: false,
-        };
+        let view = View::new(&workload.identity, Arc::clone(rules));
         let sandbox = Arc::new(Sandbox::new(id, counters, Names::open(cx.store.names(id)), view));
         cx.node.sandboxes.write().insert(id, Arc::clone(&sandbox));
         Ok(Self {

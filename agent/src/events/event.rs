@@ -1,5 +1,6 @@
 //! What happened to one connection or question.
 
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -26,7 +27,26 @@ impl From<&Identity> for Subject {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+impl Subject {
+    /// Whether an operator may mean this sandbox by `text`.
+    pub fn answers_to(&self, text: &str) -> bool {
+        let name = text.strip_prefix(&self.namespace).and_then(|rest| rest.strip_prefix('/'));
+        [&self.name, &self.sandbox_id].iter().any(|own| *own == text)
+            || name == Some(&self.name)
+            || self.name.strip_prefix('/') == Some(text)
+    }
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.namespace.as_str() {
+            "" => f.write_str(&self.name),
+            namespace => write!(f, "{namespace}/{}", self.name),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
     Proxy,
@@ -129,6 +149,22 @@ impl Event {
             reason: None,
             proxy_status: None,
             traffic: None,
+        }
+    }
+
+    /// Whether it was refused, failed or was cut, or would have been.
+    pub fn is_failure(&self) -> bool {
+        !matches!(self.activity, Activity::Open | Activity::Close)
+    }
+
+    /// Such as `tcp example.com:443`, `dns example.com` or `icmp socket`.
+    pub fn destination(&self) -> String {
+        let (protocol, port) = (self.protocol_name(), self.port.unwrap_or(0));
+        match (self.domain.as_deref(), self.address) {
+            (name, _) if self.question => format!("dns {}", name.unwrap_or("message")),
+            (Some(name), _) => format!("{protocol} {name}:{port}"),
+            (None, Some(address)) => format!("{protocol} {}", SocketAddr::new(address, port)),
+            (None, None) => format!("{protocol} socket"),
         }
     }
 

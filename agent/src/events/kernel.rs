@@ -8,12 +8,15 @@ use aya::maps::{MapData, RingBuf};
 use culvert_ebpf::{Port, SeenAnswer, TCP, reason, verdict};
 
 use super::{Activity, Actor, Event, Verdict};
+use crate::explain::{self, Dial, Outcome, Scene};
 use crate::host::cgroup::CgroupId;
 use crate::host::netns::Netns;
 use crate::host::readable::readable;
 use crate::host::sockets;
+use crate::host::users::HostUid;
 use crate::node::Node;
-use crate::relay::route::{self, Route, Target};
+use crate::policy::Protocol;
+use crate::relay::route;
 use crate::sandbox::{Sandbox, View};
 
 /// Only refusals wake the reader. Other events wait this long at most.
@@ -41,7 +44,7 @@ fn handle(node: &Node, record: &[u8]) {
             reason::BACKSTOP if raw.protocol == TCP => abort(&view, &raw),
             _ => {}
         }
-        node.events.publish(describe(&sandbox, &view, &raw));
+        node.events.publish(&sandbox, describe(&sandbox, &view, &raw));
     } else if let Ok(seen) = bytemuck::try_from_bytes::<SeenAnswer>(record)
         && let Some(message) = seen.message.get(..seen.length as usize)
         && let Some(sandbox) = find(seen.sandbox)
@@ -87,22 +90,26 @@ fn describe(sandbox: &Sandbox, view: &View, raw: &culvert_ebpf::Event) -> Event 
         return event;
     }
     event.domain = sandbox.names.lock().observed(to.ip());
-    // The kernel knows no names. Say what the relay would have made of this one.
-    if raw.protocol == TCP && raw.reason == reason::NO_RULE && event.domain.is_some() {
-        let target = Target { address: to, name: event.domain.clone(), synthetic: false };
-        match route::choose(view, &target, crate::host::users::HostUid(raw.caller.uid)) {
-            Route::Direct(rule) => {
-                (event.activity, event.verdict) = (Activity::Open, Verdict::Allow);
-                (event.rule, event.reason) = (Some((&rule).into()), None);
-            }
-            Route::Deny(Some(rule), reason) => {
-                (event.activity, event.verdict) = (Activity::Refuse, Verdict::Deny);
-                (event.rule, event.reason) = (Some((&rule).into()), Some(reason.to_owned()));
-            }
-            _ => {}
-        }
+    if event.domain.is_some() && matches!(raw.reason, reason::RULE | reason::NO_RULE) {
+        judge_by_name(view, HostUid(raw.caller.uid), &mut event);
     }
     event
+}
+
+/// The kernel judged a real address. Once enforced, the program would dial the name's synthetic one,
+/// to which other rules apply.
+fn judge_by_name(view: &View, uid: HostUid, event: &mut Event) {
+    let protocol = if event.protocol == TCP { Protocol::Tcp } else { Protocol::Udp };
+    let (name, address, port) = (event.domain.clone(), event.address, event.port.unwrap_or(0));
+    let scene = Scene::assumed(view);
+    let ruling = scene.by_name(&Dial { name, address, port, protocol, uid });
+    (event.activity, event.verdict, event.reason) = match ruling.outcome() {
+        Outcome::Allow => (Activity::Open, Verdict::Allow, None),
+        Outcome::Proxy => (Activity::Open, Verdict::Proxy, None),
+        Outcome::Deny => (Activity::Refuse, Verdict::Deny, Some(explain::reason(&scene, &ruling))),
+        _ => return,
+    };
+    event.rule = ruling.rule.as_ref().map(Into::into);
 }
 
 fn why(raw: &culvert_ebpf::Event) -> Option<&'static str> {

@@ -1,6 +1,9 @@
-//! An event for each decision, from the kernel or from the agent, to standard output.
+//! An event for each decision, from the kernel or from the agent, to standard output, to its
+//! sandbox's history, and to whoever follows.
 
 mod event;
+mod follow;
+mod history;
 pub mod kernel;
 mod ocsf;
 
@@ -13,8 +16,11 @@ use culvert_ebpf::{Counter, EVENT_RATE};
 use prometheus::IntCounter;
 
 pub use event::*;
+pub use follow::{Feed, Filter};
+pub use history::{History, Observation};
 
 use crate::sandbox::Sandbox;
+use crate::text::ascii_json;
 
 /// How many events may wait for standard output. Later ones are dropped, and counted.
 const QUEUE: usize = 8192;
@@ -24,6 +30,7 @@ const REST: Duration = Duration::from_millis(20);
 pub struct Events {
     queue: SyncSender<Arc<Event>>,
     blocked: IntCounter,
+    followers: follow::Followers,
 }
 
 impl Events {
@@ -37,21 +44,28 @@ impl Events {
         std::thread::Builder::new()
             .name("events".into())
             .spawn(move || write(&waiting, output, &lost))?;
-        Ok(Self { queue, blocked })
+        Ok(Self { queue, blocked, followers: Default::default() })
     }
 
     /// Sends one of the agent's own events, if the sandbox is within its rate.
     pub fn emit(&self, sandbox: &Sandbox, event: impl FnOnce() -> Event) {
         if sandbox.usage.events.admit(EVENT_RATE, Instant::now()) {
-            self.publish(event());
+            self.publish(sandbox, event());
         } else {
             sandbox.counters.bump(Counter::EventsOverRate);
         }
     }
 
-    /// Never waits.
-    fn publish(&self, event: Event) {
-        if self.queue.try_send(Arc::new(event)).is_err() {
+    pub fn follow(&self, filter: Filter) -> Feed {
+        self.followers.add(filter)
+    }
+
+    /// Never waits for a reader.
+    fn publish(&self, sandbox: &Sandbox, event: Event) {
+        let event = Arc::new(event);
+        sandbox.history.lock().record(&event);
+        self.followers.offer(&event);
+        if self.queue.try_send(event).is_err() {
             self.blocked.inc();
         }
     }
@@ -59,13 +73,10 @@ impl Events {
 
 fn write(waiting: &Receiver<Arc<Event>>, output: impl Write, lost: &IntCounter) {
     let mut output = BufWriter::with_capacity(1 << 16, output);
-    let mut line = Vec::new();
     while let Ok(first) = waiting.recv() {
         for event in std::iter::once(first).chain(waiting.try_iter()) {
-            line.clear();
-            let encoded = serde_json::to_writer(&mut line, &event.ocsf());
-            line.push(b'\n');
-            if encoded.is_err() || output.write_all(&line).is_err() {
+            let line = serde_json::to_string(&event.ocsf()).map(|json| ascii_json(json) + "\n");
+            if !line.is_ok_and(|line| output.write_all(line.as_bytes()).is_ok()) {
                 lost.inc();
             }
         }

@@ -1,100 +1,132 @@
 //! Events as OCSF 1.8 Network Activity.
+//!
+//! Each is written straight to its line, with no tree in between, since a busy node has thousands a
+//! second.
 
-use serde_json::{Value, json};
+use std::sync::LazyLock;
+
+use serde::ser::{Serialize, SerializeMap, Serializer};
 
 use super::{Activity, Event, Verdict};
 
 const NETWORK_ACTIVITY: u32 = 4001;
 
-impl Event {
-    pub fn ocsf(&self) -> Value {
-        let activity = self.activity as u32;
-        let stopped = self.verdict == Verdict::Deny || self.activity == Activity::Refuse;
-        let (action, disposition) = match (self.audit, stopped) {
-            (true, _) => ((3, "Observed"), (17, "Logged")),
-            (false, true) => ((2, "Denied"), (2, "Blocked")),
-            (false, false) => ((1, "Allowed"), (1, "Allowed")),
-        };
-        let failed = !self.audit && !matches!(self.activity, Activity::Open | Activity::Close);
-        let severity = if stopped || failed { (3, "Medium") } else { (1, "Informational") };
-        let actor = self.actor.as_ref();
-        let mut event = json!({
-            "category_uid": 4,
-            "category_name": "Network Activity",
-            "class_uid": NETWORK_ACTIVITY,
-            "class_name": "Network Activity",
-            "activity_id": activity,
-            "activity_name": self.activity,
-            "type_uid": NETWORK_ACTIVITY * 100 + activity,
-            "time": self.time,
-            "severity_id": severity.0,
-            "severity": severity.1,
-            "action_id": action.0,
-            "action": action.1,
-            "disposition_id": disposition.0,
-            "disposition": disposition.1,
-            "status_id": if failed { 2 } else { 1 },
-            "status_detail": self.reason,
-            "metadata": {
-                "version": "1.8.0",
-                "uid": self.subject.sandbox_id,
-                "profiles": ["host", "security_control"],
-                "product": {
-                    "name": "Culvert",
-                    "vendor_name": "Culvert",
-                    "version": env!("CARGO_PKG_VERSION"),
-                },
-            },
-            "connection_info": {
-                "direction_id": 2,
-                "protocol_num": self.protocol,
-                "protocol_name": self.protocol_name(),
-            },
-            "dst_endpoint": {"domain": self.domain, "ip": self.address, "port": self.port},
-            "src_endpoint": {
-                "name": self.subject.name,
-                "ip": self.source.map(|source| source.ip()),
-                "port": self.source.map(|source| source.port()),
-            },
-            "actor": actor.filter(|actor| actor.pid != 0).map(|actor| json!({"process": {
-                "pid": actor.pid,
-                "name": actor.name,
-                "path": actor.executable,
-                "user": actor.uid.map(|uid| json!({"uid": uid.0.to_string()})),
-            }})),
-            "firewall_rule": self.rule.as_ref().map(|rule| json!({
-                "name": rule.name,
-                "type": "culvert",
-                "uid": format!("{}/{}", rule.policy, rule.name),
-            })),
-            "traffic": self.traffic.map(|traffic| json!({
-                "bytes_out": traffic.sent,
-                "bytes_in": traffic.received,
-            })),
-            "duration": self.traffic.map(|traffic| traffic.milliseconds),
-            "unmapped": {
-                "sandbox": self.subject.name,
-                "namespace": self.subject.namespace,
-                "verdict": self.verdict,
-                "protocol": self.protocol_name(),
-                "audit": self.audit,
-                "dns_question": self.question.then_some(true),
-                "policy": self.rule.as_ref().map(|rule| &rule.policy),
-                "proxy_status": self.proxy_status,
-                "uid": actor.and_then(|actor| actor.uid),
-                "host_uid": actor.map(|actor| actor.host_uid),
-            },
-        });
-        prune(&mut event);
-        event
-    }
+static HOSTNAME: LazyLock<Option<String>> =
+    LazyLock::new(|| nix::unistd::gethostname().ok()?.into_string().ok());
+
+/// A JSON object. A key marked `?` takes an `Option`, since OCSF leaves out what is not known.
+macro_rules! object {
+    ($($key:ident $mark:tt $value:expr),* $(,)?) => {{
+        #[allow(non_camel_case_types, reason = "each field's type is named after it")]
+        struct Object<$($key),*> { $($key: Option<$key>),* }
+        #[allow(non_camel_case_types, reason = "each field's type is named after it")]
+        impl<$($key: Serialize),*> Serialize for Object<$($key),*> {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                let mut map = serializer.serialize_map(None)?;
+                $(if let Some(value) = &self.$key {
+                    map.serialize_entry(stringify!($key).trim_start_matches("r#"), value)?;
+                })*
+                map.end()
+            }
+        }
+        Object { $($key: object!(@field $mark $value)),* }
+    }};
+    (@field : $value:expr) => { Some($value) };
+    (@field ? $value:expr) => { $value };
 }
 
-/// OCSF leaves out what is not known.
-fn prune(value: &mut Value) {
-    if let Value::Object(fields) = value {
-        fields.values_mut().for_each(prune);
-        fields
-            .retain(|_, field| !field.is_null() && field.as_object().is_none_or(|o| !o.is_empty()));
+impl Event {
+    pub fn ocsf(&self) -> impl Serialize {
+        let stopped = self.verdict == Verdict::Deny || self.activity == Activity::Refuse;
+        let (action, disposition) = match (self.audit, stopped, self.activity) {
+            (true, ..) => ((3, "Observed"), (17, "Logged")),
+            (false, true, _) => ((2, "Denied"), (2, "Blocked")),
+            (false, false, Activity::Fail) => ((1, "Allowed"), (27, "Error")),
+            (false, false, _) => ((1, "Allowed"), (1, "Allowed")),
+        };
+        let status = if self.is_failure() && !self.audit { (2, "Failure") } else { (1, "Success") };
+        let severity = if self.is_failure() { (3, "Medium") } else { (1, "Informational") };
+        let (actor, rule) = (self.actor.as_ref(), self.rule.as_ref());
+        let protocol = self.protocol_name();
+        let began = self.traffic.map(|traffic| self.time.saturating_sub(traffic.milliseconds));
+        object! {
+            time: self.time,
+            category_uid: 4,
+            category_name: "Network Activity",
+            class_uid: NETWORK_ACTIVITY,
+            class_name: "Network Activity",
+            activity_id: self.activity as u32,
+            activity_name: self.activity,
+            type_uid: NETWORK_ACTIVITY * 100 + self.activity as u32,
+            severity_id: severity.0,
+            severity: severity.1,
+            action_id: action.0,
+            action: action.1,
+            disposition_id: disposition.0,
+            disposition: disposition.1,
+            status_id: status.0,
+            status: status.1,
+            status_code? self.proxy_status.map(|status| status.to_string()),
+            status_detail? self.reason.as_deref(),
+            metadata: object! {
+                version: "1.8.0",
+                uid: &self.subject.sandbox_id,
+                profiles: ["host", "security_control"],
+                product: object! {
+                    name: "Culvert",
+                    vendor_name: "Culvert",
+                    version: env!("CARGO_PKG_VERSION"),
+                },
+            },
+            device? HOSTNAME.as_deref().map(|name| object! { type_id: 1, hostname: name }),
+            connection_info: object! {
+                direction_id: 2,
+                protocol_num: self.protocol,
+                protocol_name? (protocol != "other").then_some(protocol),
+            },
+            src_endpoint: object! {
+                name: &self.subject.name,
+                ip? self.source.map(|source| source.ip()),
+                port? self.source.map(|source| source.port()),
+            },
+            // A port alone does not make an endpoint.
+            dst_endpoint? (self.domain.is_some() || self.address.is_some()).then(|| object! {
+                domain? self.domain.as_deref(),
+                ip? self.address,
+                port? self.port,
+            }),
+            actor? actor.filter(|actor| actor.pid != 0).map(|actor| object! {
+                process: object! {
+                    pid: actor.pid,
+                    name: &actor.name,
+                    path? actor.executable.as_deref(),
+                    user? actor.uid.map(|uid| object! { uid: uid.0.to_string() }),
+                },
+            }),
+            firewall_rule? rule.map(|rule| object! {
+                name: &rule.name,
+                r#type: "culvert",
+                uid: format!("{}/{}", rule.policy, rule.name),
+            }),
+            traffic? self.traffic.map(|traffic| object! {
+                bytes_out: traffic.sent,
+                bytes_in: traffic.received,
+            }),
+            start_time? began,
+            end_time? began.map(|_| self.time),
+            duration? self.traffic.map(|traffic| traffic.milliseconds),
+            unmapped: object! {
+                sandbox: &self.subject.name,
+                namespace: &self.subject.namespace,
+                verdict: self.verdict,
+                protocol: protocol,
+                audit: self.audit,
+                dns_question? self.question.then_some(true),
+                policy? rule.map(|rule| &rule.policy),
+                proxy_status? self.proxy_status,
+                uid? actor.and_then(|actor| actor.uid),
+                host_uid? actor.map(|actor| actor.host_uid),
+            },
+        }
     }
 }

@@ -27,6 +27,7 @@ mod value;
 
 pub use decide::{Caller, Query};
 pub use document::{API_VERSION, CLUSTER_KIND, NAMESPACED_KIND, Policy};
+pub use encoding::decode;
 pub use error::Error;
 pub use index::Index;
 pub use lint::Checked;

@@ -155,6 +155,14 @@ async fn follow_tree(node: &Shared) -> std::io::Result<()> {
     }
 }
 
+/// The workload that a pod's manifest describes, by the API server's account alone.
+pub fn workload(pod: serde_json::Value) -> anyhow::Result<super::Workload> {
+    let read = declared::Declared::read(serde_json::from_value(pod)?);
+    let (uid, declared) = read.context("it is a mirror pod, or has no name")?;
+    let pod = pod::Pod { declared: Some(declared), ..pod::Pod::default() };
+    pod.workload(&uid, None).context("it has no spec")
+}
+
 /// What answers on this node, or why nothing does.
 #[derive(Debug)]
 pub struct Probe {

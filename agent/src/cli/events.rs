@@ -1,0 +1,113 @@
+//! `culvert events`
+
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+
+use super::output::{self, BAD, CALM, DIM, GOOD, WARY, plain, styled};
+use super::places::StateDir;
+use crate::control::{self, Request, Streamed};
+use crate::events::{Activity, Actor, Event, Filter, Traffic, Verdict};
+use crate::text;
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "Examples:
+  culvert events --failed
+  culvert events --follow --sandbox agents/researcher
+  culvert events --host '**.example.com' --json | jq .status_detail")]
+pub struct Args {
+    /// Go on printing new events
+    #[arg(long, short)]
+    follow: bool,
+
+    /// How many recent events to print
+    #[arg(long, value_name = "N", default_value_t = 100)]
+    last: usize,
+
+    /// Print OCSF, an object a line
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    state: StateDir,
+
+    #[command(flatten)]
+    filter: Filter,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let Args { follow, last, json, state, filter } = args;
+    for answer in control::stream(&state.state_dir, &Request::Events { filter, last, follow })? {
+        let text = match answer? {
+            Streamed::Event(event) if json => {
+                text::ascii_json(serde_json::to_string(&event.ocsf())?)
+            }
+            Streamed::Event(event) => line(&event),
+            Streamed::Missed(count) => {
+                output::say("warning", format!("{count} events came faster than they were read"));
+                continue;
+            }
+        };
+        if !output::print(&(text + "\n"))? {
+            return Ok(ExitCode::SUCCESS);
+        }
+    }
+    ensure!(!follow, "the agent has stopped");
+    Ok(ExitCode::SUCCESS)
+}
+
+fn line(event: &Event) -> String {
+    let (word, style) = word(event);
+    let (time, word) = (styled(DIM, time(event)), styled(style, word));
+    let (sandbox, destination) = (plain(&event.subject), plain(event.destination()));
+    let address = event.address.filter(|_| event.domain.is_some());
+    let address = styled(DIM, address.map(|address| format!(" ({address})")).unwrap_or_default());
+    format!("{time}  {word:11}  {sandbox}  {destination}{address}  {}", plain(details(event)))
+}
+
+pub fn time(event: &Event) -> String {
+    let time = jiff::Timestamp::from_millisecond(event.time as i64).unwrap_or_default();
+    format!("{time:.3}")
+}
+
+/// What became of it, in a word.
+pub fn word(event: &Event) -> (&'static str, anstyle::Style) {
+    match (event.activity, event.verdict) {
+        (_, Verdict::Proxy) if event.audit => ("would proxy", CALM),
+        (_, Verdict::Allow) if event.audit => ("would allow", GOOD),
+        (_, Verdict::Deny) if event.audit => ("would deny", WARY),
+        (Activity::Close, _) => ("closed", DIM),
+        (Activity::Reset, _) => ("cut", BAD),
+        (Activity::Fail, _) => ("failed", WARY),
+        (Activity::Refuse, Verdict::Proxy) => ("refused", BAD),
+        (_, Verdict::Proxy) => ("proxied", CALM),
+        (_, Verdict::Allow) => ("allowed", GOOD),
+        (_, Verdict::Deny) => ("denied", BAD),
+    }
+}
+
+/// Who did it, by which rule, and with what result.
+pub fn details(event: &Event) -> String {
+    let answer = || event.proxy_status.map(|status| format!("the proxy answered {status}"));
+    let parts = [
+        event.actor.as_ref().map(actor),
+        event.rule.as_ref().map(|rule| format!("rule {}/{}", rule.policy, rule.name)),
+        event.traffic.map(traffic),
+        event.reason.clone().or_else(|| answer().filter(|_| event.traffic.is_none())),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join("  ")
+}
+
+fn actor(actor: &Actor) -> String {
+    let (name, host) = (actor.executable.as_ref().unwrap_or(&actor.name), actor.host_uid.0);
+    let process = if actor.pid == 0 { String::new() } else { format!("{name}[{}] ", actor.pid) };
+    match actor.uid {
+        Some(uid) if uid.0 == host => format!("{process}uid {host}"),
+        Some(uid) => format!("{process}uid {} (host {host})", uid.0),
+        None => format!("{process}host uid {host}"),
+    }
+}
+
+fn traffic(Traffic { sent, received, milliseconds }: Traffic) -> String {
+    format!("sent {sent} B, received {received} B in {:.3} s", milliseconds as f64 / 1000.0)
+}

@@ -1,0 +1,130 @@
+//! `culvert explain`
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+
+use super::events;
+use super::output::{self, BAD, CALM, GOOD, WARY, field, plain, styled};
+use super::places::StateDir;
+use crate::control::{self, Request};
+use crate::explain::{self, Destination, Explanation, Outcome, Question};
+use crate::policy::{ContainerUid, Protocol};
+
+/// Apart from 1 for an error and 2 for bad usage, so that a script can tell them from a verdict.
+const UNEXPECTED: u8 = 3;
+
+#[derive(Debug, clap::Args)]
+#[command(allow_missing_positional = true)]
+#[command(after_help = "It looks nothing up and dials nothing.
+
+Examples:
+  culvert explain agents/researcher api.example.com:443
+  culvert explain agents/researcher 10.0.5.9:123 --udp --uid 1000
+  culvert explain --policy policies/ --pod pod.yaml db.example.com:5432 --expect allow
+  culvert explain --policy host.yaml /machine.slice/box 10.0.0.1:25 --expect deny")]
+pub struct Args {
+    /// Its name, NAMESPACE/NAME or its sandbox id. With --policy, a workload in --pod or else a cgroup
+    sandbox: Option<String>,
+
+    /// A name or an address with its port, or a URL
+    #[arg(value_name = "HOST:PORT")]
+    destination: Destination,
+
+    /// Ask about UDP instead of TCP
+    #[arg(long)]
+    udp: bool,
+
+    /// The caller, as the container sees it [default: the user of the sandbox's first process]
+    #[arg(long, value_name = "N")]
+    uid: Option<u32>,
+
+    /// Exit with 3 unless the verdict is one of these
+    #[arg(long, value_name = "VERDICT", value_delimiter = ',')]
+    expect: Vec<Outcome>,
+
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+
+    #[command(flatten)]
+    state: StateDir,
+
+    /// Judge by this policy file or folder, with no agent. May be repeated
+    #[arg(long, value_name = "FILE_OR_DIR", help_heading = "Offline")]
+    policy: Vec<PathBuf>,
+
+    /// The manifest of a pod, or of something with a pod template; - is standard input
+    #[arg(long, value_name = "FILE", requires = "policy", help_heading = "Offline")]
+    pod: Option<PathBuf>,
+
+    /// The namespace of a manifest that names none
+    #[arg(long, short, default_value = "default", requires = "pod", help_heading = "Offline")]
+    namespace: String,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let protocol = if args.udp { Protocol::Udp } else { Protocol::Tcp };
+    let question =
+        Question { destination: args.destination, protocol, uid: args.uid.map(ContainerUid) };
+    let named = || args.sandbox.clone().context("name the sandbox, before HOST:PORT");
+    let answer = match &args.pod {
+        Some(file) => {
+            let pod = explain::offline::pod(file, args.sandbox.as_deref(), &args.namespace)?;
+            explain::offline::explain(&args.policy, &pod, &question)?
+        }
+        None if args.policy.is_empty() => {
+            control::ask(&args.state.state_dir, &Request::Explain { sandbox: named()?, question })?
+        }
+        None => explain::offline::explain(
+            &args.policy,
+            &explain::offline::cgroup(&named()?)?,
+            &question,
+        )?,
+    };
+    if args.json { output::json(&answer) } else { output::print(&describe(&answer)) }?;
+    if args.expect.is_empty() || args.expect.contains(&answer.verdict) {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let expected: Vec<_> = args.expect.into_iter().map(word).collect();
+    let (found, expected) = (word(answer.verdict), expected.join(" or "));
+    output::say("error", format!("the verdict is {found}, and not {expected}"));
+    Ok(UNEXPECTED.into())
+}
+
+fn word(outcome: Outcome) -> String {
+    outcome.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
+}
+
+fn describe(answer: &Explanation) -> String {
+    let Explanation { sandbox, protocol, port, .. } = answer;
+    let to = match (&answer.name, answer.address) {
+        (Some(name), Some(address)) => format!("{name}:{port} ({address})"),
+        (None, Some(address)) => std::net::SocketAddr::new(address, *port).to_string(),
+        (name, None) => format!("{}:{port}", name.as_deref().unwrap_or_default()),
+    };
+    let user = answer.uid.map(|uid| format!(", as uid {}", uid.0)).unwrap_or_default();
+    let style = match answer.verdict {
+        Outcome::Deny => BAD,
+        Outcome::Proxy => CALM,
+        Outcome::Unselected => WARY,
+        _ => GOOD,
+    };
+    let audit = if answer.audit { " once enforced; in audit mode nothing is stopped" } else { "" };
+    let last = answer.last.iter().map(|event| {
+        let ((word, style), time) = (events::word(event), events::time(event));
+        styled(style, format!("{word} at {time}  {}", events::details(event)))
+    });
+    let fields = [
+        field("Traffic", [plain(format!("{protocol} from {sandbox} to {to}{user}"))]),
+        field("Verdict", [styled(style, word(answer.verdict) + audit)]),
+        field("Because", [plain(&answer.reason)]),
+        field("Policies", (!answer.policies.is_empty()).then(|| plain(answer.policies.join(", ")))),
+        field("Last try", last),
+        field("To change", answer.remedy.iter().map(plain)),
+        field("Note", answer.notes.iter().map(plain)),
+    ];
+    output::table(&fields.concat())
+}

@@ -1,0 +1,90 @@
+//! Writing for a terminal or a pipe.
+//!
+//! All text passes through [`Cell`] or [`json`], so no control character gets out. A reader that
+//! has left is no error.
+
+use std::fmt::{self, Display};
+use std::io::{self, Write};
+
+use anstyle::{AnsiColor, Style};
+use anyhow::{Context, Result};
+
+use crate::text;
+
+pub const PLAIN: Style = Style::new();
+pub const BOLD: Style = Style::new().bold();
+pub const DIM: Style = Style::new().dimmed();
+pub const GOOD: Style = AnsiColor::Green.on_default();
+pub const CALM: Style = AnsiColor::Cyan.on_default();
+pub const WARY: Style = AnsiColor::Yellow.on_default();
+pub const BAD: Style = AnsiColor::Red.on_default();
+
+/// Printable text on one line, in one style.
+#[derive(Clone, Debug)]
+pub struct Cell(String, Style);
+
+pub fn styled(style: Style, text: impl Display) -> Cell {
+    Cell(text::visible(&text.to_string()), style)
+}
+
+pub fn plain(text: impl Display) -> Cell {
+    styled(PLAIN, text)
+}
+
+impl Display for Cell {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self(text, style) = self;
+        let gap = f.width().unwrap_or(0).saturating_sub(text.chars().count());
+        write!(f, "{style}{text}{style:#}{:gap$}", "")
+    }
+}
+
+/// Lines whose columns align. A row's last cell may be as long as it likes.
+pub fn table(rows: &[Vec<Cell>]) -> String {
+    let mut widths = Vec::new();
+    for (column, cell) in rows.iter().flat_map(|row| row.iter().enumerate().rev().skip(1)) {
+        widths.resize(widths.len().max(column + 1), 0);
+        widths[column] = widths[column].max(cell.0.chars().count());
+    }
+    let line = |row: &Vec<Cell>| {
+        let Some((last, rest)) = row.split_last() else { return "\n".to_owned() };
+        let padded = rest.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}  "));
+        (padded.collect::<String>() + &last.to_string()).trim_end().to_owned() + "\n"
+    };
+    rows.iter().map(line).collect()
+}
+
+/// Rows for one label and its values, the label only on the first.
+pub fn field(label: &str, values: impl IntoIterator<Item = Cell>) -> Vec<Vec<Cell>> {
+    let labels = std::iter::once(label).chain(std::iter::repeat(""));
+    labels.zip(values).map(|(label, value)| vec![styled(BOLD, label), value]).collect()
+}
+
+/// Writes to standard output, with colour only on a terminal and without `NO_COLOR`. False once
+/// nobody reads it.
+pub fn print(text: &str) -> Result<bool> {
+    let mut output = anstream::stdout().lock();
+    match output.write_all(text.as_bytes()).and_then(|()| output.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        written => written.map(|()| true).context("cannot write to standard output"),
+    }
+}
+
+pub fn json(value: &impl serde::Serialize) -> Result<bool> {
+    print(&(text::ascii_json(serde_json::to_string_pretty(value)?) + "\n"))
+}
+
+/// Writes to standard error. If that fails there is nobody left to tell.
+pub fn remark(text: &str) {
+    let _ = anstream::stderr().write_all(text.as_bytes());
+}
+
+/// One message on standard error, such as `error: ...`.
+pub fn say(label: &str, message: impl Display) {
+    let style = match label {
+        "error" => BAD,
+        "warning" => WARY,
+        _ => BOLD,
+    };
+    remark(&format!("{} {}\n", styled(style, format!("{label}:")), plain(message)));
+}

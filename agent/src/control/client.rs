@@ -1,0 +1,43 @@
+//! The commands' end of the control socket.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use serde::de::DeserializeOwned;
+
+use super::{Request, SOCKET, with_socket_path};
+
+/// A stopped agent still accepts connections, so a command must not wait for ever.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Asks the running agent.
+pub fn ask<T: DeserializeOwned>(state_dir: &Path, request: &Request) -> Result<T> {
+    stream(state_dir, request)?.next().context("the agent gave no answer: are you root?")?
+}
+
+/// Asks the running agent, and gives its answers as they come.
+pub fn stream<T: DeserializeOwned>(
+    state_dir: &Path,
+    request: &Request,
+) -> Result<impl Iterator<Item = Result<T>> + use<T>> {
+    let connected = with_socket_path(state_dir, SOCKET, |path| UnixStream::connect(path));
+    let mut socket = connected.with_context(|| {
+        format!("no agent answers in {}: is it running, and are you root?", state_dir.display())
+    })?;
+    let endless = matches!(request, Request::Events { follow: true, .. });
+    socket.set_read_timeout((!endless).then_some(PATIENCE))?;
+    let line = serde_json::to_string(request)? + "\n";
+    socket.write_all(line.as_bytes()).context("cannot write to the agent")?;
+    Ok(BufReader::new(socket).lines().map(|line| {
+        let line = line.map_err(|error| match error.kind() {
+            io::ErrorKind::WouldBlock => anyhow!("the agent has not answered in {PATIENCE:?}"),
+            _ => anyhow!(error).context("cannot read the agent's answer"),
+        })?;
+        let answer: Result<T, String> = serde_json::from_str(&line)
+            .context("the agent's answer is unreadable: is it another release?")?;
+        answer.map_err(|message| anyhow!(message))
+    }))
+}

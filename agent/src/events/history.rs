@@ -1,0 +1,80 @@
+//! What one sandbox has done lately. Each sandbox has its own, so none pushes out another's.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::{Activity, Event, Verdict};
+
+/// Failures are kept apart from the rest, since they are what an operator comes looking for.
+const FAILURES: usize = 64;
+const SUCCESSES: usize = 24;
+const OBSERVATIONS: usize = 128;
+
+/// Every attempt by one program at one destination.
+#[derive(Clone, Debug)]
+pub struct Observation {
+    pub latest: Arc<Event>,
+    pub count: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct History {
+    failures: VecDeque<Arc<Event>>,
+    successes: VecDeque<Arc<Event>>,
+    /// What was stopped or audited, least recent first.
+    observations: Vec<Observation>,
+    /// How many observations of stopped traffic made room for newer ones.
+    pub forgotten: u64,
+}
+
+impl History {
+    pub fn record(&mut self, event: &Arc<Event>) {
+        let (ring, room) = match event.is_failure() {
+            true => (&mut self.failures, FAILURES),
+            false => (&mut self.successes, SUCCESSES),
+        };
+        if ring.len() == room {
+            ring.pop_front();
+        }
+        ring.push_back(Arc::clone(event));
+
+        if event.audit || event.is_failure() {
+            self.observe(event);
+        } else if event.verdict == Verdict::Proxy && event.activity == Activity::Open {
+            // The proxy has changed its mind.
+            self.observations.retain(|seen| !same_attempt(&seen.latest, event));
+        }
+    }
+
+    fn observe(&mut self, event: &Arc<Event>) {
+        let known = self.observations.iter().position(|seen| same_attempt(&seen.latest, event));
+        let count = known.map_or(0, |at| self.observations.remove(at).count) + 1;
+        if self.observations.len() == OBSERVATIONS {
+            let harmless = self.observations.iter().position(|seen| !seen.latest.is_failure());
+            self.forgotten += u64::from(harmless.is_none());
+            self.observations.remove(harmless.unwrap_or(0));
+        }
+        self.observations.push(Observation { latest: Arc::clone(event), count });
+    }
+
+    /// In no particular order.
+    pub fn events(&self) -> impl Iterator<Item = &Arc<Event>> {
+        self.successes.iter().chain(&self.failures)
+    }
+
+    pub fn observations(&self) -> &[Observation] {
+        &self.observations
+    }
+}
+
+fn same_attempt(a: &Event, b: &Event) -> bool {
+    fn program(event: &Event) -> Option<(&str, u32)> {
+        event.actor.as_ref().map(|actor| (actor.name.as_str(), actor.host_uid.0))
+    }
+    // TCP is allowed by name, whichever of its addresses was dialled.
+    let by_name = a.domain.is_some() && a.protocol == culvert_ebpf::TCP;
+    (a.port, a.protocol, a.question) == (b.port, b.protocol, b.question)
+        && a.domain == b.domain
+        && (by_name || a.address == b.address)
+        && program(a) == program(b)
+}
