@@ -1,36 +1,38 @@
 //! Starts the agent's parts, in order, and runs them until it is told to stop.
 //!
+//! One agent on a node is in charge at a time. It gets there through [`office`], serves for a
+//! [`term`], and stands by once it has handed over, in case its successor ends.
+//!
 //! Stopping changes nothing in the kernel: the pinned programs go on enforcing.
 
+mod office;
+mod term;
+
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use anyhow::{Result, anyhow};
 use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::mpsc::{self, UnboundedReceiver};
-use tokio::sync::oneshot;
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
 
-use crate::controller::{Controller, Setup, Timing};
-use crate::datapath::{Datapath, Pins};
-use crate::events::{self, Events};
-use crate::host::cgroup;
-use crate::limits::Limits;
+use office::Office;
+
+use crate::controller::Timing;
+use crate::handover::Estate;
+use crate::http;
+use crate::limits::{Gauge, Limits, seconds};
 use crate::metrics::Metrics;
-use crate::node::Node;
-use crate::source::{self, Update, Updates, kubernetes};
-use crate::status::Overview;
-use crate::store::{Lock, Store};
-use crate::{control, http};
+use crate::source::{self, Feed, Update, kubernetes};
+use crate::status::{Overview, Transition};
 
-/// How often the agent tries again while the node lacks something that it needs.
-const RETRY: Duration = Duration::from_secs(2);
-/// Descriptors kept from the relay, for listeners, pipes and files.
-const RESERVED_DESCRIPTORS: u64 = 4096;
 const MAX_TRAFFIC_THREADS: usize = 4;
+/// How long the last events may take to reach standard output.
+const FLUSH: Duration = Duration::from_secs(2);
 
 pub struct Options {
     pub policies: Vec<PathBuf>,
@@ -40,118 +42,173 @@ pub struct Options {
     pub listen: SocketAddr,
     pub timing: Timing,
     pub limits: Limits,
+    pub succession: Succession,
     pub kubernetes: kubernetes::Options,
+}
+
+#[derive(Clone, Debug, Default, clap::Args)]
+#[command(next_help_heading = "Upgrades")]
+pub struct Succession {
+    /// A name that stays the same across restarts, such as a pod's UID. The agent then never takes
+    /// over from one that first started after it did
+    #[arg(long, env = "CULVERT_INSTANCE", value_name = "NAME")]
+    pub instance: Option<String>,
+
+    /// Seconds to keep serving after SIGTERM, until another agent has taken over
+    #[arg(long, env = "CULVERT_AWAIT_SUCCESSOR", value_name = "SECONDS", value_parser = seconds)]
+    pub await_successor: Option<Duration>,
+}
+
+/// What lasts as long as the process.
+struct Agent {
+    options: Options,
+    traffic: Handle,
+    /// Probes, scrapes and commands are answered here, whatever the controller is doing.
+    side: Handle,
+    overview: Arc<Overview>,
+    metrics: Arc<Metrics>,
+    /// Events that have yet to reach standard output.
+    unwritten: Gauge,
+    connection_budget: usize,
+    feed: Feed,
+    transitions: UnboundedSender<Transition>,
+    /// Until the Kubernetes source takes it.
+    transitioned: Option<UnboundedReceiver<Transition>>,
+    http: Option<AbortOnDropHandle<()>>,
 }
 
 pub fn run(options: Options) -> Result<()> {
     // First, so that a bad policy ends the start before anything is touched.
-    let (sender, updates) = mpsc::unbounded_channel();
+    let feed = Feed::default();
     if !options.policies.is_empty() {
-        source::files::start(options.policies.clone(), sender.clone())?;
+        source::files::start(options.policies.clone(), feed.sender())?;
     }
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let mut traffic = Builder::new_multi_thread();
     traffic.worker_threads(cores.min(MAX_TRAFFIC_THREADS)).thread_name("traffic");
     let traffic = traffic.enable_all().build()?;
-    // Probes, scrapes and the runtime's calls are answered here, whatever the controller is doing.
     let side =
         Builder::new_multi_thread().worker_threads(1).thread_name("side").enable_all().build()?;
+    let main = Builder::new_current_thread().enable_all().build()?;
 
-    let handles = (traffic.handle().clone(), side.handle().clone());
-    let result = Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let (mut term, mut int) =
-            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (metrics, (transitions, transitioned)) = (Metrics::new()?, mpsc::unbounded_channel());
+    let grace = options.succession.await_successor.unwrap_or_default();
+    let mut agent = Agent {
+        options,
+        traffic: traffic.handle().clone(),
+        side: side.handle().clone(),
+        overview: Arc::default(),
+        unwritten: Gauge::default(),
+        metrics: Arc::new(metrics),
+        connection_budget: term::connection_budget()?,
+        feed,
+        transitions,
+        transitioned: Some(transitioned),
+        http: None,
+    };
+    *agent.overview.problem.write() = Some("the agent is starting".into());
+    let result = main.block_on(async {
+        let in_charge = watch::Sender::new(false);
+        let stop = stop_signal(grace, in_charge.subscribe())?;
         tokio::select! {
-            result = serve(options, handles, sender, updates) => result,
-            _ = term.recv() => Ok(()),
-            _ = int.recv() => Ok(()),
+            result = agent.serve(&in_charge) => result,
+            () = stop => Ok(()),
         }
     });
-    traffic.shutdown_background();
-    side.shutdown_background();
+    agent.unwritten.drain(FLUSH);
+    [traffic, side, main].into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
     result.inspect(|()| tracing::info!("stopped; enforcement stays until `culvert cleanup`"))
 }
 
-async fn serve(
-    options: Options,
-    (traffic, side): (Handle, Handle),
-    sender: Updates,
-    mut updates: UnboundedReceiver<Update>,
-) -> Result<()> {
-    let (overview, metrics) = (Arc::<Overview>::default(), Arc::new(Metrics::new()?));
-    *overview.problem.write() = Some("the agent is starting".into());
-    let listener = within(&side, || http::listen(options.listen))?;
-    tracing::info!(address = %listener.local_addr()?, "serving metrics");
-    side.spawn(http::serve(listener, Arc::clone(&overview), Arc::clone(&metrics)));
-
-    let (cgroup_root, store, datapath, _lock) = loop {
-        match prepare(&options) {
-            Ok(prepared) => break prepared,
-            Err(error) => {
-                let problem = Some(format!("{error:#}"));
-                if std::mem::replace(&mut *overview.problem.write(), problem.clone()) != problem {
-                    tracing::error!("not ready: {error:#}");
-                }
-                tokio::time::sleep(RETRY).await;
+/// Ready when the agent is to stop. SIGTERM leaves one that is in charge `grace` to hand over.
+fn stop_signal(
+    grace: Duration,
+    mut in_charge: watch::Receiver<bool>,
+) -> Result<impl Future<Output = ()>> {
+    let (mut term, mut int) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        let terminated = async {
+            term.recv().await;
+            if *in_charge.borrow() && !grace.is_zero() {
+                tracing::info!("serving for up to {grace:?} more, until another agent takes over");
+                let _ = tokio::time::timeout(grace, in_charge.wait_for(|still| !still)).await;
             }
+        };
+        tokio::select! {
+            () = terminated => {}
+            _ = int.recv() => {}
         }
-    };
-    *overview.problem.write() = Some("the policies and the node's pods are not known yet".into());
+    })
+}
 
-    let (nudges, mut nudged) = mpsc::unbounded_channel();
-    let node = Arc::new(Node {
-        maps: Arc::clone(&datapath.maps),
-        limits: options.limits,
-        events: Events::start(std::io::stdout(), metrics.events_blocked.clone())?,
-        metrics,
-        traffic: traffic.clone(),
-        connections: Default::default(),
-        connection_budget: connection_budget()?,
-        sandboxes: Default::default(),
-        nudges,
-    });
-    let ring = datapath.events()?;
-    side.spawn(control::serve(
-        within(&side, || control::listen(store.dir()))?,
-        Arc::clone(&overview),
-        Arc::downgrade(&node),
-    ));
-
-    let (transitions, transitioned) = mpsc::unbounded_channel();
-    let on_kubernetes = options.kubernetes.node_name.is_some();
-    let mut controller = Controller::new(Setup {
-        node: Arc::clone(&node),
-        datapath,
-        store,
-        cgroup_root: cgroup_root.clone(),
-        timing: options.timing,
-        overview,
-        transitions: on_kubernetes.then_some(transitions),
-    })?;
-
-    let (failed, failure) = oneshot::channel();
-    if on_kubernetes {
-        let (sender, runtime) =
-            (sender.clone(), Builder::new_current_thread().enable_all().build()?);
-        std::thread::Builder::new().name("kubernetes".into()).spawn(move || {
-            let Options { kubernetes, state_dir, .. } = options;
-            let run = kubernetes::run(kubernetes, cgroup_root, state_dir, sender, transitioned);
-            let _ = failed.send(runtime.block_on(run));
-        })?;
-    } else {
-        sender.send(Update::Synced)?;
+impl Agent {
+    /// Returns only with an error. An agent that exited after a handover would be started again.
+    async fn serve(&mut self, in_charge: &watch::Sender<bool>) -> Result<()> {
+        let mut office = self.take_office().await?;
+        loop {
+            in_charge.send_replace(true);
+            let (successor, lock, estate) = self.govern(office).await?;
+            let give = move || (successor.give(&estate, &lock), lock, estate);
+            let (given, lock, estate) = tokio::task::spawn_blocking(give).await?;
+            office = match given {
+                Ok(()) => {
+                    self.leave_port().await;
+                    tracing::info!(connections = connections(&estate), "handed over; standing by");
+                    drop((lock, estate));
+                    self.feed.refuse_waiting();
+                    self.overview.entries.write().clear();
+                    *self.overview.problem.write() = Some("the agent is resuming".into());
+                    in_charge.send_replace(false);
+                    self.await_vacancy().await?
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "the handover failed; carrying on");
+                    self.overview.entries.write().clear();
+                    Office { prepared: self.prepare()?, lock, estate }
+                }
+            };
+        }
     }
-    // Events from while no agent ran are read once their sandboxes are known again.
-    let reader = async {
-        while node.sandboxes.read().is_empty() {
-            tokio::time::sleep(Duration::from_millis(20)).await;
+
+    fn serve_http(&mut self) -> Result<()> {
+        if self.http.is_none() {
+            let listener = within(&self.side, || http::listen(self.options.listen))?;
+            tracing::info!(address = %listener.local_addr()?, "serving metrics");
+            let serve =
+                http::serve(listener, Arc::clone(&self.overview), Arc::clone(&self.metrics));
+            self.http = Some(AbortOnDropHandle::new(self.side.spawn(serve)));
         }
-        traffic.spawn(events::kernel::read(Arc::clone(&node), ring)).await
-    };
-    tokio::select! {
-        () = controller.run(&mut updates, &mut nudged) => Ok(()),
-        ended = reader => ended?.context("cannot read the kernel's events"),
-        ended = failure, if on_kubernetes => ended.context("the Kubernetes source crashed")?,
+        Ok(())
+    }
+
+    /// The port is shared, and its answers must be those of the agent in charge.
+    async fn leave_port(&mut self) {
+        if let Some(server) = self.http.take() {
+            server.abort();
+            let _ = server.await;
+        }
+    }
+
+    /// Starts the source once. It outlasts a handover, so that the runtime is never without a plugin.
+    fn follow_kubernetes(&mut self, cgroup_root: &Path) -> Result<()> {
+        let Some(transitioned) = self.transitioned.take() else { return Ok(()) };
+        if self.options.kubernetes.node_name.is_none() {
+            return Ok(self.feed.sender().send(Update::Synced)?);
+        }
+        let (options, state_dir) =
+            (self.options.kubernetes.clone(), self.options.state_dir.clone());
+        let (updates, failures) = (self.feed.sender(), self.feed.failures());
+        let (root, runtime) =
+            (cgroup_root.into(), Builder::new_current_thread().enable_all().build()?);
+        std::thread::Builder::new().name("kubernetes".into()).spawn(move || {
+            let run = kubernetes::run(options, root, state_dir, updates, transitioned);
+            let run = std::panic::AssertUnwindSafe(|| runtime.block_on(run));
+            let crashed = |_| Err(anyhow!("the Kubernetes source crashed"));
+            if let Err(error) = std::panic::catch_unwind(run).unwrap_or_else(crashed) {
+                let _ = failures.send(error);
+            }
+        })?;
+        Ok(())
     }
 }
 
@@ -161,20 +218,6 @@ fn within<T>(runtime: &Handle, make: impl FnOnce() -> T) -> T {
     make()
 }
 
-/// Checks the node and loads the programs. Nothing that an earlier agent left is changed.
-fn prepare(options: &Options) -> Result<(PathBuf, Store, Datapath, Lock)> {
-    let cgroup_root = cgroup::find_root(&options.cgroup_root)?;
-    let pins = Pins::check(&options.pin_dir)?;
-    let store = Store::open(&options.state_dir)?;
-    let busy = || anyhow!("another agent is using {}", options.state_dir.display());
-    let lock = store.try_lock()?.ok_or_else(busy)?;
-    Ok((cgroup_root, store, Datapath::load(pins)?, lock))
-}
-
-/// Raises the descriptor limit as far as it goes, and says how many relayed connections fit in it.
-fn connection_budget() -> Result<usize> {
-    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, hard, hard)?;
-    let usable = hard.min(1 << 20);
-    Ok(((usable - RESERVED_DESCRIPTORS.min(usable / 4)) / 2) as usize)
+fn connections(estate: &Estate) -> usize {
+    estate.values().map(|holding| holding.connections.len()).sum()
 }

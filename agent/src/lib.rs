@@ -16,6 +16,7 @@ pub mod datapath;
 pub mod dns;
 pub mod events;
 pub mod explain;
+pub mod handover;
 pub mod host;
 pub mod http;
 pub mod limits;

@@ -57,6 +57,20 @@ impl Gauge {
         let room = self.0.fetch_update(Relaxed, Relaxed, |used| (used < limit).then_some(used + 1));
         room.ok().map(|_| Permit(self.clone()))
     }
+
+    /// Blocks until none is in use, or for `patience`.
+    pub fn drain(&self, patience: Duration) {
+        let began = Instant::now();
+        while self.get() > 0 && began.elapsed() < patience {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    /// One more, whatever the limit.
+    pub fn force(&self) -> Permit {
+        self.0.fetch_add(1, Relaxed);
+        Permit(self.clone())
+    }
 }
 
 impl Drop for Permit {

@@ -3,12 +3,13 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
 use crate::datapath::Maps;
 use crate::events::Events;
+use crate::handover::Estate;
 use crate::host::cgroup::CgroupId;
 use crate::limits::{Gauge, Limits};
 use crate::metrics::Metrics;
@@ -26,6 +27,8 @@ pub struct Node {
     pub connection_budget: usize,
     /// By cgroup, for the kernel's events. A released sandbox stays until its last ones are read.
     pub sandboxes: RwLock<HashMap<CgroupId, Arc<Sandbox>>>,
+    /// What the agent before this one handed over, until each sandbox is served again.
+    pub estate: Mutex<Estate>,
     pub nudges: mpsc::UnboundedSender<CgroupId>,
 }
 

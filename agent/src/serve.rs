@@ -2,37 +2,83 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytemuck::Zeroable;
 use culvert_ebpf::{Listeners, Port};
+use futures::FutureExt;
 use nix::sys::socket::NetlinkAddr;
+use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::net::{TcpListener, UdpSocket};
 use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
+use crate::handover::{Holding, Parked};
 use crate::host::netns::{self, Netns};
 use crate::host::readable::{Owner, Readable, readable};
+use crate::limits::Permit;
 use crate::node::Node;
 use crate::sandbox::Sandbox;
 use crate::{dns, relay};
+
+/// How long a handover waits for handshakes and look-ups. Later handshakes begin again.
+const SETTLE: Duration = Duration::from_millis(250);
 
 /// What a task needs to serve one sandbox.
 pub struct Service {
     pub node: Arc<Node>,
     pub sandbox: Arc<Sandbox>,
     pub netns: Arc<Netns>,
-    stop: CancellationToken,
+    /// Cancelled when the sandbox is no longer served by this agent.
+    pub stop: CancellationToken,
+    tasks: TaskTracker,
+    /// Present once a handover has begun.
+    parked: Mutex<Option<Vec<Parked>>>,
 }
 
 impl Service {
     /// Runs a task until it ends, or the sandbox is no longer served.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.node.traffic.spawn(self.stop.clone().run_until_cancelled_owned(task));
+        self.spawn_heeding_stop(self.stop.clone().run_until_cancelled_owned(task));
     }
+
+    /// Runs a task that ends by itself at [`Service::stop`].
+    pub fn spawn_heeding_stop(&self, task: impl Future<Output: Send> + Send + 'static) {
+        self.tasks.spawn_on(task, &self.node.traffic);
+    }
+
+    /// Room for one more connection, in the sandbox and on the node.
+    pub fn admit(&self) -> Option<(Permit, Permit)> {
+        let shared = self.reserve()?;
+        Some((self.sandbox.usage.connections.take(self.node.limits.max_connections)?, shared))
+    }
+
+    /// Room for two more descriptors. A sandbox may hold twice what is still free, so that it can
+    /// never take the last ones.
+    pub fn reserve(&self) -> Option<Permit> {
+        let (node, usage) = (&self.node, &self.sandbox.usage);
+        let free = node.connection_budget.saturating_sub(node.connections.get());
+        let is_fair = usage.connections.get() + usage.handshakes.get() < 2 * free;
+        node.connections.take(if is_fair { node.connection_budget } else { 0 })
+    }
+
+    /// Keeps a stopped connection for the next agent, if there is one.
+    pub fn park(&self, connection: impl FnOnce() -> io::Result<Parked>) {
+        if let Some(parked) = &mut *self.parked.lock() {
+            let lost =
+                |error: &io::Error| tracing::warn!(%error, "a connection is not handed over");
+            parked.extend(connection().inspect_err(lost));
+        }
+    }
+}
+
+enum Listener {
+    Tcp(Arc<TcpListener>, SocketAddr),
+    Udp(Arc<UdpSocket>),
 }
 
 /// Dropping this closes the listeners, and every connection that they accepted.
@@ -41,11 +87,17 @@ pub struct Serving {
     pub ports: Listeners,
     /// The kernel's id for the namespace.
     pub cookie: u64,
+    listeners: Vec<Listener>,
+    /// Cancelled when the listeners are no longer read. What comes then waits in their queues.
+    intake: CancellationToken,
+    /// What was handed over, until [`Serving::open`].
+    waiting: Option<Vec<Parked>>,
 }
 
 impl Serving {
-    /// Listens on the `wanted` ports where they are free, since sockets may be connected to them
-    /// from before a restart, and on any others where the workload has taken them.
+    /// Takes the listeners that were handed over. Otherwise it listens on the `wanted` ports where
+    /// they are free, since sockets may be connected to them from before a restart, and on any
+    /// others where the workload has taken them.
     pub fn start(
         node: &Arc<Node>,
         sandbox: &Arc<Sandbox>,
@@ -53,22 +105,84 @@ impl Serving {
         wanted: Listeners,
     ) -> io::Result<Self> {
         let _runtime = node.traffic.enter();
-        let (node, sandbox, stop) =
-            (Arc::clone(node), Arc::clone(sandbox), CancellationToken::new());
-        let service = Arc::new(Service { node, sandbox, netns, stop });
-        let changes = address_changes(&service.netns)?;
+        let changes = address_changes(&netns)?;
         let cookie = netns::cookie(changes.get_ref())?;
-        let mut serving =
-            Self { service: Arc::clone(&service), ports: Listeners::zeroed(), cookie };
+        let is_here = |socket: &OwnedFd| netns::cookie(socket).is_ok_and(|found| found == cookie);
+        let holding = node.estate.lock().remove(&sandbox.id);
+        let holding = holding.filter(|own| own.listeners.iter().all(is_here)).unwrap_or_default();
+        let mut given: Vec<Socket> = holding.listeners.into_iter().map(Socket::from).collect();
 
+        let (node, sandbox) = (Arc::clone(node), Arc::clone(sandbox));
+        let (stop, tasks, parked) = Default::default();
+        let service = Arc::new(Service { node, sandbox, netns, stop, tasks, parked });
+        let mut listeners = Vec::new();
+        let mut listen = |address: IpAddr, wanted, kind| {
+            let fits = |socket: &mut Socket| {
+                local(socket).is_ok_and(|own| own.ip() == address)
+                    && socket.r#type().is_ok_and(|own| own == kind)
+            };
+            let given = given.extract_if(.., fits).next();
+            let socket = given.map_or_else(|| bind(&service.netns, address, wanted, kind), Ok)?;
+            let bound = local(&socket)?;
+            listeners.push(match kind {
+                Type::STREAM => Listener::Tcp(TcpListener::from_std(socket.into())?.into(), bound),
+                _ => Listener::Udp(UdpSocket::from_std(socket.into())?.into()),
+            });
+            io::Result::Ok(Port::new(bound.port()))
+        };
         let (v4, v6) = (Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into());
-        serving.ports.tcp4 = serve_tcp(&service, v4, wanted.tcp4)?;
-        serving.ports.udp4 = serve_udp(&service, v4, wanted.udp4)?;
-        // A node may have no IPv6. The hooks refuse what would need these.
-        serving.ports.tcp6 = serve_tcp(&service, v6, wanted.tcp6).unwrap_or(Port::NONE);
-        serving.ports.udp6 = serve_udp(&service, v6, wanted.udp6).unwrap_or(Port::NONE);
+        let ports = Listeners {
+            tcp4: listen(v4, wanted.tcp4, Type::STREAM)?,
+            udp4: listen(v4, wanted.udp4, Type::DGRAM)?,
+            // A node may have no IPv6. The hooks refuse what would need these.
+            tcp6: listen(v6, wanted.tcp6, Type::STREAM).unwrap_or(Port::NONE),
+            udp6: listen(v6, wanted.udp6, Type::DGRAM).unwrap_or(Port::NONE),
+            ..Listeners::zeroed()
+        };
         service.spawn(follow_addresses(Arc::clone(&service), changes));
-        Ok(serving)
+        let (intake, waiting) = (service.stop.child_token(), Some(holding.connections));
+        Ok(Self { service, ports, cookie, listeners, intake, waiting })
+    }
+
+    /// Begins to accept, to answer, and to carry what was handed over. A second call does nothing.
+    pub fn open(&mut self) {
+        let Some(waiting) = self.waiting.take() else { return };
+        let _runtime = self.service.node.traffic.enter();
+        for parked in waiting {
+            if let Err(error) = relay::resume(&self.service, parked) {
+                tracing::warn!(%error, "a connection that was handed over is lost");
+            }
+        }
+        for listener in &self.listeners {
+            let service = Arc::clone(&self.service);
+            let task = match listener {
+                Listener::Tcp(socket, at) => {
+                    relay::accept(service, Arc::clone(socket), *at).boxed()
+                }
+                Listener::Udp(socket) => dns::serve_udp(service, Arc::clone(socket)).boxed(),
+            };
+            self.service.spawn_heeding_stop(self.intake.clone().run_until_cancelled_owned(task));
+        }
+    }
+
+    /// Stops serving, and keeps every socket open.
+    pub async fn park(mut self) -> Holding {
+        let (service, began) = (Arc::clone(&self.service), Instant::now());
+        self.intake.cancel();
+        while service.sandbox.usage.handshakes.get() > 0 && began.elapsed() < SETTLE {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        *service.parked.lock() = Some(self.waiting.take().unwrap_or_default());
+        service.stop.cancel();
+        service.tasks.close();
+        service.tasks.wait().await;
+        // No task is left, so these are the last references.
+        let unregister = |listener| match listener {
+            Listener::Tcp(socket, _) => Some(Arc::into_inner(socket)?.into_std().ok()?.into()),
+            Listener::Udp(socket) => Some(Arc::into_inner(socket)?.into_std().ok()?.into()),
+        };
+        let listeners = self.listeners.drain(..).filter_map(unregister).collect();
+        Holding { listeners, connections: service.parked.lock().take().unwrap_or_default() }
     }
 }
 
@@ -78,25 +192,11 @@ impl Drop for Serving {
     }
 }
 
-fn serve_tcp(service: &Arc<Service>, address: IpAddr, wanted: Port) -> io::Result<Port> {
-    let (socket, bound) = bind(&service.netns, address, wanted, Type::STREAM)?;
-    let listener = TcpListener::from_std(socket.into())?;
-    service.spawn(relay::accept(Arc::clone(service), listener, bound));
-    Ok(Port::new(bound.port()))
+fn local(socket: &Socket) -> io::Result<SocketAddr> {
+    Ok(socket.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidData)?)
 }
 
-fn serve_udp(service: &Arc<Service>, address: IpAddr, wanted: Port) -> io::Result<Port> {
-    let (socket, bound) = bind(&service.netns, address, wanted, Type::DGRAM)?;
-    service.spawn(dns::serve_udp(Arc::clone(service), UdpSocket::from_std(socket.into())?));
-    Ok(Port::new(bound.port()))
-}
-
-fn bind(
-    netns: &Netns,
-    address: IpAddr,
-    wanted: Port,
-    kind: Type,
-) -> io::Result<(Socket, SocketAddr)> {
+fn bind(netns: &Netns, address: IpAddr, wanted: Port, kind: Type) -> io::Result<Socket> {
     let open = |port| {
         let address = SocketAddr::new(address, port);
         let socket = netns.socket(address, kind)?;
@@ -119,8 +219,7 @@ fn bind(
         if kind == Type::STREAM {
             socket.listen(4096)?;
         }
-        let bound = socket.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidData)?;
-        Ok((socket, bound))
+        Ok(socket)
     };
     open(wanted.get()).or_else(|_: io::Error| open(0))
 }

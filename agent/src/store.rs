@@ -4,6 +4,8 @@
 //! format                  the version of this layout
 //! lock                    held by the agent that is in charge
 //! agent.sock              its control socket
+//! handover.sock           where the next agent asks it to hand over
+//! agents/<rank>           the `--instance` of each recent agent, in order of their first starts
 //! kubernetes/             the last known policy resources and pods
 //! sandboxes/<id>.json     the workload in the cgroup with that id
 //! sandboxes/<id>.names    its names and their addresses
@@ -11,27 +13,67 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
 
 use crate::host::cgroup::CgroupId;
 use crate::host::folder;
 use crate::source::Workload;
 
 const FORMAT: u32 = 1;
+/// How many agents' ranks are kept.
+const RANKS: u64 = 16;
 
 #[derive(Clone, Debug)]
 pub struct Store(PathBuf);
 
 /// The right to change the pins and the state folder. It ends with the process that holds it.
-pub struct Lock(#[expect(dead_code, reason = "closing the file is what unlocks it")] File);
+pub struct Lock(File);
+
+impl Lock {
+    /// `None` while another process holds it. Every format has it in the same place.
+    pub fn take(dir: &Path) -> Result<Option<Self>> {
+        create(dir)?;
+        let path = dir.join("lock");
+        let file = File::options().create(true).append(true).open(&path);
+        let file = file.with_context(|| format!("cannot write {}", path.display()))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Self(file))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error.into()),
+        }
+    }
+}
+
+/// The lock belongs to the open file, so it passes to whoever is sent the descriptor.
+impl AsFd for Lock {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl From<OwnedFd> for Lock {
+    fn from(received: OwnedFd) -> Self {
+        Self(received.into())
+    }
+}
+
+/// An agent's place in the order of first starts on this node. The newer has the higher.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Rank(u64);
+
+fn create(dir: &Path) -> Result<()> {
+    let create = DirBuilder::new().recursive(true).mode(0o700).create(dir);
+    create.with_context(|| format!("cannot create the state folder {}", dir.display()))
+}
 
 impl Store {
     pub fn open(dir: &Path) -> Result<Self> {
-        let create = DirBuilder::new().recursive(true).mode(0o700).create(dir.join("sandboxes"));
-        create.with_context(|| format!("cannot create the state folder {}", dir.display()))?;
+        create(dir)?;
         let marker = dir.join("format");
         match fs::read_to_string(&marker) {
             Ok(found) => ensure!(
@@ -48,6 +90,7 @@ impl Store {
             }
             Err(error) => return Err(error).context(format!("cannot read {}", marker.display())),
         }
+        ["sandboxes", "agents"].iter().try_for_each(|name| create(&dir.join(name)))?;
         Ok(Self(dir.to_owned()))
     }
 
@@ -55,30 +98,42 @@ impl Store {
         &self.0
     }
 
-    /// `None` while another process holds the lock.
-    pub fn try_lock(&self) -> Result<Option<Lock>> {
-        let path = self.0.join("lock");
-        let file =
-            File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
-        match file.try_lock() {
-            Ok(()) => Ok(Some(Lock(file))),
-            Err(TryLockError::WouldBlock) => Ok(None),
-            Err(TryLockError::Error(error)) => Err(error.into()),
+    /// The rank that `instance` had before, or else one above all others.
+    pub fn rank(&self, instance: Option<&str>) -> Rank {
+        let (ranks, file) = (self.ranks(), |rank: &u64| self.0.join(format!("agents/{rank}")));
+        let next = ranks.iter().max().map_or(1, |last| last.saturating_add(1));
+        let Some(name) = instance else { return Rank(next) };
+        let is_own = |rank: &&u64| fs::read(file(rank)).is_ok_and(|own| own == name.as_bytes());
+        if let Some(own) = ranks.iter().find(is_own) {
+            return Rank(*own);
         }
+        // A full disk must not keep an agent from starting.
+        if let Err(error) = fs::write(file(&next), name) {
+            tracing::warn!(%error, "cannot write the state folder");
+        }
+        for old in ranks.iter().filter(|rank| next - **rank >= RANKS) {
+            let _ = fs::remove_file(file(old));
+        }
+        Rank(next)
+    }
+
+    fn ranks(&self) -> Vec<u64> {
+        folder::numbered(&self.0.join("agents"), "")
     }
 
     /// Removes what Culvert put in the folder, and nothing else: it may have been given any folder.
     pub fn erase(self) -> io::Result<()> {
         self.retain(|_| false);
-        for name in
-            ["kubernetes/policies.json", "kubernetes/pods.json", "agent.sock", "lock", "format"]
-        {
+        let ranks = self.ranks().into_iter().map(|rank| format!("agents/{rank}"));
+        let cache = ["kubernetes/policies.json", "kubernetes/pods.json"];
+        let own = ["agent.sock", "handover.sock", "lock", "format"];
+        for name in ranks.chain(cache.into_iter().chain(own).map(String::from)) {
             match fs::remove_file(self.0.join(name)) {
                 Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
                 _ => {}
             }
         }
-        for name in ["sandboxes", "kubernetes"] {
+        for name in ["sandboxes", "kubernetes", "agents"] {
             let _ = fs::remove_dir(self.0.join(name));
         }
         Ok(())

@@ -129,8 +129,7 @@ impl Agent {
             self.kill()?;
         }
         self.predecessors.push(self.process.wait()?);
-        let keep_policy = self.setup.clone().policy_path(self.policy_path());
-        self.process = Process::spawn(&mut keep_policy.command()?)?;
+        self.process = Process::spawn(&mut self.twin().command()?)?;
         Ok(())
     }
 
@@ -138,6 +137,19 @@ impl Agent {
     pub fn restart(&mut self) -> Result<()> {
         self.respawn()?;
         self.wait_until_up()
+    }
+
+    /// Describes another agent with the same policy file and arguments.
+    pub fn twin(&self) -> AgentBuilder {
+        self.setup.clone().policy_path(self.policy_path())
+    }
+
+    /// Waits until the log has `text` at least so many times.
+    pub fn wait_for_log(&mut self, text: &str, times: usize) -> Result<()> {
+        wait_until(&format!("{text:?} in the log"), || {
+            let found = self.log()?.matches(text).count() >= times;
+            if found { Ok(true) } else { self.process.ensure_running().map(|()| false) }
+        })
     }
 
     pub fn wait_until_up(&mut self) -> Result<()> {

@@ -10,7 +10,7 @@ use tracing_subscriber::EnvFilter;
 
 use super::places::{CgroupRoot, PinDir, StateDir};
 use crate::controller::Timing;
-use crate::daemon::{self, Options};
+use crate::daemon::{self, Options, Succession};
 use crate::limits::Limits;
 use crate::source::kubernetes;
 
@@ -45,6 +45,9 @@ pub struct Args {
     #[command(flatten)]
     limits: Limits,
 
+    #[command(flatten)]
+    succession: Succession,
+
     #[command(flatten, next_help_heading = "Kubernetes")]
     kubernetes: kubernetes::Options,
 }
@@ -70,6 +73,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         listen: args.listen,
         timing: args.timing,
         limits: args.limits,
+        succession: args.succession,
         kubernetes: args.kubernetes,
     })?;
     Ok(ExitCode::SUCCESS)

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::places::{PinDir, StateDir};
 use crate::datapath::Pins;
 use crate::limits::seconds;
-use crate::store::Store;
+use crate::store::{Lock, Store};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -30,7 +30,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let store = state_dir.exists().then(|| Store::open(state_dir)).transpose()?;
     let _lock = loop {
         let Some(store) = &store else { break None };
-        if let Some(lock) = store.try_lock()? {
+        if let Some(lock) = Lock::take(store.dir())? {
             break Some(lock);
         }
         let running = "an agent is running, and would attach everything again: stop it first";

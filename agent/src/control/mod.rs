@@ -24,7 +24,7 @@ use crate::explain::Question;
 use crate::node::Node;
 use crate::status::{Overview, Status};
 
-const SOCKET: &str = "agent.sock";
+pub const SOCKET: &str = "agent.sock";
 const MAX_REQUEST: u64 = 1 << 16;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -76,13 +76,13 @@ pub fn with_socket_path<T>(
 }
 
 /// Only the holder of the state folder's lock may call this.
-pub fn listen(state_dir: &Path) -> Result<UnixListener> {
+pub fn listen(state_dir: &Path, name: &str) -> Result<UnixListener> {
     let bind = |path: &str| {
         let _ = fs::remove_file(path);
         let listener = UnixListener::bind(path)?;
         fs::set_permissions(path, Permissions::from_mode(0o600)).map(|()| listener)
     };
-    with_socket_path(state_dir, SOCKET, bind).context("cannot create the control socket")
+    with_socket_path(state_dir, name, bind).with_context(|| format!("cannot create {name}"))
 }
 
 /// No client keeps `node` alive, and those that follow its events end with it.

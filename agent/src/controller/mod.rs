@@ -27,13 +27,14 @@ use slots::Slots;
 use tracked::Tracked;
 
 use crate::datapath::{Datapath, Rulesets};
+use crate::handover::Estate;
 use crate::host::cgroup::CgroupId;
 use crate::host::watcher::Watcher;
 use crate::limits::seconds;
 use crate::node::Node;
 use crate::policy::Mode;
 use crate::source::cgroups::{self, Scanner};
-use crate::source::{Origin, Update, Workload};
+use crate::source::{Feed, Origin, Update, Workload};
 use crate::status::{Overview, Transition};
 use crate::store::Store;
 
@@ -116,12 +117,24 @@ impl Controller {
         Ok(controller)
     }
 
-    /// Runs until `updates` closes. It may be cancelled at any wait, and leaves the kernel as it is.
+    /// Stops serving, and returns the sockets. The kernel is left as it is.
+    pub async fn stand_down(mut self) -> Estate {
+        let held = self.tracked.values_mut().filter_map(|one| one.held.as_mut());
+        let parking = held.filter_map(|held| {
+            let (id, serving) = (held.cgroup.id(), held.serving.take()?);
+            Some(async move { (id, serving.park().await) })
+        });
+        let parked = futures::future::join_all(parking).await;
+        let unclaimed = std::mem::take(&mut *self.cx.node.estate.lock());
+        unclaimed.into_iter().chain(parked).collect()
+    }
+
+    /// Runs until a source fails. It may be cancelled at any wait, and leaves the kernel as it is.
     pub async fn run(
         &mut self,
-        updates: &mut UnboundedReceiver<Update>,
+        feed: &mut Feed,
         nudges: &mut UnboundedReceiver<CgroupId>,
-    ) {
+    ) -> anyhow::Error {
         loop {
             let due =
                 self.tracked.iter().filter_map(|(key, one)| Some((one.next_due()?, key))).min();
@@ -129,9 +142,9 @@ impl Controller {
             let chores = self.next_sweep.map_or(self.next_scan, |sweep| sweep.min(self.next_scan));
             let until = |at: Instant| tokio::time::sleep_until(at.into());
             tokio::select! {
-                update = updates.recv() => match update {
-                    Some(update) => self.update(update),
-                    None => return,
+                update = feed.next() => match update {
+                    Ok(update) => self.update(update),
+                    Err(error) => return error,
                 },
                 changed = self.scanner.changes() => match changed {
                     Some(paths) => paths.iter().for_each(|path| self.cgroup_changed(path)),
@@ -184,6 +197,8 @@ impl Controller {
             Update::Synced => {
                 self.synced = true;
                 self.reselect();
+                // What is left belongs to sandboxes that have ended, or are no longer selected.
+                *self.cx.node.estate.lock() = Estate::default();
                 *self.overview.problem.write() = None;
                 tracing::info!(sandboxes = self.overview.entries.read().len(), "ready");
             }

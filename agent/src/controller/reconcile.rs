@@ -11,6 +11,7 @@ use super::held::{Depth, Held};
 use super::survey::{Facts, survey};
 use crate::compile::Rules;
 use crate::host::cgroup::{self, Cgroup};
+use crate::serve::Serving;
 use crate::status::{Entry, State, Status, Transition};
 
 /// How soon a sandbox that could not be held is tried again.
@@ -124,6 +125,8 @@ impl Controller {
                 .is_ok();
         }
         held.enforce(&mut self.cx, &tracked.workload, rules, depth);
+        // Only now, so that no connection is judged before the sandbox's facts are published.
+        held.serving.iter_mut().for_each(Serving::open);
         if is_new && tracked.inherited.take().is_none() && held.attached.is_some() {
             self.cx.node.metrics.enforce_seconds.observe(began.elapsed().as_secs_f64());
         }

@@ -30,8 +30,7 @@ use crate::serve::Service;
 const MAX_QUESTION: usize = 1500;
 const TCP_IDLE: Duration = Duration::from_secs(10);
 
-pub async fn serve_udp(service: Arc<Service>, socket: UdpSocket) {
-    let socket = Arc::new(socket);
+pub async fn serve_udp(service: Arc<Service>, socket: Arc<UdpSocket>) {
     let mut buffer = [0; MAX_QUESTION];
     loop {
         let Ok((length, client)) = socket.recv_from(&mut buffer).await else { continue };
@@ -49,18 +48,18 @@ pub async fn serve_udp(service: Arc<Service>, socket: UdpSocket) {
     }
 }
 
-pub async fn serve_tcp(service: &Service, mut stream: TcpStream) {
+pub async fn serve_tcp(service: &Service, stream: &mut TcpStream) {
     // The last answer must outlast the close.
-    let _ = SockRef::from(&stream).set_linger(None);
+    let _ = SockRef::from(&*stream).set_linger(None);
     let mut exchange = async || {
-        let question = upstream::read_framed(&mut stream, MAX_QUESTION).await.ok()?;
+        let question = upstream::read_framed(stream, MAX_QUESTION).await.ok()?;
         service.sandbox.resolver.refresh(&service.sandbox).await;
         let reply = match answer(service, &question, TCP) {
             Reply::None => return None,
             Reply::Now(bytes) => bytes,
             Reply::Later(lookup) => Box::pin(lookup.finish(service)).await,
         };
-        upstream::write_framed(&mut stream, &reply).await.ok()
+        upstream::write_framed(stream, &reply).await.ok()
     };
     while let Ok(Some(())) = tokio::time::timeout(TCP_IDLE, exchange()).await {}
 }

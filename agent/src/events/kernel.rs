@@ -22,7 +22,10 @@ use crate::sandbox::{Sandbox, View};
 /// Only refusals wake the reader. Other events wait this long at most.
 const ROUND: Duration = Duration::from_millis(100);
 
-pub async fn read(node: Arc<Node>, ring: RingBuf<MapData>) -> std::io::Result<()> {
+pub async fn read(
+    node: Arc<Node>,
+    ring: RingBuf<MapData>,
+) -> std::io::Result<std::convert::Infallible> {
     let mut ring = readable(ring)?;
     loop {
         if let Ok(ready) = tokio::time::timeout(ROUND, ring.readable()).await {

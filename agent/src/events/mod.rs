@@ -19,6 +19,7 @@ pub use event::*;
 pub use follow::{Feed, Filter};
 pub use history::{History, Observation};
 
+use crate::limits::{Gauge, Permit};
 use crate::sandbox::Sandbox;
 use crate::text::ascii_json;
 
@@ -28,23 +29,26 @@ const QUEUE: usize = 8192;
 const REST: Duration = Duration::from_millis(20);
 
 pub struct Events {
-    queue: SyncSender<Arc<Event>>,
+    queue: SyncSender<(Arc<Event>, Permit)>,
+    unwritten: Gauge,
     blocked: IntCounter,
     followers: follow::Followers,
 }
 
 impl Events {
-    /// Starts the thread that writes to `output`. `blocked` counts what it had no room for.
+    /// Starts the thread that writes to `output`. `blocked` counts what it had no room for, and
+    /// `unwritten` what is on its way.
     pub fn start(
         output: impl Write + Send + 'static,
         blocked: IntCounter,
+        unwritten: Gauge,
     ) -> std::io::Result<Self> {
         let (queue, waiting) = sync_channel(QUEUE);
         let lost = blocked.clone();
         std::thread::Builder::new()
             .name("events".into())
             .spawn(move || write(&waiting, output, &lost))?;
-        Ok(Self { queue, blocked, followers: Default::default() })
+        Ok(Self { queue, unwritten, blocked, followers: Default::default() })
     }
 
     /// Sends one of the agent's own events, if the sandbox is within its rate.
@@ -65,22 +69,23 @@ impl Events {
         let event = Arc::new(event);
         sandbox.history.lock().record(&event);
         self.followers.offer(&event);
-        if self.queue.try_send(event).is_err() {
+        if self.queue.try_send((event, self.unwritten.force())).is_err() {
             self.blocked.inc();
         }
     }
 }
 
-fn write(waiting: &Receiver<Arc<Event>>, output: impl Write, lost: &IntCounter) {
+fn write(waiting: &Receiver<(Arc<Event>, Permit)>, output: impl Write, lost: &IntCounter) {
     let mut output = BufWriter::with_capacity(1 << 16, output);
-    while let Ok(first) = waiting.recv() {
-        for event in std::iter::once(first).chain(waiting.try_iter()) {
+    while let Ok((first, unflushed)) = waiting.recv() {
+        for event in std::iter::once(first).chain(waiting.try_iter().map(|(event, _)| event)) {
             let line = serde_json::to_string(&event.ocsf()).map(|json| ascii_json(json) + "\n");
             if !line.is_ok_and(|line| output.write_all(line.as_bytes()).is_ok()) {
                 lost.inc();
             }
         }
         let _ = output.flush();
+        drop(unflushed);
         std::thread::sleep(REST);
     }
 }

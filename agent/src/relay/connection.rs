@@ -1,4 +1,4 @@
-//! The life of one redirected connection: admitted, routed, opened, carried, and reported.
+//! What is decided about one redirected connection: it is routed, opened, carried, and reported.
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
@@ -14,8 +14,8 @@ use super::pump::Pump;
 use super::route::{self, Route, Target};
 use crate::dns;
 use crate::events::{Activity, Actor, Event, Traffic, Verdict};
+use crate::handover::{Progress, Record, Stream};
 use crate::host::users::HostUid;
-use crate::limits::Permit;
 use crate::policy::Rule;
 use crate::sandbox::View;
 use crate::serve::Service;
@@ -24,10 +24,11 @@ use crate::text::printable;
 /// How long one of a name's addresses may take while there are others to try.
 const ATTEMPT: Duration = Duration::from_secs(3);
 
-struct Connection {
-    service: Arc<Service>,
+pub struct Connection {
+    pub service: Arc<Service>,
     caller: Caller,
     source: SocketAddr,
+    listener: SocketAddr,
     target: Target,
     verdict: Verdict,
     rule: Option<Arc<Rule>>,
@@ -37,68 +38,59 @@ struct Connection {
 }
 
 /// Why a connection was not opened.
-struct Refusal(Activity, String);
-
-/// Takes over an accepted socket. Dropping that socket, here or later, resets the workload's.
-pub fn start(service: &Arc<Service>, stream: TcpStream, source: SocketAddr, listener: SocketAddr) {
-    let sandbox = &service.sandbox;
-    let source = SocketAddr::new(source.ip(), source.port());
-    // No entry: it was not redirected by a hook. A socket that is dead by now may have had its port,
-    // and so its entry, taken by another process, for which it must not pass.
-    let dial = service.node.maps.take_dial(sandbox.id, source.into());
-    let (Ok(Some(dial)), Ok(_)) = (dial, stream.peer_addr()) else { return };
-
-    let address = SocketAddr::from(dial.destination);
-    let range = sandbox.view.borrow().rules.effective.dns.synthetic_range;
-    let synthetic = matches!(address, SocketAddr::V4(v4) if range.contains(v4.ip()));
-    let target = Target { address, name: sandbox.names.lock().name_of(address.ip()), synthetic };
-    let mut connection = Connection {
-        service: Arc::clone(service),
-        caller: dial.caller,
-        source,
-        target,
-        verdict: Verdict::Deny,
-        rule: None,
-        proxy_status: None,
-        resolved: None,
-    };
-    let Some(permits) = admit(service) else {
-        let refusal = connection.over(Counter::LimitConnections, "open connections");
-        return connection.refuse(refusal);
-    };
-    if address.port() == 53 {
-        let service = Arc::clone(service);
-        return connection.service.spawn(async move {
-            dns::serve_tcp(&service, stream).await;
-            drop(permits);
-        });
-    }
-    service.spawn(async move {
-        // Boxed, so that an open connection does not carry the handshake's state for life.
-        match Box::pin(connection.open(listener)).await {
-            Ok((upstream, early)) => connection.carry(Pump::new(stream, upstream, early)).await,
-            Err(refusal) => connection.refuse(refusal),
-        }
-        drop(permits);
-    });
-}
-
-/// A sandbox may hold twice what is still free, so that it can never take the last descriptors.
-fn admit(service: &Service) -> Option<(Permit, Permit)> {
-    let node = &service.node;
-    let free = node.connection_budget.saturating_sub(node.connections.get());
-    let own = service.sandbox.usage.connections.take(node.limits.max_connections.min(2 * free))?;
-    Some((own, node.connections.take(node.connection_budget)?))
-}
+pub struct Refusal(Activity, String);
 
 impl Connection {
+    pub fn new(service: &Arc<Service>, record: &Record) -> Self {
+        let Record { pid, uid, process, source, listener, destination, synthetic, .. } = *record;
+        let mut connection = Self {
+            service: Arc::clone(service),
+            caller: Caller { pid, uid, name: process },
+            source,
+            listener,
+            target: Target { address: destination, name: record.name.clone(), synthetic },
+            verdict: Verdict::Deny,
+            rule: None,
+            proxy_status: None,
+            resolved: None,
+        };
+        if let Some(Stream { proxy_status, resolved, .. }) = record.stream {
+            (connection.proxy_status, connection.resolved) = (proxy_status, resolved);
+            connection.verdict = proxy_status.map_or(Verdict::Allow, |_| Verdict::Proxy);
+            let route = connection.choose(&service.sandbox.view(), None);
+            if let (Route::Direct(rule), None) = (route, proxy_status) {
+                connection.rule = Some(rule);
+            }
+        }
+        connection
+    }
+
+    /// What [`Connection::new`] needs, given the age and the progress of an open stream.
+    pub fn record(&self, open: Option<(Duration, [Progress; 2])>) -> Record {
+        let Self { caller, source, listener, proxy_status, resolved, .. } = *self;
+        let Target { address: destination, name, synthetic } = self.target.clone();
+        let stream = open.map(|(age, [out, back])| Stream {
+            proxy_status,
+            resolved,
+            milliseconds: age.as_millis() as u64,
+            out,
+            back,
+        });
+        let Caller { pid, uid, name: process } = caller;
+        Record { pid, uid, process, source, listener, destination, name, synthetic, stream }
+    }
+
+    pub fn is_dns(&self) -> bool {
+        self.target.address.port() == 53
+    }
+
     fn choose(&self, view: &View, address: Option<SocketAddr>) -> Route {
         let real =
             address.map(|address| Target { address, synthetic: false, ..self.target.clone() });
         route::choose(view, real.as_ref().unwrap_or(&self.target), HostUid(self.caller.uid))
     }
 
-    async fn open(&mut self, listener: SocketAddr) -> Result<(TcpStream, Vec<u8>), Refusal> {
+    pub async fn open(&mut self) -> Result<(TcpStream, Vec<u8>), Refusal> {
         let service = Arc::clone(&self.service);
         let (limits, view) = (&service.node.limits, service.sandbox.view());
         let route = self.choose(&view, None);
@@ -112,7 +104,7 @@ impl Connection {
         let opened = tokio::time::timeout(patience, async {
             match route {
                 Route::Direct(rule) => Ok((self.dial(&view, rule).await?, Vec::new())),
-                _ => self.tunnel(view.rules.effective.proxy.address, listener).await,
+                _ => self.tunnel(view.rules.effective.proxy.address).await,
             }
         });
         let opened = opened.await.unwrap_or_else(|_| {
@@ -127,13 +119,9 @@ impl Connection {
         Ok(opened)
     }
 
-    async fn tunnel(
-        &mut self,
-        proxy: SocketAddr,
-        listener: SocketAddr,
-    ) -> Result<(TcpStream, Vec<u8>), Refusal> {
+    async fn tunnel(&mut self, proxy: SocketAddr) -> Result<(TcpStream, Vec<u8>), Refusal> {
         self.verdict = Verdict::Proxy;
-        let (authority, ends) = (self.target.authority(), (self.source, listener));
+        let (authority, ends) = (self.target.authority(), (self.source, self.listener));
         let failure = match handshake::tunnel(&self.service, proxy, &authority, ends).await {
             Ok((stream, status, early)) => {
                 self.proxy_status = Some(status);
@@ -194,8 +182,8 @@ impl Connection {
     }
 
     /// Moves bytes until the connection ends, or the rules no longer allow it.
-    async fn carry(&mut self, mut pump: Pump) {
-        let (began, sandbox) = (Instant::now(), Arc::clone(&self.service.sandbox));
+    pub async fn carry(&mut self, pump: &mut Pump, began: Instant) {
+        let sandbox = Arc::clone(&self.service.sandbox);
         let mut views = sandbox.view.subscribe();
         // The rules may have changed during the handshake.
         views.mark_changed();
@@ -211,7 +199,6 @@ impl Connection {
             }
         };
         let (sent, received) = pump.bytes();
-        drop(pump);
         let milliseconds = began.elapsed().as_millis() as u64;
         self.report(activity, reason, Some(Traffic { sent, received, milliseconds }));
     }
@@ -234,12 +221,12 @@ impl Connection {
         Refusal(Activity::Refuse, reason.to_owned())
     }
 
-    fn over(&mut self, limit: Counter, what: &str) -> Refusal {
+    pub fn over(&mut self, limit: Counter, what: &str) -> Refusal {
         self.service.sandbox.counters.bump(limit);
         self.deny(None, &format!("the sandbox is at its limit of {what}"))
     }
 
-    fn refuse(&self, Refusal(activity, reason): Refusal) {
+    pub fn refuse(&self, Refusal(activity, reason): Refusal) {
         self.count();
         self.report(activity, Some(reason), None);
     }

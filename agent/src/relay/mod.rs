@@ -1,9 +1,10 @@
 //! The relay: takes a redirected connection, and carries it through the proxy.
 //!
-//! [`route`] decides where it goes, [`handshake`] gets it there, and [`pump`] moves its bytes.
+//! [`life`] runs it from accept to close. [`route`] decides where it goes, [`handshake`] gets it there, and [`pump`] moves its bytes.
 
 mod connection;
 pub mod handshake;
+mod life;
 mod pipes;
 mod pump;
 pub mod route;
@@ -14,15 +15,17 @@ use std::time::Duration;
 
 use tokio::net::TcpListener;
 
+pub use life::resume;
+
 use crate::serve::Service;
 
 /// How long to wait when `accept` fails, which means that the agent is out of descriptors or memory.
 const BACK_OFF: Duration = Duration::from_millis(50);
 
-pub async fn accept(service: Arc<Service>, listener: TcpListener, address: SocketAddr) {
+pub async fn accept(service: Arc<Service>, listener: Arc<TcpListener>, address: SocketAddr) {
     loop {
         match listener.accept().await {
-            Ok((stream, source)) => connection::start(&service, stream, source, address),
+            Ok((stream, source)) => life::start(&service, stream, source, address),
             Err(error) => {
                 tracing::debug!(%error, "cannot accept a redirected connection");
                 tokio::time::sleep(BACK_OFF).await;

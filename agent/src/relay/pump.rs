@@ -16,6 +16,7 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
 use tokio::net::TcpStream;
 
 use super::pipes::{self, Pipe};
+use crate::handover::Progress;
 use crate::sandbox::Sandbox;
 
 const COPY: usize = 4096;
@@ -57,13 +58,19 @@ pub struct Pump {
 impl Pump {
     /// `early` is what the server sent before the pump began.
     pub fn new(workload: TcpStream, upstream: TcpStream, early: Vec<u8>) -> Self {
-        let direction = |held, counter| Direction { held, phase: Phase::Small, bytes: 0, counter };
-        let early = if early.is_empty() { Held::Nothing } else { Held::Copied(early) };
-        let (out, back) = (
-            direction(Held::Nothing, Counter::BytesSent),
-            direction(early, Counter::BytesReceived),
-        );
-        Self { workload, upstream, out, back }
+        let back = Progress { held: early, ..Progress::default() };
+        Self::resume(workload, upstream, Progress::default(), back)
+    }
+
+    /// Goes on where [`Pump::park`] left off.
+    pub fn resume(workload: TcpStream, upstream: TcpStream, out: Progress, back: Progress) -> Self {
+        let out = Direction::resume(out, Counter::BytesSent);
+        Self { workload, upstream, out, back: Direction::resume(back, Counter::BytesReceived) }
+    }
+
+    /// The workload's socket and the other end's, and how far each one's stream has got.
+    pub fn park(self) -> io::Result<([TcpStream; 2], [Progress; 2])> {
+        Ok(([self.workload, self.upstream], [self.out.park()?, self.back.park()?]))
     }
 
     /// The bytes that the workload has sent, and received.
@@ -94,6 +101,30 @@ impl Pump {
 }
 
 impl Direction {
+    fn resume(Progress { held, bytes, ended, broken }: Progress, counter: Counter) -> Self {
+        let held = if held.is_empty() { Held::Nothing } else { Held::Copied(held) };
+        let phase = match (ended, broken) {
+            (_, true) => Phase::Broken,
+            (true, _) => Phase::Ended,
+            _ => Phase::Small,
+        };
+        Self { held, phase, bytes, counter }
+    }
+
+    fn park(self) -> io::Result<Progress> {
+        let held = match self.held {
+            Held::Nothing => Vec::new(),
+            Held::Copied(bytes) => bytes,
+            Held::Spliced(pipe, length) => {
+                let mut bytes = vec![0; length];
+                io::Read::read_exact(&mut std::fs::File::from(pipe.output), &mut bytes)?;
+                bytes
+            }
+        };
+        let (ended, broken) = (self.phase == Phase::Ended, self.phase == Phase::Broken);
+        Ok(Progress { held, bytes: self.bytes, ended, broken })
+    }
+
     fn poll(
         &mut self,
         cx: &mut Context<'_>,

@@ -1,6 +1,7 @@
 //! Where workloads and policies come from: files, the cgroup tree, Kubernetes and the runtime.
 
 pub mod cgroups;
+mod feed;
 pub mod files;
 pub mod kubernetes;
 
@@ -9,6 +10,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
+
+pub use feed::Feed;
 
 use crate::policy::{Identity, Policy};
 

@@ -7,6 +7,7 @@ mod audit;
 mod clients;
 mod detours;
 mod exemption;
+mod handover;
 mod identity;
 mod lab;
 mod lifecycle;

@@ -1,0 +1,131 @@
+//! What the sources report, kept so that a controller can start at any time and still hear it all.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
+
+use super::{Origin, Update, Updates, Workload};
+use crate::policy::Policy;
+
+pub struct Feed {
+    sender: Updates,
+    updates: UnboundedReceiver<Update>,
+    failures: (UnboundedSender<anyhow::Error>, UnboundedReceiver<anyhow::Error>),
+    policies: BTreeMap<Origin, (Vec<Arc<Policy>>, usize)>,
+    workloads: BTreeMap<String, Box<Workload>>,
+    synced: bool,
+    replay: VecDeque<Update>,
+}
+
+impl Default for Feed {
+    fn default() -> Self {
+        let ((sender, updates), failures) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
+        let (policies, workloads, synced, replay) = Default::default();
+        Self { sender, updates, failures, policies, workloads, synced, replay }
+    }
+}
+
+impl Feed {
+    pub fn sender(&self) -> Updates {
+        self.sender.clone()
+    }
+
+    /// Where a source says that it cannot go on.
+    pub fn failures(&self) -> UnboundedSender<anyhow::Error> {
+        self.failures.0.clone()
+    }
+
+    pub fn is_synced(&self) -> bool {
+        self.synced
+    }
+
+    /// Makes [`Feed::next`] begin with everything that is known.
+    pub fn rewind(&mut self) {
+        let policies = self.policies.clone().into_iter();
+        let policies = policies.map(|(origin, (policies, errors))| Update::Policies {
+            origin,
+            policies,
+            errors,
+        });
+        let workloads = self.workloads.values().cloned();
+        let workloads = workloads.map(|workload| Update::Workload { workload, done: None });
+        self.replay =
+            policies.chain(workloads).chain(self.synced.then_some(Update::Synced)).collect();
+    }
+
+    /// An error is a source's last word. Nothing is lost if this is cancelled.
+    pub async fn next(&mut self) -> Result<Update> {
+        if let Some(update) = self.replay.pop_front() {
+            return Ok(update);
+        }
+        let update = tokio::select! {
+            Some(update) = self.updates.recv() => update,
+            Some(error) = self.failures.1.recv() => return Err(error),
+            else => return Err(anyhow!("every source has ended")),
+        };
+        self.note(&update);
+        Ok(update)
+    }
+
+    /// Listens for a while, as an agent that is not in charge. Holding a pod is not its business,
+    /// so it raises no objection to any.
+    pub async fn stand_by(&mut self, period: Duration) -> Result<()> {
+        let until = tokio::time::Instant::now() + period;
+        while let Ok(update) = tokio::time::timeout_at(until, self.next()).await {
+            if let Update::Workload { done: Some(done), .. } = update? {
+                let _ = done.send(Ok(()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses the pods that began to wait during a handover. The successor may have let them pass
+    /// a moment before, while it still stood by.
+    pub fn refuse_waiting(&mut self) {
+        while let Ok(update) = self.updates.try_recv() {
+            self.note(&update);
+        }
+    }
+
+    fn note(&mut self, update: &Update) {
+        match update {
+            Update::Policies { origin, policies, errors } => {
+                self.policies.insert(*origin, (policies.clone(), *errors));
+            }
+            Update::Workload { workload, .. } => {
+                self.workloads.insert(workload.key.clone(), workload.clone());
+            }
+            Update::Gone { key } => drop(self.workloads.remove(key)),
+            Update::Synced => self.synced = true,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_new_controller_hears_of_the_workloads_that_remain_and_then_that_they_are_all() {
+        let mut feed = Feed::default();
+        for key in ["gone", "kept"] {
+            let workload = Box::new(Workload { key: key.into(), ..Workload::default() });
+            feed.sender().send(Update::Workload { workload, done: None }).unwrap();
+        }
+        feed.sender().send(Update::Synced).unwrap();
+        feed.sender().send(Update::Gone { key: "gone".into() }).unwrap();
+        feed.refuse_waiting();
+
+        feed.rewind();
+        let heard: Vec<_> = std::iter::from_fn(|| feed.next().now_or_never()?.ok()).collect();
+        let [Update::Workload { workload, .. }, Update::Synced] = &heard[..] else {
+            panic!("{heard:?}")
+        };
+        assert_eq!(workload.key, "kept");
+    }
+}
