@@ -73,7 +73,8 @@ pub fn run(kernel: &Kernel, commands: &[Command]) -> Result<()> {
 }
 
 const KVM: [&str; 4] = ["-accel", "kvm", "-cpu", "host"];
-const EMULATED: [&str; 4] = ["-accel", "tcg", "-cpu", "max,la57=off"];
+/// One thread: with several, QEMU can miss that the kernel has patched its own code, and it panics.
+const EMULATED: [&str; 4] = ["-accel", "tcg,thread=single", "-cpu", "max,la57=off"];
 
 struct Guest {
     kernel: Unpacked,
