@@ -137,7 +137,7 @@ fn allowed(config: &Config, to: &Endpoint, protocol: u8, uid: u32) -> bool {
 
 /// Reports a socket once for each set of rules. The agent then aborts it, so that its owner gets an
 /// error instead of a silence.
-#[inline(never)]
+#[inline(always)]
 fn report_once(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &Packet) {
     let Some(flow) = maps::flow_or_new(socket) else { return };
     if flow.reported == config.generation {

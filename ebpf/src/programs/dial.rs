@@ -119,7 +119,7 @@ fn is_ours(config: &Config, to: &Endpoint, protocol: u8) -> bool {
 }
 
 /// The order of this function is the order of the table in `docs/architecture.md`.
-#[inline(never)]
+#[inline(always)]
 fn judge(config: &Config, event: &mut Event) -> Outcome {
     let (to, protocol) = (&event.destination, event.protocol);
     event.reason = if protocol != TCP && protocol != UDP {

@@ -4,6 +4,9 @@
 //! no such judgement covers. Every internal failure denies, and counts.
 //!
 //! The programs call no helper newer than Linux 5.14.
+//!
+//! Every function is `#[inline(always)]`. Linux 6.1's verifier can lose track of a register that
+//! lives across a call, and then deletes a branch on it as dead code, which changes verdicts.
 #![no_std]
 #![no_main]
 #![feature(asm_experimental_arch)]

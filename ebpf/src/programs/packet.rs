@@ -31,7 +31,7 @@ pub fn load<T: Pod>(skb: *mut __sk_buff, offset: u32, into: &mut T) -> bool {
 
 impl Packet {
     /// Reads the packet whose IP header is at `start`. False if it is cut short, or not IP.
-    #[inline(never)]
+    #[inline(always)]
     pub fn read(&mut self, skb: *mut __sk_buff, start: u32) -> bool {
         blank!(head: [u32; 5]);
         if !load(skb, start, head) {

@@ -59,7 +59,7 @@ fn task() -> u64 {
 }
 
 /// Describes the current process, and says whether it is the sandbox's proxy.
-#[inline(never)]
+#[inline(always)]
 pub fn identify(config: &mut Config, caller: &mut Caller) -> bool {
     // SAFETY: the helpers write at most the 16 bytes of the name.
     unsafe {
@@ -124,7 +124,7 @@ struct Path {
 
 /// Whether the current process runs the proxy's executable. This compares paths, not inodes: the
 /// file cannot be opened before its container exists, and overlayfs gives it two identities.
-#[inline(never)]
+#[inline(always)]
 fn runs(proxy: &Proxy) -> bool {
     if proxy.depth == 0 {
         return true;

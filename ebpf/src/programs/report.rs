@@ -45,7 +45,7 @@ pub fn within_rate(config: &Config) -> bool {
 }
 
 /// Counts a decision, then sends its event if the sandbox is within its rate.
-#[inline(never)]
+#[inline(always)]
 pub fn decision(config: &Config, event: &mut Event) {
     let audit = config.has(flag::AUDIT);
     (event.sandbox, event.ruleset, event.audit) = (config.sandbox, config.ruleset, audit.into());

@@ -8,7 +8,7 @@ use culvert_ebpf::{
 use crate::maps::{ADDRESSES, PORTS};
 
 /// The rule that decides on a destination, for a caller with this host UID.
-#[inline(never)]
+#[inline(always)]
 pub fn lookup(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> Match {
     let uid = container_uid(config, host_uid);
     // A synthetic address stands for a name, so only the rules for any address apply to it.
