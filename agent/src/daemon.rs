@@ -21,6 +21,7 @@ use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use office::Office;
+pub use term::connection_budget;
 
 use crate::controller::Timing;
 use crate::handover::Estate;

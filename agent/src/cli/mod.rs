@@ -4,11 +4,13 @@ pub mod agent;
 pub mod check;
 pub mod cleanup;
 pub mod completions;
+pub mod doctor;
 pub mod events;
 pub mod explain;
 pub mod gate;
 mod output;
 mod places;
+pub mod run;
 pub mod schema;
 pub mod status;
 pub mod suggest;
@@ -24,6 +26,7 @@ use clap::{Parser, Subcommand};
   culvert status
   culvert events --failed
   culvert explain agents/researcher api.example.com:443
+  sudo culvert run --allow example.com:443 -- curl https://example.com/
   culvert help explain")]
 pub struct Cli {
     #[command(subcommand)]
@@ -42,6 +45,10 @@ enum Command {
     Events(events::Args),
     /// Print the smallest policy that lets a sandbox's refused or audited traffic through
     Suggest(suggest::Args),
+    /// Run one command in a sandbox of its own, with no agent
+    Run(run::Args),
+    /// Check that this machine can run Culvert, and try it out
+    Doctor(doctor::Args),
     /// End all enforcement, and remove what the agent left
     Cleanup(cleanup::Args),
     /// Wait until this pod is enforced, as its first init container
@@ -62,6 +69,8 @@ pub fn main() -> ExitCode {
         Command::Events(args) => events::run(args),
         Command::Suggest(args) => suggest::run(args),
         Command::Completions(args) => completions::run(args),
+        Command::Run(args) => run::run(args),
+        Command::Doctor(args) => doctor::run(args),
         Command::Cleanup(args) => cleanup::run(args),
         Command::Gate(args) => gate::run(args),
         Command::Check(args) => check::run(args),

@@ -32,6 +32,8 @@ pub struct Placement<'a> {
     pub listeners: Listeners,
     pub addresses: &'a [IpAddr],
     pub uids: &'a [UidRange],
+    /// Its loopback is the node's, where a resolver would forward its questions.
+    pub host_network: bool,
     pub exemption: Exemption,
     /// `proxy.executable`, with symbolic links resolved where that was possible.
     pub executable: Option<&'a Path>,
@@ -50,6 +52,7 @@ impl Placement<'_> {
             listeners: Listeners::zeroed(),
             addresses: &[],
             uids: &[],
+            host_network: false,
             exemption: Exemption::Nobody,
             executable: None,
             quarantined: false,
@@ -67,7 +70,7 @@ pub fn config(rules: &Rules, place: &Placement<'_>) -> Config {
         (flag::AUDIT, rules.effective.mode == Mode::Audit),
         (flag::REDIRECT, proxy.redirect || by_real_name),
         (flag::RELAY_NAMES, proxy.redirect || rules.allows_names),
-        (flag::LOOPBACK_DNS, !proxy.redirect),
+        (flag::LOOPBACK_DNS, !proxy.redirect && !place.host_network),
         (flag::QUARANTINE, place.quarantined),
         (flag::REWRITES_PACKETS, place.rewrites_packets),
     ];

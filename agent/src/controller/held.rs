@@ -144,6 +144,7 @@ impl Held {
             listeners: self.serving.as_ref().map_or(Listeners::zeroed(), |serving| serving.ports),
             addresses: &self.addresses,
             uids: ranges.as_deref().unwrap_or_default(),
+            host_network: self.facts.host_network || workload.host_network,
             exemption,
             executable: self
                 .proxy

@@ -59,9 +59,13 @@ impl Datapath {
 
     /// Opens the ring buffer. Only one agent at a time may read it.
     pub fn events(&self) -> Result<RingBuf<MapData>> {
-        let data = MapData::from_pin(self.pins.map("EVENTS"))?;
-        Ok(aya::maps::Map::RingBuf(data).try_into()?)
+        events(&self.pins)
     }
+}
+
+/// As [`Datapath::events`], for a caller that has given the datapath away.
+pub fn events(pins: &Pins) -> Result<RingBuf<MapData>> {
+    Ok(aya::maps::Map::RingBuf(MapData::from_pin(pins.map("EVENTS"))?).try_into()?)
 }
 
 /// Parses the embedded object, and ties it to the pinned maps, which it creates if need be.

@@ -37,6 +37,11 @@ pub async fn read(
     }
 }
 
+/// Reads what is left, once [`read`] has been stopped.
+pub fn drain(node: &Node, mut ring: RingBuf<MapData>) {
+    while ring.next().map(|record| handle(node, &record)).is_some() {}
+}
+
 fn handle(node: &Node, record: &[u8]) {
     let find = |id| node.sandboxes.read().get(&CgroupId(id)).cloned();
     if let Ok(raw) = bytemuck::try_pod_read_unaligned::<culvert_ebpf::Event>(record) {

@@ -24,19 +24,23 @@ impl fmt::Display for CgroupId {
     }
 }
 
-/// Finds the v2 tree at `given`, or under it on a hybrid host, and checks that it is of use.
-pub fn find_root(given: &Path) -> Result<PathBuf> {
+/// Finds the v2 tree at `given`, or under it on a hybrid host.
+pub fn find_tree(given: &Path) -> Result<PathBuf> {
     let is_v2 = |path: &PathBuf| {
         statfs(path).is_ok_and(|found| found.filesystem_type() == CGROUP2_SUPER_MAGIC)
     };
-    let root =
-        [given.to_owned(), given.join("unified")].into_iter().find(is_v2).with_context(|| {
-            format!(
-                "there is no cgroup v2 tree at {}: boot the node with \
+    [given.to_owned(), given.join("unified")].into_iter().find(is_v2).with_context(|| {
+        format!(
+            "there is no cgroup v2 tree at {}: boot the node with \
              systemd.unified_cgroup_hierarchy=1, or name the v2 mount with --cgroup-root",
-                given.display()
-            )
-        })?;
+            given.display()
+        )
+    })
+}
+
+/// As [`find_tree`], for an agent, which must see more than its own cgroup.
+pub fn find_root(given: &Path) -> Result<PathBuf> {
+    let root = find_tree(given)?;
     // The node's real root has no `cgroup.type`.
     let top = Cgroup::at(root.clone())?;
     let only_us = root.join("cgroup.type").exists()

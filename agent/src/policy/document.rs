@@ -60,6 +60,20 @@ impl Policy {
         &self.selector.cgroups
     }
 
+    pub fn has_proxy(&self) -> bool {
+        self.proxy.is_some()
+    }
+
+    /// The same rules for `culvert run`: they select its cgroup alone, and exempt nobody in it.
+    pub fn for_command(self, cgroup: &CgroupPattern) -> Self {
+        Self {
+            namespace: None,
+            selector: Selector { cgroups: vec![cgroup.clone()], ..Selector::default() },
+            proxy: self.proxy.map(|proxy| Proxy { container: None, executable: None, ..proxy }),
+            ..self
+        }
+    }
+
     pub(super) fn read(document: Field<'_>) -> Result<Self, Error> {
         const TOP: &[&str] = &["apiVersion", "kind", "metadata", "spec", "status"];
         let top = document.mapping()?;

@@ -128,3 +128,9 @@ pub fn musl_client(lab: &Lab) -> Result<&'static str> {
     culvert_tests::run(compile.arg(lab.shared()))?.success()?;
     Ok("/shared/fetch")
 }
+
+/// Runs a `culvert` command against the lab's agent. No argument holds a blank.
+pub fn command(lab: &Lab, line: &str) -> Result<culvert_tests::Output> {
+    let words: Vec<_> = line.split_whitespace().collect();
+    culvert_tests::run(lab.culvert(words[0])?.args(&words[1..]))
+}

@@ -1,0 +1,134 @@
+//! File systems that are mounted nowhere, and the command's view of those that are.
+
+use std::ffi::{CStr, OsString};
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use nix::mount::{MsFlags, mount};
+use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, PROC_SUPER_MAGIC, statfs};
+
+/// The C library asks these daemons for names before it sends a question that the hooks could see.
+const NAME_SERVICES: [&str; 2] = ["/run/systemd/resolve/io.systemd.Resolve", "/run/nscd/socket"];
+
+/// A new file system that only root can enter. It ends with its last holder.
+pub struct Private(OwnedFd);
+
+impl Private {
+    pub fn new(kind: &CStr) -> Result<Self> {
+        const FSCONFIG_SET_STRING: u32 = 1;
+        const FSCONFIG_CMD_CREATE: u32 = 6;
+        const CLOEXEC: u32 = 1;
+        // SAFETY: each pointer is null or a C string, and `fsopen` and `fsmount` return new descriptors.
+        let make = || unsafe {
+            let own = |fd| Errno::result(fd).map(|fd| OwnedFd::from_raw_fd(fd as RawFd));
+            let context = own(libc::syscall(libc::SYS_fsopen, kind.as_ptr(), CLOEXEC))?;
+            let (fd, none) = (context.as_raw_fd(), std::ptr::null());
+            for (command, key, value) in [
+                (FSCONFIG_SET_STRING, c"mode".as_ptr(), c"700".as_ptr()),
+                (FSCONFIG_CMD_CREATE, none, none),
+            ] {
+                Errno::result(libc::syscall(libc::SYS_fsconfig, fd, command, key, value, 0))?;
+            }
+            own(libc::syscall(libc::SYS_fsmount, fd, CLOEXEC, 0))
+        };
+        make()
+            .map(Self)
+            .with_context(|| format!("cannot make a {} file system", kind.to_string_lossy()))
+    }
+
+    pub fn path(&self) -> PathBuf {
+        path_of(&self.0)
+    }
+
+    fn attach(&self, target: &Path) -> io::Result<()> {
+        const BOTH_BY_DESCRIPTOR: u32 = 0x04 | 0x40;
+        let (target, empty) = (File::open(target)?, c"".as_ptr());
+        let (from, to) = (self.0.as_raw_fd(), target.as_raw_fd());
+        // SAFETY: both paths are C strings.
+        let moved = unsafe {
+            libc::syscall(libc::SYS_move_mount, from, empty, to, empty, BOTH_BY_DESCRIPTOR)
+        };
+        Ok(Errno::result(moved).map(drop)?)
+    }
+}
+
+fn path_of(file: &impl AsRawFd) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
+/// Rearranges a new mount namespace so that no path leads to another cgroup or to a process outside.
+pub fn seal(cgroup: &Path, pins: &Private) -> Result<()> {
+    let change = |source: Option<&Path>, target: &Path, kind: Option<&str>, flags| {
+        mount(source, target, kind, flags, None::<&str>)
+            .with_context(|| format!("cannot mount over {}", target.display()))
+    };
+    change(None, "/".as_ref(), None, MsFlags::MS_REC | MsFlags::MS_SLAVE)?;
+    let (table, own) = (fs::read("/proc/self/mountinfo")?, File::open(cgroup)?);
+    let inert = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
+    let is = |path: &Path, kind| statfs(path).is_ok_and(|found| found.filesystem_type() == kind);
+
+    // Read-only would not do: `clone3` moves into any cgroup folder that the user owns and can open.
+    let mut pins = Some(pins);
+    for (_, point) in
+        mounted(&table, b"cgroup2").filter(|(_, point)| is(point, CGROUP2_SUPER_MAGIC))
+    {
+        // Hidden here, they last as long as any process in this namespace.
+        pins.take().map(|pins| pins.attach(&point)).transpose().context("cannot mount the pins")?;
+        change(Some(&path_of(&own)), &point, None, MsFlags::MS_BIND)?;
+        change(
+            None,
+            &point,
+            None,
+            MsFlags::MS_BIND | MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY | inert,
+        )?;
+    }
+    for (_, point) in
+        mounted(&table, b"proc").filter(|(whole, point)| *whole && is(point, PROC_SUPER_MAGIC))
+    {
+        change(Some("proc".as_ref()), &point, Some("proc"), inert)?;
+    }
+    for socket in NAME_SERVICES.map(Path::new).into_iter().filter(|socket| socket.exists()) {
+        change(Some("/dev/null".as_ref()), socket, None, MsFlags::MS_BIND)?;
+    }
+    if is(".".as_ref(), CGROUP2_SUPER_MAGIC) || is(".".as_ref(), PROC_SUPER_MAGIC) {
+        std::env::set_current_dir("/")?;
+    }
+    Ok(())
+}
+
+/// Where file systems of one kind are mounted, and whether it is their root that is.
+fn mounted<'a>(table: &'a [u8], kind: &'a [u8]) -> impl Iterator<Item = (bool, PathBuf)> + 'a {
+    table.split(|byte| *byte == b'\n').filter_map(move |line| {
+        let mut fields = line.split(|byte| *byte == b' ');
+        let (root, point) = (fields.nth(3)?, fields.next()?);
+        let found = fields.skip_while(|field| *field != b"-").nth(1)?;
+        (found == kind).then(|| (root == b"/", OsString::from_vec(unescape(point)).into()))
+    })
+}
+
+/// The table writes a blank, a tab, a line break and a backslash in octal.
+fn unescape(field: &[u8]) -> Vec<u8> {
+    let mut parts = field.split(|byte| *byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for (digits, rest) in parts.filter_map(|part| part.split_at_checked(3)) {
+        bytes.push(digits.iter().fold(0, |byte: u8, digit| byte << 3 | digit & 7));
+        bytes.extend(rest);
+    }
+    bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mount_point_with_a_blank_is_found() {
+        let table = b"9 1 0:5 /x /a\\040b rw shared:2 - cgroup2 none rw\n8 1 0:4 / /proc rw - proc cgroup2 rw\n";
+        assert_eq!(mounted(table, b"cgroup2").collect::<Vec<_>>(), [(false, "/a b".into())]);
+    }
+}
