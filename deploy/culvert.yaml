@@ -947,7 +947,7 @@ spec:
             - {name: CULVERT_NRI_SOCKET, value: "/var/run/nri/nri.sock"}
           readinessProbe:
             httpGet: {path: /readyz, port: 9464}
-            periodSeconds: 5
+            periodSeconds: 3
             timeoutSeconds: 5
           # A restart cuts relayed connections, so it takes two minutes of silence.
           livenessProbe:

@@ -48,13 +48,13 @@ securityContext:
   capabilities:
     drop: [ALL]
     add:
-      # Loads programs, and enters pods' network namespaces to open the relay's sockets.
+      # Loads and attaches programs, and enters pods' network namespaces to open the relay's sockets.
       - SYS_ADMIN
-      # Attaches programs to pods' cgroups and interfaces.
+      # Attaches the guard to the node's ends of pods' interfaces.
       - NET_ADMIN
       # Reads other users' /proc/PID entries, and reaches the runtime through /proc/1/root.
       - SYS_PTRACE
-      # Opens the parts of /proc/PID, and the files below it, that only their owner may read.
+      # Lists a proxy's descriptors, to see that it listens.
       - DAC_READ_SEARCH
   seccompProfile:
     type: RuntimeDefault

@@ -5,12 +5,13 @@
 
 use std::io;
 use std::net::{Ipv4Addr, UdpSocket};
-use std::process::ExitCode;
-use std::thread::sleep;
+use std::process::{self, ExitCode};
+use std::thread::{self, sleep};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use culvert_ebpf::gate;
+use nix::sys::signal::{SigSet, Signal};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -24,6 +25,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+    fail_when_told_to_stop()?;
     let began = Instant::now();
     let mut said = "";
     loop {
@@ -51,6 +53,15 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         sleep((waited / 10).clamp(Duration::from_millis(5), Duration::from_millis(500)));
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// A container's first process ignores signals unless it asks for them, which would keep a deleted
+/// pod for its whole grace period.
+fn fail_when_told_to_stop() -> nix::Result<()> {
+    let signals = Signal::SIGTERM | Signal::SIGINT;
+    SigSet::thread_block(&signals)?;
+    thread::spawn(move || signals.wait().map(|signal| process::exit(128 + signal as i32)));
+    Ok(())
 }
 
 /// The connect hook answers by changing the port. Without it, the port stays as it was asked.

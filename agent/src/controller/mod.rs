@@ -188,6 +188,9 @@ impl Controller {
                     let _ = done.send(self.may_start(&key));
                 }
             }
+            Update::Source { name, up } => {
+                self.cx.node.metrics.source_up.with_label_values(&[name]).set(up.into());
+            }
             Update::Gone { key } => {
                 if let Some(tracked) = self.tracked.get_mut(&key) {
                     tracked.gone = true;

@@ -18,6 +18,7 @@ use crate::status::Overview;
 pub struct Metrics {
     registry: Registry,
     pub policy_errors: IntGaugeVec,
+    pub source_up: IntGaugeVec,
     pub policy_reloads: IntCounter,
     pub apply_errors: IntCounter,
     pub repairs: IntCounter,
@@ -56,6 +57,11 @@ impl Metrics {
                 "culvert_policy_errors",
                 "Policies that are invalid now. Their last good versions apply.",
                 &["origin"],
+            )?,
+            source_up: gauges(
+                "culvert_source_up",
+                "Whether a watch on the API server, CRI or NRI works.",
+                &["source"],
             )?,
             policy_reloads: counter(
                 "culvert_policy_reloads_total",

@@ -16,6 +16,7 @@ pub struct Feed {
     failures: (UnboundedSender<anyhow::Error>, UnboundedReceiver<anyhow::Error>),
     policies: BTreeMap<Origin, (Vec<Arc<Policy>>, usize)>,
     workloads: BTreeMap<String, Box<Workload>>,
+    sources: BTreeMap<String, bool>,
     synced: bool,
     replay: VecDeque<Update>,
 }
@@ -23,8 +24,8 @@ pub struct Feed {
 impl Default for Feed {
     fn default() -> Self {
         let ((sender, updates), failures) = (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-        let (policies, workloads, synced, replay) = Default::default();
-        Self { sender, updates, failures, policies, workloads, synced, replay }
+        let (policies, workloads, sources, synced, replay) = Default::default();
+        Self { sender, updates, failures, policies, workloads, sources, synced, replay }
     }
 }
 
@@ -52,8 +53,13 @@ impl Feed {
         });
         let workloads = self.workloads.values().cloned();
         let workloads = workloads.map(|workload| Update::Workload { workload, done: None });
-        self.replay =
-            policies.chain(workloads).chain(self.synced.then_some(Update::Synced)).collect();
+        let sources =
+            self.sources.clone().into_iter().map(|(name, up)| Update::Source { name, up });
+        self.replay = policies
+            .chain(workloads)
+            .chain(sources)
+            .chain(self.synced.then_some(Update::Synced))
+            .collect();
     }
 
     /// An error is a source's last word. Nothing is lost if this is cancelled.
@@ -100,6 +106,7 @@ impl Feed {
             }
             Update::Gone { key } => drop(self.workloads.remove(key)),
             Update::Synced => self.synced = true,
+            Update::Source { name, up } => drop(self.sources.insert(name.clone(), *up)),
         }
     }
 }

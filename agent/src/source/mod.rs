@@ -36,6 +36,8 @@ pub enum Update {
     Gone { key: String },
     /// Kubernetes has reported every policy and every running pod at least once.
     Synced,
+    /// Whether a watch or a socket that the agent learns from works now.
+    Source { name: String, up: bool },
 }
 
 /// A pod, or anything else that may be selected as one sandbox.

@@ -115,7 +115,7 @@ spec:
           {{- end }}
           readinessProbe:
             httpGet: {path: /readyz, {{ $port }}}
-            periodSeconds: 5
+            periodSeconds: 3
             timeoutSeconds: 5
           # A restart cuts relayed connections, so it takes two minutes of silence.
           livenessProbe:

@@ -24,12 +24,15 @@ fn an_agent_that_restarts_without_the_api_server_goes_by_what_was_last_known() -
 
     space.stop(Daemon::ApiServer)?;
     space.node.crash_agent()?;
+    space.node.wait_for_source("pods", false)?;
     space.pod("box").check_enforced()?;
     check_a_new_static_pod_is_held(&space)?;
 
     space.restart_daemons()?;
     space.enforce_with(json!({"allow": [space.way_out()]}))?;
-    eventually(|| space.pod("box").dial_outside())
+    eventually(|| space.pod("box").dial_outside())?;
+    space.node.wait_for_source("pods", true)?;
+    space.node.wait_for_source("egresspolicies", true)
 }
 
 /// Only a static pod can start while the API server is away.

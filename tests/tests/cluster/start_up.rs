@@ -1,11 +1,11 @@
 //! The moment between a pod's start and its enforcement.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use culvert_tests::cluster::Daemon;
 use serde_json::{Value, json};
 
 use crate::policies::claiming;
-use crate::support::{Space, container, eventually};
+use crate::support::{Space, container};
 
 const PODS: usize = 50;
 const EXIT: &str = "/status/containerStatuses/0/state/terminated/exitCode";
@@ -69,6 +69,19 @@ fn a_proxy_is_exempt_from_its_first_dial() -> Result<()> {
 }
 
 #[test]
+fn without_nri_a_proxy_is_found_through_cri() -> Result<()> {
+    let mut space = Space::alone()?;
+    space.configure(&["runtime.nri.enabled=false"])?;
+    space.enforce()?;
+    for (name, shared) in [("apart", false), ("shared", true)] {
+        let mut pod = space.sandbox(name);
+        pod["spec"]["shareProcessNamespace"] = shared.into();
+        space.start(pod)?.check_enforced()?;
+    }
+    Ok(())
+}
+
+#[test]
 fn nri_refuses_a_pod_that_it_cannot_enforce_and_no_other() -> Result<()> {
     let mut space = Space::alone()?;
     space.enforce_with(
@@ -87,6 +100,9 @@ fn nri_refuses_a_pod_that_it_cannot_enforce_and_no_other() -> Result<()> {
     assert_eq!(space.wait_for_pods(1, EXIT)?, [0]);
 
     space.configure(&[])?;
+    space.node.wait_for_source("pods", true)?;
+    space.node.wait_for_source("clusteregresspolicies", true)?;
+    space.node.wait_for_source("egresspolicies", true)?;
     space.start(claiming(&space, "box", true))?.check_enforced()
 }
 
@@ -96,12 +112,9 @@ fn the_plugin_comes_back_after_the_runtime_restarts() -> Result<()> {
     space.enforce()?;
     space.start(space.sandbox("before"))?;
     space.stop(Daemon::Containerd)?;
+    space.node.wait_for_source("nri", false)?;
     space.restart_daemons()?;
-    eventually(|| {
-        let log = space.node.log(Daemon::Containerd);
-        let since = log.rsplit("starting containerd").next().unwrap_or_default();
-        Ok(ensure!(since.contains("10-culvert"), "the plugin has not registered"))
-    })?;
+    space.node.wait_for_nri()?;
     space.pod("before").check_enforced()?;
     space.start(space.sandbox("after"))?.check_enforced()
 }

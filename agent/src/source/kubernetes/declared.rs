@@ -24,6 +24,7 @@ pub struct Spec {
     host_network: bool,
     #[serde(rename = "hostPID")]
     host_pid: bool,
+    share_process_namespace: bool,
     host_users: Option<bool>,
     runtime_class_name: String,
     restart_policy: String,
@@ -104,6 +105,9 @@ pub struct Meta {
 pub struct Shape {
     pub host_network: bool,
     pub host_pid: bool,
+    /// Its containers have one PID namespace between them.
+    #[serde(default)]
+    pub shared_pid: bool,
     pub own_users: bool,
     pub runtime: String,
 }
@@ -155,6 +159,7 @@ impl Declared {
             shape: Shape {
                 host_network: spec.host_network,
                 host_pid: spec.host_pid,
+                shared_pid: spec.share_process_namespace,
                 own_users: spec.host_users == Some(false),
                 runtime: spec.runtime_class_name,
             },
@@ -243,6 +248,7 @@ mod tests {
         let shape = Shape {
             host_network: false,
             host_pid: true,
+            shared_pid: false,
             own_users: true,
             runtime: "gvisor".into(),
         };

@@ -276,6 +276,10 @@ impl Node {
         }
     }
 
+    pub fn report_source(&self, name: &str, up: bool) {
+        self.send(Update::Source { name: name.into(), up });
+    }
+
     /// A controller that has stopped needs no news.
     fn send(&self, update: Update) {
         self.outlets.updates.send(update).ok();

@@ -51,6 +51,7 @@ impl Bench {
             Update::Policies { .. } => "policies".into(),
             Update::Workload { workload, .. } => workload.identity.cgroup.unwrap_or(workload.key),
             Update::Gone { key } => format!("gone {key}"),
+            Update::Source { name, .. } => name,
             Update::Synced => "synced".into(),
         };
         updates.map(describe).collect()

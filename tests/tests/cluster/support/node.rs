@@ -89,22 +89,22 @@ impl Node {
         Ok(items(&self.get_json(&format!("-n {AGENT_NAMESPACE} pods {AGENTS}"))?["items"]).to_vec())
     }
 
-    /// Waits until the agent's last word about NRI is that it has registered.
     pub fn wait_for_nri(&self) -> Result<()> {
-        eventually(|| {
-            let log = self.agent_log();
-            let last = log.lines().rfind(|line| line.contains("NRI"));
-            ensure!(last.is_some_and(|line| line.contains("registered with NRI")), "{log}");
-            Ok(())
-        })
+        self.wait_for_source("nri", true)
     }
 
-    /// The newest agent's standard error, read from the node so that it needs no API server.
+    /// Waits until the agent says that one of its sources works, or that it does not.
+    pub fn wait_for_source(&self, name: &str, up: bool) -> Result<()> {
+        let series = format!(r#"culvert_source_up{{source="{name}"}} {}"#, u8::from(up));
+        eventually(|| Ok(ensure!(self.ask_agent("/metrics")?.contains(&series), "no {series}")))
+    }
+
+    /// The end of the newest agent's standard error, read from the node so that it needs no API server.
     pub fn agent_log(&self) -> String {
         let newest = format!("$(ls -t /var/log/pods/{AGENT_NAMESPACE}_*/*/*.log | head -n 1)");
         let log = self.run(
             "sh",
-            &["-c", &format!("grep ' stderr ' \"{newest}\" | tail -n 500 | cut -d ' ' -f 4-")],
+            &["-c", &format!("grep ' stderr ' \"{newest}\" | tail -n 30 | cut -d ' ' -f 4-")],
         );
         log.unwrap_or_else(|error| error.to_string())
     }

@@ -236,9 +236,7 @@ impl Space {
 impl Drop for Space {
     fn drop(&mut self) {
         // The harness shows this only if the test has failed.
-        let log = self.node.agent_log();
-        let lines: Vec<_> = log.lines().collect();
-        println!("The agent's log ends:\n{}", lines[lines.len().saturating_sub(30)..].join("\n"));
+        println!("The agent's log ends:\n{}", self.node.agent_log());
         if let Err(error) = self.tidy() {
             println!("The node could not be put right: {error:#}");
         }

@@ -136,6 +136,7 @@ impl Client {
         let shape = Shape {
             host_network: options.network == wire::NAMESPACE_OF_NODE,
             host_pid: options.pid == wire::NAMESPACE_OF_NODE,
+            shared_pid: options.pid == wire::NAMESPACE_OF_POD,
             own_users: options.users.is_some_and(|users| users.mode == wire::NAMESPACE_OF_POD),
             runtime: String::new(),
         };

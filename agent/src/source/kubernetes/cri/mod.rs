@@ -8,6 +8,7 @@ mod info;
 mod wire;
 
 use std::collections::{BTreeSet, HashMap};
+use std::fs;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -23,7 +24,7 @@ use super::Options;
 use super::declared::Shape;
 use super::host::Host;
 use super::node::Shared;
-use super::observed::Phase;
+use super::observed::{Instance, Observed, Phase};
 use super::progress::Answer;
 
 const RELIST: Duration = Duration::from_secs(10);
@@ -42,6 +43,7 @@ pub async fn follow(
             Ok(client) => {
                 info!(runtime = client.runtime, socket = %client.socket.display(), "connected to CRI");
                 reported.clear();
+                node.lock().report_source("cri", true);
                 let runtime = Runtime { client, host: options.host(), node };
                 tokio::select! {
                     error = runtime.relist() => error,
@@ -55,6 +57,7 @@ pub async fn follow(
             warn!("without CRI, static pods are not seen and a proxy may be exempt late: {error}");
             reported = error;
         }
+        node.lock().report_source("cri", false);
         node.lock().advance(|progress| progress.runtime.fail());
         sleep(RECONNECT).await;
         while questions.try_recv().is_ok() {}
@@ -102,10 +105,47 @@ impl Runtime<'_> {
     async fn chase(&self, uid: String, again: Arc<Notify>) -> String {
         let mut pause = CHASE.0;
         while self.refresh(Some(&uid)).await.is_ok() && !self.settled(&uid) && pause < CHASE.1 {
+            self.catch_first_processes(&uid).await;
             pause =
                 if timeout(pause, again.notified()).await.is_ok() { CHASE.0 } else { pause * 2 };
         }
         uid
+    }
+
+    /// In a shared PID namespace a proxy is known only by its process id, which containerd's CRI
+    /// tells once the container runs: too late for its first dial. runc writes it down sooner.
+    async fn catch_first_processes(&self, uid: &str) {
+        let tasks = self.client.socket.with_file_name("io.containerd.runtime.v2.task/k8s.io");
+        for (name, id) in self.starting_in_shared_namespace(uid) {
+            let (bundle, began) = (self.host.locate(&tasks.join(&id)), Instant::now());
+            while bundle.exists() && began.elapsed() < CHASE.1 {
+                let written = fs::read_to_string(bundle.join("init.pid"));
+                if let Some(pid) = written.ok().and_then(|text| text.trim().parse().ok()) {
+                    self.amend(uid, &name, &id, |instance| instance.pid = Some(pid));
+                    break;
+                }
+                sleep(Duration::from_millis(1)).await;
+            }
+        }
+    }
+
+    fn starting_in_shared_namespace(&self, uid: &str) -> Vec<(String, String)> {
+        let node = self.node.lock();
+        let shared = |pod: &&Observed| pod.sandbox.as_ref().is_some_and(|one| one.shape.shared_pid);
+        (node.observed(uid).filter(shared).iter())
+            .flat_map(|pod| &pod.instances)
+            .filter(|(_, instance)| instance.phase == Phase::Created && instance.pid.is_none())
+            .map(|(name, instance)| (name.clone(), instance.id.clone()))
+            .collect()
+    }
+
+    /// Changes an instance, unless a newer one has taken its place.
+    fn amend(&self, uid: &str, name: &str, id: &str, change: impl FnOnce(&mut Instance)) {
+        self.node.lock().observe(uid, |pod| {
+            if let Some(instance) = pod.instances.get_mut(name).filter(|known| known.id == id) {
+                change(instance);
+            }
+        });
     }
 
     fn settled(&self, uid: &str) -> bool {
@@ -150,13 +190,9 @@ impl Runtime<'_> {
         let mut outcome = Ok(());
         for (name, id) in wanted {
             match self.client.container(id.clone()).await {
-                Ok(info) => self.node.lock().observe(uid, |pod| {
-                    if let Some(instance) =
-                        pod.instances.get_mut(&name).filter(|known| known.id == id)
-                    {
-                        instance.pid = info.pid().or(instance.pid);
-                        instance.privileges = info.privileges();
-                    }
+                Ok(info) => self.amend(uid, &name, &id, |instance| {
+                    instance.pid = info.pid().or(instance.pid);
+                    instance.privileges = info.privileges();
                 }),
                 Err(error) => outcome = Err(error),
             }

@@ -34,6 +34,7 @@ pub(super) async fn connect(options: &Options) -> anyhow::Result<UnixStream> {
 pub(super) async fn serve(options: &Options, node: &Shared) {
     // A plugin that knows no policies would wave every pod through, even on a node that is set to
     // hold pods while the plugin is absent.
+    node.lock().report_source("nri", false);
     let mut progress = node.lock().progress.subscribe();
     progress.wait_for(|progress| progress.knows_policies()).await.ok();
 
@@ -45,6 +46,7 @@ pub(super) async fn serve(options: &Options, node: &Shared) {
         if plugin.registered || error != reported {
             warn!("without NRI, only `culvert gate` holds a pod until it is enforced: {error}");
             reported = error;
+            node.lock().report_source("nri", false);
         }
         pause = if plugin.registered { RECONNECT.0 } else { RECONNECT.1.min(pause * 2) };
         sleep(pause).await;
@@ -118,6 +120,7 @@ impl Plugin<'_> {
                 let more = wire::Synchronize::decode(payload)?.more;
                 if !more {
                     self.registered = true;
+                    self.node.lock().report_source("nri", true);
                     info!("registered with NRI");
                 }
                 return success(wire::Synchronized { more }.encode_to_vec());
