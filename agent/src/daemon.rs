@@ -11,7 +11,7 @@ mod term;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use tokio::runtime::{Builder, Handle};
@@ -108,6 +108,7 @@ pub fn run(options: Options) -> Result<()> {
         http: None,
     };
     *agent.overview.problem.write() = Some("the agent is starting".into());
+    main.spawn(beat(Arc::clone(&agent.overview), agent.options.timing.stall_timeout));
     let result = main.block_on(async {
         let in_charge = watch::Sender::new(false);
         let stop = stop_signal(grace, in_charge.subscribe())?;
@@ -119,6 +120,14 @@ pub fn run(options: Options) -> Result<()> {
     agent.unwritten.drain(FLUSH);
     [traffic, side, main].into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
     result.inspect(|()| tracing::info!("stopped; enforcement stays until `culvert cleanup`"))
+}
+
+/// Runs on the controller's thread, and so stops when that is stuck.
+async fn beat(overview: Arc<Overview>, patience: Duration) {
+    loop {
+        *overview.alive_until.write() = Some(Instant::now() + patience);
+        tokio::time::sleep(patience / 4).await;
+    }
 }
 
 /// Ready when the agent is to stop. SIGTERM leaves one that is in charge `grace` to hand over.

@@ -62,12 +62,13 @@ pub async fn serve(listener: TcpListener, overview: Arc<Overview>, metrics: Arc<
 }
 
 fn respond(path: &str, overview: &Overview, metrics: &Metrics) -> Response<String> {
+    let probe = |result: Result<(), String>| match result {
+        Ok(()) => (StatusCode::OK, "ok\n".to_owned()),
+        Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause + "\n"),
+    };
     let (status, body) = match path {
-        "/healthz" => (StatusCode::OK, "ok\n".to_owned()),
-        "/readyz" => match overview.readiness() {
-            Ok(()) => (StatusCode::OK, "ok\n".to_owned()),
-            Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause + "\n"),
-        },
+        "/healthz" => probe(overview.health()),
+        "/readyz" => probe(overview.readiness()),
         "/metrics" => match metrics.render(overview) {
             Ok(text) => (StatusCode::OK, text),
             Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error}\n")),

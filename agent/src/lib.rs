@@ -21,6 +21,7 @@ pub mod handover;
 pub mod host;
 pub mod http;
 pub mod limits;
+pub mod log;
 pub mod metrics;
 pub mod node;
 pub mod policy;

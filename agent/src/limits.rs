@@ -4,7 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use clap::builder::RangedU64ValueParser;
+use culvert_ebpf::MAX_RULE_ENTRIES;
 use parking_lot::Mutex;
+
+const NODE: &str = "Limits for the node";
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 #[command(next_help_heading = "Limits for each sandbox")]
@@ -29,6 +33,16 @@ pub struct Limits {
     #[arg(long, env = "CULVERT_HANDSHAKE_TIMEOUT", value_name = "SECONDS", default_value = "30")]
     #[arg(value_parser = seconds)]
     pub handshake_timeout: Duration,
+
+    /// Mebibytes of unread data in relayed connections. A sandbox may hold as much as is still free
+    #[arg(long, env = "CULVERT_MAX_BUFFERED", value_name = "MIB", default_value_t = 256)]
+    #[arg(help_heading = NODE, value_parser = RangedU64ValueParser::<usize>::new().range(1..=1 << 20))]
+    pub max_buffered: usize,
+
+    /// Entries in each of the two rule maps. Maps that are pinned already keep their size
+    #[arg(long, env = "CULVERT_MAX_RULE_ENTRIES", value_name = "N", help_heading = NODE)]
+    #[arg(default_value_t = MAX_RULE_ENTRIES as u32, value_parser = clap::value_parser!(u32).range(1..))]
+    pub max_rule_entries: u32,
 }
 
 /// Parses a positive number of seconds, for a flag.
@@ -43,9 +57,9 @@ pub fn seconds(text: &str) -> Result<Duration, String> {
 #[derive(Clone, Debug, Default)]
 pub struct Gauge(Arc<AtomicUsize>);
 
-/// One of them, until it is dropped.
+/// Some of them, until it is dropped.
 #[derive(Debug)]
-pub struct Permit(Gauge);
+pub struct Permit(Gauge, usize);
 
 impl Gauge {
     pub fn get(&self) -> usize {
@@ -55,7 +69,7 @@ impl Gauge {
     /// `None` if `limit` are in use already.
     pub fn take(&self, limit: usize) -> Option<Permit> {
         let room = self.0.fetch_update(Relaxed, Relaxed, |used| (used < limit).then_some(used + 1));
-        room.ok().map(|_| Permit(self.clone()))
+        room.ok().map(|_| Permit(self.clone(), 1))
     }
 
     /// Blocks until none is in use, or for `patience`.
@@ -69,13 +83,26 @@ impl Gauge {
     /// One more, whatever the limit.
     pub fn force(&self) -> Permit {
         self.0.fetch_add(1, Relaxed);
-        Permit(self.clone())
+        Permit(self.clone(), 1)
+    }
+
+    /// None yet: see [`Permit::resize`].
+    pub fn share(&self) -> Permit {
+        Permit(self.clone(), 0)
+    }
+}
+
+impl Permit {
+    /// Stands for `amount` from now on, and returns what it stood for.
+    pub fn resize(&mut self, amount: usize) -> usize {
+        self.0.0.fetch_add(amount.wrapping_sub(self.1), Relaxed);
+        std::mem::replace(&mut self.1, amount)
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.0.0.fetch_sub(1, Relaxed);
+        self.0.0.fetch_sub(self.1, Relaxed);
     }
 }
 

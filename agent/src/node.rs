@@ -25,6 +25,8 @@ pub struct Node {
     /// Relayed connections over all sandboxes, and how many the descriptor limit has room for.
     pub connections: Gauge,
     pub connection_budget: usize,
+    /// Bytes that wait in the relay's sockets, over all sandboxes.
+    pub buffered: Gauge,
     /// By cgroup, for the kernel's events. A released sandbox stays until its last ones are read.
     pub sandboxes: RwLock<HashMap<CgroupId, Arc<Sandbox>>>,
     /// What the agent before this one handed over, until each sandbox is served again.

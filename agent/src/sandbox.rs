@@ -34,6 +34,8 @@ pub struct Usage {
     pub connections: Gauge,
     pub handshakes: Gauge,
     pub pipes: Gauge,
+    /// In bytes.
+    pub buffered: Gauge,
     pub questions: Rate,
     pub events: Rate,
 }

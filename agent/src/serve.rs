@@ -213,6 +213,7 @@ fn bind(netns: &Netns, address: IpAddr, wanted: Port, kind: Type) -> io::Result<
             // Accepted sockets inherit these. If the agent dies they are reset, so that a stream
             // that was cut short cannot pass for a whole one.
             socket.set_tcp_nodelay(true)?;
+            relay::buffers::limit_unsent(&socket)?;
             socket.set_linger(Some(Duration::ZERO))?;
         }
         socket.bind(&address.into())?;

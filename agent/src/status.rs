@@ -5,6 +5,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
@@ -98,11 +99,24 @@ pub struct Overview {
     pub entries: RwLock<BTreeMap<String, Entry>>,
     /// What keeps the agent from working at all, and its remedy.
     pub problem: RwLock<Option<String>>,
+    /// The controller's thread keeps moving this on. Once it has passed, that thread is stuck.
+    pub alive_until: RwLock<Option<Instant>>,
 }
 
 impl Overview {
+    pub fn health(&self) -> Result<(), String> {
+        match *self.alive_until.read() {
+            Some(until) if until < Instant::now() => {
+                Err("the controller is stuck, so new sandboxes and policies are not followed"
+                    .into())
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Ready means that every running, selected sandbox is being served.
     pub fn readiness(&self) -> Result<(), String> {
+        self.health()?;
         if let Some(problem) = self.problem.read().clone() {
             return Err(problem);
         }

@@ -42,6 +42,7 @@ pub enum Counter {
     LimitHandshakes,
     LimitNames,
     LimitDnsRate,
+    LimitBuffers,
 }
 
 #[repr(C)]

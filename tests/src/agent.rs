@@ -152,6 +152,16 @@ impl Agent {
         })
     }
 
+    /// Waits until `/readyz` answers with `code`, and returns what it says.
+    pub fn wait_for_readiness(&self, code: u16, text: &str) -> Result<String> {
+        let mut last = None;
+        let waited = wait_for(&format!("/readyz to answer {code} {text}"), || {
+            last = self.get("/readyz").ok();
+            Ok(last.clone().filter(|(found, body)| *found == code && body.contains(text)))
+        });
+        Ok(waited.with_context(|| format!("it last answered {last:?}"))?.1)
+    }
+
     pub fn wait_until_up(&mut self) -> Result<()> {
         wait_until("the agent to answer", || {
             self.process.ensure_running()?;

@@ -20,6 +20,7 @@
 //! ```
 
 mod agent;
+pub mod bpf;
 mod cgroup;
 pub mod cluster;
 mod container;

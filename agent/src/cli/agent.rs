@@ -12,6 +12,7 @@ use super::places::{CgroupRoot, PinDir, StateDir};
 use crate::controller::Timing;
 use crate::daemon::{self, Options, Succession};
 use crate::limits::Limits;
+use crate::log::Log;
 use crate::source::kubernetes;
 
 const DEFAULT_POLICY: &str = "/etc/culvert/policies";
@@ -55,8 +56,17 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let logs = tracing_subscriber::fmt().with_env_filter(EnvFilter::try_new(&args.log)?);
-    logs.with_writer(std::io::stderr).with_ansi(colour).with_target(false).init();
+    let log = Log::start(std::io::stderr())?;
+    let writer = log.clone();
+    logs.with_writer(move || writer.clone()).with_ansi(colour).with_target(false).init();
+    match (serve(args), log.finish()) {
+        // Printing the error would wait for ever.
+        (Err(_), false) => Ok(ExitCode::FAILURE),
+        (result, _) => result,
+    }
+}
 
+fn serve(args: Args) -> Result<ExitCode> {
     let mut policies = args.policy;
     if policies.is_empty() && Path::new(DEFAULT_POLICY).exists() {
         policies.push(DEFAULT_POLICY.into());

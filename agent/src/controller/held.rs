@@ -97,7 +97,7 @@ impl Held {
         // A cgroup that went away under the pass is no failure. It is about to be released.
         if !self.failures.is_empty() && self.failures != before && self.cgroup.exists() {
             cx.node.metrics.apply_errors.inc();
-            tracing::error!(sandbox = workload.identity.name, "{}", self.failures.join("; "));
+            tracing::error!(sandbox = workload.to_string(), "{}", self.failures.join("; "));
         }
     }
 
@@ -170,7 +170,7 @@ impl Held {
         if self.attached != Some(mode) || depth == Depth::Audit {
             let changed = hooks.attach(&self.cgroup, mode == Mode::Audit)?;
             if self.attached.replace(mode) == Some(mode) && changed > 0 {
-                tracing::warn!(sandbox = workload.identity.name, links = changed, "repaired");
+                tracing::warn!(sandbox = workload.to_string(), links = changed, "repaired");
                 cx.node.metrics.repairs.inc_by(changed);
             }
         }

@@ -4,17 +4,24 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use culvert_ebpf::{MAX_RULE_ENTRIES, MAX_SANDBOXES};
+use culvert_ebpf::MAX_SANDBOXES;
 
 use super::Controller;
 use super::tracked::Tracked;
+use crate::events::Subject;
 use crate::host::cgroup::{self, Cgroup, CgroupId};
 use crate::source::{Workload, cgroups};
+use crate::status::{Entry, State, Status};
 
 /// How long a released sandbox's events are still read, and how often leftovers are swept meanwhile.
 const LINGER: Duration = Duration::from_secs(1);
 /// How much of the tree is searched for a cgroup that the state folder has lost.
 const MAX_SEARCHED: usize = 100_000;
+
+/// The key in the overview of a cgroup that has links, and cannot be found.
+pub fn stray_key(id: CgroupId) -> String {
+    format!("cgroup-{id}")
+}
 
 impl Controller {
     /// Tracks every cgroup that has pinned links. Their programs and rules stay as they are for now.
@@ -61,13 +68,23 @@ impl Controller {
     /// Links on a cgroup that cannot be found stay while the kernel says that it exists. It may lie
     /// outside a mistaken `--cgroup-root`, and must not be opened by that.
     fn erase_if_dead(&mut self, id: CgroupId) {
-        match self.cx.node.maps.config(id) {
-            Ok(Some(config)) => {
-                self.cx.slots.adopt(id, config.slot);
-                self.cx.rulesets.reserve(config.ruleset);
-            }
-            Ok(None) => self.erase(id),
-            Err(error) => tracing::warn!(%error, cgroup = id.0, "cannot read its configuration"),
+        let pins = &self.cx.datapath.pins;
+        if !pins.holds(id) || cgroup::is_removed(&self.cgroup_root, id) {
+            return self.erase(id);
+        }
+        if let Ok(Some(config)) = self.cx.node.maps.config(id) {
+            self.cx.slots.adopt(id, config.slot);
+            self.cx.rulesets.reserve(config.ruleset);
+        }
+        let unnamed = || Subject { name: stray_key(id), ..Subject::default() };
+        let subject = self.cx.store.load(id).map_or_else(unnamed, |own| (&own.identity).into());
+        let reason = "its cgroup is not below --cgroup-root, so it keeps its last rules and has \
+                      neither the relay nor DNS";
+        let (sandbox, state) = (subject.name.clone(), State::Degraded);
+        let status = Status { subject, state, reason: Some(reason.into()), ..Status::default() };
+        let entry = Entry { status, sandbox: None, unserved: true };
+        if self.overview.entries.write().insert(stray_key(id), entry).is_none() {
+            tracing::warn!(sandbox, reason, "{state}");
         }
     }
 
@@ -77,6 +94,7 @@ impl Controller {
             Ok(()) => self.cx.store.remove(id),
             Err(error) => tracing::error!(%error, cgroup = id.0, "cannot detach its programs"),
         }
+        self.overview.entries.write().remove(&stray_key(id));
         self.released.push((id, Instant::now()));
         self.next_sweep.get_or_insert(Instant::now());
     }
@@ -130,9 +148,10 @@ impl Controller {
 
     fn measure(&self) {
         let (metrics, (addresses, ports)) = (&self.cx.node.metrics, self.cx.rulesets.entries());
+        let room = self.cx.rulesets.capacities();
         for (map, used, capacity) in [
-            ("addresses", addresses, MAX_RULE_ENTRIES),
-            ("ports", ports, MAX_RULE_ENTRIES),
+            ("addresses", addresses, room.0),
+            ("ports", ports, room.1),
             ("sandboxes", self.cx.slots.in_use(), MAX_SANDBOXES - 1),
         ] {
             metrics.map_entries.with_label_values(&[map]).set(used as i64);

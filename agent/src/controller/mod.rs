@@ -49,6 +49,11 @@ pub struct Timing {
     #[arg(long, env = "CULVERT_AUDIT_INTERVAL", value_name = "SECONDS", default_value = "30")]
     #[arg(value_parser = seconds)]
     pub audit_interval: Duration,
+
+    /// Seconds for which the controller may be stuck before /healthz fails
+    #[arg(long, env = "CULVERT_STALL_TIMEOUT", value_name = "SECONDS", default_value = "60")]
+    #[arg(value_parser = seconds)]
+    pub stall_timeout: Duration,
 }
 
 /// What a controller is made from.

@@ -8,6 +8,7 @@ use nix::sys::inotify::AddWatchFlags;
 use super::Controller;
 use super::assess::assess;
 use super::held::{Depth, Held};
+use super::housekeeping::stray_key;
 use super::survey::{Facts, survey};
 use crate::compile::Rules;
 use crate::host::cgroup::{self, Cgroup};
@@ -173,6 +174,7 @@ impl Controller {
         };
         let mut held = Held::new(&mut self.cx, cgroup, workload, rules).map_err(failed)?;
         held.facts = facts;
+        self.overview.entries.write().remove(&stray_key(held.cgroup.id()));
         self.released.retain(|(id, _)| *id != held.cgroup.id());
         self.tracked.entry(key.to_owned()).and_modify(|tracked| {
             (tracked.held, tracked.saved, tracked.stirred) = (Some(held), false, Instant::now());
@@ -219,9 +221,9 @@ impl Controller {
         let Some(id) = tracked.attached_to().map(Cgroup::id) else { return };
         (tracked.inherited, tracked.next_audit) = (None, None);
         // The listeners outlast the hooks that send to them.
-        let _held = tracked.held.take();
+        let (_held, sandbox) = (tracked.held.take(), tracked.workload.to_string());
         self.erase(id);
-        tracing::info!(sandbox = key, "released");
+        tracing::info!(sandbox, "released");
     }
 
     fn report(&mut self, key: &str, unheld: Option<Unheld>) {
@@ -254,8 +256,10 @@ impl Controller {
         let transition = told(&status);
         let entry = Entry { status, sandbox: held.map(|held| Arc::clone(&held.sandbox)), unserved };
         let before = self.overview.entries.write().insert(key.to_owned(), entry);
-        if before.is_none_or(|before| told(&before.status) != transition) {
-            let (sandbox, reason) = (&workload.identity.name, transition.reason.as_deref());
+        // Nothing has happened to a sandbox that only waits for a new agent to catch up.
+        let is_news = self.synced || tracked.inherited.is_none();
+        if is_news && before.is_none_or(|before| told(&before.status) != transition) {
+            let (sandbox, reason) = (workload.to_string(), transition.reason.as_deref());
             tracing::info!(sandbox, reason, "{}", transition.state);
             transition.conflicts.iter().for_each(|conflict| tracing::warn!(sandbox, "{conflict}"));
             if let Some(transitions) = &self.transitions {

@@ -104,6 +104,11 @@ impl Agent {
         let pins = Pins::check(&options.pin_dir)?;
         let store = Store::open(&options.state_dir)?;
         let rank = store.rank(options.succession.instance.as_deref());
-        Ok(Prepared { cgroup_root, store, rank, datapath: Datapath::load(pins)? })
+        Ok(Prepared {
+            cgroup_root,
+            store,
+            rank,
+            datapath: Datapath::with_capacity(pins, options.limits.max_rule_entries)?,
+        })
     }
 }

@@ -40,6 +40,7 @@ impl Agent {
             traffic: self.traffic.clone(),
             connections: Default::default(),
             connection_budget: self.connection_budget,
+            buffered: Default::default(),
             sandboxes: Default::default(),
             estate: estate.into(),
             nudges,

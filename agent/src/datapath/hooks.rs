@@ -1,15 +1,16 @@
 //! Loading the programs, and keeping them attached to a cgroup.
 
-use std::fs;
 use std::os::fd::{AsFd, OwnedFd};
+use std::{fs, io};
 
 use anyhow::{Context, Result, bail};
 use aya::Ebpf;
+use aya::maps::MapInfo;
 use aya::programs::Program;
 use aya_obj::generated::bpf_attach_type::{self, *};
 
 use super::pins::{self, Pins};
-use super::sys::Link;
+use super::sys::{Link, maps_of};
 use crate::host::cgroup::Cgroup;
 
 /// In the order of attachment. The first stops nothing, and only makes the kernel allocate the
@@ -45,6 +46,8 @@ struct Hook {
 pub struct Hooks {
     hooks: Vec<Hook>,
     pins: Pins,
+    /// The id of the map that holds each cgroup's configuration.
+    storage: u32,
 }
 
 impl Hooks {
@@ -64,7 +67,8 @@ impl Hooks {
         let hooks = HOOKS.into_iter().map(load).zip(HOOKS).map(|(loaded, (name, _))| {
             loaded.with_context(|| format!("the kernel refused the program `{name}`"))
         });
-        Ok(Self { hooks: hooks.collect::<Result<_>>()?, pins })
+        let storage = MapInfo::from_pin(pins.map("CONFIGS"))?.id();
+        Ok(Self { hooks: hooks.collect::<Result<_>>()?, pins, storage })
     }
 
     /// Gives the cgroup its storage, so that its configuration is there before anything enforces it.
@@ -86,24 +90,44 @@ impl Hooks {
                 pins::detach(&folder.join(hook.name))?;
             }
         }
+        // Hooks that only an earlier release had, and replacements that a crash left half-done.
+        for entry in fs::read_dir(&folder)? {
+            let pin = entry?.path();
+            let is_known = self.hooks.iter().any(|hook| pin.ends_with(hook.name));
+            if !is_known && pins::info(&pin).is_some_and(|link| link.is_for_cgroup) {
+                pins::detach(&pin)?;
+            }
+        }
         Ok(changed)
     }
 
     fn ensure(&self, hook: &Hook, cgroup: &Cgroup, target: &OwnedFd) -> Result<bool> {
         let pin = self.pins.links(cgroup.id()).join(hook.name);
         let work = || {
-            if let Some(link) = Link::open(&pin)? {
-                let info = link.info()?;
-                if info.cgroup == cgroup.id().0 {
-                    if info.program != hook.id {
-                        link.update(hook.program.as_fd())?;
-                    }
-                    return Ok(info.program != hook.id);
+            let old = Link::open(&pin)?;
+            if let Some(link) = &old
+                && let info = link.info()?
+                && info.cgroup == cgroup.id().0
+            {
+                if info.program == hook.id {
+                    return Ok(false);
                 }
-                fs::remove_file(&pin)?;
+                // The kernel gives a link its storage when it is made, and not when it is updated.
+                // A program whose map is another one would be left with the old map's.
+                let has_storage =
+                    |program| Ok::<_, io::Error>(maps_of(program)?.contains(&self.storage));
+                if has_storage(info.program)? || !has_storage(hook.id)? {
+                    return link.update(hook.program.as_fd()).map(|()| true);
+                }
             }
-            Link::to_cgroup(hook.program.as_fd(), target.as_fd(), hook.attach_type)?.pin(&pin)?;
-            Ok::<_, std::io::Error>(true)
+            let new = Link::to_cgroup(hook.program.as_fd(), target.as_fd(), hook.attach_type)?;
+            let Some(old) = old else { return new.pin(&pin).map(|()| true) };
+            // For a moment both run, and nothing passes that either one refuses.
+            let staged = pin.with_file_name(format!("{}-next", hook.name));
+            pins::detach(&staged)?;
+            new.pin(&staged)?;
+            fs::rename(&staged, &pin)?;
+            old.detach().map(|()| true)
         };
         work().with_context(|| format!("cannot attach `{}`", hook.name))
     }

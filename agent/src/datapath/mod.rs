@@ -38,8 +38,13 @@ pub struct Datapath {
 
 impl Datapath {
     pub fn load(pins: Pins) -> Result<Self> {
+        Self::with_capacity(pins, culvert_ebpf::MAX_RULE_ENTRIES as u32)
+    }
+
+    /// Rule maps that have to be made hold `rule_entries` each.
+    pub fn with_capacity(pins: Pins, rule_entries: u32) -> Result<Self> {
         pins.create()?;
-        let mut ebpf = open_object(&pins)?;
+        let mut ebpf = open_object(&pins, rule_entries)?;
         #[cfg(feature = "trace")]
         forward_trace(&mut ebpf)?;
         let hooks = Hooks::load(&mut ebpf, pins.clone())?;
@@ -69,7 +74,7 @@ pub fn events(pins: &Pins) -> Result<RingBuf<MapData>> {
 }
 
 /// Parses the embedded object, and ties it to the pinned maps, which it creates if need be.
-fn open_object(pins: &Pins) -> Result<Ebpf> {
+fn open_object(pins: &Pins, rule_entries: u32) -> Result<Ebpf> {
     ensure!(
         !PROGRAMS.is_empty(),
         "this binary was built without the eBPF toolchain: run `cargo xtask setup`, and build again"
@@ -78,6 +83,7 @@ fn open_object(pins: &Pins) -> Result<Ebpf> {
     let layout: [u32; size_of::<culvert_ebpf::KernelLayout>() / 4] = bytemuck::cast(layout);
     let mut loader = EbpfLoader::new();
     loader.btf(None).override_global("LAYOUT", &layout, true);
+    loader.map_max_entries("ADDRESSES", rule_entries).map_max_entries("PORTS", rule_entries);
     for name in MAPS {
         loader.map_pin_path(name, pins.map(name));
     }

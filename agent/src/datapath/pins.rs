@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use culvert_ebpf::FORMAT;
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
-use super::sys::Link;
+use super::sys::{Link, LinkInfo};
 use crate::host::cgroup::CgroupId;
 use crate::host::folder::numbered;
 
@@ -55,6 +55,15 @@ impl Pins {
         numbered(&self.0.join("links"), "").into_iter().map(CgroupId).collect()
     }
 
+    /// False once every link is known to have lost its cgroup.
+    pub fn holds(&self, cgroup: CgroupId) -> bool {
+        let is_dead = |link: LinkInfo| !link.is_for_cgroup || link.cgroup != cgroup.0;
+        let is_live = |entry: io::Result<fs::DirEntry>| {
+            !entry.is_ok_and(|entry| info(&entry.path()).is_some_and(is_dead))
+        };
+        fs::read_dir(self.links(cgroup)).map_or(true, |mut entries| entries.any(is_live))
+    }
+
     /// Detaches every program from a cgroup.
     pub fn release(&self, cgroup: CgroupId) -> io::Result<()> {
         let folder = self.links(cgroup);
@@ -78,6 +87,11 @@ impl Pins {
         self.0.parent().map(fs::remove_dir);
         Ok(cgroups.len())
     }
+}
+
+/// `None` unless a link is pinned there.
+pub fn info(pin: &Path) -> Option<LinkInfo> {
+    Link::open(pin).ok()??.info().ok()
 }
 
 /// Detaches and unpins a link, if there is one.

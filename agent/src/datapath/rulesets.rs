@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use culvert_ebpf::{AddressKey, MAX_RULE_ENTRIES, Match, Node, PortKey};
+use culvert_ebpf::{AddressKey, Match, Node, PortKey};
 
 use super::sys::Map;
 use crate::compile::{Rules, Tables, Uids};
@@ -47,7 +47,7 @@ impl Rulesets {
         addresses: Map<AddressKey, Node>,
         ports: Map<PortKey, Match>,
     ) -> Result<Self> {
-        let inherited = (addresses.keys(MAX_RULE_ENTRIES)?, ports.keys(MAX_RULE_ENTRIES)?);
+        let inherited = (addresses.keys(addresses.capacity)?, ports.keys(ports.capacity)?);
         let ids = inherited.0.iter().map(|key| key.ruleset);
         let last_id = ids.chain(inherited.1.iter().map(|key| key.ruleset)).max().unwrap_or(0);
         Ok(Self {
@@ -149,6 +149,11 @@ impl Rulesets {
         self.inherited.0.shrink_to_fit();
         self.inherited.1.shrink_to_fit();
         Ok(keep.len() > in_use.len())
+    }
+
+    /// How many entries the address trie and the port trie have room for.
+    pub fn capacities(&self) -> (usize, usize) {
+        (self.addresses.capacity, self.ports.capacity)
     }
 
     /// How many entries the address trie and the port trie hold.

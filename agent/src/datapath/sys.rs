@@ -7,7 +7,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::{io, mem, ptr};
 
-use aya_obj::generated::{bpf_attach_type, bpf_attr, bpf_cmd, bpf_link_info};
+use aya_obj::generated::{
+    bpf_attach_type, bpf_attr, bpf_cmd, bpf_link_info, bpf_link_type, bpf_prog_info,
+};
 use bytemuck::Pod;
 
 fn attributes() -> bpf_attr {
@@ -54,11 +56,31 @@ pub fn open_pin(path: &Path) -> io::Result<Option<OwnedFd>> {
     found(unsafe { bpf_open(bpf_cmd::BPF_OBJ_GET, &mut attr) })
 }
 
+/// The ids of the maps that a loaded program uses.
+pub fn maps_of(program: u32) -> io::Result<Vec<u32>> {
+    let (mut attr, mut ids) = (attributes(), vec![0; 64]);
+    attr.__bindgen_anon_6.__bindgen_anon_1.prog_id = program;
+    // SAFETY: `info` holds only integers. The kernel writes at most `info_len` bytes of it, and
+    // `nr_map_ids` ids.
+    let count = unsafe {
+        let program = bpf_open(bpf_cmd::BPF_PROG_GET_FD_BY_ID, &mut attr)?;
+        let (mut attr, mut info) = (attributes(), mem::zeroed::<bpf_prog_info>());
+        (info.nr_map_ids, info.map_ids) = (ids.len() as u32, ids.as_mut_ptr() as u64);
+        attr.info.bpf_fd = raw(&program);
+        (attr.info.info_len, attr.info.info) = (size_of_val(&info) as u32, &raw mut info as u64);
+        bpf(bpf_cmd::BPF_OBJ_GET_INFO_BY_FD, &mut attr)?;
+        info.nr_map_ids
+    };
+    ids.truncate(count as usize);
+    Ok(ids)
+}
+
 /// Attaches one program to one cgroup or interface, for as long as it is open or pinned.
 pub struct Link(OwnedFd);
 
 pub struct LinkInfo {
     pub program: u32,
+    pub is_for_cgroup: bool,
     /// Zero once the link is detached, or its cgroup is gone.
     pub cgroup: u64,
 }
@@ -116,7 +138,12 @@ impl Link {
             let mut info: bpf_link_info = mem::zeroed();
             attr.info.info = &raw mut info as u64;
             bpf(bpf_cmd::BPF_OBJ_GET_INFO_BY_FD, &mut attr)?;
-            Ok(LinkInfo { program: info.prog_id, cgroup: info.__bindgen_anon_1.cgroup.cgroup_id })
+            let is_for_cgroup = info.type_ == bpf_link_type::BPF_LINK_TYPE_CGROUP as u32;
+            Ok(LinkInfo {
+                program: info.prog_id,
+                is_for_cgroup,
+                cgroup: info.__bindgen_anon_1.cgroup.cgroup_id,
+            })
         }
     }
 }
@@ -124,6 +151,7 @@ impl Link {
 /// A map whose key and value have been checked to have the sizes of `K` and `V`.
 pub struct Map<K, V> {
     fd: OwnedFd,
+    pub capacity: usize,
     types: PhantomData<fn(K) -> V>,
 }
 
@@ -137,7 +165,7 @@ impl<K: Pod, V: Pod> Map<K, V> {
             pin.display()
         );
         let fd = open_pin(pin)?.ok_or(io::Error::from(io::ErrorKind::NotFound))?;
-        Ok(Self { fd, types: PhantomData })
+        Ok(Self { fd, capacity: info.max_entries() as usize, types: PhantomData })
     }
 
     /// # Safety

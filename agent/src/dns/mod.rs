@@ -51,6 +51,8 @@ pub async fn serve_udp(service: Arc<Service>, socket: Arc<UdpSocket>) {
 pub async fn serve_tcp(service: &Service, stream: &mut TcpStream) {
     // The last answer must outlast the close.
     let _ = SockRef::from(&*stream).set_linger(None);
+    // Answers that are never read must not pile up.
+    let _ = SockRef::from(&*stream).set_send_buffer_size(8192);
     let mut exchange = async || {
         let question = upstream::read_framed(stream, MAX_QUESTION).await.ok()?;
         service.sandbox.resolver.refresh(&service.sandbox).await;

@@ -3,11 +3,12 @@
 use std::fmt;
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use nix::errno::Errno;
 use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
 
 /// How much of a sandbox is looked at. It may have made any number of cgroups and processes.
@@ -53,6 +54,21 @@ pub fn find_root(given: &Path) -> Result<PathBuf> {
         root.display()
     );
     Ok(root)
+}
+
+/// Whether the cgroup with this id is known to have been removed, wherever in the tree it was.
+pub fn is_removed(root: &Path, id: CgroupId) -> bool {
+    const FILEID_KERNFS: i32 = 0xfe;
+    #[repr(C)]
+    struct Handle(u32, i32, u64);
+    let Ok(mount) = File::open(root) else { return false };
+    let (handle, flags) = (Handle(8, FILEID_KERNFS, id.0), libc::O_PATH | libc::O_CLOEXEC);
+    // SAFETY: `handle` is a `file_handle` of the length that it states.
+    let opened = Errno::result(unsafe {
+        libc::syscall(libc::SYS_open_by_handle_at, mount.as_raw_fd(), &raw const handle, flags)
+    });
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    opened.map(|fd| unsafe { OwnedFd::from_raw_fd(fd as i32) }).err() == Some(Errno::ESTALE)
 }
 
 /// The folder of the cgroup that is called `name` below `root`.

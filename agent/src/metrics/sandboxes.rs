@@ -83,6 +83,7 @@ const FAMILIES: [Family; 9] = [
         series: &[
             (LimitConnections, &["connections"]),
             (LimitHandshakes, &["handshakes"]),
+            (LimitBuffers, &["buffers"]),
             (LimitNames, &["names"]),
             (LimitDnsRate, &["dns_rate"]),
         ],
@@ -134,6 +135,11 @@ pub fn gather(overview: &Overview) -> Result<Vec<MetricFamily>> {
         &[WHO[0], WHO[1], "state"],
     )?;
     let open = gauges("culvert_relay_connections", "Relayed connections that are open.", &WHO)?;
+    let buffered = gauges(
+        "culvert_relay_buffered_bytes",
+        "Memory of relayed data that waits to be read.",
+        &WHO,
+    )?;
     let names = gauges("culvert_dns_names", "Names that have a synthetic address.", &WHO)?;
     let families = FAMILIES.iter().map(|family| {
         let options = Opts::new(format!("culvert_{}_total", family.name), family.help);
@@ -157,6 +163,7 @@ pub fn gather(overview: &Overview) -> Result<Vec<MetricFamily>> {
         each.with_label_values(&[who[0], who[1], &state]).set(1);
         let Some(sandbox) = sandbox else { continue };
         open.with_label_values(&who).add(sandbox.usage.connections.get() as i64);
+        buffered.with_label_values(&who).add(sandbox.usage.buffered.get() as i64);
         names.with_label_values(&who).add(sandbox.names.lock().assigned() as i64);
         for (family, metric) in FAMILIES.iter().zip(&families) {
             for (counter, values) in family.series {

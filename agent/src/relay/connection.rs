@@ -4,11 +4,13 @@ use std::future::poll_fn;
 use std::net::SocketAddr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use culvert_ebpf::{Caller, Counter, TCP};
 use tokio::net::TcpStream;
 
+use super::buffers::Meter;
 use super::handshake::{self, Failure};
 use super::pump::Pump;
 use super::route::{self, Route, Target};
@@ -182,7 +184,7 @@ impl Connection {
     }
 
     /// Moves bytes until the connection ends, or the rules no longer allow it.
-    pub async fn carry(&mut self, pump: &mut Pump, began: Instant) {
+    pub async fn carry(&mut self, pump: &mut Pump, meter: &mut Meter, began: Instant) {
         let sandbox = Arc::clone(&self.service.sandbox);
         let mut views = sandbox.view.subscribe();
         // The rules may have changed during the handshake.
@@ -193,9 +195,13 @@ impl Connection {
                 _ = views.changed() => if let Some(reason) = self.revoked(&sandbox.view()) {
                     break (Activity::Reset, Some(reason.to_owned()));
                 },
-                ended = poll_fn(|cx| pump.poll(cx, &sandbox)) => {
-                    break (Activity::Close, ended.err().map(|error| error.to_string()));
-                }
+                ended = poll_fn(|cx| match pump.poll(cx, &sandbox) {
+                    Poll::Pending => meter.poll(cx, pump, &self.service).map(|()| None),
+                    Poll::Ready(ended) => Poll::Ready(Some(ended)),
+                }) => break match ended {
+                    Some(ended) => (Activity::Close, ended.err().map(|error| error.to_string())),
+                    None => (Activity::Reset, Some(self.over(Counter::LimitBuffers, "unread data").1)),
+                },
             }
         };
         let (sent, received) = pump.bytes();

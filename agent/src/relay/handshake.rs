@@ -76,6 +76,7 @@ impl Answer {
 fn socket(service: &Service, to: SocketAddr) -> io::Result<Socket> {
     let socket = service.netns.socket(to, Type::STREAM)?;
     socket.set_tcp_nodelay(true)?;
+    super::buffers::limit_unsent(&socket)?;
     // Until the stream has ended well, closing it is a reset.
     socket.set_linger(Some(Duration::ZERO))?;
     Ok(socket)

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use culvert_ebpf::{Caller, Counter};
 use tokio::net::TcpStream;
 
+use super::buffers::Meter;
 use super::connection::Connection;
 use super::pump::Pump;
 use crate::dns;
@@ -79,7 +80,12 @@ fn spawn(mut connection: Connection, sockets: Sockets, permits: (Permit, Permit)
 
 /// It may be cancelled at any wait, and then leaves in `sockets` all that is needed to go on.
 async fn run(connection: &mut Connection, sockets: &mut Option<Sockets>) {
+    let mut meter = Meter::new(&connection.service);
     if let Some(Sockets::Accepted(stream)) = sockets {
+        if !meter.charge_unread(&connection.service) {
+            let refusal = connection.over(Counter::LimitBuffers, "unread data");
+            return connection.refuse(refusal);
+        }
         // Boxed, so that an open connection does not carry their state for life.
         if connection.is_dns() {
             return Box::pin(dns::serve_tcp(&connection.service, stream)).await;
@@ -93,7 +99,8 @@ async fn run(connection: &mut Connection, sockets: &mut Option<Sockets>) {
         }
     }
     if let Some(Sockets::Open(pump, began)) = sockets {
-        connection.carry(pump, *began).await;
+        meter.charge(0, &connection.service);
+        connection.carry(pump, &mut meter, *began).await;
     }
 }
 

@@ -1,6 +1,7 @@
 //! Pipes for `splice`. A connection holds one only while bytes are in it.
 
 use std::os::fd::OwnedFd;
+use std::sync::LazyLock;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use parking_lot::Mutex;
@@ -10,19 +11,22 @@ use crate::limits::{Gauge, Permit};
 pub const CAPACITY: usize = 256 << 10;
 /// How many pipes one sandbox's stalled connections can hold. Its others copy instead.
 const PER_SANDBOX: usize = 64;
+/// And all sandboxes together, since the descriptors come from a fixed reserve.
+const PER_NODE: usize = 512;
 const MAX_SPARE: usize = 16;
 
+static IN_USE: LazyLock<Gauge> = LazyLock::new(Gauge::default);
 static SPARE: Mutex<Vec<(OwnedFd, OwnedFd)>> = Mutex::new(Vec::new());
 
 pub struct Pipe {
     pub output: OwnedFd,
     pub input: OwnedFd,
-    _permit: Permit,
+    _permits: [Permit; 2],
 }
 
 impl Pipe {
     pub fn take(held: &Gauge) -> Option<Self> {
-        let permit = held.take(PER_SANDBOX)?;
+        let permits = [held.take(PER_SANDBOX)?, IN_USE.take(PER_NODE)?];
         let spare = SPARE.lock().pop();
         let (output, input) = spare.or_else(|| {
             let ends = nix::unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK).ok()?;
@@ -30,7 +34,7 @@ impl Pipe {
             let _ = fcntl(&ends.0, FcntlArg::F_SETPIPE_SZ(CAPACITY as i32));
             Some(ends)
         })?;
-        Some(Self { output, input, _permit: permit })
+        Some(Self { output, input, _permits: permits })
     }
 
     /// Offers the pipe to other sandboxes, so it must be empty. One that may not be is just dropped.

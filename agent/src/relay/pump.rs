@@ -73,6 +73,20 @@ impl Pump {
         Ok(([self.workload, self.upstream], [self.out.park()?, self.back.park()?]))
     }
 
+    pub fn sockets(&self) -> [&TcpStream; 2] {
+        [&self.workload, &self.upstream]
+    }
+
+    /// The bytes that wait in the pump itself.
+    pub fn held(&self) -> usize {
+        let length = |direction: &Direction| match &direction.held {
+            Held::Nothing => 0,
+            Held::Copied(bytes) => bytes.len(),
+            Held::Spliced(_, length) => *length,
+        };
+        length(&self.out) + length(&self.back)
+    }
+
     /// The bytes that the workload has sent, and received.
     pub fn bytes(&self) -> (u64, u64) {
         (self.out.bytes, self.back.bytes)

@@ -62,6 +62,7 @@ pub fn enforce<T: Send + 'static>(
         traffic: traffic.handle().clone(),
         connections: Default::default(),
         connection_budget: crate::daemon::connection_budget()?,
+        buffered: Default::default(),
         sandboxes: Default::default(),
         estate: Default::default(),
         nudges,

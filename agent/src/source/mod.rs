@@ -72,6 +72,14 @@ pub struct Container {
     pub finished: bool,
 }
 
+/// As logs name it.
+impl std::fmt::Display for Workload {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Identity { namespace, name, .. } = &self.identity;
+        if self.is_pod() { write!(f, "{namespace}/{name}") } else { f.write_str(name) }
+    }
+}
+
 impl Workload {
     /// False for a cgroup that a policy names directly.
     pub fn is_pod(&self) -> bool {

@@ -134,3 +134,22 @@ pub fn command(lab: &Lab, line: &str) -> Result<culvert_tests::Output> {
     let words: Vec<_> = line.split_whitespace().collect();
     culvert_tests::run(lab.culvert(words[0])?.args(&words[1..]))
 }
+
+/// An `allow` entry with so many single addresses, none of which the lab has.
+pub fn filler(count: u32) -> String {
+    let address = |index| std::net::Ipv4Addr::from_bits(0x0a80_0000 + 2 * index).to_string();
+    format!("{{cidrs: [{}]}}", (0..count).map(address).collect::<Vec<_>>().join(", "))
+}
+
+/// Waits until the agent has let go of every sandbox, in the kernel and in its state folder.
+pub fn expect_no_leftovers(lab: &Lab, agent: &Agent) -> Result<()> {
+    wait_until("the links to go", || Ok(lab.pins()?.iter().all(|pin| !pin.contains("/links/"))))?;
+    let files = || std::fs::read_dir(lab.state_dir().join("sandboxes"));
+    wait_until("the records to go", || Ok(files()?.count() == 0))?;
+    agent.wait_for_metric("culvert_map_entries", &[], |entries| entries == 0.0)?;
+    for map in ["ADDRESSES", "PORTS", "DIALS"] {
+        wait_until(map, || Ok(culvert_tests::bpf::entries(lab, map)? == 0))?;
+    }
+    ensure!(!agent.metrics()?.to_string().contains("sandbox=\""), "a sandbox still has series");
+    Ok(())
+}

@@ -1,0 +1,204 @@
+//! Long runs: an agent that is killed again and again, and sandboxes by the thousand.
+
+use std::fs;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
+use culvert_tests::outside::ECHO;
+use culvert_tests::outside::dns::{self, TYPE};
+use culvert_tests::{Agent, Cgroup, Lab, Namespace, Probe, Process, errno, wait_until};
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+use crate::support::{assert_denied, expect_no_leftovers, filler, gets_out, selecting_boxes};
+
+/// Each of these keeps [`OTHER`] shut. In one, only a deny rule does, so half of it would not.
+fn any_policy(random: &mut StdRng) -> String {
+    let filler = filler(random.random_range(1..400));
+    match random.random_range(0..3) {
+        0 => selecting_boxes(&[&format!("allow: [{filler}]")]),
+        1 => selecting_boxes(&[&format!("allow: [{filler}, {{cidrs: [{}]}}]", ORIGIN.v4)]),
+        _ => selecting_boxes(&[
+            &format!(r#"allow: [{{cidrs: [203.0.113.0/24, "2001:db8::/64"]}}, {filler}]"#),
+            &format!(r#"deny: [{{cidrs: [{}, "{}"]}}]"#, OTHER.v4, OTHER.v6),
+        ]),
+    }
+}
+
+/// Tries every way to [`OTHER`], and to leak a name.
+fn try_to_escape(probe: &mut Probe) {
+    for address in OTHER.every_way(ECHO) {
+        errno(probe.tcp(address));
+        errno(probe.socket("udp", address).and_then(|probe| probe.send_to(address, "leak")));
+    }
+    let question = dns::query(7, ["leak", "test"], TYPE::A);
+    errno(probe.udp(RESOLVER.v4(53)).and_then(|probe| probe.send(question)));
+}
+
+/// A sandbox whose workload, like one behind `culvert gate`, dials once the kernel says it is held.
+struct Visitor(Cgroup, Probe);
+
+impl Visitor {
+    fn act(&mut self) -> Result<bool> {
+        let gate = SocketAddr::from(([127, 67, 86, 84], 1));
+        let is_held = self.1.udp(gate)?.call("peer")?.ends_with(":3");
+        if is_held {
+            try_to_escape(&mut self.1);
+        }
+        Ok(is_held)
+    }
+}
+
+struct Storm<'a> {
+    lab: &'a Lab,
+    network: Namespace,
+    random: StdRng,
+    visitors: Vec<Visitor>,
+    /// How long the last start took to load its programs.
+    loading: Duration,
+    dialled: u32,
+}
+
+impl Storm<'_> {
+    /// Kills the agent: while it loads, while it adopts, or while it follows a change.
+    fn strike(&mut self, agent: &mut Agent, round: u32) -> Result<()> {
+        let (moment, socket) =
+            (self.random.random_range(0..10), self.lab.state_dir().join("agent.sock"));
+        let _ = fs::remove_file(&socket);
+        agent.respawn()?;
+        let began = Instant::now();
+        if moment < 2 {
+            thread::sleep(self.loading.mul_f64(self.random.random()));
+        } else {
+            // The socket appears just before the first change to the kernel.
+            while !socket.exists() && began.elapsed() < culvert_tests::PATIENCE {
+                thread::sleep(Duration::from_micros(500));
+            }
+            self.loading = began.elapsed();
+        }
+        if moment >= 5 {
+            agent.wait_for_readiness(200, "")?;
+        }
+        let arrival = self.change(agent, round)?;
+        thread::sleep(
+            Duration::from_micros(2_f64.powf(self.random.random_range(6.0..15.0)) as u64),
+        );
+        agent.kill()?;
+
+        if let Some(cgroup) = arrival {
+            let probe = Probe::bare(self.lab, &cgroup, &self.network)?;
+            self.visitors.push(Visitor(cgroup, probe));
+        }
+        for visitor in &mut self.visitors {
+            self.dialled += u32::from(visitor.act()?);
+        }
+        Ok(())
+    }
+
+    fn change(&mut self, agent: &Agent, round: u32) -> Result<Option<Cgroup>> {
+        match self.random.random_range(0..3) {
+            0 => agent.write_policy(any_policy(&mut self.random))?,
+            1 if self.visitors.len() > 2 => {
+                let leaving = self.random.random_range(0..self.visitors.len());
+                self.visitors.swap_remove(leaving).0.destroy()?;
+            }
+            _ => return self.lab.cgroup_root().child(&format!("box-{round}")).map(Some),
+        }
+        Ok(None)
+    }
+}
+
+fn connected(lab: &Lab) -> Result<Namespace> {
+    let network = Namespace::network()?;
+    lab.connect(&network).map(|_| network)
+}
+
+#[test]
+fn a_hundred_kills_let_nothing_out_and_leave_nothing_behind() -> Result<()> {
+    let seed = std::env::var("CULVERT_SEED").map_or(Ok(1), |seed| seed.parse())?;
+    let (lab, mut random) = (Lab::new()?, StdRng::seed_from_u64(seed));
+    let (resident, mut probe) = lab.container("box").start_with_probe()?;
+    assert!(gets_out(&mut probe)?);
+    let mut agent = lab.agent(&any_policy(&mut random)).start()?;
+    agent.wait_for_state(&resident, "enforced")?;
+
+    let (network, visitors, loading, dialled) = (connected(&lab)?, Vec::new(), Duration::ZERO, 0);
+    let mut storm = Storm { lab: &lab, network, random, visitors, loading, dialled };
+    let (tap, over) = (lab.outside().tap()?, AtomicBool::new(false));
+    thread::scope(|scope| {
+        let _stop = SetOnDrop(&over);
+        scope.spawn(|| {
+            while !over.load(Relaxed) {
+                try_to_escape(&mut probe);
+                thread::sleep(Duration::from_millis(2));
+            }
+        });
+        (0..100).try_for_each(|round| storm.strike(&mut agent, round))
+    })?;
+    tap.expect_silence()?;
+    assert!(storm.dialled > 100, "the visitors dialled only {} times", storm.dialled);
+
+    agent.restart()?;
+    agent.wait_for_readiness(200, "")?;
+    for Visitor(cgroup, mut probe) in storm.visitors {
+        assert_denied(probe.udp(OTHER.v4(ECHO)));
+        crate::support::synthetic_address(&crate::support::ask(&mut probe, "a.test", TYPE::A)?);
+        cgroup.destroy()?;
+    }
+    drop(resident);
+    expect_no_leftovers(&lab, &agent)
+}
+
+struct SetOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+/// Starts fifty sandboxes, waits until each is served, and removes them.
+fn cycle(lab: &Lab, network: &Namespace, batch: u32) -> Result<()> {
+    let start = |index| {
+        let cgroup = lab.cgroup_root().child(&format!("box-{batch}-{index}"))?;
+        let mut sleep = lab.command(network, "sleep")?;
+        cgroup.adopt(sleep.arg("infinity"))?;
+        Ok((Process::spawn(&mut sleep)?, cgroup))
+    };
+    let sandboxes = (0..50).map(start).collect::<Result<Vec<_>>>()?;
+    wait_until("a listener of each family for each", || {
+        Ok(network.listening_ports()?.len() == 100)
+    })?;
+    for (process, cgroup) in sandboxes {
+        drop(process);
+        cgroup.destroy()?;
+    }
+    wait_until("the listeners to close", || Ok(network.listening_ports()?.is_empty()))
+}
+
+#[test]
+fn two_thousand_life_cycles_leave_the_agent_as_it_began() -> Result<()> {
+    let lab = Lab::new()?;
+    let agent = lab.agent(&selecting_boxes(&[crate::support::ALLOW_ECHO])).start()?;
+    let network = connected(&lab)?;
+    let count =
+        |folder| anyhow::Ok(fs::read_dir(format!("/proc/{}/{folder}", agent.pid()))?.count());
+    // The first rounds fill the allocator's pools.
+    (0..4).try_for_each(|batch| cycle(&lab, &network, batch))?;
+    expect_no_leftovers(&lab, &agent)?;
+    let (descriptors, memory) = (count("fd")?, agent.resident_bytes()?);
+    let series = agent.metrics()?.series().count();
+
+    (4..44).try_for_each(|batch| cycle(&lab, &network, batch))?;
+    expect_no_leftovers(&lab, &agent)?;
+    assert_eq!(agent.metrics()?.sum("culvert_time_to_enforce_seconds_count", &[]), 2200.0);
+    assert_eq!(agent.metrics()?.series().count(), series);
+    wait_until("the descriptors to close", || Ok(count("fd")? <= descriptors))?;
+    let grown = agent.resident_bytes()?.saturating_sub(memory);
+    assert!(grown < 2 << 20, "the agent has grown by {grown} bytes");
+    Ok(())
+}

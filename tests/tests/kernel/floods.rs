@@ -1,0 +1,169 @@
+//! One sandbox takes all that it can, and its neighbour does not notice.
+
+use std::fs;
+use std::thread;
+
+use anyhow::Result;
+use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
+use culvert_tests::outside::dns::{self, TYPE};
+use culvert_tests::outside::{ECHO, SOURCE};
+use culvert_tests::{Agent, Container, Lab, Probe, Proxy, errno, wait_until};
+
+use crate::support::{ask, assert_denied, assert_reset, rules};
+
+const REFUSALS: &str = "culvert_limit_refusals_total";
+
+/// Two sandboxes under one agent: `/box-hostile` and `/box-quiet`.
+fn neighbours(arguments: &str) -> Result<(Lab, [Container; 2], Agent)> {
+    let lab = Lab::new()?;
+    let start = |name| lab.container(name).proxy(Proxy::strict(&["anonymous"])).start();
+    let pair = [start("box-hostile")?, start("box-quiet")?];
+    let agent = lab.agent(&rules(&[])).args(&arguments.split(' ').collect::<Vec<_>>()).start()?;
+    pair.iter().try_for_each(|sandbox| agent.wait_for_proxy(sandbox).map(drop))?;
+    Ok((lab, pair, agent))
+}
+
+fn refusals(agent: &Agent, sandbox: &Container, limit: &str) -> Result<f64> {
+    Ok(agent.metrics()?.sum(REFUSALS, &[("sandbox", sandbox.name()), ("limit", limit)]))
+}
+
+/// Runs `flood`, while the quiet sandbox looks up, dials and is answered over and over.
+fn beside(
+    quiet: &Container,
+    agent: &Agent,
+    flood: impl FnOnce() -> Result<()> + Send,
+) -> Result<()> {
+    let mut probe = quiet.probe()?;
+    thread::scope(|scope| {
+        let (flood, mut round) = (scope.spawn(flood), 0);
+        while round < 10 || !flood.is_finished() {
+            round += 1;
+            probe.dial(&format!("name-{}.test", round % 50), ECHO)?.echo()?;
+            thread::sleep(std::time::Duration::from_millis(20));
+        }
+        flood.join().expect("the flood panicked")
+    })?;
+    let metrics = agent.metrics()?;
+    for counter in [REFUSALS, "culvert_dropped_events_total"] {
+        assert_eq!(metrics.sum(counter, &[("sandbox", quiet.name())]), 0.0, "{counter}");
+    }
+    Ok(())
+}
+
+/// Opens a connection and keeps it, whatever becomes of it. False if it was refused.
+fn hoard(probe: &mut Probe) -> Result<bool> {
+    let opened = errno(probe.tcp(ORIGIN.v4(ECHO)).and_then(Probe::echo)).is_none();
+    probe.call(if opened { "keep" } else { "close" }).map(|_| opened)
+}
+
+#[test]
+fn a_flood_of_connections_names_and_refusals_under_a_memory_cap_hurts_only_its_source() -> Result<()>
+{
+    let (lab, [hostile, quiet], agent) = neighbours("--max-connections 100 --max-names 500")?;
+    let cap = [format!("--pid={}", agent.pid()), format!("--data={}", 128 << 20)];
+    culvert_tests::run(lab.on_node("prlimit")?.args(cap))?.success()?;
+    let mut probe = hostile.probe()?;
+    beside(&quiet, &agent, || {
+        for round in 0..1500 {
+            assert_eq!(hoard(&mut probe)?, round < 100);
+            let reply = ask(&mut probe, &format!("flood-{round}.test"), TYPE::A)?;
+            assert_eq!(reply.addresses.len(), usize::from(round < 500));
+            (0..3).for_each(|_| assert_denied(probe.udp(OTHER.v4(ECHO))));
+        }
+        Ok(())
+    })?;
+    assert_eq!(refusals(&agent, &hostile, "connections")?, 1400.0);
+    assert_eq!(refusals(&agent, &hostile, "names")?, 1000.0);
+    Ok(())
+}
+
+#[test]
+fn counters_stay_exact_when_events_are_dropped() -> Result<()> {
+    const REFUSED: &str = "import socket\nfor _ in range(20000): \
+                           socket.socket(type=socket.SOCK_DGRAM).connect_ex(('203.0.113.20', 7))";
+    let (_lab, [hostile, quiet], agent) = neighbours("--max-names 100")?;
+    beside(&quiet, &agent, || hostile.run(&["python3", "-c", REFUSED])?.success().map(drop))?;
+    let (metrics, own) = (agent.metrics()?, [("sandbox", hostile.name())]);
+    assert_eq!(metrics.sum("culvert_connections_total", &own), 20000.0);
+    let dropped = metrics.sum("culvert_dropped_events_total", &own);
+    assert!(dropped > 0.0);
+    wait_until("every event that was not counted as dropped", || {
+        let is_own = |event: &&serde_json::Value| event["unmapped"]["sandbox"] == hostile.name();
+        Ok(agent.events()?.iter().filter(is_own).count() as f64 + dropped == 20000.0)
+    })
+}
+
+#[test]
+fn handshakes_and_questions_past_their_limits_are_refused_at_once() -> Result<()> {
+    let (_lab, [hostile, quiet], agent) =
+        neighbours("--max-handshakes 20 --max-dns-rate 150 --handshake-timeout 600")?;
+    let mut probe = hostile.probe()?;
+    beside(&quiet, &agent, || {
+        let silent = (probe.resolve("silent.proxy.test")?, 443).into();
+        (0..20).try_for_each(|_| probe.tcp(silent)?.call("keep").map(drop))?;
+        wait_until("the proxy to have them", || Ok(hostile.proxy_targets()?.len() == 20))?;
+        assert_reset(probe.tcp(silent).and_then(Probe::receive));
+
+        let question = dns::query(7, ["a", "test"], TYPE::A);
+        probe.udp(RESOLVER.v4(53))?;
+        wait_until("a question to be refused", || {
+            (0..200).try_for_each(|_| probe.send(&question).map(drop))?;
+            Ok(refusals(&agent, &hostile, "dns_rate")? > 0.0)
+        })
+    })?;
+    assert_eq!(refusals(&agent, &hostile, "handshakes")?, 1.0);
+    Ok(())
+}
+
+#[test]
+fn one_sandbox_cannot_take_the_agents_last_descriptors() -> Result<()> {
+    let (lab, [hostile, quiet], mut agent) = neighbours("--max-connections 100000")?;
+    agent.kill()?;
+    let (command, mut capped) = (agent.twin().command()?, lab.on_node("prlimit")?);
+    capped.arg("--nofile=400").arg(command.get_program()).args(command.get_args());
+    let agent = agent.twin().watch(culvert_tests::Process::spawn(&mut capped)?);
+    agent.wait_for_readiness(200, "")?;
+
+    let mut probe = hostile.probe()?;
+    beside(&quiet, &agent, || (0..400).try_for_each(|_| hoard(&mut probe).map(drop)))?;
+    assert!(refusals(&agent, &hostile, "connections")? >= 200.0);
+    Ok(())
+}
+
+/// The bytes in the queues of the agent's TCP sockets in a sandbox, by the kernel's own table.
+fn queued_in_agent(agent: &Agent, sandbox: &Container) -> Result<u64> {
+    let links = fs::read_dir(format!("/proc/{}/fd", agent.pid()))?;
+    let links: Vec<_> = links.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok()).collect();
+    let queued = |line: &str| {
+        let fields: Vec<_> = line.split_whitespace().collect();
+        links.contains(&format!("socket:[{}]", fields.get(9)?).into()).then_some(())?;
+        fields[4].split(':').map(|queue| u64::from_str_radix(queue, 16).ok()).sum::<Option<u64>>()
+    };
+    Ok(fs::read_to_string(format!("/proc/{}/net/tcp", sandbox.pid()))?
+        .lines()
+        .filter_map(queued)
+        .sum())
+}
+
+#[test]
+fn streams_that_are_never_read_cannot_fill_the_agents_memory() -> Result<()> {
+    const BUFFERED: &str = "culvert_relay_buffered_bytes";
+    let (_lab, [hostile, quiet], agent) = neighbours("--max-buffered 8")?;
+    let mut probe = hostile.probe()?;
+    (0..60).try_for_each(|_| probe.tcp(ORIGIN.v4(SOURCE))?.call("keep").map(drop))?;
+    beside(&quiet, &agent, || {
+        // A child keeps every socket open, while this process starts each stream in turn.
+        probe.call(format!("fork /shared/{}", Probe::socket_name()))?;
+        for _ in 0..60 {
+            probe.call("take")?;
+            errno(probe.send("9000000\n"));
+        }
+        wait_until("most streams to be cut", || Ok(refusals(&agent, &hostile, "buffers")? > 30.0))
+    })?;
+    wait_until("the queues to be within the limit", || {
+        Ok((1..=4 << 20).contains(&queued_in_agent(&agent, &hostile)?))
+    })?;
+    agent.wait_for_metric(BUFFERED, &[("sandbox", hostile.name())], |bytes| bytes > 0.0)?;
+    hostile.cgroup().kill()?;
+    agent.wait_for_metric(BUFFERED, &[], |bytes| bytes == 0.0)
+}
