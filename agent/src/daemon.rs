@@ -40,6 +40,7 @@ pub struct Options {
     pub cgroup_root: PathBuf,
     pub pin_dir: PathBuf,
     pub state_dir: PathBuf,
+    pub substrate_dir: PathBuf,
     pub listen: SocketAddr,
     pub timing: Timing,
     pub limits: Limits,

@@ -2,24 +2,21 @@
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytemuck::Zeroable;
 use culvert_ebpf::{Listeners, Port};
 use futures::FutureExt;
-use nix::sys::socket::NetlinkAddr;
 use parking_lot::Mutex;
-use socket2::{Domain, Socket, Type};
-use tokio::io::Interest;
+use socket2::{Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::handover::{Holding, Parked};
-use crate::host::netns::{self, Netns};
-use crate::host::readable::{Owner, Readable, readable};
+use crate::host::netns::{self, Changes, Netns};
 use crate::limits::Permit;
 use crate::node::Node;
 use crate::sandbox::Sandbox;
@@ -105,8 +102,8 @@ impl Serving {
         wanted: Listeners,
     ) -> io::Result<Self> {
         let _runtime = node.traffic.enter();
-        let changes = address_changes(&netns)?;
-        let cookie = netns::cookie(changes.get_ref())?;
+        let changes = Changes::of(&netns)?;
+        let cookie = netns.cookie()?;
         let is_here = |socket: &OwnedFd| netns::cookie(socket).is_ok_and(|found| found == cookie);
         let holding = node.estate.lock().remove(&sandbox.id);
         let holding = holding.filter(|own| own.listeners.iter().all(is_here)).unwrap_or_default();
@@ -225,21 +222,11 @@ fn bind(netns: &Netns, address: IpAddr, wanted: Port, kind: Type) -> io::Result<
     open(wanted.get()).or_else(|_: io::Error| open(0))
 }
 
-fn address_changes(netns: &Netns) -> io::Result<Readable<Socket>> {
-    let (domain, kind) = (Domain::from(libc::AF_NETLINK), Type::DGRAM.nonblocking());
-    let socket = netns.enter(|| Socket::new(domain, kind, Some(libc::NETLINK_ROUTE.into())))?;
-    let groups = (libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR) as u32;
-    nix::sys::socket::bind(socket.as_raw_fd(), &NetlinkAddr::new(0, groups))?;
-    readable(socket)
-}
-
-/// A sandbox's own addresses are left untouched, so the controller must hear when they change.
-async fn follow_addresses(service: Arc<Service>, changes: Readable<Socket>) {
+/// A sandbox's own addresses are left untouched and its interfaces guarded, so the controller must
+/// hear when either change.
+async fn follow_addresses(service: Arc<Service>, changes: Changes) {
     loop {
-        // Only the fact of a message matters. An error means that some were lost, which says the same.
-        let discard = |socket: &Owner<Socket>| io::Read::read(&mut &socket.0, &mut [0; 1]);
-        let _ = changes.async_io(Interest::READABLE, discard).await;
+        changes.next().await;
         service.node.nudge(&service.sandbox);
-        tokio::task::yield_now().await;
     }
 }

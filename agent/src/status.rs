@@ -68,6 +68,9 @@ pub struct Status {
     pub proxy: Option<ProxyStatus>,
     /// Lines of `[container, host, count]`. Absent while the map is unknown.
     pub uid_map: Option<Vec<[u32; 3]>>,
+    pub containers: Vec<ContainerStatus>,
+    /// Absent while the node-side guard stands on none of its interfaces.
+    pub guard: Option<GuardStatus>,
     /// Filled in when the status is asked for.
     pub counters: BTreeMap<String, u64>,
 }
@@ -80,6 +83,34 @@ pub struct ProxyStatus {
     pub executable: Option<PathBuf>,
     /// Whether it has been seen to listen on `address`.
     pub listening: bool,
+}
+
+/// What one container is able to do.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ContainerStatus {
+    /// Empty in a sandbox that is not a pod.
+    pub name: String,
+    /// What it holds or can gain.
+    pub capabilities: Vec<String>,
+    pub privileged: bool,
+    /// Its first process's, as the container sees them.
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    /// Lines of `[container, host, count]`. Absent while it does not run.
+    pub uid_map: Option<Vec<[u32; 3]>>,
+    pub gid_map: Option<Vec<[u32; 3]>>,
+    /// Absent for the node's default.
+    pub runtime: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GuardStatus {
+    /// `tcx` or `tc`.
+    pub hook: String,
+    pub interfaces: Vec<String>,
+    /// Why the sandbox needs it.
+    pub reason: String,
 }
 
 /// A selected sandbox, as the controller last left it.

@@ -27,6 +27,12 @@ pub mod flag {
     pub const REWRITES_PACKETS: u32 = 1 << 5;
     /// The proxy has not started, and its first dial names it: see [`super::Proxy`].
     pub const AWAIT_PROXY: u32 = 1 << 6;
+    /// The guard stands, so a connection is inbound only if its SYN was seen to go in.
+    pub const GUARDED: u32 = 1 << 7;
+    /// The sandbox needs the guard, which does not stand yet.
+    pub const AWAIT_GUARD: u32 = 1 << 8;
+    /// The sandbox has a kernel of its own, so the guard judges its frames by the rules.
+    pub const FENCED: u32 = 1 << 9;
 }
 
 /// Everything about one sandbox. It lives in the cgroup's storage, which the kernel swaps whole, so
@@ -140,4 +146,7 @@ pub struct KernelLayout {
     pub mount_point: u32,
     /// Which bit of a socket's third 64-bit word is `IPV6_V6ONLY`.
     pub sock_v6only_bit: u32,
+    pub skb_device: u32,
+    pub device_net: u32,
+    pub net_cookie: u32,
 }

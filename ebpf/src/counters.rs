@@ -43,6 +43,8 @@ pub enum Counter {
     LimitNames,
     LimitDnsRate,
     LimitBuffers,
+    /// Counted by the guard.
+    GuardDrops,
 }
 
 #[repr(C)]

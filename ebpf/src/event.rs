@@ -26,6 +26,10 @@ pub mod reason {
     /// A packet of a flow that no hook approved, or whose rule is gone.
     pub const BACKSTOP: u8 = 6;
     pub const INTERNAL: u8 = 7;
+    /// A frame that was written whole, as through a packet socket.
+    pub const FORGED: u8 = 8;
+    /// No rule allows it, in a sandbox that has no relay.
+    pub const FENCE: u8 = 9;
 }
 
 #[repr(C)]
@@ -44,7 +48,8 @@ pub struct Event {
     pub verdict: u8,
     pub reason: u8,
     pub audit: u8,
-    pub reserved: u32,
+    /// One if the guard decided, which knows no caller.
+    pub guard: u32,
 }
 
 /// A DNS answer that an audited sandbox received. Told from an [`Event`] by its size.

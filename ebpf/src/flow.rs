@@ -16,6 +16,11 @@ pub mod kind {
     pub const INBOUND: u32 = 3;
     /// A socket of the relay. The proxy is shown `dialled` as its peer and `via` as itself.
     pub const ALIAS: u32 = 4;
+    /// Another of the agent's own sockets. The guard passes it, as it does an alias.
+    pub const AGENT: u32 = 5;
+    /// Accepted in a guarded sandbox, though its SYN was not seen to go in. It may come from a nested
+    /// namespace, or be forged, so its replies pass the backstop and not the guard.
+    pub const UNPROVEN: u32 = 6;
 }
 
 /// The process behind a socket call.
@@ -49,7 +54,10 @@ pub struct Flow {
     pub before: Endpoint,
     /// Where the last allowed `sendto` went.
     pub sent: Endpoint,
-    pub reserved: [u32; 3],
+    /// Where the backstop last let a packet go, and its protocol. The guard asks for these.
+    pub cleared: Endpoint,
+    pub cleared_protocol: u32,
+    pub reserved: [u32; 2],
 }
 
 /// A redirected TCP connection, by the address that the relay sees it come from.

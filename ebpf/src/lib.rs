@@ -9,6 +9,7 @@ mod config;
 mod counters;
 mod event;
 mod flow;
+mod guard;
 mod rules;
 
 pub use address::{Address, Endpoint, Port};
@@ -16,6 +17,7 @@ pub use config::*;
 pub use counters::{Counter, Counters};
 pub use event::*;
 pub use flow::*;
+pub use guard::*;
 pub use rules::*;
 
 /// The version of the pinned maps and links.
@@ -41,7 +43,9 @@ pub mod gate {
 // `Pod` rules out padding. These rule out a change of size that leaves `FORMAT` behind.
 const _: () = {
     assert!(size_of::<Config>() == 1200);
-    assert!(size_of::<Flow>() == 136);
+    assert!(size_of::<Flow>() == 156);
+    assert!(size_of::<Post>() == 16);
+    assert!(size_of::<Sighting>() == 56);
     assert!(size_of::<Dial>() == 44);
     assert!(size_of::<DialKey>() == 32);
     assert!(size_of::<AddressKey>() == 28);

@@ -24,6 +24,7 @@ pub mod bpf;
 mod cgroup;
 pub mod cluster;
 mod container;
+pub mod frames;
 mod lab;
 mod metrics;
 mod namespace;

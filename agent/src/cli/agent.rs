@@ -32,6 +32,11 @@ pub struct Args {
     #[command(flatten)]
     state: StateDir,
 
+    /// Agent Substrate's folder, in which its actors are found
+    #[arg(long, env = "CULVERT_SUBSTRATE_DIR", value_name = "DIR")]
+    #[arg(default_value = "/proc/1/root/var/lib/ateom-gvisor")]
+    substrate_dir: PathBuf,
+
     /// Where to serve /metrics, /healthz and /readyz
     #[arg(long, env = "CULVERT_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:9464")]
     listen: SocketAddr,
@@ -80,6 +85,7 @@ fn serve(args: Args) -> Result<ExitCode> {
         cgroup_root: args.cgroups.cgroup_root,
         pin_dir: args.pins.pin_dir,
         state_dir: args.state.state_dir,
+        substrate_dir: args.substrate_dir,
         listen: args.listen,
         timing: args.timing,
         limits: args.limits,

@@ -9,6 +9,7 @@ use bytemuck::Zeroable;
 use culvert_ebpf::{Config, Listeners, flag};
 
 use super::Context;
+use super::guard::{Guard, Need};
 use super::proxy::{self, Proxy};
 use super::survey::Facts;
 use crate::compile::{self, Exemption, Placement, Rules, Uids};
@@ -46,6 +47,9 @@ pub struct Held {
     pub failures: Vec<String>,
     /// What the policy asks for and this sandbox cannot have.
     pub shortfalls: Vec<String>,
+    pub guard: Guard,
+    /// The forbidden capability that it holds.
+    pub offence: Option<String>,
     addresses: Vec<IpAddr>,
     /// The configuration that this agent wrote last.
     written: Option<Config>,
@@ -75,10 +79,21 @@ impl Held {
             ruleset: None,
             failures: Vec::new(),
             shortfalls: Vec::new(),
+            guard: Guard::default(),
+            offence: None,
             addresses: Vec::new(),
             written: None,
             attached: None,
         })
+    }
+
+    /// Whether a container of the pod can start with no way out.
+    pub fn is_closed(&self, workload: &Workload) -> bool {
+        // A pod's network may be set up only after the runtime has asked about the pod itself.
+        let has_container = workload.containers.iter().any(|one| one.id.is_some());
+        self.attached == Some(Mode::Enforce)
+            && self.failures.is_empty()
+            && !(has_container && self.guard.is_awaited())
     }
 
     /// One pass, on `self.facts`. A step that fails leaves the sandbox closed, and the others go on.
@@ -114,8 +129,10 @@ impl Held {
             self.failures.push(format!("cannot listen in its network namespace: {error}"));
         }
 
-        let ranges =
-            |rules: &Rules, facts: &Facts| compile::uid_ranges(rules, facts.uid_map.as_ref()?);
+        let fenced = self.facts.profile.is_fenced();
+        let ranges = |rules: &Rules, facts: &Facts| {
+            compile::uid_ranges(rules, facts.uid_map.as_ref().filter(|_| !fenced)?)
+        };
         let uids = if ranges(wanted, &self.facts).is_some() { Uids::Known } else { Uids::Unknown };
         match cx.rulesets.get(wanted, uids) {
             Ok(ruleset) => self.ruleset = Some(ruleset),
@@ -131,11 +148,15 @@ impl Held {
         }
         let rules = self.ruleset.as_ref().map_or(wanted, |set| &set.rules).clone();
         let ranges = ranges(&rules, &self.facts);
-        if ranges.is_none() && rules.names_uids() && !self.facts.is_starting() {
+        if ranges.is_none() && rules.names_uids() && !self.facts.is_starting() && !fenced {
             self.shortfalls.push("its UID map cannot be used, so rules with uids only deny".into());
         }
 
         let (exemption, is_new_proxy) = self.follow_proxy(workload, &rules, depth);
+        let mode = rules.effective.mode;
+        let needed_guard = self.guard.need.is_some();
+        let guard_flags = self.plan_guard(cx, workload, mode, in_kernel.as_ref())?;
+        self.offence = self.facts.profile.offence(&rules.effective.forbidden_capabilities);
         let place = Placement {
             sandbox: self.cgroup.id(),
             slot: self.sandbox.counters.index(),
@@ -144,17 +165,18 @@ impl Held {
             listeners: self.serving.as_ref().map_or(Listeners::zeroed(), |serving| serving.ports),
             addresses: &self.addresses,
             uids: ranges.as_deref().unwrap_or_default(),
-            host_network: self.facts.host_network || workload.host_network,
+            host_network: self.is_on_node_network(workload),
             exemption,
             executable: self
                 .proxy
                 .as_ref()
                 .map_or(rules.effective.proxy.executable.as_deref(), Proxy::executable),
             // Without its deny rules, nothing may be let through.
-            quarantined: self.ruleset.is_none(),
-            rewrites_packets: false,
+            quarantined: self.ruleset.is_none() || self.offence.is_some(),
+            rewrites_packets: guard_flags & flag::REWRITES_PACKETS != 0,
         };
-        let config = compile::config(&rules, &place);
+        let mut config = compile::config(&rules, &place);
+        config.flags |= guard_flags;
         self.publish(workload, &rules, &config, ranges.is_some());
 
         let hooks = &cx.datapath.hooks;
@@ -166,15 +188,61 @@ impl Held {
             proxy.exempt_open_sockets(&cx.node.maps);
         }
         self.write(cx, config, in_kernel)?;
-        let mode = rules.effective.mode;
-        if self.attached != Some(mode) || depth == Depth::Audit {
-            let changed = hooks.attach(&self.cgroup, mode == Mode::Audit)?;
-            if self.attached.replace(mode) == Some(mode) && changed > 0 {
+        let needs_guard = self.guard.need.is_some();
+        if self.attached != Some(mode) || needs_guard != needed_guard || depth == Depth::Audit {
+            let changed = hooks.attach(&self.cgroup, mode == Mode::Audit, needs_guard)?;
+            let was_whole =
+                self.attached.replace(mode) == Some(mode) && needs_guard == needed_guard;
+            if was_whole && changed > 0 {
                 tracing::warn!(sandbox = workload.to_string(), links = changed, "repaired");
                 cx.node.metrics.repairs.inc_by(changed);
             }
         }
+
+        // After the backstop, since the guard passes only what that has cleared.
+        let netns = self.serving.as_ref().map(|serving| &*serving.service.netns);
+        self.guard.stand(cx, netns, &config, depth)?;
+        if config.has(flag::AWAIT_GUARD) && !self.guard.is_awaited() {
+            config.flags ^= flag::AWAIT_GUARD | flag::GUARDED;
+            let in_kernel = cx.node.maps.config(self.cgroup.id())?;
+            self.write(cx, config, in_kernel)?;
+        }
         Ok(())
+    }
+
+    /// Decides on the guard, takes away one that is not needed, and returns the flags that follow.
+    fn plan_guard(
+        &mut self,
+        cx: &mut Context,
+        workload: &Workload,
+        mode: Mode,
+        in_kernel: Option<&Config>,
+    ) -> Result<u32> {
+        let cookie = self.serving.as_ref().map(|serving| serving.cookie);
+        let same = in_kernel.filter(|config| cookie.is_none_or(|cookie| cookie == config.netns));
+        let earlier = same.filter(|config| config.has(flag::GUARDED | flag::AWAIT_GUARD));
+        // A pod's description keeps its finished containers, so it needs no memory.
+        let remembered = earlier.filter(|_| !workload.is_pod()).map(|config| config.flags);
+        let need = Need::of(&self.facts.profile, remembered);
+        let flags = need.as_ref().map_or(0, |need| need.flags);
+        // While auditing, only a fence has anything to report.
+        let idle = mode == Mode::Audit && flags != flag::FENCED;
+        self.guard.need = need.filter(|_| !idle && !self.is_on_node_network(workload));
+        if self.guard.need.is_none() {
+            self.guard = Guard::default();
+            cx.datapath.guards.release(self.cgroup.id()).context("cannot remove its guard")?;
+            return Ok(flags);
+        }
+        let stands = earlier.is_some_and(|config| config.has(flag::GUARDED));
+        Ok(flags | if stands { flag::GUARDED } else { flag::AWAIT_GUARD })
+    }
+
+    pub fn is_on_node_network(&self, workload: &Workload) -> bool {
+        // A virtual machine's shim is, while the machine itself is not.
+        let is_shim = workload.is_pod() && self.facts.profile.is_fenced();
+        workload.host_network
+            || (self.facts.host_network && !is_shim)
+            || self.netns().is_some_and(Netns::is_the_nodes)
     }
 
     /// Keeps the listeners in the namespace that the sandbox is in now.
@@ -211,7 +279,7 @@ impl Held {
             None => {}
         }
         // On the node's network, the node's addresses are not the sandbox's to reach.
-        let own = self.netns().filter(|_| !self.facts.host_network && !workload.host_network);
+        let own = self.netns().filter(|_| !self.is_on_node_network(workload));
         self.addresses = own.map(Netns::addresses).transpose()?.unwrap_or_default();
         Ok(())
     }
@@ -228,7 +296,11 @@ impl Held {
         depth: Depth,
     ) -> (Exemption, bool) {
         let settings = &rules.effective.proxy;
-        let exemption = proxy::find(settings, workload, &self.facts).unwrap_or_else(|shortfall| {
+        let found = match self.facts.profile.is_fenced() {
+            true => Ok(Exemption::Nobody),
+            false => proxy::find(settings, workload, &self.facts),
+        };
+        let exemption = found.unwrap_or_else(|shortfall| {
             self.shortfalls.push(shortfall);
             Exemption::Nobody
         });

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use culvert_ebpf::MAX_SANDBOXES;
+use culvert_ebpf::{MAX_POSTS, MAX_SANDBOXES};
 
 use super::Controller;
 use super::tracked::Tracked;
@@ -27,6 +27,11 @@ impl Controller {
     /// Tracks every cgroup that has pinned links. Their programs and rules stay as they are for now.
     pub(super) fn inherit(&mut self) -> Result<()> {
         let pinned = self.cx.datapath.pins.cgroups();
+        self.cx.datapath.guards.inherit()?;
+        for (_, config) in self.cx.datapath.guards.all() {
+            self.cx.slots.adopt(CgroupId(config.sandbox), config.slot);
+            self.cx.rulesets.reserve(config.ruleset);
+        }
         let mut tree = None;
         for &id in &pinned {
             let Some((workload, cgroup)) = self.recorded(id).or_else(|| self.search(id, &mut tree))
@@ -90,7 +95,9 @@ impl Controller {
 
     pub(super) fn erase(&mut self, id: CgroupId) {
         // The record goes last, and whatever is left after a failure is found again by its pins.
-        match self.cx.datapath.pins.release(id).and_then(|()| self.cx.node.maps.forget(id)) {
+        let unguarded = self.cx.datapath.guards.release(id);
+        let released = unguarded.and_then(|()| self.cx.datapath.pins.release(id));
+        match released.and_then(|()| self.cx.node.maps.forget(id)) {
             Ok(()) => self.cx.store.remove(id),
             Err(error) => tracing::error!(%error, cgroup = id.0, "cannot detach its programs"),
         }
@@ -108,6 +115,7 @@ impl Controller {
         if now >= self.next_scan {
             self.next_scan = now + self.timing.audit_interval;
             self.rescan();
+            self.fence_actors(true);
             let attached = self.attached();
             let strays =
                 self.cx.datapath.pins.cgroups().into_iter().filter(|id| !attached.contains(id));
@@ -134,9 +142,11 @@ impl Controller {
         if !expired.is_empty() {
             self.cx.node.maps.forget_dials(|id| expired.contains(&id))?;
         }
+        self.cx.datapath.guards.sweep()?;
         let mut more = self.cx.rulesets.sweep(now)?;
         if self.cx.rulesets.has_inherited() {
-            let mut keep = HashSet::new();
+            let posts = self.cx.datapath.guards.all();
+            let mut keep: HashSet<_> = posts.map(|(_, config)| config.ruleset).collect();
             for id in self.cx.datapath.pins.cgroups() {
                 keep.extend(self.cx.node.maps.config(id)?.map(|config| config.ruleset));
             }
@@ -152,6 +162,7 @@ impl Controller {
         for (map, used, capacity) in [
             ("addresses", addresses, room.0),
             ("ports", ports, room.1),
+            ("posts", self.cx.datapath.guards.all().count(), MAX_POSTS),
             ("sandboxes", self.cx.slots.in_use(), MAX_SANDBOXES - 1),
         ] {
             metrics.map_entries.with_label_values(&[map]).set(used as i64);

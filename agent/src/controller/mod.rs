@@ -1,15 +1,19 @@
 //! The one task that changes the kernel. It takes what the sources report, and makes each selected
 //! sandbox match its policies. Every pass starts from what is there, so any crash is mended by the next.
 
+mod actors;
 mod assess;
+mod guard;
 mod held;
 mod housekeeping;
+mod profile;
 mod proxy;
 mod reconcile;
 mod selection;
 mod slots;
 mod survey;
 mod tracked;
+mod workers;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::PathBuf;
@@ -21,10 +25,12 @@ use anyhow::Result;
 use nix::sys::inotify::WatchDescriptor;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
+use actors::Actors;
 use held::Depth;
 use selection::Selection;
 use slots::Slots;
 use tracked::Tracked;
+use workers::Workers;
 
 use crate::datapath::{Datapath, Rulesets};
 use crate::handover::Estate;
@@ -34,6 +40,7 @@ use crate::limits::seconds;
 use crate::node::Node;
 use crate::policy::Mode;
 use crate::source::cgroups::{self, Scanner};
+use crate::source::substrate::Folder;
 use crate::source::{Feed, Origin, Update, Workload};
 use crate::status::{Overview, Transition};
 use crate::store::Store;
@@ -62,6 +69,7 @@ pub struct Setup {
     pub datapath: Datapath,
     pub store: Store,
     pub cgroup_root: PathBuf,
+    pub substrate_dir: PathBuf,
     pub timing: Timing,
     pub overview: Arc<Overview>,
     /// Present if Kubernetes is a source. Inherited sandboxes then wait for [`Update::Synced`].
@@ -89,6 +97,8 @@ pub struct Controller {
     scanner: Scanner,
     /// By workload key.
     tracked: BTreeMap<String, Tracked>,
+    workers: Workers,
+    actors: Actors,
     watcher: Watcher,
     watches: HashMap<WatchDescriptor, String>,
     /// Released sandboxes whose last events may still be on their way, and since when.
@@ -100,7 +110,7 @@ pub struct Controller {
 impl Controller {
     /// Finds what earlier agents left. The caller must hold the state folder's lock.
     pub fn new(setup: Setup) -> Result<Self> {
-        let Setup { node, datapath, store, cgroup_root, timing, overview, transitions } = setup;
+        let Setup { node, datapath, store, cgroup_root, timing, overview, transitions, .. } = setup;
         let (rulesets, slots) = (datapath.rulesets()?, Slots::new(Arc::clone(&node.maps.counters)));
         let mut controller = Self {
             cx: Context { node, datapath, rulesets, slots, store },
@@ -112,6 +122,8 @@ impl Controller {
             synced: false,
             selection: Selection::default(),
             tracked: BTreeMap::new(),
+            workers: Workers::new(Folder(setup.substrate_dir))?,
+            actors: Actors::default(),
             watcher: Watcher::new()?,
             watches: HashMap::new(),
             released: Vec::new(),
@@ -162,6 +174,7 @@ impl Controller {
                     };
                     keys.iter().for_each(|key| self.stir(key));
                 }
+                () = self.workers.changed() => self.fence_actors(false),
                 Some(id) = nudges.recv() => self.nudged(id),
                 () = until(due.as_ref().map_or(chores, |(at, _)| *at)), if due.is_some() => {
                     let Some((_, key)) = due else { continue };
@@ -228,10 +241,7 @@ impl Controller {
         let Some(tracked) = self.tracked.get(key) else { return Ok(()) };
         let enforcing =
             tracked.rules.as_ref().is_some_and(|rules| rules.effective.mode == Mode::Enforce);
-        let held = tracked
-            .held
-            .as_ref()
-            .is_some_and(|held| held.attached == Some(Mode::Enforce) && held.failures.is_empty());
+        let held = tracked.held.as_ref().is_some_and(|held| held.is_closed(&tracked.workload));
         if !enforcing || held || tracked.inherited.is_some() {
             return Ok(());
         }
@@ -260,6 +270,7 @@ impl Controller {
         }
         order.sort();
         order.iter().for_each(|(.., key)| self.reconcile(key, Depth::Rules));
+        self.fence_actors(false);
         self.next_sweep = Some(Instant::now());
     }
 

@@ -1,5 +1,6 @@
 //! What really runs in a sandbox's cgroup, read from `/proc`.
 
+use super::profile::Profile;
 use crate::capability;
 use crate::host::cgroup::{Cgroup, CgroupId};
 use crate::host::netns::Netns;
@@ -18,6 +19,11 @@ pub struct Facts {
     pub host_network: bool,
     /// The cgroup holds the agent, whose own sockets must never be hooked.
     pub holds_agent: bool,
+    /// `gvisor` or `microvm`, if its processes are those of such a runtime.
+    pub runtime: Option<&'static str>,
+    /// gVisor's kernel, whose network namespace is the sandbox's, has not started.
+    awaits_sentry: bool,
+    pub profile: Profile,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,7 +62,7 @@ impl Facts {
     pub fn is_settled(&self) -> bool {
         let is_final =
             |anchor: Anchor| anchor.executed && matches!(anchor.role, Role::Init | Role::Member);
-        !self.populated || self.anchor.is_some_and(is_final)
+        !self.populated || (self.anchor.is_some_and(is_final) && !self.awaits_sentry)
     }
 
     /// Whether the runtime is still setting the sandbox up, or has not begun.
@@ -83,7 +89,7 @@ pub fn survey(cgroup: &Cgroup, workload: &Workload, before: &Facts) -> Facts {
     let mut facts = match before.anchor {
         // A workload's later processes tell nothing new, and could be made to mislead.
         Some(anchor) if before.is_settled() && anchor.process.is_alive() => before.clone(),
-        _ => look(cgroup, before),
+        _ => look(cgroup, workload, before),
     };
     facts.containers = if workload.is_pod() {
         workload
@@ -95,6 +101,8 @@ pub fn survey(cgroup: &Cgroup, workload: &Workload, before: &Facts) -> Facts {
         let first = facts.anchor.filter(|_| !facts.is_starting()).map(|anchor| anchor.process);
         vec![Running { name: String::new(), id: None, cgroup: cgroup.id(), first }]
     };
+    let members = if workload.is_pod() { Vec::new() } else { members(cgroup) };
+    facts.profile = Profile::read(workload, &facts, &members, before);
     facts
 }
 
@@ -105,12 +113,20 @@ fn members(cgroup: &Cgroup) -> Vec<Process> {
     found
 }
 
-fn look(cgroup: &Cgroup, before: &Facts) -> Facts {
+fn look(cgroup: &Cgroup, workload: &Workload, before: &Facts) -> Facts {
     if !cgroup.is_populated() {
         return Facts::default();
     }
     let members = members(cgroup);
-    let anchor = anchor(&members);
+    let runtime = members.first().and_then(|oldest| foreign_runtime(*oldest));
+    let sentry = runtime.and_then(|_| members.iter().copied().find(|one| is_sentry(*one)));
+    let mut anchor = sentry.map_or_else(|| anchor(&members), |sentry| anchor(&[sentry]));
+    // Such a pod has no process of its own in the node's PID namespace.
+    if let Some(anchor) = anchor.as_mut().filter(|_| workload.is_pod() && !workload.host_pid)
+        && matches!(anchor.role, Role::Launcher | Role::Plain)
+    {
+        anchor.role = Role::Runtime;
+    }
     let is_runtime = |process: &Process| {
         process.status().is_some_and(|own| role(*process, &own) == Role::Runtime)
     };
@@ -129,25 +145,54 @@ fn look(cgroup: &Cgroup, before: &Facts) -> Facts {
         UidMap::of(anchor.process).or_else(|| before.uid_map.clone().filter(|_| known))
     });
     let holds_agent = members.iter().any(|process| process.pid == std::process::id());
-    Facts { populated: true, anchor, uid_map, containers: Vec::new(), host_network, holds_agent }
+    let awaits_sentry = runtime == Some("gvisor") && sentry.is_none();
+    let found = Facts { anchor, uid_map, host_network, holds_agent, runtime, ..Facts::default() };
+    Facts { populated: true, awaits_sentry, ..found }
+}
+
+/// The last part of a process's first argument, which it chooses itself.
+fn called(process: Process) -> String {
+    let arguments = std::fs::read(process.path("cmdline")).unwrap_or_default();
+    let first = arguments.split(|byte| *byte == 0).next().unwrap_or_default();
+    String::from_utf8_lossy(first.rsplit(|byte| *byte == b'/').next().unwrap_or(first)).into_owned()
+}
+
+/// A workload that takes one of these names gains a fence, and loses its proxy.
+fn foreign_runtime(oldest: Process) -> Option<&'static str> {
+    const MONITORS: [&str; 4] =
+        ["containerd-shim-kata", "qemu-system", "cloud-hypervisor", "firecracker"];
+    let name = called(oldest);
+    if name == "runsc-gofer" || name == "runsc-sandbox" {
+        return Some("gvisor");
+    }
+    // In a container, a monitor is the workload.
+    let is_monitor = MONITORS.iter().any(|monitor| name.starts_with(monitor));
+    (is_monitor && oldest.shares("pid")).then_some("microvm")
+}
+
+fn is_sentry(process: Process) -> bool {
+    called(process) == "runsc-sandbox"
+        && process.status().is_some_and(|status| status.pids.len() <= 2)
 }
 
 fn role(process: Process, status: &Status) -> Role {
-    let privileged =
-        || status.permitted & capability::mask(["SYS_ADMIN"]) != 0 && process.shares("user");
+    let is_admin = status.permitted & capability::mask(["SYS_ADMIN"]) != 0;
     match status.pids.len() {
         _ if status.is_init() => Role::Init,
         2.. => Role::Member,
-        // Anybody can take such a name, but only with privileges does it count.
-        _ if privileged() && is_runtime(process, &status.name) => Role::Runtime,
-        _ if privileged() => Role::Launcher,
+        // Anybody can take such a name, but only with privileges does it count. A runtime makes the
+        // user namespace first, and the others from inside it.
+        _ if is_admin && is_runtime(process, &status.name) && users::made_by_root(process) => {
+            Role::Runtime
+        }
+        _ if is_admin && process.shares("user") => Role::Launcher,
         _ => Role::Plain,
     }
 }
 
 /// runc starts from a descriptor, so for a moment its name is a number, and its arguments tell.
 /// While it executes itself again, or exits, it has none.
-fn is_runtime(process: Process, name: &str) -> bool {
+pub fn is_runtime(process: Process, name: &str) -> bool {
     let arguments = std::fs::read(process.path("cmdline")).unwrap_or_default();
     let named = name.starts_with("runc:[") || name == "crun";
     named || arguments.is_empty() || arguments.ends_with(b"runc\0init\0")

@@ -57,6 +57,7 @@ impl Agent {
             datapath,
             store,
             cgroup_root,
+            substrate_dir: self.options.substrate_dir.clone(),
             timing: self.options.timing,
             overview: Arc::clone(&self.overview),
             transitions: on_kubernetes.then(|| self.transitions.clone()),

@@ -16,7 +16,7 @@ use crate::host::cgroup::Cgroup;
 /// In the order of attachment. The first stops nothing, and only makes the kernel allocate the
 /// cgroup's storage. The second alone already holds the boundary. Addresses are restored before any
 /// is rewritten.
-const HOOKS: [(&str, bpf_attach_type); 14] = [
+const HOOKS: [(&str, bpf_attach_type); 15] = [
     ("handshake", BPF_CGROUP_SOCK_OPS),
     ("backstop", BPF_CGROUP_INET_EGRESS),
     ("create", BPF_CGROUP_INET_SOCK_CREATE),
@@ -32,9 +32,11 @@ const HOOKS: [(&str, bpf_attach_type); 14] = [
     // It answers the gate, so it comes last.
     ("connect4", BPF_CGROUP_INET4_CONNECT),
     (AUDIT_ONLY, BPF_CGROUP_INET_INGRESS),
+    (GUARDED_ONLY, BPF_CGROUP_INET_INGRESS),
 ];
 
 const AUDIT_ONLY: &str = "watch_dns";
+const GUARDED_ONLY: &str = "witness_inside";
 
 struct Hook {
     name: &'static str,
@@ -79,12 +81,12 @@ impl Hooks {
 
     /// Makes the cgroup run exactly this agent's programs, whatever state it was left in, and
     /// returns how many links were missing or wrong.
-    pub fn attach(&self, cgroup: &Cgroup, audit: bool) -> Result<u64> {
+    pub fn attach(&self, cgroup: &Cgroup, audit: bool, guarded: bool) -> Result<u64> {
         let (folder, target) = (self.pins.links(cgroup.id()), cgroup.open()?);
         fs::create_dir_all(&folder)?;
         let mut changed = 0;
         for hook in &self.hooks {
-            if audit || hook.name != AUDIT_ONLY {
+            if (audit || hook.name != AUDIT_ONLY) && (guarded || hook.name != GUARDED_ONLY) {
                 changed += u64::from(self.ensure(hook, cgroup, &target)?);
             } else {
                 pins::detach(&folder.join(hook.name))?;

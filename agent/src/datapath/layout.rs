@@ -43,6 +43,9 @@ pub fn read() -> Result<KernelLayout> {
         mount_root: at("mount", "mnt")? + at("vfsmount", "mnt_root")?,
         mount_parent: at("mount", "mnt_parent")?,
         mount_point: at("mount", "mnt_mountpoint")?,
+        skb_device: at("sk_buff", "dev")?,
+        device_net: at("net_device", "nd_net")?,
+        net_cookie: at("net", "net_cookie")?,
         sock_v6only_bit: v6only_bit(&btf).context("this kernel has moved `skc_ipv6only`")?,
     })
 }

@@ -1,6 +1,7 @@
 //! The kernel side, as the agent sees it: programs, links and maps, all pinned.
 
 mod counters;
+mod guard;
 mod hooks;
 mod layout;
 mod pins;
@@ -18,6 +19,7 @@ use bytemuck::Zeroable;
 use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, kind};
 
 pub use counters::{CounterTable, Slot};
+pub use guard::Guards;
 pub use hooks::Hooks;
 pub use pins::Pins;
 pub use rulesets::{Ruleset, Rulesets};
@@ -27,12 +29,24 @@ use crate::host::cgroup::CgroupId;
 
 static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
-const MAPS: [&str; 7] = ["CONFIGS", "FLOWS", "ADDRESSES", "PORTS", "DIALS", "COUNTERS", "EVENTS"];
+const MAPS: [&str; 10] = [
+    "CONFIGS",
+    "FLOWS",
+    "ADDRESSES",
+    "PORTS",
+    "DIALS",
+    "COUNTERS",
+    "EVENTS",
+    "POSTS",
+    "CALLERS",
+    "SIGHTINGS",
+];
 
 /// The loaded programs and their maps. Loading attaches nothing and changes no existing map.
 pub struct Datapath {
     pub pins: Pins,
     pub hooks: Hooks,
+    pub guards: Guards,
     pub maps: Arc<Maps>,
 }
 
@@ -48,13 +62,14 @@ impl Datapath {
         #[cfg(feature = "trace")]
         forward_trace(&mut ebpf)?;
         let hooks = Hooks::load(&mut ebpf, pins.clone())?;
+        let guards = Guards::load(&mut ebpf, pins.clone())?;
         let maps = Maps {
             configs: Map::open(&pins.map("CONFIGS"))?,
             flows: Map::open(&pins.map("FLOWS"))?,
             dials: Map::open(&pins.map("DIALS"))?,
             counters: CounterTable::new(&Map::open(&pins.map("COUNTERS"))?)?,
         };
-        Ok(Self { pins, hooks, maps: Arc::new(maps) })
+        Ok(Self { pins, hooks, guards, maps: Arc::new(maps) })
     }
 
     /// Takes charge of the rule maps. Only one agent at a time may.
@@ -145,6 +160,12 @@ impl Maps {
     /// Makes the proxy see `socket` as the workload's socket from `source` to `listener`.
     pub fn alias(&self, socket: impl AsFd, source: Endpoint, listener: Endpoint) -> io::Result<()> {
         let flow = Flow { kind: kind::ALIAS, dialled: source, via: listener, ..Flow::zeroed() };
+        self.flows.insert(&socket.as_fd().as_raw_fd(), &flow)
+    }
+
+    /// Lets one of the agent's own sockets through the guard, to wherever it connects.
+    pub fn vouch_for(&self, socket: impl AsFd) -> io::Result<()> {
+        let flow = Flow { kind: kind::AGENT, ..Flow::zeroed() };
         self.flows.insert(&socket.as_fd().as_raw_fd(), &flow)
     }
 

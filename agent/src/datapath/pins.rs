@@ -1,4 +1,5 @@
-//! The pin folder: `v<format>/maps/<name>` and `v<format>/links/<cgroup id>/<hook>`.
+//! The pin folder: `v<format>/maps/<name>`, `v<format>/links/<cgroup id>/<hook>` and
+//! `v<format>/posts/<namespace>-<interface>-<program>`.
 
 use std::fs;
 use std::io;
@@ -36,7 +37,7 @@ impl Pins {
     }
 
     pub fn create(&self) -> Result<()> {
-        ["maps", "links"]
+        ["maps", "links", "posts"]
             .iter()
             .try_for_each(|part| fs::create_dir_all(self.0.join(part)))
             .with_context(|| format!("cannot create {}: run as root", self.0.display()))
@@ -48,6 +49,10 @@ impl Pins {
 
     pub fn links(&self, cgroup: CgroupId) -> PathBuf {
         self.0.join("links").join(cgroup.to_string())
+    }
+
+    pub fn posts(&self) -> PathBuf {
+        self.0.join("posts")
     }
 
     /// The cgroups that have, or had, programs attached.
@@ -78,6 +83,7 @@ impl Pins {
 
     /// Detaches and unpins everything, and returns how many cgroups that freed.
     pub fn remove(&self) -> io::Result<usize> {
+        super::guard::remove_all(self)?;
         let cgroups = self.cgroups();
         cgroups.iter().try_for_each(|cgroup| self.release(*cgroup))?;
         if self.0.exists() {

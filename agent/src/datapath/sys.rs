@@ -75,6 +75,20 @@ pub fn maps_of(program: u32) -> io::Result<Vec<u32>> {
     Ok(ids)
 }
 
+/// The ids of the tcx programs on an interface of this thread's namespace, first to last.
+pub fn programs_on(interface: u32, hook: bpf_attach_type) -> io::Result<Vec<u32>> {
+    // As many as the kernel allows.
+    let mut ids = [0_u32; 64];
+    let mut attr = attributes();
+    attr.query.__bindgen_anon_1.target_ifindex = interface;
+    attr.query.attach_type = hook as u32;
+    attr.query.prog_ids = ids.as_mut_ptr() as u64;
+    attr.query.__bindgen_anon_2.count = ids.len() as u32;
+    // SAFETY: the kernel writes at most `count` ids. Early tcx calls an empty line not found.
+    found(unsafe { bpf(bpf_cmd::BPF_PROG_QUERY, &mut attr) })?;
+    Ok(ids.into_iter().take_while(|id| *id != 0).collect())
+}
+
 /// Attaches one program to one cgroup or interface, for as long as it is open or pinned.
 pub struct Link(OwnedFd);
 
@@ -91,9 +105,28 @@ impl Link {
         cgroup: BorrowedFd<'_>,
         hook: bpf_attach_type,
     ) -> io::Result<Self> {
+        Self::create(program, raw(cgroup), hook, 0)
+    }
+
+    /// Ahead of every other program, on an interface of this thread's namespace.
+    pub fn to_interface(
+        program: BorrowedFd<'_>,
+        index: u32,
+        hook: bpf_attach_type,
+    ) -> io::Result<Self> {
+        Self::create(program, index, hook, aya_obj::generated::BPF_F_BEFORE)
+    }
+
+    fn create(
+        program: BorrowedFd<'_>,
+        target: u32,
+        hook: bpf_attach_type,
+        flags: u32,
+    ) -> io::Result<Self> {
         let mut attr = attributes();
         attr.link_create.__bindgen_anon_1.prog_fd = raw(program);
-        attr.link_create.__bindgen_anon_2.target_fd = raw(cgroup);
+        attr.link_create.__bindgen_anon_2.target_fd = target;
+        attr.link_create.flags = flags;
         attr.link_create.attach_type = hook as u32;
         // SAFETY: `attr` holds no address.
         unsafe { bpf_open(bpf_cmd::BPF_LINK_CREATE, &mut attr) }.map(Self)

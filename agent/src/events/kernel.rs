@@ -78,7 +78,7 @@ fn describe(sandbox: &Sandbox, view: &View, raw: &culvert_ebpf::Event) -> Event 
     };
     let mut event = Event::new(view, activity, verdict, raw.protocol);
     event.audit = raw.audit != 0;
-    event.actor = Some(Actor::new(&raw.caller, view));
+    event.actor = (raw.guard == 0).then(|| Actor::new(&raw.caller, view));
     event.source = (raw.source.port != Port::NONE).then(|| raw.source.into());
     event.reason = why(raw).map(str::to_owned);
 
@@ -131,6 +131,8 @@ fn why(raw: &culvert_ebpf::Event) -> Option<&'static str> {
         reason::NOT_SERVED => "the agent does not serve the caller's network namespace",
         reason::RELAY_PORT => "the relay cannot be dialled directly",
         reason::BACKSTOP => "no rule allows this open flow, so its packets are dropped",
+        reason::FORGED => "the frame was forged, as through a packet socket",
+        reason::FENCE => "no rule allows it, and a fenced sandbox has no way to a proxy",
         _ => "the kernel had no memory to track the socket",
     })
 }

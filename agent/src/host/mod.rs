@@ -1,7 +1,10 @@
 //! The edges that touch the node: cgroups, `/proc`, namespaces and sockets.
 
+pub mod bundle;
 pub mod cgroup;
 pub mod folder;
+pub mod interfaces;
+pub mod netlink;
 pub mod netns;
 pub mod process;
 pub mod readable;

@@ -9,8 +9,12 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use nix::sched::{CloneFlags, setns};
+use nix::sys::socket::NetlinkAddr;
 use nix::sys::statfs::{NSFS_MAGIC, statfs};
 use socket2::{Domain, Socket, Type};
+use tokio::io::Interest;
+
+use super::readable::{Owner, Readable, readable};
 
 /// The namespace that the agent started in, which is the node's.
 static HOME: LazyLock<io::Result<File>> = LazyLock::new(|| File::open("/proc/thread-self/ns/net"));
@@ -30,6 +34,25 @@ impl Netns {
         File::open(path)?.try_into()
     }
 
+    /// The node's.
+    pub fn home() -> io::Result<Self> {
+        home()?.try_clone()?.try_into()
+    }
+
+    /// The namespace with this cookie, if a process is in it.
+    pub fn find(cookie: u64) -> Option<Self> {
+        let mut seen = std::collections::HashSet::new();
+        let pids = super::folder::numbered::<u32>(Path::new("/proc"), "").into_iter();
+        let theirs = pids.map(|pid| Self::open(Path::new(&format!("/proc/{pid}/ns/net"))));
+        let mut all = std::iter::once(Self::home()).chain(theirs).flatten();
+        all.find(|netns| seen.insert(netns.inode) && netns.cookie().is_ok_and(|its| its == cookie))
+    }
+
+    /// The kernel's id for it, which is never reused before a reboot.
+    pub fn cookie(&self) -> io::Result<u64> {
+        cookie(&self.enter(|| Socket::new(Domain::UNIX, Type::DGRAM, None))?)
+    }
+
     pub fn file(&self) -> &File {
         &self.file
     }
@@ -42,6 +65,10 @@ impl Netns {
     /// Whether `path` names this namespace.
     pub fn is(&self, path: &Path) -> bool {
         path.metadata().is_ok_and(|found| found.ino() == self.inode)
+    }
+
+    pub fn is_the_nodes(&self) -> bool {
+        home().and_then(File::metadata).is_ok_and(|own| own.ino() == self.inode)
     }
 
     /// Whether `path` names the node's namespace.
@@ -95,6 +122,27 @@ impl TryFrom<File> for Netns {
 
     fn try_from(file: File) -> io::Result<Self> {
         Ok(Self { inode: file.metadata()?.ino(), file })
+    }
+}
+
+/// Tells when a namespace's interfaces or addresses change.
+pub struct Changes(Readable<Socket>);
+
+impl Changes {
+    pub fn of(netns: &Netns) -> io::Result<Self> {
+        let (domain, kind) = (Domain::from(libc::AF_NETLINK), Type::DGRAM.nonblocking());
+        let socket = netns.enter(|| Socket::new(domain, kind, Some(libc::NETLINK_ROUTE.into())))?;
+        let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
+        nix::sys::socket::bind(socket.as_raw_fd(), &NetlinkAddr::new(0, groups as u32))?;
+        readable(socket).map(Self)
+    }
+
+    pub async fn next(&self) {
+        // A sandbox can make changes without pause.
+        tokio::task::yield_now().await;
+        // Only the fact of a message matters. An error means that some were lost, which says the same.
+        let discard = |socket: &Owner<Socket>| io::Read::read(&mut &socket.0, &mut [0; 1]);
+        let _ = self.0.async_io(Interest::READABLE, discard).await;
     }
 }
 

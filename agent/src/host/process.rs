@@ -81,6 +81,10 @@ impl Process {
         Self::find(self.pid) == Some(self)
     }
 
+    pub fn parent(self) -> Option<Self> {
+        Self::find(stat_fields(self.pid)?.get(1)?.parse().ok()?)
+    }
+
     /// Whether it has called `execve`. Until then a container's first process is still the runtime's.
     pub fn has_executed(self) -> bool {
         const PF_FORKNOEXEC: u64 = 0x40;

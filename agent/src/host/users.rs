@@ -40,12 +40,21 @@ impl UidMap {
     /// A process may move itself into a user namespace of its own making, and so claim any UID. It
     /// cannot leave its PID namespace though, so the namespace that owns that one is the container's.
     pub fn of(process: Process) -> Option<Self> {
+        Self::given(process, "uid_map")
+    }
+
+    /// The same for groups.
+    pub fn groups_of(process: Process) -> Option<Self> {
+        Self::given(process, "gid_map")
+    }
+
+    fn given(process: Process, file: &str) -> Option<Self> {
         if process.shares("user") {
             return Some(Self::identity());
         }
         let users = File::open(process.path("ns/user")).ok()?;
         let owner = owning_users(&File::open(process.path("ns/pid")).ok()?)?;
-        let map = || Self::parse(&fs::read_to_string(process.path("uid_map")).ok()?);
+        let map = || Self::parse(&fs::read_to_string(process.path(file)).ok()?);
         if inode(&owner)? == inode(&users)? {
             return map();
         }
@@ -61,6 +70,11 @@ impl UidMap {
 
     pub fn ranges(&self) -> &[UidRange] {
         &self.0
+    }
+
+    /// Lines of `[container, host, count]`.
+    pub fn lines(&self) -> Vec<[u32; 3]> {
+        self.0.iter().map(|line| [line.container, line.host, line.count]).collect()
     }
 
     pub fn to_container(&self, uid: HostUid) -> Option<ContainerUid> {
@@ -89,6 +103,24 @@ fn owning_users(namespace: &File) -> Option<File> {
         let fd = libc::ioctl(namespace.as_raw_fd(), libc::NS_GET_USERNS);
         (fd >= 0).then(|| File::from_raw_fd(fd))
     }
+}
+
+/// Tells whether a process's capabilities apply to the sandbox that `first` is in. Those that it has
+/// in a user namespace of its own making do not.
+pub fn reaching(first: Process) -> impl Fn(Process) -> bool {
+    let owner = |kind| inode(&owning_users(&File::open(first.path(kind)).ok()?)?);
+    let id = |path| fs::metadata(path).ok().map(|found| found.ino());
+    let above = [id("/proc/self/ns/user".into()), owner("ns/pid"), owner("ns/net")];
+    move |process| id(process.path("ns/user")).is_some_and(|own| above.contains(&Some(own)))
+}
+
+/// Whether the process is in the node's user namespace, or in one that the node's root made.
+pub fn made_by_root(process: Process) -> bool {
+    let Ok(users) = File::open(process.path("ns/user")) else { return false };
+    let mut owner = u32::MAX;
+    // SAFETY: the request writes one UID.
+    unsafe { libc::ioctl(users.as_raw_fd(), libc::NS_GET_OWNER_UID, &raw mut owner) };
+    owner == 0 || process.shares("user")
 }
 
 /// Whether the process's PID namespace was made with the node's own privileges.

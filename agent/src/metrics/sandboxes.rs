@@ -92,7 +92,7 @@ const FAMILIES: [Family; 9] = [
         name: "dropped_packets",
         help: "Packets that were dropped because nothing had approved them.",
         labels: &["by"],
-        series: &[(DroppedPackets, &["backstop"])],
+        series: &[(DroppedPackets, &["backstop"]), (GuardDrops, &["guard"])],
     },
     Family {
         name: "dropped_events",

@@ -77,6 +77,8 @@ pub fn enforce<T: Send + 'static>(
             datapath,
             store: Store::open(&state.path())?,
             cgroup_root: root.to_owned(),
+            // Nothing is ever there, since a command has no actors.
+            substrate_dir: state.path().join("substrate"),
             timing,
             overview: Arc::clone(&overview),
             transitions: None,

@@ -4,6 +4,7 @@ pub mod cgroups;
 mod feed;
 pub mod files;
 pub mod kubernetes;
+pub mod substrate;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -68,6 +69,9 @@ pub struct Container {
     /// runtimes' defaults. Upper case, without `CAP_`.
     pub capabilities: Vec<String>,
     pub privileged: bool,
+    /// The user and group that it is to start as, where its description says.
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
     /// The container has ended and does not start again, like a finished init container.
     pub finished: bool,
 }

@@ -13,7 +13,7 @@ use crate::packet::Packet;
 use crate::words::{blank, copy};
 use crate::{PASS, REFUSE, maps, report, rules};
 
-const LOOPBACK: u32 = 1;
+pub const LOOPBACK: u32 = 1;
 const ETH_P_IP: u32 = 0x0800_u16.to_be() as u32;
 const SOCK_RAW: u32 = 3;
 const TCP_LISTEN: u32 = 10;
@@ -77,13 +77,14 @@ fn passes(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &
     // SAFETY: the helper takes this program's context.
     let mut uid = unsafe { bpf_get_socket_uid(skb) };
     if let Some(flow) = maps::flow(socket) {
-        if flow.kind == kind::INBOUND && to_peer {
+        if flow.kind == kind::UNPROVEN && to_peer {
             return true;
         }
-        if flow.exempt != 0 && flow.exempt == config.proxy.pid && !config.has(flag::QUARANTINE) {
-            return true;
-        }
-        if approved(config, flow, packet, to_peer, faithful) {
+        if (flow.kind == kind::INBOUND && to_peer)
+            || is_proxys(config, flow, packet, faithful)
+            || approved(config, flow, packet, to_peer, faithful)
+        {
+            clear(flow, packet);
             return true;
         }
         if flow.caller.pid != 0 {
@@ -95,6 +96,23 @@ fn passes(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &
         return packet.is_link_upkeep();
     }
     allowed(config, to, packet.protocol, uid)
+        && maps::flow_or_new(socket).map(|flow| clear(flow, packet)).is_some()
+}
+
+/// Vouches for this packet to the guard.
+#[inline(always)]
+fn clear(flow: &mut Flow, packet: &Packet) {
+    copy(&mut flow.cleared, &packet.destination);
+    flow.cleared_protocol = packet.protocol.into();
+}
+
+/// The proxy goes where it likes, but not where a workload's NAT rule would send it.
+#[inline(always)]
+fn is_proxys(config: &Config, flow: &Flow, packet: &Packet, faithful: bool) -> bool {
+    flow.exempt != 0
+        && flow.exempt == config.proxy.pid
+        && !config.has(flag::QUARANTINE)
+        && (faithful || (packet.protocol != TCP && flow.sent.address == packet.destination.address))
 }
 
 /// Whether a hook's approval covers this packet. The hooks judge the address that the workload
@@ -111,7 +129,11 @@ fn approved(
         return false;
     }
     if !to_peer {
-        let as_sent = faithful || flow.sent == packet.destination;
+        // A source route replaces the destination with its first hop. And the hooks pass an address
+        // inside unjudged, though a socket that is bound to a device puts it on the wire.
+        let to = &packet.destination;
+        let routed = to.address.is_v4() && packet.transport != 20;
+        let as_sent = flow.sent == *to || (faithful && !routed && !rules::stays_inside(config, to));
         return packet.protocol == UDP && flow.sent_generation == config.generation && as_sent;
     }
     if flow.kind != kind::DIRECT || (flow.before == packet.destination && packet.protocol == UDP) {
@@ -127,7 +149,7 @@ fn approved(
 }
 
 #[inline(always)]
-fn allowed(config: &Config, to: &Endpoint, protocol: u8, uid: u32) -> bool {
+pub fn allowed(config: &Config, to: &Endpoint, protocol: u8, uid: u32) -> bool {
     if config.has(flag::QUARANTINE) || to.port == Port::DNS {
         return false;
     }

@@ -69,6 +69,10 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
     };
     if is_proxy {
         (flow.kind, flow.exempt) = (kind::NONE, event.caller.pid);
+        if !CONNECT {
+            copy(&mut flow.sent, &event.destination);
+            flow.sent_generation = 0;
+        }
         return PASS;
     }
 
@@ -204,7 +208,7 @@ fn answer_gate<const V6: bool>(config: &Config, call: Call<V6>, to: &Endpoint) {
     }
     let answer = if config.has(flag::AUDIT) {
         gate::AUDITING
-    } else if config.listeners.tcp4 == Port::NONE {
+    } else if config.listeners.tcp4 == Port::NONE || config.has(flag::AWAIT_GUARD) {
         gate::PENDING
     } else {
         gate::ENFORCING

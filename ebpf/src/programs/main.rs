@@ -1,7 +1,8 @@
 //! Culvert's kernel programs.
 //!
 //! [`dial`] judges a destination when a process names it, and [`backstop`] drops the packets that
-//! no such judgement covers. Every internal failure denies, and counts.
+//! no such judgement covers. [`guard`] stops the frames that pass neither. Every internal failure
+//! denies, and counts.
 //!
 //! The programs call no helper newer than Linux 5.14.
 //!
@@ -16,6 +17,8 @@ mod backstop;
 mod context;
 mod create;
 mod dial;
+mod frame;
+mod guard;
 mod maps;
 mod packet;
 mod process;
@@ -23,6 +26,7 @@ mod report;
 mod rules;
 mod tcp;
 mod watch;
+mod witness;
 mod words;
 
 /// What a cgroup program returns to let a call or a packet go on.

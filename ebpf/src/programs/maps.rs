@@ -10,8 +10,8 @@ use aya_ebpf::helpers::generated::{
 };
 use aya_ebpf::macros::btf_map;
 use culvert_ebpf::{
-    AddressKey, Config, Counters, Dial, DialKey, Event, Flow, MAX_RULE_ENTRIES, MAX_SANDBOXES,
-    Match, Node, PortKey,
+    AddressKey, Config, Counters, Dial, DialKey, Event, Flow, MAX_POSTS, MAX_RULE_ENTRIES,
+    MAX_SANDBOXES, MAX_SIGHTINGS, Match, Node, PortKey, Post, Sighting,
 };
 
 /// A BTF map definition, for keys that aya's own types cannot express.
@@ -75,6 +75,23 @@ pub static PORTS: Trie<PortKey, Match> = Raw::new();
 /// An entry lasts from the SYN until the relay accepts. Those that nobody accepts age out.
 #[btf_map]
 pub static DIALS: LruHashMap<DialKey, Dial, 32768> = LruHashMap::new();
+
+/// For each guarded interface, the configuration of the sandbox behind it.
+#[btf_map]
+pub static POSTS: Raw<
+    Post,
+    Config,
+    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
+    MAX_POSTS,
+    { BPF_F_NO_PREALLOC as usize },
+> = Raw::new();
+
+/// When a peer was seen to call. Kept apart from the sightings that a sandbox can cause at will.
+#[btf_map]
+pub static CALLERS: LruHashMap<Sighting, u64, MAX_SIGHTINGS> = LruHashMap::new();
+
+#[btf_map]
+pub static SIGHTINGS: LruHashMap<Sighting, u64, MAX_SIGHTINGS> = LruHashMap::new();
 
 #[btf_map]
 pub static COUNTERS: Array<Counters, MAX_SANDBOXES, { BPF_F_MMAPABLE as usize }> = Array::new();

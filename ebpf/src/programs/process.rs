@@ -16,17 +16,18 @@ use crate::words::blank;
 
 #[unsafe(no_mangle)]
 // SAFETY: all zeroes are a valid `KernelLayout`. The loader replaces them.
-static LAYOUT: Global<KernelLayout> = Global::new(unsafe { core::mem::zeroed() });
+pub static LAYOUT: Global<KernelLayout> = Global::new(unsafe { core::mem::zeroed() });
 
 macro_rules! layout {
     ($name:ident) => {
         // `Global` is transparent. Going by field keeps the whole layout off the stack.
-        u64::from(crate::context::field!(
-            (&raw const LAYOUT).cast::<KernelLayout>().cast_mut(),
+        u64::from($crate::context::field!(
+            (&raw const $crate::process::LAYOUT).cast::<culvert_ebpf::KernelLayout>().cast_mut(),
             $name
         ))
     };
 }
+pub(crate) use layout;
 
 /// How deep the agent's own PID namespace may be nested.
 const MAX_PID_LEVEL: u64 = 4;
@@ -35,7 +36,7 @@ const MAX_MOUNTS: usize = 6;
 const NANOS_PER_TICK: u64 = 10_000_000;
 
 #[inline(always)]
-fn read<T: Pod>(base: u64, offset: u64) -> T {
+pub fn read<T: Pod>(base: u64, offset: u64) -> T {
     let mut value = MaybeUninit::<T>::uninit();
     let from = base.wrapping_add(offset) as *const _;
     // SAFETY: the helper checks the address, and fills all of `value`, with zeroes if it fails.

@@ -3,10 +3,10 @@
 use aya_ebpf::bindings::{BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB, BPF_SOCK_OPS_TCP_CONNECT_CB};
 use aya_ebpf::macros::sock_ops;
 use aya_ebpf::programs::SockOpsContext;
-use culvert_ebpf::{Counter, Dial, DialKey, kind};
+use culvert_ebpf::{Counter, Dial, DialKey, flag, kind};
 
 use crate::context::{self, field};
-use crate::{maps, report};
+use crate::{maps, report, witness};
 
 #[sock_ops]
 pub fn handshake(context: SockOpsContext) -> u32 {
@@ -31,9 +31,16 @@ pub fn handshake(context: SockOpsContext) -> u32 {
             _ => true,
         }
     } else {
+        let (own, peer) = (context::local(socket), context::peer(socket));
         // Replies over loopback pass without a mark.
-        context::peer(socket).address.is_loopback()
-            || maps::flow_or_new(socket).map(|flow| flow.kind = kind::INBOUND).is_some()
+        if peer.address.is_loopback() {
+            return 1;
+        }
+        // A fence goes by the call itself, for as long as the connection lasts.
+        let doubted = config.flags & (flag::GUARDED | flag::FENCED) == flag::GUARDED;
+        let proven = !doubted || witness::confirm(config, &own, &peer);
+        let mark = if proven { kind::INBOUND } else { kind::UNPROVEN };
+        maps::flow_or_new(socket).map(|flow| flow.kind = mark).is_some()
     };
     if !recorded {
         report::count(config, Counter::InternalErrors);

@@ -65,3 +65,31 @@ fn a_borrowed_source_address_cannot_bounce_a_packet_off_the_sandboxs_own_kernel(
         probe.connect(own)?.send("secret").map(drop)
     })
 }
+
+/// A socket whose last datagram was allowed is trusted with the next one's destination.
+#[test]
+fn an_allowed_datagram_opens_no_way_for_a_source_route_or_a_loopback_address() -> Result<()> {
+    let lab = culvert_tests::Lab::new()?;
+    let sandbox = lab.container("box").capabilities(&["NET_RAW"]);
+    let sandbox = sandbox.proxy(culvert_tests::Proxy::strict(&[])).start()?;
+    let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
+    let route = [&[131, 7, 4][..], &OTHER.v4.octets(), &[0]].concat();
+    let detours: [(_, _, &[u8], SocketAddr); 2] = [
+        (libc::IPPROTO_IP, libc::IP_OPTIONS, &route, ORIGIN.v4(ECHO)),
+        (libc::SOL_SOCKET, libc::SO_BINDTODEVICE, b"eth0", "127.0.0.2:9000".parse()?),
+    ];
+    // Without this, the kernel itself keeps a loopback address off the wire.
+    sandbox.network().sysctl(&[("ipv4/conf/eth0/route_localnet", "1")])?;
+    let mut attempts = || -> Result<Vec<_>> {
+        let attempt = |&(level, name, value, peer)| {
+            probe.socket("udp", peer)?.send_to(ORIGIN.v4(ECHO), "marco")?.receive()?;
+            Ok(errno(probe.option(level, name, value)?.send_to(peer, "secret")))
+        };
+        detours.iter().map(attempt).collect()
+    };
+    assert_eq!(attempts()?, [None; 2]);
+    tap.wait_for(|packet| OTHER.has(packet.to))?;
+    let _agent = enforce(&lab, &sandbox, &[ALLOW_ECHO])?;
+    assert_eq!(attempts()?, [Some(nix::errno::Errno::EPERM); 2]);
+    Ok(())
+}

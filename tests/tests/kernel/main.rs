@@ -11,6 +11,7 @@ mod events;
 mod exemption;
 mod explain;
 mod floods;
+mod guard;
 mod handover;
 mod identity;
 mod lab;

@@ -28,6 +28,7 @@ pub struct Spec {
     host_users: Option<bool>,
     runtime_class_name: String,
     restart_policy: String,
+    security_context: SecurityContext,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -39,8 +40,10 @@ struct ContainerSpec {
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default)]
+#[serde(default, rename_all = "camelCase")]
 struct SecurityContext {
+    run_as_user: Option<u32>,
+    run_as_group: Option<u32>,
     privileged: bool,
     capabilities: Capabilities,
 }
@@ -117,6 +120,8 @@ pub struct DeclaredContainer {
     pub name: String,
     pub id: Option<String>,
     pub privileges: Privileges,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
     pub finished: bool,
 }
 
@@ -144,8 +149,9 @@ impl Declared {
             (&spec.containers, &status.container_statuses, &spec.restart_policy),
             (&spec.ephemeral_containers, &status.ephemeral_container_statuses, "Never"),
         ];
+        let shared = &spec.security_context;
         let containers = groups.into_iter().flat_map(|(specs, statuses, policy)| {
-            specs.iter().map(move |spec| container(spec, statuses, policy))
+            specs.iter().map(move |spec| container(spec, shared, statuses, policy))
         });
         let declared = Self {
             containers: containers.collect(),
@@ -171,16 +177,20 @@ impl Declared {
 
 fn container(
     spec: &ContainerSpec,
+    shared: &SecurityContext,
     statuses: &[ContainerStatus],
     policy: &str,
 ) -> DeclaredContainer {
     let status = statuses.iter().find(|status| status.name == spec.name);
     let exit = status.and_then(|status| Some(status.state.terminated.as_ref()?.exit_code));
-    let SecurityContext { privileged, capabilities } = &spec.security_context;
+    let SecurityContext { run_as_user, run_as_group, privileged, capabilities } =
+        &spec.security_context;
     DeclaredContainer {
         name: spec.name.clone(),
         id: status.and_then(|status| Some(status.id.split_once("://")?.1.to_owned())),
         privileges: Privileges::requested(&capabilities.add, &capabilities.drop, *privileged),
+        uid: run_as_user.or(shared.run_as_user),
+        gid: run_as_group.or(shared.run_as_group),
         finished: match spec.restart_policy.as_deref().unwrap_or(policy) {
             "Never" => exit.is_some(),
             "OnFailure" => exit == Some(0),

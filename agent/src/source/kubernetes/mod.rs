@@ -23,6 +23,8 @@ mod shallow;
 mod tests;
 mod tree;
 
+pub use layout::pod_uid;
+
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::time::Duration;

@@ -86,6 +86,8 @@ fn merge(declared: &DeclaredContainer, instance: Option<&Instance>) -> Container
         pid: live.and_then(|instance| instance.pid),
         capabilities: privileges.capabilities.iter().cloned().collect(),
         privileged: privileges.privileged || declared.privileges.privileged,
+        uid: declared.uid,
+        gid: declared.gid,
         finished: declared.finished && live.is_none(),
     }
 }

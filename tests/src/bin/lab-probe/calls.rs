@@ -35,6 +35,14 @@ pub fn socket(kind: &str, family: &str) -> Result<Socket> {
     Ok(socket)
 }
 
+pub fn packet_socket(interface: &str) -> Result<Socket> {
+    let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+    let mut named = nix::ifaddrs::getifaddrs()?.filter(|one| one.interface_name == interface);
+    let link = named.find_map(|one| one.address?.as_link_addr().copied());
+    nix::sys::socket::bind(socket.as_raw_fd(), &link.context("no such interface")?)?;
+    Ok(socket)
+}
+
 pub fn limit(socket: &Socket, timeout: Duration) -> io::Result<()> {
     socket.set_read_timeout(Some(timeout))?;
     socket.set_write_timeout(Some(timeout))

@@ -7,6 +7,7 @@
 //! | Command | Does |
 //! | --- | --- |
 //! | `socket KIND 4\|6` | `tcp`, `udp`, `mptcp`, `sctp`, `udplite`, `ping` or `raw` |
+//! | `packet-socket INTERFACE` | a socket on which `send` writes whole frames |
 //! | `keep`, `take` | sets the current socket aside; brings back the last one set aside |
 //! | `close`, `shutdown`, `disconnect` | closes; ends writing; connects to `AF_UNSPEC` |
 //! | `bind ADDRESS`, `listen`, `accept`, `local`, `peer` | the calls of those names |
@@ -73,6 +74,7 @@ impl Sockets {
     fn obey(&mut self, command: &[&str]) -> Result<String> {
         match *command {
             ["socket", kind, family] => self.current = Some(calls::socket(kind, family)?),
+            ["packet-socket", name] => self.current = Some(calls::packet_socket(name)?),
             ["accept"] => {
                 let (accepted, _) = self.socket()?.accept()?;
                 self.kept.extend(self.current.replace(accepted));

@@ -1,0 +1,92 @@
+//! What an OCI bundle's `config.json` grants its container.
+
+use std::collections::BTreeMap;
+use std::fs::OpenOptions;
+use std::io::{BufReader, Read};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+use crate::capability;
+
+const MAX_SIZE: u64 = 4 << 20;
+
+/// Only these parts, and leniently: `oci-spec` refuses a whole file for one name's spelling.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Bundle {
+    process: Process,
+    linux: Linux,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+struct Process {
+    user: User,
+    capabilities: BTreeMap<String, Option<Vec<String>>>,
+    no_new_privileges: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct User {
+    pub uid: u32,
+    pub gid: u32,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+struct Linux {
+    namespaces: Vec<Namespace>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Namespace {
+    r#type: String,
+    path: Option<PathBuf>,
+}
+
+impl Bundle {
+    /// `None` if the folder has no whole `config.json`.
+    pub fn read(folder: &Path) -> Option<Self> {
+        let mut options = OpenOptions::new();
+        let file =
+            options.read(true).custom_flags(libc::O_NONBLOCK).open(folder.join("config.json"));
+        serde_json::from_reader(BufReader::new(file.ok()?.take(MAX_SIZE))).ok()
+    }
+
+    /// What the container holds or can gain.
+    pub fn capabilities(&self) -> u64 {
+        let sets = self.process.capabilities.iter();
+        let within_reach =
+            sets.filter(|(set, _)| *set != "bounding" || !self.process.no_new_privileges);
+        capability::mask(within_reach.flat_map(|(_, names)| names.iter().flatten()))
+    }
+
+    pub fn user(&self) -> User {
+        self.process.user
+    }
+
+    pub fn netns(&self) -> Option<&Path> {
+        self.linux.namespaces.iter().find(|one| one.r#type == "network")?.path.as_deref()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_bounding_set_counts_unless_no_privilege_can_be_gained() {
+        let sets =
+            json!({"bounding": ["net_raw", " "], "permitted": ["CAP_KILL"], "ambient": null});
+        for (locked, expected) in [(false, &["KILL", "NET_RAW"][..]), (true, &["KILL"])] {
+            let spec = json!({"process": {"capabilities": sets, "noNewPrivileges": locked}});
+            let bundle: Bundle = serde_json::from_value(spec).unwrap();
+            assert_eq!(capability::names(bundle.capabilities()), expected);
+        }
+    }
+}

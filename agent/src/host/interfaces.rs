@@ -1,0 +1,83 @@
+//! A network namespace's interfaces, and where each one leads.
+
+use std::io;
+use std::os::fd::AsRawFd;
+
+use bytemuck::{Pod, Zeroable};
+
+use super::netlink::{Body, request};
+use super::netns::Netns;
+
+const NETNSA_NSID: u16 = 1;
+const NETNSA_FD: u16 = 3;
+
+/// `struct ifinfomsg`
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Info {
+    family: u16,
+    hardware: u16,
+    index: u32,
+    flags: [u32; 2],
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Interface {
+    pub index: u32,
+    pub name: String,
+    /// Such as `veth` or `macvlan`. Empty for real hardware.
+    pub kind: String,
+    pub is_ethernet: bool,
+    pub anchored: Anchored,
+}
+
+/// Where an interface has its other end, its parent or its tunnel's socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Anchored {
+    /// In the same namespace, if it has one at all.
+    Here,
+    /// In the node's namespace, with this index.
+    Node(u32),
+    Elsewhere,
+}
+
+/// All but loopback.
+pub fn list(netns: &Netns) -> io::Result<Vec<Interface>> {
+    let node = Netns::home()?;
+    let which = Body::new(&0_u32).with(NETNSA_FD, &node.file().as_raw_fd().to_ne_bytes());
+    // In this order, since the listing is what gives other namespaces their ids.
+    let (links, ids) = netns.enter(|| {
+        let links = request(libc::RTM_GETLINK, libc::NLM_F_DUMP, &Body::new(&Info::zeroed()))?;
+        Ok((links, request(libc::RTM_GETNSID, 0, &which)?))
+    })?;
+    let node: Option<i32> = ids.first().and_then(|id| id.split::<u32>()?.1.number(NETNSA_NSID));
+    let describe = |link: &Body| {
+        let (info, attributes) = link.split::<Info>()?;
+        let kind = attributes.get(libc::IFLA_LINKINFO).and_then(|it| it.text(libc::IFLA_INFO_KIND));
+        (info.hardware != libc::ARPHRD_LOOPBACK).then(|| Interface {
+            index: info.index,
+            name: attributes.text(libc::IFLA_IFNAME).unwrap_or_default(),
+            kind: kind.unwrap_or_default(),
+            is_ethernet: info.hardware == libc::ARPHRD_ETHER,
+            anchored: match attributes.number(libc::IFLA_LINK_NETNSID) {
+                None => Anchored::Here,
+                Some(id) if id >= 0 && Some(id) == node => {
+                    Anchored::Node(attributes.number(libc::IFLA_LINK).unwrap_or(info.index))
+                }
+                Some(_) => Anchored::Elsewhere,
+            },
+        })
+    };
+    Ok(links.iter().filter_map(describe).collect())
+}
+
+/// `None` if the namespace has no interface with this index.
+pub fn name_of(netns: &Netns, index: u32) -> io::Result<Option<String>> {
+    let which = Body::new(&Info { index, ..Info::zeroed() });
+    match netns.enter(|| request(libc::RTM_GETLINK, 0, &which)) {
+        Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+        found => {
+            Ok(found?.first().and_then(|link| link.split::<Info>()?.1.text(libc::IFLA_IFNAME)))
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Requests to the kernel's routing netlink.
+
+use std::io::{self, Read};
+
+use bytemuck::Pod;
+use socket2::{Domain, Socket, Type};
+
+const HEADER: usize = 16;
+/// The most that the kernel puts in one datagram of a dump.
+const DATAGRAM: usize = 32 << 10;
+/// A sandbox may have made any number of interfaces.
+const MAX_REPLIES: usize = 1024;
+const ATTRIBUTE_KIND: u16 = 0x3fff;
+
+/// A message's body: a fixed structure, and attributes behind it.
+#[derive(Clone, Default)]
+pub struct Body(pub Vec<u8>);
+
+impl Body {
+    pub fn new(fixed: &impl Pod) -> Self {
+        Self(bytemuck::bytes_of(fixed).to_vec())
+    }
+
+    pub fn with(mut self, kind: u16, value: &[u8]) -> Self {
+        self.0.extend((4 + value.len() as u16).to_ne_bytes());
+        self.0.extend(kind.to_ne_bytes());
+        self.0.extend(value);
+        self.0.resize(self.0.len().next_multiple_of(4), 0);
+        self
+    }
+
+    /// The fixed structure, and the attributes.
+    pub fn split<T: Pod>(&self) -> Option<(T, Attributes<'_>)> {
+        Some((read(&self.0)?, Attributes(&self.0[size_of::<T>()..])))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Attributes<'a>(&'a [u8]);
+
+impl Attributes<'_> {
+    pub fn get(self, kind: u16) -> Option<Self> {
+        let mut rest = self.0;
+        loop {
+            let [length, found] = read::<[u16; 2]>(rest)?;
+            let value = rest.get(4..length.into())?;
+            if found & ATTRIBUTE_KIND == kind {
+                return Some(Self(value));
+            }
+            rest = rest.get(usize::from(length).next_multiple_of(4)..)?;
+        }
+    }
+
+    pub fn number<T: Pod>(self, kind: u16) -> Option<T> {
+        read(self.get(kind)?.0)
+    }
+
+    /// Printable, since a sandbox names its own interfaces.
+    pub fn text(self, kind: u16) -> Option<String> {
+        Some(crate::text::printable(self.get(kind)?.0.split(|byte| *byte == 0).next()?, 64))
+    }
+}
+
+fn read<T: Pod>(bytes: &[u8]) -> Option<T> {
+    bytes.get(..size_of::<T>()).map(bytemuck::pod_read_unaligned)
+}
+
+/// Sends one request in this thread's network namespace, and returns its replies.
+pub fn request(kind: u16, flags: i32, body: &Body) -> io::Result<Vec<Body>> {
+    let (domain, route) = (Domain::from(libc::AF_NETLINK), Some(libc::NETLINK_ROUTE.into()));
+    // The kernel answers within the call that asks, so there is never a reason to wait.
+    let mut socket = Socket::new(domain, Type::DGRAM.nonblocking(), route)?;
+    let flags = (libc::NLM_F_REQUEST | libc::NLM_F_ACK | flags) as u16;
+    let length = (HEADER + body.0.len()) as u32;
+    let header = [&length.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
+    socket.send(&[&header.concat()[..], &body.0].concat())?;
+
+    let (mut replies, mut buffer) = (Vec::new(), vec![0; DATAGRAM]);
+    while replies.len() <= MAX_REPLIES {
+        let length = socket.read(&mut buffer)?;
+        let mut rest = &buffer[..length];
+        while let Some((length, kind)) = read::<u32>(rest).zip(read::<[u16; 3]>(rest)) {
+            let body = rest.get(HEADER..length as usize).ok_or(io::ErrorKind::InvalidData)?;
+            if matches!(kind[2].into(), libc::NLMSG_DONE | libc::NLMSG_ERROR) {
+                return match read::<i32>(body).unwrap_or(0) {
+                    0 => Ok(replies),
+                    negated => Err(io::Error::from_raw_os_error(-negated)),
+                };
+            }
+            replies.push(Body(body.to_vec()));
+            rest = rest.get((length as usize).next_multiple_of(4)..).unwrap_or_default();
+        }
+    }
+    Err(io::Error::other(format!("there are more than {MAX_REPLIES}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn attributes_are_found_behind_padding_and_never_beyond_the_end() {
+        let body = Body::new(&7_u32).with(1, b"eth0\x1b\0").with(2, &9_u32.to_ne_bytes());
+        let (fixed, attributes) = body.split::<u32>().unwrap();
+        assert_eq!((fixed, attributes.number(2)), (7, Some(9_u32)));
+        assert_eq!(attributes.text(1).unwrap(), r"eth0\x1b");
+        for cut in 4..body.0.len() {
+            assert_eq!(Attributes(&body.0[4..cut]).number::<u32>(2), None);
+        }
+        assert!(Attributes(&[0; 8]).get(1).is_none());
+    }
+}

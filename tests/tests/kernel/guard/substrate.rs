@@ -1,0 +1,159 @@
+//! A Substrate worker, with the folders, the veth and the NAT that its own programs make.
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use culvert_tests::frames::{Forgery, hardware_address};
+use culvert_tests::network::{Host, ORIGIN, OTHER};
+use culvert_tests::outside::ECHO;
+use culvert_tests::{
+    Agent, AgentBuilder, Container, Lab, Namespace, Probe, policy, run, wait_until,
+};
+use serde_json::json;
+
+use super::{Forger, assert_says, dropped};
+
+const ACTOR: Ipv4Addr = Ipv4Addr::new(169, 254, 17, 2);
+
+struct Worker {
+    lab: Lab,
+    uid: &'static str,
+    pod: Container,
+    interior: Namespace,
+}
+
+impl Worker {
+    fn start(lab: &Lab, uid: &'static str) -> Result<Self> {
+        let pod = lab.container(&format!("kubepods/besteffort/pod{uid}/ateom")).start()?;
+        pod.network().sysctl(&[("ipv4/ip_forward", "1")])?;
+        let nat = format!(
+            "add table ip ateom; add chain ip ateom out {{ type nat hook postrouting priority 100; }}; \
+             add rule ip ateom out ip saddr {ACTOR} masquerade"
+        );
+        run(lab.command(pod.network(), "nft")?.arg(nat))?.success()?;
+        fs::create_dir_all(folder(lab).join("ateoms").join(uid))?;
+        Ok(Self { lab: lab.clone(), uid, pod, interior: Namespace::network()? })
+    }
+
+    /// Writes an actor's bundles, builds its veth, and returns its network stack.
+    fn activate(&self, id: &str, capabilities: &[&str]) -> Result<Forger> {
+        for container in ["pause", "app"] {
+            let network =
+                json!({"type": "network", "path": format!("/run/netns/ateom:{}", self.uid)});
+            let process =
+                json!({"user": {"uid": 0, "gid": 0}, "capabilities": {"bounding": capabilities}});
+            let config =
+                json!({"process": process, "linux": {"namespaces": [{"type": "pid"}, network]}});
+            let bundle = self.bundles(id).join(container);
+            fs::create_dir_all(bundle.join("rootfs"))?;
+            fs::write(bundle.join("config.json"), config.to_string())?;
+        }
+        self.pod.network().ip(&format!(
+            "link add ateom0 type veth peer name ateom1
+             address add 169.254.17.1/30 dev ateom0
+             link set ateom0 up
+             link set ateom1 netns {}",
+            self.interior.path().display()
+        ))?;
+        self.interior.ip("link set ateom1 name eth0\nlink set eth0 up")?;
+        let sentry = Probe::bare(&self.lab, self.pod.cgroup(), &self.interior)?;
+        let mut stack =
+            Forger::on(sentry, "eth0", hardware_address(self.pod.network(), "ateom0")?)?;
+        stack.bypass_qdisc()?;
+        Ok(stack)
+    }
+
+    fn deactivate(&self) -> Result<()> {
+        self.pod.network().ip("link delete ateom0").map(drop)
+    }
+
+    fn bundles(&self, id: &str) -> PathBuf {
+        folder(&self.lab).join(format!("actors/team:coder:{id}/bundles"))
+    }
+
+    /// Fails unless the actor reaches one host and not the other.
+    fn check(&self, agent: &Agent, stack: &mut Forger, open: Host, closed: Host) -> Result<()> {
+        let tap = self.lab.outside().tap()?;
+        dropped(agent, 1, || stack.send(&to(closed)).map(drop))?;
+        stack.send(&to(open))?;
+        let first = tap.wait_for(|packet| packet.port == ECHO)?;
+        assert_eq!((first.from, first.to), (self.pod.host().v4.into(), open.v4.into()));
+        Ok(())
+    }
+}
+
+fn folder(lab: &Lab) -> PathBuf {
+    lab.dir().join("ateom-gvisor")
+}
+
+fn to(host: Host) -> Forgery {
+    Forgery::udp(SocketAddr::from((ACTOR, 4000)), host.v4(ECHO), b"hello")
+}
+
+/// An agent under which the actor `a` may reach the origin, and `b` the other host.
+fn agent(lab: &Lab) -> Result<AgentBuilder> {
+    let policies = [("a", ORIGIN), ("b", OTHER)].map(|(id, host)| {
+        let spec =
+            [&*format!("allow: [{{cidrs: [{}]}}]", host.v4), "forbiddenCapabilities: [NET_ADMIN]"];
+        policy::named(id, &format!("team:coder:{id}"), &spec).replace("cgroups", "sandboxIds")
+    });
+    fs::create_dir_all(folder(lab))?;
+    Ok(lab
+        .agent(&policies.join("---\n"))
+        .args(&["--substrate-dir", &folder(lab).to_string_lossy()]))
+}
+
+#[test]
+fn two_actors_on_one_worker_each_get_their_own_rules() -> Result<()> {
+    let lab = Lab::new()?;
+    let (agent, worker) = (agent(&lab)?.start()?, Worker::start(&lab, "w-1")?);
+    // The bundles of the actors before it stay, as they do when a worker fails.
+    for (id, open, closed) in [("a", ORIGIN, OTHER), ("b", OTHER, ORIGIN), ("a", ORIGIN, OTHER)] {
+        let mut stack = worker.activate(id, &["CAP_KILL"])?;
+        let status = agent.wait_for_state(format!("coder:{id}"), "fenced")?;
+        assert_eq!(status["namespace"], "team");
+        assert_eq!(status["containers"][0]["capabilities"], json!(["KILL"]));
+        worker.check(&agent, &mut stack, open, closed)?;
+        worker.deactivate()?;
+        agent.wait_for_state(format!("coder:{id}"), "pending")?;
+    }
+    assert!(lab.pins()?.iter().all(|pin| !pin.contains("posts/")));
+
+    let tap = lab.outside().tap()?;
+    worker.activate("unselected", &[])?.send(&to(OTHER))?;
+    tap.wait_for(|packet| OTHER.has(packet.to))?;
+    fs::remove_dir_all(worker.bundles("a"))?;
+    wait_until("the actor to be forgotten", || Ok(agent.sandbox("coder:a")?.is_none()))
+}
+
+#[test]
+fn workers_whose_veths_have_the_same_index_stay_apart_across_a_restart() -> Result<()> {
+    let lab = Lab::new()?;
+    let workers = [Worker::start(&lab, "w-1")?, Worker::start(&lab, "w-2")?];
+    let mut stacks = [workers[0].activate("a", &[])?, workers[1].activate("b", &[])?];
+    let mut agent = agent(&lab)?.env("CULVERT_CLASSIC_TC", "1").start()?;
+    for _ in 0..2 {
+        agent.wait_for_state("coder:a", "fenced")?;
+        agent.wait_for_state("coder:b", "fenced")?;
+        workers[0].check(&agent, &mut stacks[0], ORIGIN, OTHER)?;
+        workers[1].check(&agent, &mut stacks[1], OTHER, ORIGIN)?;
+        agent.restart()?;
+    }
+    agent.kill()?;
+    lab.cleanup()?.success()?;
+    let tap = lab.outside().tap()?;
+    stacks[0].send(&to(OTHER))?;
+    tap.wait_for(|packet| OTHER.has(packet.to)).map(drop)
+}
+
+#[test]
+fn an_actor_with_a_forbidden_capability_is_quarantined() -> Result<()> {
+    let lab = Lab::new()?;
+    let (agent, worker) = (agent(&lab)?.start()?, Worker::start(&lab, "w-1")?);
+    let (mut stack, tap) = (worker.activate("a", &["net_admin"])?, lab.outside().tap()?);
+    assert_says(&agent.wait_for_state("coder:a", "quarantined")?["reason"], "app holds NET_ADMIN");
+    dropped(&agent, 1, || stack.send(&to(ORIGIN)).map(drop))?;
+    tap.expect_silence()
+}
