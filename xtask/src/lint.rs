@@ -37,7 +37,8 @@ pub fn run() -> Result<()> {
     compiler.cargo("clippy", &linker, &root.join("ebpf"), &target).args(DENY_WARNINGS).run()?;
 
     announce("clippy");
-    let everything = ["clippy", "--locked", "--workspace", "--all-targets"];
+    let everything =
+        ["clippy", "--locked", "--workspace", "--lib", "--bins", "--tests", "--test=*"];
     workspace::cargo().args(everything).args(DENY_WARNINGS).run()
 }
 

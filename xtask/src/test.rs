@@ -1,5 +1,6 @@
 //! The tiers of tests.
 
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -9,9 +10,6 @@ use crate::setup::{self, Need};
 use crate::vm::{self, Kernel};
 use crate::workspace::{self, Built};
 use crate::{cluster, dist, manifests};
-
-/// Cargo unifies features over the packages it is given, so the same ones share one build.
-const UNIT_PACKAGES: [&str; 3] = ["--package=culvert", "--package=culvert-ebpf", "--package=xtask"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Tier {
@@ -51,21 +49,20 @@ impl Tier {
     fn run(self, args: &[&str]) -> Result<()> {
         match self {
             Self::Unit => {
-                let mut cargo = workspace::cargo();
-                cargo
-                    .args(["test", "--no-fail-fast"])
-                    .args(UNIT_PACKAGES)
-                    .arg("--")
-                    .args(args)
-                    .run()
+                let everything = ["test", "--no-fail-fast", "--workspace", "--"];
+                workspace::cargo().args(everything).args(args).run()
             }
             Self::Kernel => {
-                let outcomes: Vec<_> =
-                    kernel_tests(args)?.iter().map(|t| as_root(t)?.run()).collect();
+                let tests = kernel_tests(None, args)?;
+                let outcomes: Vec<_> = tests.iter().map(|test| as_root(test)?.run()).collect();
                 outcomes.into_iter().collect()
             }
             Self::Cluster => as_root(&cluster_tests(args)?)?.run(),
-            Self::Vm(kernel) => vm::run(kernel, &kernel_tests(args)?),
+            Self::Vm(kernel) => {
+                // Under emulation, a debug build takes many seconds to start.
+                let agent = workspace::build(&["build", "--release", "--package=culvert"])?;
+                vm::run(kernel, &kernel_tests(Some(agent.program("culvert")?), args)?)
+            }
         }
     }
 }
@@ -98,28 +95,29 @@ fn parse<'a>(args: &'a [&'a str]) -> Result<(Vec<Tier>, &'a [&'a str])> {
     Ok((Tier::all().filter(chosen).collect(), args.get(names.len() + 1..).unwrap_or_default()))
 }
 
-fn build_test(packages: &[&str], name: &str) -> Result<Built> {
-    workspace::build(&[&["test", "--no-run", "--test", name], packages].concat())
+/// Cargo unifies features over the packages it is given, so every tier names them all, and they
+/// share one build. It includes the programs that the tests run.
+fn build_tests() -> Result<Built> {
+    workspace::build(&["test", "--no-run", "--workspace", "--test=*"])
 }
 
-fn kernel_tests(args: &[&str]) -> Result<Vec<Command>> {
-    let agent = workspace::build(&["build", "--package=culvert"])?;
-    let mut tests = vec![
-        build_test(&["--package=culvert-tests"], "kernel")?.test("kernel")?,
-        build_test(&UNIT_PACKAGES, "verdicts")?.test("verdicts")?,
-    ];
+fn kernel_tests(agent: Option<PathBuf>, args: &[&str]) -> Result<Vec<Command>> {
+    let built = build_tests()?;
+    let agent = agent.map_or_else(|| built.program("culvert"), Ok)?;
+    let mut tests = vec![built.test("verdicts")?, built.test("kernel")?];
     for test in &mut tests {
-        test.env("CULVERT_BIN", agent.program("culvert")?).args(args);
+        test.env("CULVERT_BIN", &agent).args(args);
     }
     Ok(tests)
 }
 
 fn cluster_tests(args: &[&str]) -> Result<Command> {
+    // First, since it writes an agent of its own where the static one goes.
+    let mut test = build_tests()?.test("cluster")?;
     let agent = dist::static_agent("dev")?;
     manifests::check(&agent)?;
     let image = workspace::target_dir()?.join("culvert-image.tar");
     dist::write_image(&agent, &image)?;
-    let mut test = build_test(&["--package=culvert-tests"], "cluster")?.test("cluster")?;
     test.env("CULVERT_BIN", agent).env("CULVERT_IMAGE", image);
     test.env("CULVERT_CLUSTER_TOOLS", cluster::fetch()?).args(args);
     Ok(test)

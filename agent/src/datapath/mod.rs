@@ -179,3 +179,22 @@ impl Maps {
         self.flows.insert(&fd, &flow)
     }
 }
+
+#[cfg(all(test, not(feature = "trace")))]
+mod tests {
+    use super::PROGRAMS;
+
+    /// The verifier of Linux 6.1 can lose track of a register across such a call, and then removes
+    /// a branch that is taken. The program loads, and judges wrongly.
+    #[test]
+    fn no_program_calls_another_function() {
+        const CALL: u8 = 0x85;
+        let object = aya_obj::Object::parse(PROGRAMS).unwrap();
+        assert!(!object.programs.is_empty());
+        for (name, program) in &object.programs {
+            let mut code = object.functions[&program.function_key()].instructions.iter();
+            let calls = code.any(|step| step.code == CALL && step.src_reg() != 0);
+            assert!(!calls, "{name} calls a function: mark it #[inline(always)], or use words.rs");
+        }
+    }
+}
