@@ -43,7 +43,13 @@ pub fn entries(lab: &Lab, name: &str) -> Result<usize> {
 pub fn attached(lab: &Lab, cgroup: &Cgroup) -> Result<Vec<u64>> {
     let listed = tool(lab, &format!("cgroup show {}", cgroup.path().display()))?;
     let ours = |one: &&Value| one["attach_type"] != "cgroup_device";
-    Ok(listed.as_array().into_iter().flatten().filter(ours).filter_map(|one| one["id"].as_u64()).collect())
+    Ok(listed
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter(ours)
+        .filter_map(|one| one["id"].as_u64())
+        .collect())
 }
 
 /// Attaches a load balancer like Cilium's: `connect` to `service` goes to `backend`. It stays for

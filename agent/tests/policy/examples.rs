@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::schema::validator;
 use crate::{dial, one, selecting_document};
 
-fn repository(path: &str) -> PathBuf {
+pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }
 
@@ -35,20 +35,39 @@ fn ready_policies_are_valid_and_draw_no_warning() {
     }
 }
 
-#[test]
-fn every_policy_in_the_docs_is_valid() {
-    let pages = fs::read_dir(repository("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let pages = pages.chain([repository("README.md")]);
-    let mut found = 0;
-    for page in pages.filter(|page| page.is_file() && page.extension() == Some("md".as_ref())) {
-        let text = fs::read_to_string(&page).unwrap();
-        let blocks = text.split("```yaml\n").skip(1).filter_map(|rest| rest.split("```").next());
-        for block in blocks.filter(|block| block.contains("apiVersion: culvert.dev")) {
-            assert_valid(&page, block);
-            found += 1;
+/// The README, and every page in or below `docs/`.
+fn pages() -> Vec<(PathBuf, String)> {
+    let (mut pending, mut pages) = (vec![repository("docs"), repository("README.md")], Vec::new());
+    while let Some(path) = pending.pop() {
+        if path.is_dir() {
+            pending.extend(fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()));
+        } else if path.extension() == Some("md".as_ref()) {
+            pages.push((path.clone(), fs::read_to_string(path).unwrap()));
         }
     }
-    assert!(found >= 3);
+    pages
+}
+
+#[test]
+fn every_policy_in_the_docs_is_valid() {
+    let mut found = 0;
+    for (page, text) in pages() {
+        let blocks = text.split("```yaml\n").skip(1).filter_map(|rest| rest.split("```").next());
+        let policies: Vec<_> =
+            blocks.filter(|block| block.contains("apiVersion: culvert.dev")).collect();
+        let versions = |text: &str| {
+            text.lines().filter(|line| line.trim().starts_with("apiVersion: culvert.dev")).count()
+        };
+        assert_eq!(
+            versions(&policies.concat()),
+            versions(&text),
+            "{} has a policy outside a yaml block",
+            page.display()
+        );
+        policies.iter().for_each(|block| drop(assert_valid(&page, block)));
+        found += policies.len();
+    }
+    assert!(found >= 6);
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod check;
 mod deciding;
 mod errors;
 mod examples;
+mod explaining;
 mod merging;
 mod properties;
 mod reading;

@@ -10,3 +10,4 @@ mod outage;
 mod policies;
 mod start_up;
 mod support;
+mod walkthrough;

@@ -16,6 +16,7 @@ mod handover;
 mod identity;
 mod lab;
 mod lifecycle;
+mod monitoring;
 mod names;
 mod outages;
 mod protocols;

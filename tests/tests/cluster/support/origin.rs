@@ -21,7 +21,7 @@ impl Origin {
     pub const NAME: &str = "origin.test";
     pub const GREETING: &str = "hello from the origin";
 
-    pub(super) fn serve(cluster: &Cluster, port: u16) -> Result<Self> {
+    pub fn serve(cluster: &Cluster, port: u16) -> Result<Self> {
         let listener = cluster.in_network(|| TcpListener::bind((Self::ADDRESS, port)))??;
         let origin = Self { address: listener.local_addr()?, arrivals: Arc::default() };
         let arrivals = origin.arrivals.clone();
