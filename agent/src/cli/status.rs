@@ -1,5 +1,6 @@
 //! `culvert status`
 
+use std::collections::BTreeSet;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -7,7 +8,7 @@ use anyhow::Result;
 use super::output::{self, BAD, BOLD, CALM, Cell, GOOD, WARY, field, plain, styled};
 use super::places::StateDir;
 use crate::control::{self, Request, Statuses};
-use crate::status::{State, Status};
+use crate::status::{ContainerStatus, GuardStatus, State, Status};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -85,8 +86,39 @@ fn overview(statuses: &[Status]) -> String {
     output::table(&rows)
 }
 
-fn capabilities(_status: &Status) -> String {
-    String::new()
+/// Those that decide how a sandbox is held, by name, and a count of the rest.
+fn capabilities(status: &Status) -> String {
+    const TELLING: [&str; 4] = ["NET_ADMIN", "NET_RAW", "SYS_ADMIN", "SYS_PTRACE"];
+    let held: BTreeSet<_> = status.containers.iter().flat_map(|one| &one.capabilities).collect();
+    let named: Vec<_> =
+        TELLING.into_iter().filter(|name| held.iter().any(|one| one == name)).collect();
+    match (named.len(), held.len() - named.len()) {
+        _ if status.containers.is_empty() => String::new(),
+        _ if status.containers.iter().any(|one| one.privileged) => "privileged".into(),
+        (0, 0) => "none".into(),
+        (0, rest) => format!("{rest} minor"),
+        (_, 0) => named.join(","),
+        (_, rest) => format!("{} +{rest}", named.join(",")),
+    }
+}
+
+fn container(one: &ContainerStatus) -> Cell {
+    let held = if one.capabilities.is_empty() {
+        "no capabilities".into()
+    } else {
+        one.capabilities.join(" ")
+    };
+    let parts = [
+        Some(one.name.clone()).filter(|name| !name.is_empty()),
+        one.runtime.as_ref().map(|runtime| format!("under {runtime}")),
+        one.uid.zip(one.gid).map(|(uid, gid)| format!("user {uid}:{gid}")),
+        Some(if one.privileged { "privileged".into() } else { held }),
+    ];
+    plain(parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
+}
+
+fn guard(GuardStatus { hook, interfaces, reason }: &GuardStatus) -> Cell {
+    plain(format!("{hook} on {}, since {reason}", interfaces.join(", ")))
 }
 
 fn short_map(map: &[[u32; 3]]) -> String {
@@ -125,6 +157,8 @@ fn detail(status: &Status) -> String {
         field("Policies", status.policies.iter().map(plain)),
         field("Conflicts", status.conflicts.iter().map(|conflict| styled(WARY, conflict))),
         field("Proxy", [plain(proxy)]),
+        field("Containers", status.containers.iter().map(container)),
+        field("Guard", status.guard.iter().map(guard)),
         field("UIDs", status.uid_map.as_deref().map_or(vec![plain("unknown")], long_map)),
         field("Counters", counted.map(|(name, count)| plain(format!("{name:width$}  {count}")))),
     ];

@@ -66,8 +66,7 @@ fn in_scene<T>(
     let sandbox = sandbox.ok_or_else(unheld)?;
     let config = node.maps.config(sandbox.id).map_err(|error| error.to_string())?;
     let view = sandbox.view();
-    let mut scene = Scene::live(&view, config.ok_or_else(unheld)?);
-    scene.fenced = status.state == State::Fenced;
+    let scene = Scene::live(&view, config.ok_or_else(unheld)?);
     work(&scene, &sandbox, &status)
 }
 

@@ -6,7 +6,7 @@ mod assess;
 mod guard;
 mod held;
 mod housekeeping;
-mod profile;
+pub mod profile;
 mod proxy;
 mod reconcile;
 mod selection;

@@ -85,6 +85,6 @@ fn abort() -> Result<&'static str> {
 
 fn programs() -> Result<String> {
     let pins = Private::new(c"bpf")?;
-    Datapath::load(Pins::check(&pins.path())?)?;
-    Ok("the verifier accepts them all".into())
+    let datapath = Datapath::load(Pins::check(&pins.path())?)?;
+    Ok(format!("the verifier accepts them all, and the guard uses {}", datapath.guards.hook()))
 }

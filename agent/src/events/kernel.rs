@@ -19,6 +19,8 @@ use crate::policy::Protocol;
 use crate::relay::route;
 use crate::sandbox::{Sandbox, View};
 
+pub const FORGED: &str = "the frame was forged, as through a packet socket";
+
 /// Only refusals wake the reader. Other events wait this long at most.
 const ROUND: Duration = Duration::from_millis(100);
 
@@ -131,7 +133,7 @@ fn why(raw: &culvert_ebpf::Event) -> Option<&'static str> {
         reason::NOT_SERVED => "the agent does not serve the caller's network namespace",
         reason::RELAY_PORT => "the relay cannot be dialled directly",
         reason::BACKSTOP => "no rule allows this open flow, so its packets are dropped",
-        reason::FORGED => "the frame was forged, as through a packet socket",
+        reason::FORGED => FORGED,
         reason::FENCE => "no rule allows it, and a fenced sandbox has no way to a proxy",
         _ => "the kernel had no memory to track the socket",
     })

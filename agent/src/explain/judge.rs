@@ -83,7 +83,12 @@ pub struct Scene<'a> {
 impl<'a> Scene<'a> {
     /// With the configuration that is in the kernel.
     pub fn live(view: &'a View, config: Config) -> Self {
-        Self { view, config, served: config.listeners.tcp4 != Port::NONE, fenced: false }
+        Self {
+            view,
+            config,
+            served: config.listeners.tcp4 != Port::NONE,
+            fenced: config.has(flag::FENCED),
+        }
     }
 
     /// With the configuration that these rules compile to, in a sandbox that is being served.
@@ -194,7 +199,8 @@ impl<'a> Scene<'a> {
         if self.view.quarantined {
             return Cause::Quarantined.into();
         }
-        self.lookup(dial, dial.address, Caller::Unknown).unwrap_or(Cause::NoRule.into())
+        let address = dial.address.filter(|to| !self.config.is_synthetic(&(*to).into()));
+        self.lookup(dial, address, Caller::Unknown).unwrap_or(Cause::NoRule.into())
     }
 
     /// The kernel's tables hold no names.

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::{Explanation, NOBODY, Question, Scene};
 use crate::compile::Rules;
+use crate::controller::profile::Profile;
 use crate::host::users::{HostUid, UidMap};
 use crate::policy::{self, limits};
 use crate::sandbox::View;
@@ -98,15 +99,14 @@ pub fn explain(paths: &[PathBuf], sandbox: &Described, question: &Question) -> R
         return Ok(Explanation::unselected(identity.into(), question));
     }
     let mut view = View::new(identity, Arc::new(Rules::new(&policies)));
-    let forbidden = &view.rules.effective.forbidden_capabilities;
-    let held = workload.containers.iter().find_map(|container| {
-        let name = container.capabilities.iter().find(|name| forbidden.contains(*name))?;
-        Some(format!("container {} holds {name}, which is forbidden", container.name))
-    });
+    let profile = Profile::declared(workload);
+    let held = profile.offence(&view.rules.effective.forbidden_capabilities);
     // Rules name users as the container sees them, so any map that holds them all gives one answer.
     (view.uid_map, view.quarantined) = (Some(UidMap::identity()), held.is_some());
     let user = sandbox.user.map_or(NOBODY, HostUid);
-    let mut answer = Explanation::new(&Scene::assumed(&view), None, user, question);
+    let mut scene = Scene::assumed(&view);
+    scene.fenced = profile.is_fenced();
+    let mut answer = Explanation::new(&scene, None, user, question);
     answer.notes.extend(held.into_iter().chain(view.rules.effective.conflicts.iter().cloned()));
     Ok(answer)
 }

@@ -73,7 +73,8 @@ fn allow_rule(scene: &Scene, dial: &Dial) -> String {
 pub fn notes(scene: &Scene, dial: &Dial, ruling: &Ruling, uid_given: bool) -> Vec<String> {
     let (view, cause) = (scene.view, ruling.cause);
     let by_rules = matches!(cause, Cause::AllowRule | Cause::Redirected | Cause::NoRule);
-    let by_user = view.rules.names_uids() && (by_rules || cause == Cause::DenyRule);
+    let by_user =
+        view.rules.names_uids() && !scene.fenced && (by_rules || cause == Cause::DenyRule);
     let unresolved = dial.name.as_deref().filter(|_| dial.address.is_none() && by_rules);
     let is_real = unresolved.is_some_and(|name| scene.fenced || scene.resolves(name));
     let has_ranges = view.rules.effective.rules.iter().any(|rule| !rule.cidrs.is_empty());
@@ -102,6 +103,10 @@ pub fn notes(scene: &Scene, dial: &Dial, ruling: &Ruling, uid_given: bool) -> Ve
         (
             by_user && view.uid_map.is_some() && dial.uid == NOBODY && uid_given,
             "that user is not in the sandbox's UID map, so no rule with uids matches",
+        ),
+        (
+            scene.fenced && by_rules,
+            "it is fenced, so hosts and uids allow nothing, and its resolver needs a rule too",
         ),
         (by_user && !uid_given, "some rules depend on the user; choose one with --uid"),
     ];

@@ -1,51 +1,38 @@
 //! The user that the command runs as.
 
 use std::env;
-use std::ffi::{CString, OsString};
+use std::process::Command;
 
 use anyhow::{Context, Result};
-use nix::unistd::{self, Gid, Uid, getgid, getgrouplist, getgroups, getuid};
+use nix::unistd::{Gid, Uid, getgid, getgroups, getuid};
 
 pub struct User {
     pub uid: Uid,
     pub gid: Gid,
     pub groups: Vec<Gid>,
     /// What sudo has set to root's.
-    pub environment: Vec<(&'static str, OsString)>,
+    pub environment: Vec<(&'static str, String)>,
 }
 
 impl User {
     /// Whoever ran sudo, or else the caller.
     pub fn invoking() -> Result<Self> {
-        let number = |name: &str| {
-            let parse =
-                |text: OsString| text.to_str()?.parse::<u32>().ok().filter(|id| *id != u32::MAX);
-            let parsed = env::var_os(name)
-                .map(|text| parse(text).with_context(|| format!("{name} is not an id")));
-            parsed.transpose()
+        let Some(uid) = id_in("SUDO_UID")? else {
+            return Ok(Self { groups: getgroups()?, ..Self::bare(getuid(), getgid()) });
         };
-        let Some(uid) = number("SUDO_UID")?.map(Uid::from_raw) else {
-            return Ok(Self {
-                uid: getuid(),
-                gid: getgid(),
-                groups: getgroups()?,
-                environment: Vec::new(),
-            });
-        };
-        let account = unistd::User::from_uid(uid).ok().flatten();
-        let gid =
-            number("SUDO_GID")?.map(Gid::from_raw).or(account.as_ref().map(|known| known.gid));
+        let entry = look_up("getent", &["passwd", &uid.to_string()]).unwrap_or_default();
+        let fields: Vec<_> = entry.trim_end().split(':').collect();
+        let gid = id_in("SUDO_GID")?.or_else(|| fields.get(3)?.parse().ok());
         let gid = gid.with_context(|| format!("user {uid} has no account: set SUDO_GID too"))?;
-        let Some(account) = account else { return Ok(Self::bare(uid, gid)) };
-        let groups = getgrouplist(&CString::new(account.name.as_str())?, gid)?;
-        let name = OsString::from(account.name);
-        let environment = vec![
-            ("HOME", account.dir.into()),
-            ("SHELL", account.shell.into()),
-            ("USER", name.clone()),
-            ("LOGNAME", name),
-        ];
-        Ok(Self { uid, gid, groups, environment })
+        let mut user = Self::bare(uid.into(), gid.into());
+        if let [name, _, _, _, _, home, shell] = fields[..] {
+            let groups = look_up("id", &["-G", "--", name]).unwrap_or_default();
+            user.groups =
+                groups.split_whitespace().flat_map(str::parse).map(Gid::from_raw).collect();
+            let variables = [("HOME", home), ("SHELL", shell), ("USER", name), ("LOGNAME", name)];
+            user.environment = variables.map(|(key, value)| (key, value.to_owned())).into();
+        }
+        Ok(user)
     }
 
     pub fn nobody() -> Self {
@@ -55,4 +42,16 @@ impl User {
     fn bare(uid: Uid, gid: Gid) -> Self {
         Self { uid, gid, groups: Vec::new(), environment: Vec::new() }
     }
+}
+
+/// The kernel reads the highest id as "leave it unchanged", which here would mean root.
+fn id_in(variable: &str) -> Result<Option<u32>> {
+    let Some(text) = env::var_os(variable) else { return Ok(None) };
+    let id = text.to_str().and_then(|text| text.parse().ok()).filter(|id| *id != u32::MAX);
+    id.map(Some).with_context(|| format!("{variable} is not an id"))
+}
+
+/// Through the machine's own programs, since a static binary cannot load its NSS modules.
+fn look_up(program: &str, arguments: &[&str]) -> Option<String> {
+    String::from_utf8(Command::new(program).args(arguments).output().ok()?.stdout).ok()
 }

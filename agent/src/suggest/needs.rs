@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use culvert_ebpf::{TCP, UDP};
 
+use crate::events::kernel::FORGED;
 use crate::events::{Activity, Event, History, Verdict};
 use crate::explain::{Cause, Dial, Host, NOBODY, Scene};
 use crate::policy::{Action, Protocol, Query};
@@ -113,7 +114,7 @@ impl Needs {
 /// `None` for an event that is not about a connection to one host.
 pub(super) fn dial(scene: &Scene, event: &Event) -> Option<Dial> {
     let protocol = match event.protocol {
-        _ if event.question => return None,
+        _ if event.question || event.reason.as_deref() == Some(FORGED) => return None,
         TCP => Protocol::Tcp,
         UDP => Protocol::Udp,
         _ => return None,

@@ -31,6 +31,8 @@ apiVersion: v1
 kind: Pod
 metadata: {name: impostor, annotations: {openshell.io/sandbox-id: 7f3c}}
 spec: {containers: [{name: agent}]}
+---
+{kind: Pod, metadata: {name: fenced}, spec: {runtimeClassName: gvisor}}
 ";
 
 fn culvert(line: &str) -> Command {
@@ -78,6 +80,17 @@ fn a_sandbox_id_needs_its_owner_and_a_forbidden_capability_quarantines() {
     assert_eq!(code, Some(0), "{text}");
     assert_says(&text, "container agent holds SYS_ADMIN");
     assert_eq!(verdict(&policy, "--pod pods.yaml impostor a.test:443")[0], "unselected");
+}
+
+#[test]
+fn a_fenced_pod_gets_out_by_address_rules_alone() {
+    let spec = "allow: [{name: db, hosts: [db.test], cidrs: [10.0.0.1]}]";
+    let policy = selecting_document("p", "{namespaces: [default]}", spec);
+    for (to, expected) in
+        [("10.0.0.1:53", "allow"), ("db.test:80", "deny"), ("10.0.0.2:80", "deny")]
+    {
+        assert_eq!(verdict(&policy, &format!("--pod pods.yaml fenced {to}"))[0], expected, "{to}");
+    }
 }
 
 #[test]

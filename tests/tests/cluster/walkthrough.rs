@@ -6,9 +6,8 @@ use serde_json::json;
 use crate::support::{AGENT_NAMESPACE, Origin, Space, eventually};
 
 fn culvert(space: &Space, line: &str) -> Result<String> {
-    space
-        .node
-        .words(&format!("kubectl exec -n {AGENT_NAMESPACE} daemonset/culvert -- culvert {line}"))
+    let exec = format!("kubectl exec -n {AGENT_NAMESPACE} daemonset/culvert -- culvert {line}");
+    space.node.words(&exec).inspect(|printed| println!("$ culvert {line}\n{printed}"))
 }
 
 #[test]
@@ -40,6 +39,11 @@ fn from_an_audit_through_a_suggestion_to_a_workload_that_still_works() -> Result
         culvert(&space, &format!("explain {sandbox} {to} --expect {verdict}"))?;
         assert_eq!(pod.curl(&format!("http://{to}/")).is_ok(), verdict == "allow", "{to}");
     }
+    assert!(
+        culvert(&space, "status")?
+            .lines()
+            .any(|row| row.starts_with(&sandbox) && row.contains("enforced"))
+    );
     assert_eq!((space.outside.arrivals(), unneeded.arrivals()), (2, 0));
     Ok(())
 }

@@ -47,7 +47,7 @@ fn a_relayed_connection_is_shown_with_both_uids_the_proxys_answer_and_its_bytes(
     let row: Vec<_> = table.lines().skip(1).flat_map(str::split_whitespace).collect();
     assert_eq!(
         row.join(" "),
-        format!("/box enforced lab pid {} - 0=100000 1 0 1 -", sandbox.pid())
+        format!("/box enforced lab pid {} none 0=100000 1 0 1 -", sandbox.pid())
     );
     assert!(command(&lab, "status box")?.success()?.contains("65536 from 0 are from 100000"));
     Ok(())

@@ -96,6 +96,24 @@ fn explain_agrees_with_the_kernel_for_names_addresses_and_mapped_users() -> Resu
 }
 
 #[test]
+fn explain_agrees_with_a_quarantine_and_status_shows_its_cause() -> Result<()> {
+    let lab = Lab::new()?;
+    let builder = lab.container("box").proxy(Proxy::strict(&[]));
+    let sandbox = builder.capabilities(&["NET_RAW", "KILL"]).start()?;
+    let agent =
+        lab.agent(&rules(&[&RULES[..], &["forbiddenCapabilities: [NET_RAW]"]].concat())).start()?;
+    agent.wait_for_state(&sandbox, "quarantined")?;
+    assert_eq!(
+        compare(&lab, &sandbox, 1000, &["203.0.113.10", "named.test", "localhost"])?,
+        ["deny", "local"]
+    );
+    assert!(command(&lab, "explain box named.test:7")?.success()?.contains("holds NET_RAW"));
+    assert!(command(&lab, "status")?.success()?.contains(" NET_RAW +1 "));
+    assert!(command(&lab, "status box")?.success()?.contains("user 1000:1000, KILL NET_RAW"));
+    Ok(())
+}
+
+#[test]
 fn explain_knows_the_sandboxs_names_and_last_try_and_sends_nothing() -> Result<()> {
     let (lab, sandbox, agent) = enforced(&RULES)?;
     let mut probe = sandbox.probe()?;

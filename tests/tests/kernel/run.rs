@@ -144,6 +144,19 @@ fn the_command_has_the_invoking_user_no_privileges_and_no_path_to_another_cgroup
 }
 
 #[test]
+fn the_users_account_gives_the_groups_and_home_and_a_bad_id_runs_nothing() -> Result<()> {
+    let station = Workstation::new()?;
+    let mut command = station.run("", "echo $USER $HOME; grep Groups /proc/self/status")?;
+    let printed = run(command.env("SUDO_UID", "65534").env_remove("SUDO_GID"))?.success()?;
+    assert_eq!(printed, "nobody /nonexistent\nGroups:\t65534 \n");
+
+    let refused = run(station.run("", "echo ran")?.env("SUDO_UID", "4294967295"))?;
+    assert_eq!((refused.status.code(), refused.stdout.as_str()), (Some(125), ""));
+    assert!(refused.stderr.contains("SUDO_UID is not an id"));
+    Ok(())
+}
+
+#[test]
 fn a_signal_reaches_the_command_whose_end_takes_its_children_along() -> Result<()> {
     let station = Workstation::new()?;
     let mut process =

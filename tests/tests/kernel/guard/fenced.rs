@@ -8,7 +8,7 @@ use culvert_tests::{Agent, Container, Lab};
 use serde_json::json;
 
 use super::{Forger, assert_says, datagram, dropped};
-use crate::support::{ALLOW_ECHO, rules};
+use crate::support::{ALLOW_ECHO, command, rules};
 
 /// A container whose first process is called as gVisor's kernel is.
 fn fenced(spec: &[&str]) -> Result<(Lab, Container, Agent)> {
@@ -40,6 +40,20 @@ fn only_frames_that_a_rule_allows_pass_and_a_revoked_rule_stops_them() -> Result
     dropped(&agent, 1, || forger.send(&datagram(&sandbox)).map(drop))?;
     assert_eq!(lab.outside().arrivals().len(), 1);
     Ok(())
+}
+
+#[test]
+fn a_dropped_frame_is_explained_and_the_suggested_rule_lets_it_by() -> Result<()> {
+    let (lab, sandbox, agent) = fenced(&[])?;
+    let (mut forger, to) = (Forger::new(&lab, &sandbox)?, ORIGIN.v4(ECHO));
+    dropped(&agent, 1, || forger.send(&datagram(&sandbox)).map(drop))?;
+    agent.wait_for_event(&json!({"dst_endpoint": {"port": ECHO}}))?;
+    command(&lab, &format!("explain box {to} --expect deny"))?.success()?;
+
+    agent.apply(rules(&[]) + "---\n" + &command(&lab, "suggest box")?.success()?)?;
+    command(&lab, &format!("explain box {to} --udp --expect allow"))?.success()?;
+    forger.send(&datagram(&sandbox))?;
+    lab.outside().wait_for_arrival(|arrival| arrival.udp).map(drop)
 }
 
 #[test]
