@@ -3,6 +3,7 @@
 //! The tests share one node, each in a namespace of its own. Those that disturb the node have it
 //! to themselves. `CULVERT_IMAGE` names the agent's image archive.
 
+mod guard;
 mod install;
 mod life_cycle;
 mod manifests;

@@ -24,6 +24,12 @@ fn unselected(space: &Space) -> Value {
     pod
 }
 
+fn gate(space: &Space, timeout: &str) -> Result<Value> {
+    let mut gate = container("gate", &["culvert", "gate", timeout]);
+    gate["image"] = space.node.agent_pods()?[0]["spec"]["containers"][0]["image"].take();
+    Ok(gate)
+}
+
 fn check_only_the_control_got_out(space: &Space) -> Result<()> {
     let exits = space.wait_for_pods(PODS + 1, EXIT)?;
     assert_eq!(exits, [vec![0], vec![1; PODS]].concat());
@@ -42,10 +48,8 @@ fn with_nri_none_of_fifty_pods_leaks() -> Result<()> {
 #[test]
 fn with_the_gate_alone_none_of_fifty_pods_leaks_while_the_agent_is_late() -> Result<()> {
     let mut space = Space::alone()?;
-    let image = space.node.agent_pods()?[0]["spec"]["containers"][0]["image"].take();
+    let gate = gate(&space, "--timeout=0")?;
     space.configure(&["nodeSelector.absent=yes"])?;
-    let mut gate = container("gate", &["culvert", "gate", "--timeout=0"]);
-    gate["image"] = image;
     let mut pods = dialers(&space, PODS, "main");
     pods.iter_mut().for_each(|pod| pod["spec"]["initContainers"] = json!([gate]));
     space.apply(pods.into_iter().chain([space.policy(json!({})), unselected(&space)]))?;
@@ -55,6 +59,16 @@ fn with_the_gate_alone_none_of_fifty_pods_leaks_while_the_agent_is_late() -> Res
 
     space.configure(&["runtime.nri.enabled=false"])?;
     check_only_the_control_got_out(&space)
+}
+
+#[test]
+fn the_gate_fails_a_pod_that_no_policy_selects_and_says_why() -> Result<()> {
+    let space = Space::new()?;
+    space.apply([space.job("box", gate(&space, "--timeout=1")?)])?;
+    assert_eq!(space.wait_for_pods(1, EXIT)?, [1]);
+    let log = space.kubectl("logs box")?;
+    assert!(log.contains("not enforced after 1 s: no policy selects it"), "{log}");
+    Ok(())
 }
 
 #[test]
