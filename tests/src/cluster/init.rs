@@ -87,7 +87,8 @@ fn shield_sysctls(dir: &Path) -> Result<()> {
 fn make_network() -> Result<()> {
     for step in [
         "link set lo up".to_owned(),
-        "link add cni0 up type bridge".to_owned(),
+        // Left to itself a bridge takes its lowest port's address, which strands pods when it changes.
+        "link add cni0 address 02:00:0a:f4:00:01 up type bridge".to_owned(),
         format!("address add {NODE_ADDRESS}/24 dev cni0"),
         format!("address add {API_ADDRESS} dev lo"),
         format!("address add {DNS_ADDRESS} dev lo"),
