@@ -49,7 +49,7 @@ impl Controller {
                 .insert(key, Tracked { gone, inherited: Some(cgroup), ..Tracked::new(workload) });
         }
         self.cx.store.retain(|id| pinned.contains(&id));
-        Ok(())
+        Ok(self.cx.node.maps.forget_dials(|id| !pinned.contains(&id))?)
     }
 
     fn recorded(&self, id: CgroupId) -> Option<(Workload, Cgroup)> {
