@@ -87,6 +87,11 @@ podAnnotations: {}
 # connections over.
 updateStrategy: {}
 
+# For Kubernetes before 1.22, which cannot start a new agent beside the old one. Above 0, each
+# revision gets a DaemonSet of its own, and an agent that is told to stop serves for up to this many
+# seconds until the new one has taken over. Every node is then upgraded at once.
+awaitSuccessorSeconds: 0
+
 # Needs the Prometheus Operator.
 podMonitor:
   enabled: false

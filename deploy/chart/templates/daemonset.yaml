@@ -1,8 +1,14 @@
 {{- $version := .Capabilities.KubeVersion.Version }}
+{{- $await := ternary 0 (int .Values.awaitSuccessorSeconds) .Values.cleanup }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
+  {{- if $await }}
+  {{- $own := include "culvert.metadata" . | fromYaml }}
+  {{- set $own "name" (printf "%s-%d" $own.name .Release.Revision) | toYaml | nindent 2 }}
+  {{- else }}
   {{- include "culvert.metadata" . | nindent 2 }}
+  {{- end }}
 spec:
   selector:
     matchLabels:
@@ -80,6 +86,9 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
       {{- else }}
+      {{- if $await }}
+      terminationGracePeriodSeconds: {{ add $await 10 }}
+      {{- end }}
       containers:
         # It declares no port: on the node's network that would keep a new agent from being
         # scheduled beside the old one.
@@ -95,6 +104,9 @@ spec:
               valueFrom: {fieldRef: {fieldPath: metadata.uid}}
             - {name: CULVERT_LISTEN, value: "{{ .Values.listen.address }}:{{ .Values.listen.port }}"}
             - {name: CULVERT_LOG, value: {{ quote .Values.logLevel }}}
+            {{- if $await }}
+            - {name: CULVERT_AWAIT_SUCCESSOR, value: {{ quote $await }}}
+            {{- end }}
             {{- with .Values.runtime.criSocket }}
             - {name: CULVERT_CRI_SOCKET, value: {{ quote . }}}
             {{- end }}

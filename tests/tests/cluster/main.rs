@@ -11,4 +11,5 @@ mod outage;
 mod policies;
 mod start_up;
 mod support;
+mod upgrade;
 mod walkthrough;
