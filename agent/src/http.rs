@@ -22,13 +22,17 @@ const MAX_CONNECTIONS: usize = 128;
 const LIFETIME: Duration = Duration::from_secs(10);
 
 pub fn listen(address: SocketAddr) -> Result<TcpListener> {
+    Ok(bind(address)?.listen(128)?)
+}
+
+/// Shows that the address can be had, and takes none of its connections.
+pub fn bind(address: SocketAddr) -> Result<TcpSocket> {
     let open = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         // In a rolling update two agents run on the node's network for a moment.
         socket.set_reuseport(true)?;
-        socket.bind(address)?;
-        socket.listen(128)
+        socket.bind(address).map(|()| socket)
     };
     open().with_context(|| format!("cannot listen on {address}: choose another with --listen"))
 }

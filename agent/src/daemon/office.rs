@@ -40,7 +40,8 @@ impl Agent {
         }
         // Probes reach the agent in charge, so only an exit can tell a rollout that this one is unfit.
         let unfit = "cannot take over from the running agent, which carries on";
-        let prepared = self.prepare().context(unfit)?;
+        let bound = crate::http::bind(self.options.listen);
+        let prepared = bound.and_then(|_| self.prepare()).context(unfit)?;
         self.follow_kubernetes(&prepared.cgroup_root)?;
         let mut failures = 0;
         loop {
