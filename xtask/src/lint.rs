@@ -39,7 +39,16 @@ pub fn run() -> Result<()> {
     announce("clippy");
     let everything =
         ["clippy", "--locked", "--workspace", "--lib", "--bins", "--tests", "--test=*"];
-    workspace::cargo().args(everything).args(DENY_WARNINGS).run()
+    workspace::cargo().args(everything).args(DENY_WARNINGS).run()?;
+
+    announce("the fuzz targets");
+    // With the workspace's versions and target folder, most of the work is done already.
+    fs::copy(root.join("Cargo.lock"), root.join("fuzz/Cargo.lock"))?;
+    let manifest = "--manifest-path=fuzz/Cargo.toml";
+    workspace::cargo().args(["fmt", "--check", manifest]).run()?;
+    let mut clippy = workspace::cargo();
+    clippy.args(["clippy", "--no-default-features", manifest, "--target-dir"]);
+    clippy.arg(workspace::target_dir()?).args(DENY_WARNINGS).run()
 }
 
 fn python_lints(files: &[&str]) -> Result<()> {
