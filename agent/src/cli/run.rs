@@ -12,6 +12,7 @@ use super::output::{self, BAD, BOLD, plain, styled};
 use super::places::CgroupRoot;
 use crate::datapath::{Datapath, Pins};
 use crate::events::{History, Observation};
+use crate::relay::route::NOT_REDIRECTED;
 use crate::run::command::{self, Signals};
 use crate::run::{self, Cell, User, policies};
 
@@ -94,7 +95,7 @@ fn summary(history: &History, dropped: u64) -> String {
     let row = |Observation { latest, count }: &&Observation| {
         let rule = latest.rule.as_ref().map(|rule| format!(" ({}/{})", rule.policy, rule.name));
         let reason = latest.reason.as_deref().unwrap_or_default();
-        let reason = if reason.contains("proxy.redirect") { "no rule allows it" } else { reason };
+        let reason = if reason == NOT_REDIRECTED { "no rule allows it" } else { reason };
         vec![
             plain(format!("  {count}x")),
             styled(BAD, latest.destination()),

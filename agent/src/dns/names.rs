@@ -178,22 +178,23 @@ impl Names {
         self.real.names.get(&address).cloned()
     }
 
-    /// As [`Self::name_of`] or else [`Self::observed`], without counting as a use.
+    /// As [`Self::name_of`], without counting as a use.
     pub fn peek(&self, address: IpAddr) -> Option<Arc<str>> {
         let synthetic =
             if let IpAddr::V4(v4) = address { self.pool.by_address.get(&v4) } else { None };
         let known = synthetic.map(|(name, _)| name).or_else(|| self.real.names.get(&address));
-        known.cloned().or_else(|| self.observed(address))
+        known.cloned()
     }
 
     /// A real address that the sandbox was given for this name: the newest, and IPv4 if there is one.
-    pub fn real_address(&self, name: &str) -> Option<IpAddr> {
-        let given = [&self.observed, &self.real].into_iter().flat_map(|recent| {
-            recent
-                .order
-                .iter()
-                .filter(|address| recent.names.get(address).is_some_and(|known| **known == *name))
-        });
+    /// What an audit observed counts only while it is `auditing`.
+    pub fn real_address(&self, name: &str, auditing: bool) -> Option<IpAddr> {
+        let given =
+            auditing.then_some(&self.observed).into_iter().chain([&self.real]).flat_map(|recent| {
+                recent.order.iter().filter(|address| {
+                    recent.names.get(address).is_some_and(|known| **known == *name)
+                })
+            });
         given.copied().max_by_key(IpAddr::is_ipv4)
     }
 

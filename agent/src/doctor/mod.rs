@@ -66,7 +66,7 @@ pub fn examine(cgroup_root: &Path, pin_dir: &Path, options: &kubernetes::Options
     let mut findings = vec![
         privileges.mended_by("run it as root, or add these to the container's capabilities"),
         Finding::of("processes", processes(), Health::Warning)
-            .mended_by("unless the node is itself a container, use hostPID: true or --pid=host"),
+            .mended_by("use hostPID: true or --pid=host, unless the node is itself a container"),
         Finding::of(
             "cgroups",
             cgroup::find_root(cgroup_root).map(|root| shown(&root)),

@@ -28,9 +28,7 @@ pub fn run(cgroup_root: &Path) -> Finding {
         Ok(cell) => Finding::of("self-test", outside(&cell), Health::Failed)
             .mended_by("look for another BPF program on a parent cgroup: `bpftool cgroup tree`"),
         Err(error) => Finding::new("self-test", Health::Warning, format!("not run: {error:#}"))
-            .mended_by(
-                "run `culvert doctor` as root on the node itself, where it can make a cgroup",
-            ),
+            .mended_by("run `culvert doctor` as root on the node itself, outside any container"),
     }
 }
 

@@ -95,6 +95,7 @@ impl Explanation {
     pub fn new(scene: &Scene, names: Option<&Names>, usual: HostUid, question: &Question) -> Self {
         let (view, blank) = (scene.view, Self::unselected((*scene.view.subject).clone(), question));
         let effective = &view.rules.effective;
+        let audit = effective.mode == Mode::Audit;
         let mut dial = Dial {
             name: blank.name.clone(),
             address: blank.address,
@@ -104,7 +105,7 @@ impl Explanation {
         };
         let ruling = match &question.destination.host {
             Host::Name(name) => {
-                dial.address = names.and_then(|names| names.real_address(name));
+                dial.address = names.and_then(|names| names.real_address(name, audit));
                 scene.by_name(&dial)
             }
             Host::Address(address) => {
@@ -116,7 +117,7 @@ impl Explanation {
         Self {
             uid: question.uid.or(assumed),
             verdict: ruling.outcome(),
-            audit: effective.mode == Mode::Audit,
+            audit,
             reason: reason(scene, &ruling),
             policies: effective.policies.clone(),
             rule: ruling.rule.as_ref().map(Into::into),

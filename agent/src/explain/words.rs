@@ -2,6 +2,7 @@
 
 use super::{Cause, Dial, NOBODY, Ruling, Scene};
 use crate::policy::{Protocol, Rule};
+use crate::relay::route::NOT_REDIRECTED;
 
 pub fn reason(scene: &Scene, ruling: &Ruling) -> String {
     let proxy = scene.view.rules.effective.proxy.address;
@@ -25,7 +26,7 @@ pub fn reason(scene: &Scene, ruling: &Ruling) -> String {
         Cause::NoRule if scene.view.rules.effective.proxy.redirect => {
             "no rule allows it, and only TCP can go through the proxy".into()
         }
-        Cause::NoRule => "no rule allows it, and proxy.redirect is false".into(),
+        Cause::NoRule => NOT_REDIRECTED.into(),
     }
 }
 

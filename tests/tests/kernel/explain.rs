@@ -167,7 +167,9 @@ fn an_audit_suggests_the_policy_under_which_the_workload_still_works() -> Result
     agent.apply(format!("{base}---\n{}", suggested.stdout))?;
     agent.wait_for_state(&sandbox, "enforced")?;
     work()?;
-    assert_reset(probe.tcp(ORIGIN.v4(GREETER)).and_then(Probe::text));
+    // The audit saw this address for an allowed name, which gives the address itself nothing.
+    assert_reset(probe.tcp(ORIGIN.v4(ECHO)).and_then(Probe::echo));
+    assert_eq!(explain(&lab, &format!("box {}", ORIGIN.v4(ECHO)))?["verdict"], "deny");
     Ok(())
 }
 
