@@ -120,13 +120,19 @@ fn look(cgroup: &Cgroup, workload: &Workload, before: &Facts) -> Facts {
     let members = members(cgroup);
     let runtime = members.first().and_then(|oldest| foreign_runtime(*oldest));
     let sentry = runtime.and_then(|_| members.iter().copied().find(|one| is_sentry(*one)));
-    let mut anchor = sentry.map_or_else(|| anchor(&members), |sentry| anchor(&[sentry]));
+    let awaits_sentry = runtime == Some("gvisor") && sentry.is_none();
+    let as_runtime = |anchor| Anchor { role: Role::Runtime, ..anchor };
+    let launcher = || anchor(members.get(..1)?).filter(|oldest| oldest.role == Role::Launcher);
     // Such a pod has no process of its own in the node's PID namespace.
-    if let Some(anchor) = anchor.as_mut().filter(|_| workload.is_pod() && !workload.host_pid)
-        && matches!(anchor.role, Role::Launcher | Role::Plain)
-    {
-        anchor.role = Role::Runtime;
-    }
+    let is_apart = workload.is_pod() && !workload.host_pid;
+    let anchor = match (sentry, awaits_sentry.then(launcher).flatten()) {
+        (Some(sentry), _) => anchor(&[sentry]),
+        (None, Some(runsc)) => Some(as_runtime(runsc)),
+        (None, None) => anchor(&members).map(|found| match found.role {
+            Role::Launcher | Role::Plain if is_apart => as_runtime(found),
+            _ => found,
+        }),
+    };
     let is_runtime = |process: &Process| {
         process.status().is_some_and(|own| role(*process, &own) == Role::Runtime)
     };
@@ -135,7 +141,7 @@ fn look(cgroup: &Cgroup, workload: &Workload, before: &Facts) -> Facts {
     let host_network = match anchor {
         Some(anchor) if !starting && on_host(&anchor.process) => true,
         // With no PID namespace, the first process could have left the others behind.
-        Some(Anchor { role: Role::Plain, .. }) => {
+        Some(Anchor { role: Role::Plain, .. }) if sentry.is_none() => {
             members.iter().any(|one| on_host(one) && !is_runtime(one))
         }
         _ => false,
@@ -145,7 +151,6 @@ fn look(cgroup: &Cgroup, workload: &Workload, before: &Facts) -> Facts {
         UidMap::of(anchor.process).or_else(|| before.uid_map.clone().filter(|_| known))
     });
     let holds_agent = members.iter().any(|process| process.pid == std::process::id());
-    let awaits_sentry = runtime == Some("gvisor") && sentry.is_none();
     let found = Facts { anchor, uid_map, host_network, holds_agent, runtime, ..Facts::default() };
     Facts { populated: true, awaits_sentry, ..found }
 }
@@ -162,7 +167,9 @@ fn foreign_runtime(oldest: Process) -> Option<&'static str> {
     const MONITORS: [&str; 4] =
         ["containerd-shim-kata", "qemu-system", "cloud-hypervisor", "firecracker"];
     let name = called(oldest);
-    if name == "runsc-gofer" || name == "runsc-sandbox" {
+    // runsc itself joins the cgroup for as long as it takes to start the other two.
+    if name == "runsc-gofer" || name == "runsc-sandbox" || (name == "runsc" && oldest.shares("pid"))
+    {
         return Some("gvisor");
     }
     // In a container, a monitor is the workload.
@@ -170,9 +177,10 @@ fn foreign_runtime(oldest: Process) -> Option<&'static str> {
     (is_monitor && oldest.shares("pid")).then_some("microvm")
 }
 
+/// gVisor's kernel. On its ptrace platform it stays in the node's PID namespace.
 fn is_sentry(process: Process) -> bool {
     called(process) == "runsc-sandbox"
-        && process.status().is_some_and(|status| status.pids.len() <= 2)
+        && process.status().is_some_and(|status| status.is_init() || status.pids.len() == 1)
 }
 
 fn role(process: Process, status: &Status) -> Role {

@@ -113,7 +113,7 @@ fn is_cleared(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
         // Datagrams for several destinations can be on their way at once. Each has passed the
         // backstop, though perhaps in another shape.
         !config.has(flag::REWRITES_PACKETS)
-            || backstop::allowed(config, to, protocol, flow.caller.uid)
+            || (flow.caller.pid != 0 && backstop::allowed(config, to, protocol, flow.caller.uid))
     };
     if cleared && frame.is_call() {
         sight(config, frame, sighted::CONNECTION, ALWAYS);
