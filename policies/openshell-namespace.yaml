@@ -1,6 +1,7 @@
 # OpenShell in namespace mode: the supervisor runs as root and puts the workload in a nested
 # network namespace, from which only the proxy is reachable. Culvert backs that up.
 # The supervisor needs SYS_ADMIN, NET_ADMIN and SYS_PTRACE, so none of them can be forbidden.
+# With those a sandbox could undo what holds it, so it is guarded and reported as degraded.
 apiVersion: culvert.dev/v1alpha1
 kind: ClusterEgressPolicy
 metadata:

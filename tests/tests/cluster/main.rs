@@ -11,5 +11,6 @@ mod outage;
 mod policies;
 mod start_up;
 mod support;
+mod topologies;
 mod upgrade;
 mod walkthrough;

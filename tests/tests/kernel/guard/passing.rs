@@ -84,6 +84,39 @@ fn inbound_connections_are_answered_or_refused_as_without_it() -> Result<()> {
     Ok(())
 }
 
+/// Without the filter towards the sandbox, a SYN arrives as it does by `bpf_redirect_peer`.
+#[test]
+fn a_call_that_skips_the_nodes_end_is_answered_unless_the_sandbox_could_have_forged_it()
+-> Result<()> {
+    for (capability, answered) in [("NET_RAW", true), ("NET_ADMIN", false)] {
+        let (lab, sandbox) = capable(&[capability])?;
+        let (mut agent, mut server) = (enforce_classic(&lab, &sandbox, &[])?, sandbox.probe()?);
+        agent.kill()?;
+        tc(&lab, &format!("filter delete dev {} egress", sandbox.veth()))?;
+        let (address, tap) = (sandbox.host().v4(8080), lab.outside().tap()?);
+        server.listen(address)?;
+        let patience = if answered { PATIENCE } else { std::time::Duration::from_secs(2) };
+        let call =
+            lab.outside().network().enter(|| Ok(TcpStream::connect_timeout(&address, patience)))?;
+        assert_eq!((call.is_ok(), !tap.take()?.is_empty()), (answered, answered));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_guard_that_was_taken_off_is_put_back() -> Result<()> {
+    let (lab, sandbox) = capable(&["NET_RAW"])?;
+    let agent = lab.agent(&rules(&[ALLOW_ECHO])).args(&["--audit-interval", "1"]).start()?;
+    let remove = match agent.wait_for_proxy(&sandbox)?["guard"]["hook"].as_str() {
+        Some("tcx") => format!("rm {}/*/posts/*", lab.pin_dir().display()),
+        _ => format!("tc qdisc delete dev {} clsact", sandbox.veth()),
+    };
+    run(lab.on_node("sh")?.args(["-ec", &remove]))?.success()?;
+    agent.wait_for_metric("culvert_repairs_total", &[], |now| now >= 1.0)?;
+    assert!(!leaks(&lab, &sandbox)?);
+    Ok(())
+}
+
 #[test]
 fn a_connection_closes_fully_after_its_socket_is_gone() -> Result<()> {
     let (lab, sandbox, _agent) = guarded(&["NET_RAW"], &["allow: [{ports: [9000]}]"])?;
@@ -130,7 +163,7 @@ fn the_guard_goes_when_the_policy_only_audits_or_no_longer_selects() -> Result<(
 }
 
 #[test]
-fn a_filter_that_was_removed_or_overtaken_is_put_back_in_front() -> Result<()> {
+fn a_filter_that_was_overtaken_is_put_back_in_front() -> Result<()> {
     let (lab, sandbox) = capable(&["NET_RAW"])?;
     let agent = lab.agent(&rules(&[ALLOW_ECHO])).env("CULVERT_CLASSIC_TC", "1");
     let agent = agent.args(&["--audit-interval", "1"]).start()?;
@@ -139,11 +172,9 @@ fn a_filter_that_was_removed_or_overtaken_is_put_back_in_front() -> Result<()> {
     // A classic BPF program that matches every frame, and so ends the line.
     let overtake =
         format!("tc filter add {place} prio 1 handle 1 bpf bytecode '1,6 0 0 4294967295'");
-    for (repairs, change) in [(1.0, format!("tc filter delete {place}")), (2.0, overtake)] {
-        run(lab.on_node("sh")?.args(["-ec", &change]))?.success()?;
-        agent.wait_for_metric("culvert_repairs_total", &[], |now| now >= repairs)?;
-        assert!(!leaks(&lab, &sandbox)?);
-    }
+    run(lab.on_node("sh")?.args(["-ec", &overtake]))?.success()?;
+    agent.wait_for_metric("culvert_repairs_total", &[], |now| now >= 1.0)?;
+    assert!(!leaks(&lab, &sandbox)?);
     assert!(!tc(&lab, &format!("filter show {place}"))?.contains("stand_in"));
     Ok(())
 }
