@@ -146,7 +146,7 @@ fn is_upkeep(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
     }
     blank!(key: Sighting);
     (key.scope, key.what, key.peer.address) = (config.netns, sighted::NEIGHBOUR, *to);
-    CALLERS.get_ptr(&*key).is_some()
+    CALLERS.get(key).is_some()
 }
 
 #[inline(always)]
@@ -186,7 +186,7 @@ fn sight(config: &Config, frame: &Frame, what: u32, renew: u64) -> bool {
     blank!(key: Sighting);
     witness::describe(key, config, &frame.packet.source, &frame.packet.destination);
     if what == sighted::CALL {
-        return CALLERS.get_ptr(&*key).is_some();
+        return CALLERS.get(key).is_some();
     }
     key.what = what;
     let mut life = renew;
@@ -198,10 +198,9 @@ fn sight(config: &Config, frame: &Frame, what: u32, renew: u64) -> bool {
         key.ruleset = config.ruleset;
     }
     let now = witness::now();
-    // SAFETY: any bits are a valid time.
-    let known = unsafe { SIGHTINGS.get(&*key) }.is_some_and(|at| now.wrapping_sub(*at) < life);
+    let known = SIGHTINGS.get(key).is_some_and(|at| now.wrapping_sub(*at) < life);
     if !known && renew != NEVER {
-        let _ = SIGHTINGS.insert(&*key, now, 0);
+        SIGHTINGS.set(key, now);
     }
     known
 }

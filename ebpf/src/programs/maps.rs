@@ -6,7 +6,8 @@ use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, bpf_map_type, bpf_so
 use aya_ebpf::btf_maps::{Array, LruHashMap, RingBuf, SkStorage};
 use aya_ebpf::cty::c_void;
 use aya_ebpf::helpers::generated::{
-    bpf_get_local_storage, bpf_map_lookup_elem, bpf_sk_storage_get,
+    bpf_get_local_storage, bpf_map_delete_elem, bpf_map_lookup_elem, bpf_map_update_elem,
+    bpf_sk_storage_get,
 };
 use aya_ebpf::macros::btf_map;
 use culvert_ebpf::{
@@ -42,6 +43,25 @@ impl<K, V, const T: usize, const E: usize, const F: usize> Raw<K, V, T, E, F> {
     pub fn get(&self, key: &K) -> Option<&V> {
         // SAFETY: the kernel returns null or a value that lives until the program ends.
         unsafe { bpf_map_lookup_elem(handle(self), ptr::from_ref(key).cast()).cast::<V>().as_ref() }
+    }
+}
+
+type Times = Raw<Sighting, u64, { bpf_map_type::BPF_MAP_TYPE_LRU_HASH as usize }, MAX_SIGHTINGS, 0>;
+
+impl Times {
+    /// If this fails, the guard drops and counts what would have relied on the entry.
+    #[inline(always)]
+    pub fn set(&self, key: &Sighting, time: u64) {
+        let (key, value) = (ptr::from_ref(key).cast(), (&raw const time).cast());
+        // SAFETY: the helper reads one key and one value.
+        unsafe { bpf_map_update_elem(handle(self), key, value, 0) };
+    }
+
+    /// False if it was not there.
+    #[inline(always)]
+    pub fn remove(&self, key: &Sighting) -> bool {
+        // SAFETY: the helper reads one key.
+        unsafe { bpf_map_delete_elem(handle(self), ptr::from_ref(key).cast()) == 0 }
     }
 }
 
@@ -88,10 +108,10 @@ pub static POSTS: Raw<
 
 /// When a peer was seen to call. Kept apart from the sightings that a sandbox can cause at will.
 #[btf_map]
-pub static CALLERS: LruHashMap<Sighting, u64, MAX_SIGHTINGS> = LruHashMap::new();
+pub static CALLERS: Times = Raw::new();
 
 #[btf_map]
-pub static SIGHTINGS: LruHashMap<Sighting, u64, MAX_SIGHTINGS> = LruHashMap::new();
+pub static SIGHTINGS: Times = Raw::new();
 
 #[btf_map]
 pub static COUNTERS: Array<Counters, MAX_SANDBOXES, { BPF_F_MMAPABLE as usize }> = Array::new();

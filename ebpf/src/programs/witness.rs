@@ -56,8 +56,7 @@ fn note(config: &Config, frame: &Frame) {
     } else {
         (key.scope, key.what, key.peer.address) = (config.netns, sighted::NEIGHBOUR, peer.address);
     }
-    // Without room the reply is dropped, which the guard counts.
-    let _ = CALLERS.insert(&*key, now(), 0);
+    CALLERS.set(key, now());
 }
 
 /// Fills in the key of a [`sighted::CALL`].
@@ -74,11 +73,11 @@ pub fn describe(key: &mut Sighting, config: &Config, own: &Endpoint, peer: &Endp
 pub fn confirm(config: &Config, own: &Endpoint, peer: &Endpoint) -> bool {
     blank!(key: Sighting);
     describe(key, config, own, peer);
-    if CALLERS.remove(&*key).is_err() {
+    if !CALLERS.remove(key) {
         return false;
     }
     key.what = sighted::CONNECTION;
-    let _ = SIGHTINGS.insert(&*key, now(), 0);
+    SIGHTINGS.set(key, now());
     true
 }
 
