@@ -26,12 +26,13 @@ pub use term::connection_budget;
 use crate::controller::Timing;
 use crate::handover::Estate;
 use crate::http;
+use crate::lanes::Lanes;
 use crate::limits::{Gauge, Limits, seconds};
 use crate::metrics::Metrics;
+use crate::relay;
 use crate::source::{self, Feed, Update, kubernetes};
 use crate::status::{Overview, Transition};
 
-const MAX_TRAFFIC_THREADS: usize = 4;
 /// How long the last events may take to reach standard output.
 const FLUSH: Duration = Duration::from_secs(2);
 
@@ -64,7 +65,7 @@ pub struct Succession {
 /// What lasts as long as the process.
 struct Agent {
     options: Options,
-    traffic: Handle,
+    lanes: Lanes,
     /// Probes, scrapes and commands are answered here, whatever the controller is doing.
     side: Handle,
     overview: Arc<Overview>,
@@ -85,10 +86,6 @@ pub fn run(options: Options) -> Result<()> {
     if !options.policies.is_empty() {
         source::files::start(options.policies.clone(), feed.sender())?;
     }
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let mut traffic = Builder::new_multi_thread();
-    traffic.worker_threads(cores.min(MAX_TRAFFIC_THREADS)).thread_name("traffic");
-    let traffic = traffic.enable_all().build()?;
     let side =
         Builder::new_multi_thread().worker_threads(1).thread_name("side").enable_all().build()?;
     let main = Builder::new_current_thread().enable_all().build()?;
@@ -97,7 +94,7 @@ pub fn run(options: Options) -> Result<()> {
     let grace = options.succession.await_successor.unwrap_or_default();
     let mut agent = Agent {
         options,
-        traffic: traffic.handle().clone(),
+        lanes: Lanes::start()?,
         side: side.handle().clone(),
         overview: Arc::default(),
         unwritten: Gauge::default(),
@@ -108,6 +105,7 @@ pub fn run(options: Options) -> Result<()> {
         transitioned: Some(transitioned),
         http: None,
     };
+    agent.lanes.background.spawn(relay::expire_spare_pipes());
     *agent.overview.problem.write() = Some("the agent is starting".into());
     main.spawn(beat(Arc::clone(&agent.overview), agent.options.timing.stall_timeout));
     let result = main.block_on(async {
@@ -119,7 +117,7 @@ pub fn run(options: Options) -> Result<()> {
         }
     });
     agent.unwritten.drain(FLUSH);
-    [traffic, side, main].into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
+    [side, main].into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
     result.inspect(|()| tracing::info!("stopped; enforcement stays until `culvert cleanup`"))
 }
 

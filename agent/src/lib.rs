@@ -20,6 +20,7 @@ pub mod explain;
 pub mod handover;
 pub mod host;
 pub mod http;
+pub mod lanes;
 pub mod limits;
 pub mod log;
 pub mod metrics;

@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use tokio::runtime::Handle;
 use tokio::sync::mpsc;
 
 use crate::datapath::Maps;
 use crate::events::Events;
 use crate::handover::Estate;
 use crate::host::cgroup::CgroupId;
+use crate::lanes::Lanes;
 use crate::limits::{Gauge, Limits};
 use crate::metrics::Metrics;
 use crate::sandbox::Sandbox;
@@ -21,7 +21,7 @@ pub struct Node {
     pub events: Events,
     pub metrics: Arc<Metrics>,
     /// Where relays and DNS run, apart from the controller, so that neither waits for the other.
-    pub traffic: Handle,
+    pub lanes: Lanes,
     /// Relayed connections over all sandboxes, and how many the descriptor limit has room for.
     pub connections: Gauge,
     pub connection_budget: usize,

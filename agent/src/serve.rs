@@ -12,6 +12,7 @@ use futures::FutureExt;
 use parking_lot::Mutex;
 use socket2::{Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
+use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -30,8 +31,10 @@ pub struct Service {
     pub node: Arc<Node>,
     pub sandbox: Arc<Sandbox>,
     pub netns: Arc<Netns>,
+    pub spare: relay::sockets::Spare,
     /// Cancelled when the sandbox is no longer served by this agent.
     pub stop: CancellationToken,
+    lane: Handle,
     tasks: TaskTracker,
     /// Present once a handover has begun.
     parked: Mutex<Option<Vec<Parked>>>,
@@ -45,7 +48,7 @@ impl Service {
 
     /// Runs a task that ends by itself at [`Service::stop`].
     pub fn spawn_heeding_stop(&self, task: impl Future<Output: Send> + Send + 'static) {
-        self.tasks.spawn_on(task, &self.node.traffic);
+        self.tasks.spawn_on(task, &self.lane);
     }
 
     /// Room for one more connection, in the sandbox and on the node.
@@ -101,7 +104,8 @@ impl Serving {
         netns: Arc<Netns>,
         wanted: Listeners,
     ) -> io::Result<Self> {
-        let _runtime = node.traffic.enter();
+        let lane = node.lanes.assign();
+        let _runtime = lane.enter();
         let changes = Changes::of(&netns)?;
         let cookie = netns.cookie()?;
         let is_here = |socket: &OwnedFd| netns::cookie(socket).is_ok_and(|found| found == cookie);
@@ -110,8 +114,9 @@ impl Serving {
         let mut given: Vec<Socket> = holding.listeners.into_iter().map(Socket::from).collect();
 
         let (node, sandbox) = (Arc::clone(node), Arc::clone(sandbox));
-        let (stop, tasks, parked) = Default::default();
-        let service = Arc::new(Service { node, sandbox, netns, stop, tasks, parked });
+        let (spare, stop, tasks, parked) = Default::default();
+        let lane = lane.clone();
+        let service = Arc::new(Service { node, sandbox, netns, spare, stop, lane, tasks, parked });
         let mut listeners = Vec::new();
         let mut listen = |address: IpAddr, wanted, kind| {
             let fits = |socket: &mut Socket| {
@@ -144,7 +149,7 @@ impl Serving {
     /// Begins to accept, to answer, and to carry what was handed over. A second call does nothing.
     pub fn open(&mut self) {
         let Some(waiting) = self.waiting.take() else { return };
-        let _runtime = self.service.node.traffic.enter();
+        let _runtime = self.service.lane.enter();
         for parked in waiting {
             if let Err(error) = relay::resume(&self.service, parked) {
                 tracing::warn!(%error, "a connection that was handed over is lost");
@@ -207,11 +212,8 @@ fn bind(netns: &Netns, address: IpAddr, wanted: Port, kind: Type) -> io::Result<
         }
         if kind == Type::STREAM {
             socket.set_reuse_address(true)?;
-            // Accepted sockets inherit these. If the agent dies they are reset, so that a stream
-            // that was cut short cannot pass for a whole one.
-            socket.set_tcp_nodelay(true)?;
-            relay::buffers::limit_unsent(&socket)?;
-            socket.set_linger(Some(Duration::ZERO))?;
+            // Accepted sockets inherit the options.
+            relay::sockets::tune(&socket, address)?;
         }
         socket.bind(&address.into())?;
         if kind == Type::STREAM {

@@ -10,6 +10,7 @@ use super::Controller;
 use super::tracked::Tracked;
 use crate::events::Subject;
 use crate::host::cgroup::{self, Cgroup, CgroupId};
+use crate::host::memory;
 use crate::source::{Workload, cgroups};
 use crate::status::{Entry, State, Status};
 
@@ -127,6 +128,8 @@ impl Controller {
         });
         self.next_sweep = (more || !self.released.is_empty()).then_some(now + LINGER);
         self.measure();
+        // Chores follow each of the large jobs: the start, and a change of policies.
+        memory::trim();
     }
 
     /// True if something has to wait for a later sweep.

@@ -37,7 +37,7 @@ impl Agent {
             limits: self.options.limits,
             events: Events::start(std::io::stdout(), blocked, self.unwritten.clone())?,
             metrics: Arc::clone(&self.metrics),
-            traffic: self.traffic.clone(),
+            lanes: self.lanes.clone(),
             connections: Default::default(),
             connection_budget: self.connection_budget,
             buffered: Default::default(),
@@ -69,7 +69,7 @@ impl Agent {
             while known.sandboxes.read().is_empty() {
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }
-            told.insert(AbortOnDropHandle::new(node.traffic.spawn(reader))).await
+            told.insert(AbortOnDropHandle::new(node.lanes.background.spawn(reader))).await
         };
 
         self.feed.rewind();

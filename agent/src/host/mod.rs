@@ -4,6 +4,7 @@ pub mod bundle;
 pub mod cgroup;
 pub mod folder;
 pub mod interfaces;
+pub mod memory;
 pub mod netlink;
 pub mod netns;
 pub mod process;

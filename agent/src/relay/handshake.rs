@@ -4,10 +4,11 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use socket2::{Socket, TcpKeepalive, Type};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use socket2::TcpKeepalive;
+use tokio::io::AsyncReadExt;
 use tokio::net::{TcpSocket, TcpStream};
 
+use super::sockets;
 use crate::serve::Service;
 use crate::text::printable;
 
@@ -73,18 +74,9 @@ impl Answer {
     }
 }
 
-fn socket(service: &Service, to: SocketAddr) -> io::Result<Socket> {
-    let socket = service.netns.socket(to, Type::STREAM)?;
-    socket.set_tcp_nodelay(true)?;
-    super::buffers::limit_unsent(&socket)?;
-    // Until the stream has ended well, closing it is a reset.
-    socket.set_linger(Some(Duration::ZERO))?;
-    Ok(socket)
-}
-
 /// Dials from the sandbox's namespace, as the workload would have.
 pub async fn dial(service: &Service, to: SocketAddr) -> io::Result<TcpStream> {
-    let socket = socket(service, to)?;
+    let socket = sockets::open(&service.netns, to)?;
     service.node.maps.vouch_for(&socket)?;
     // The workload's own keepalives end at the relay.
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
@@ -100,14 +92,12 @@ pub async fn tunnel(
     (source, listener): (SocketAddr, SocketAddr),
 ) -> Result<(TcpStream, u16, Vec<u8>), Failure> {
     let request = async {
-        let socket = socket(service, proxy)?;
+        let socket = service.spare.take(&service.netns, proxy)?;
         // Before connecting, since the proxy may ask who this is the moment it accepts.
         service.node.maps.alias(&socket, source.into(), listener.into())?;
-        let mut stream = TcpSocket::from_std_stream(socket.into()).connect(proxy).await?;
         // Nothing follows the header until it is answered: OpenShell would drop it.
         let header = format!("CONNECT {authority} HTTP/1.1\r\nHost: {authority}\r\n\r\n");
-        stream.write_all(header.as_bytes()).await?;
-        Ok(stream)
+        sockets::connect_and_send(socket, proxy, header.as_bytes()).await
     };
     let mut stream = request.await.map_err(|error| Failure::Unreachable(proxy, error))?;
 

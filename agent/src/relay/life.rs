@@ -75,6 +75,9 @@ fn spawn(mut connection: Connection, sockets: Sockets, permits: (Permit, Permit)
             connection.service.park(|| park(&connection, sockets));
         }
         drop(permits);
+        if !stopped {
+            connection.service.spare.replace_taken(&connection.service.netns);
+        }
     });
 }
 

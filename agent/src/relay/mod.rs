@@ -9,6 +9,7 @@ mod life;
 mod pipes;
 mod pump;
 pub mod route;
+pub mod sockets;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -17,6 +18,7 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 
 pub use life::resume;
+pub use pipes::expire_spare_pipes;
 
 use crate::serve::Service;
 

@@ -2,18 +2,21 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use parking_lot::Mutex;
 
 use crate::limits::{Gauge, Permit};
 
+/// A larger pipe saves calls, but a stalled stream would hold that much more.
 pub const CAPACITY: usize = 256 << 10;
 /// How many pipes one sandbox's stalled connections can hold. Its others copy instead.
 const PER_SANDBOX: usize = 64;
 /// And all sandboxes together, since the descriptors come from a fixed reserve.
 const PER_NODE: usize = 512;
 const MAX_SPARE: usize = 16;
+const SPARE_LIFE: Duration = Duration::from_secs(1);
 
 static IN_USE: LazyLock<Gauge> = LazyLock::new(Gauge::default);
 static SPARE: Mutex<Vec<(OwnedFd, OwnedFd)>> = Mutex::new(Vec::new());
@@ -43,5 +46,14 @@ impl Pipe {
         if spare.len() < MAX_SPARE {
             spare.push((self.output, self.input));
         }
+    }
+}
+
+/// Closes the spare pipes every so often, so that an agent with no bulk traffic holds none.
+pub async fn expire_spare_pipes() {
+    loop {
+        tokio::time::sleep(SPARE_LIFE).await;
+        let spare = std::mem::take(&mut *SPARE.lock());
+        drop(spare);
     }
 }

@@ -1,7 +1,7 @@
 //! Moves bytes both ways between two sockets, with back-pressure and half-close.
 //!
 //! A small message is copied, which takes the fewest calls. Once a read fills the buffer, the stream
-//! is spliced until it runs dry. An idle connection holds neither a buffer nor a pipe.
+//! is spliced until its messages are small again. An idle connection holds neither a buffer nor a pipe.
 
 use std::io;
 use std::mem::MaybeUninit;
@@ -10,6 +10,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use culvert_ebpf::Counter;
+use nix::errno::Errno;
 use nix::fcntl::{SpliceFFlags, splice};
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
@@ -38,6 +39,12 @@ enum Phase {
     Ended,
     /// The receiver has gone. What it sent before that is still passed on.
     Broken,
+}
+
+impl Phase {
+    fn after(read: usize) -> Self {
+        if read < COPY { Self::Small } else { Self::Bulk }
+    }
 }
 
 struct Direction {
@@ -151,12 +158,15 @@ impl Direction {
                 (self.held, self.phase) = (Held::Nothing, Phase::Broken);
                 break;
             }
-            let pipe = (self.phase == Phase::Bulk).then(|| Pipe::take(&sandbox.usage.pipes));
-            let more = match pipe.flatten() {
-                Some(pipe) => ready!(self.splice_in(cx, from, pipe))?,
-                None => ready!(self.copy(cx, from, to, sandbox))?,
-            };
-            if !more {
+            if self.phase == Phase::Bulk {
+                ready!(from.poll_read_ready(cx))?;
+                if self.splice_in(from, sandbox)? {
+                    continue;
+                }
+            }
+            // `splice` also moves nothing at urgent data, so only a plain read may tell that the
+            // stream has run dry or ended.
+            if !ready!(self.copy(cx, from, to, sandbox))? {
                 let ended = SockRef::from(&*to).shutdown(Shutdown::Write).is_ok();
                 self.phase = if ended { Phase::Ended } else { Phase::Broken };
             }
@@ -181,7 +191,7 @@ impl Direction {
         let mut buffer = ReadBuf::uninit(&mut space);
         ready!(Pin::new(from).poll_read(cx, &mut buffer))?;
         let bytes = buffer.filled();
-        self.phase = if bytes.len() == COPY { Phase::Bulk } else { Phase::Small };
+        self.phase = Phase::after(bytes.len());
         // An error here comes again when the rest is flushed.
         let written = if bytes.is_empty() { 0 } else { to.try_write(bytes).unwrap_or(0) };
         self.count(written, sandbox);
@@ -191,32 +201,20 @@ impl Direction {
         Poll::Ready(Ok(!bytes.is_empty()))
     }
 
-    fn splice_in(
-        &mut self,
-        cx: &mut Context<'_>,
-        from: &TcpStream,
-        pipe: Pipe,
-    ) -> Poll<io::Result<bool>> {
-        let fill = || Ok(splice(from, None, &pipe.input, None, pipes::CAPACITY, NONBLOCK)?);
-        let result = match from.poll_read_ready(cx) {
-            Poll::Ready(ready) => ready.and_then(|()| from.try_io(Interest::READABLE, fill)),
-            Poll::Pending => {
+    /// False if nothing moved, or the sandbox has no pipe left.
+    fn splice_in(&mut self, from: &TcpStream, sandbox: &Sandbox) -> io::Result<bool> {
+        let Some(pipe) = Pipe::take(&sandbox.usage.pipes) else { return Ok(false) };
+        match splice(from, None, &pipe.input, None, pipes::CAPACITY, NONBLOCK) {
+            Ok(0) | Err(Errno::EAGAIN) => {
                 pipe.give_back_empty();
-                return Poll::Pending;
+                Ok(false)
             }
-        };
-        match result {
-            Ok(length @ 1..) => self.held = Held::Spliced(pipe, length),
-            Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
-                return Poll::Ready(Err(error));
+            Ok(length) => {
+                (self.held, self.phase) = (Held::Spliced(pipe, length), Phase::after(length));
+                Ok(true)
             }
-            // `splice` also returns zero at urgent data, so only a plain read may end the stream.
-            Ok(0) | Err(_) => {
-                pipe.give_back_empty();
-                self.phase = Phase::Small;
-            }
+            Err(error) => Err(error.into()),
         }
-        Poll::Ready(Ok(true))
     }
 
     fn flush(

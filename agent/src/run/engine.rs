@@ -13,6 +13,7 @@ use super::{Cell, Private};
 use crate::controller::{Controller, Setup, Timing};
 use crate::datapath::{self, Datapath};
 use crate::events::{self, Events};
+use crate::lanes::Lanes;
 use crate::limits::Limits;
 use crate::metrics::Metrics;
 use crate::node::Node;
@@ -52,14 +53,13 @@ pub fn enforce<T: Send + 'static>(
     feed.sender().send(Update::Policies { origin: Origin::Files, policies, errors: 0 })?;
     feed.sender().send(Update::Synced)?;
 
-    let traffic = Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
     let (metrics, (nudges, mut nudged)) = (Arc::new(Metrics::new()?), mpsc::unbounded_channel());
     let node = Arc::new(Node {
         maps: Arc::clone(&datapath.maps),
         limits,
         events: Events::start(std::io::sink(), metrics.events_blocked.clone(), Default::default())?,
         metrics,
-        traffic: traffic.handle().clone(),
+        lanes: Lanes::start()?,
         connections: Default::default(),
         connection_budget: crate::daemon::connection_budget()?,
         buffered: Default::default(),
@@ -68,10 +68,11 @@ pub fn enforce<T: Send + 'static>(
         nudges,
     });
     let (state, overview) = (Private::new(c"tmpfs")?, Arc::<Overview>::default());
-    let reader = traffic.spawn(events::kernel::read(Arc::clone(&node), datapath.events()?));
+    let reader = events::kernel::read(Arc::clone(&node), datapath.events()?);
+    let reader = node.lanes.background.spawn(reader);
     let pins = datapath.pins.clone();
 
-    let result = Builder::new_current_thread().enable_all().build()?.block_on(async {
+    Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut controller = Controller::new(Setup {
             node: Arc::clone(&node),
             datapath,
@@ -95,9 +96,7 @@ pub fn enforce<T: Send + 'static>(
         let _ = reader.await;
         events::kernel::drain(&node, datapath::events(&pins)?);
         result
-    });
-    traffic.shutdown_background();
-    result
+    })
 }
 
 async fn served(node: &Node, overview: &Overview) -> Result<Arc<Sandbox>> {

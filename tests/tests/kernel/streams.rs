@@ -53,6 +53,25 @@ fn the_answer_to_a_half_closed_upload_arrives() -> Result<()> {
 }
 
 #[test]
+fn bursts_and_short_messages_take_turns_on_one_stream() -> Result<()> {
+    let (_lab, sandbox, _agent) = enforced(&[])?;
+    let mut probe = sandbox.probe()?;
+    probe.dial("origin.test", ECHO)?;
+    // Around the size at which the relay goes from copying to splicing, and back.
+    for size in [60_000, 1, 4096, 4096, 4095, 4097, 60_000, 60_000, 2] {
+        let message: Vec<u8> = (0..size).map(|at: u32| ((at + size) % 251) as u8).collect();
+        let mut echoed = probe.send(&message)?.receive()?;
+        while echoed.len() < message.len() {
+            let more = probe.receive()?;
+            assert!(!more.is_empty(), "the stream ended early");
+            echoed.extend(more);
+        }
+        assert!(echoed == message, "a message of {size} bytes came back changed");
+    }
+    Ok(())
+}
+
+#[test]
 fn a_slow_reader_holds_the_sender_back_and_then_gets_every_byte() -> Result<()> {
     const SIZE: u64 = 192 << 20;
     let (lab, sandbox, agent) = enforced(&[])?;

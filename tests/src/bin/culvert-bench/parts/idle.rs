@@ -14,8 +14,8 @@ use crate::report::{Bound, Report, figure, table};
 use crate::stage::{Stage, policy_for};
 
 const CONNECTIONS: u32 = 5000;
-/// Long enough for the agent to have written its events.
-const SETTLE: Duration = Duration::from_millis(1500);
+/// Long enough for the agent to have written its events, and closed its spare pipes.
+const SETTLE: Duration = Duration::from_millis(2500);
 
 struct Holdings {
     resident: f64,
@@ -45,19 +45,18 @@ pub fn run(report: &mut Report) -> Result<()> {
     let agent = stage.agent(&policy_for("held", ""), &[&held])?;
     let mut hold = |count| held.measure(&format!("hold plain {} {count}", ORIGIN.v4(ECHO)));
 
-    // The first brings the relay's code into memory, and leaves a spare pipe for anyone's next burst.
+    // The first brings the relay's code into memory.
     hold(1)?;
     let before = Holdings::of(&agent)?;
     hold(CONNECTIONS)?;
     let after = Holdings::of(&agent)?;
-    let opened = after.sockets.saturating_sub(before.sockets) / 2;
+    let opened = after.sockets.saturating_sub(before.sockets).div_ceil(2);
     ensure!(opened == CONNECTIONS as usize, "the agent holds {opened} more connections");
 
     let rows = [before.row("one connection"), after.row("5,000 more")];
     table("Idle relayed connections", ["", "resident MiB", "sockets", "pipes"], rows);
     let each = (after.resident - before.resident) / f64::from(CONNECTIONS) / KIB;
     report.target("5,000 idle connections: KiB each", each, Bound::AtMost(8.0));
-    let pipes = after.pipes.saturating_sub(before.pipes) as f64;
-    report.target("5,000 idle connections: pipes held", pipes, Bound::AtMost(0.0));
+    report.target("5,000 idle connections: pipes held", after.pipes as f64, Bound::AtMost(0.0));
     Ok(())
 }

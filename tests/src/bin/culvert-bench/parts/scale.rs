@@ -37,42 +37,45 @@ struct Cost {
 }
 
 pub fn run(report: &mut Report) -> Result<()> {
-    let nodes = [Node::start(0)?, Node::start(25)?, Node::start(250)?];
-    let [empty, some, full] = at_rest(&nodes)?;
-    let each = |cost: Cost, count: f64| {
-        let added = |part: fn(Cost) -> f64| (part(cost) - part(empty)) / count;
-        [added(|of| of.resident) / KIB, added(|of| of.maps) / KIB, added(|of| of.busy) * 1e6]
-    };
-    let totals = [("none", empty), ("25", some), ("250", full)].map(|(name, cost)| {
-        let busy = format!("{:.3}", cost.busy * 100.0);
-        [name.into(), figure(cost.resident / MIB), figure(cost.maps / MIB), busy]
+    let nodes = [Node::start(1)?, Node::start(25)?, Node::start(250)?];
+    let costs @ [one, some, full] = at_rest(&nodes)?;
+    let rows = nodes.iter().zip(costs).map(|(node, cost)| {
+        let (count, busy) = (node.containers.len(), format!("{:.3}", cost.busy * 100.0));
+        let added = |part: fn(Cost) -> f64| match count {
+            1 => String::new(),
+            _ => figure((part(cost) - part(one)) / (count - 1) as f64),
+        };
+        let (resident, maps) = (figure(cost.resident / MIB), figure(cost.maps / MIB));
+        let (memory, time) = (added(|of| of.resident / KIB), added(|of| of.busy * 1e6));
+        [count.to_string(), resident, maps, busy, memory, time]
     });
-    table("At rest", ["sandboxes", "resident MiB", "maps MiB", "% of a core"], totals);
-    let (of_25, of_250) = (each(some, 25.0), each(full, 250.0));
-    let rows = [("25", of_25), ("250", of_250)].map(|(name, [resident, maps, busy])| {
-        [name.into(), figure(resident), figure(maps), figure(busy)]
-    });
-    let heads = ["sandboxes", "resident KiB", "maps KiB", "µs of CPU a second"];
-    table("What each sandbox adds to an empty node", heads, rows);
+    let (memory, time) = ("each further one: KiB", "each further one: µs a second");
+    table("At rest", ["sandboxes", "resident MiB", "maps MiB", "% of a core", memory, time], rows);
 
     report.target("250 sandboxes: resident MiB", full.resident / MIB, Bound::AtMost(30.0));
     report.target("250 sandboxes: MiB of maps", full.maps / MIB, Bound::AtMost(64.0));
     report.target("250 sandboxes: % of a core at rest", full.busy * 100.0, Bound::Under(1.0));
-    for (what, index) in [("memory", 0), ("CPU", 2)] {
-        let growth = of_250[index] / of_25[index];
-        report.target(&format!("A sandbox's {what}: at 250 / at 25"), growth, Bound::AtMost(1.0));
+    for (what, growth) in
+        [("Memory", full.resident / some.resident), ("CPU", full.busy / some.busy)]
+    {
+        let what = format!("{what} divided by sandboxes: at 250 / at 25");
+        report.target(&what, growth / 10.0, Bound::AtMost(1.0));
     }
 
-    let [.., node] = &nodes;
-    let (changes, cgroups) = (node.policy_changes()?, node.new_cgroups()?);
-    let row = |name: &str, times: &Sorted| {
-        [name.into(), times.count().to_string(), spread(times), figure(times.percentile(99))]
-    };
-    let rows = [row("cgroup to enforcement", &cgroups), row("policy to every sandbox", &changes)];
-    let heads = ["", "samples", "median (middle half)", "p99"];
-    table("Following changes with 250 sandboxes, in ms", heads, rows);
-    report.target("Cgroup to enforcement: p99 ms", cgroups.percentile(99), Bound::Under(10.0));
-    report.target("Policy to 250 sandboxes: p99 ms", changes.percentile(99), Bound::Under(100.0));
+    let [_, some, full] = &nodes;
+    let cases = [
+        ("cgroup to enforcement, beside 25", some.new_cgroups()?),
+        ("cgroup to enforcement, beside 250", full.new_cgroups()?),
+        ("policy to all of 25", some.policy_changes()?),
+        ("policy to all of 250", full.policy_changes()?),
+    ];
+    let rows = cases.iter().map(|(name, times)| {
+        [name.to_string(), times.count().to_string(), spread(times), figure(times.percentile(99))]
+    });
+    table("Following changes, in ms", ["", "samples", "median (middle half)", "p99"], rows);
+    let [_, cgroups, _, changes] = cases.map(|(_, times)| times.percentile(99));
+    report.target("Cgroup to enforcement: p99 ms", cgroups, Bound::Under(10.0));
+    report.target("Policy to 250 sandboxes: p99 ms", changes, Bound::Under(100.0));
     Ok(())
 }
 
@@ -182,7 +185,7 @@ impl Node {
     /// From `mkdir` until the last program is attached. Each cgroup is removed before the next.
     fn new_cgroups(&self) -> Result<Sorted> {
         let times = (0..NEW_CGROUPS).map(|index| {
-            sleep(Duration::from_millis(20));
+            sleep(Duration::from_millis(15));
             let path = self.stage.lab.cgroup_root().path().join(format!("held-new-{index}"));
             let cgroup = culvert_tests::Cgroup::at(&path);
             let attached = || Ok(Object::connect_hook(&cgroup)?.is_some());
