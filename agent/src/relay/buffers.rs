@@ -78,10 +78,15 @@ impl Meter {
 
     /// A sandbox may hold as much as is still free, so each one leaves room for the next.
     pub fn charge(&mut self, bytes: usize, service: &Service) -> bool {
-        let grew = self.own.resize(bytes) < bytes;
-        self.all.resize(bytes);
+        let growth = bytes.saturating_sub(self.own.resize(bytes));
         let (node, own) = (&service.node, service.sandbox.usage.buffered.get());
-        !grew || own + node.buffered.get() <= node.limits.max_buffered << 20
+        let all = node.buffered.get() + growth;
+        let fits = growth == 0 || own + all <= node.limits.max_buffered << 20;
+        // A stream that does not fit is about to be cut, and must not take a neighbour's room meanwhile.
+        if fits {
+            self.all.resize(bytes);
+        }
+        fits
     }
 }
 

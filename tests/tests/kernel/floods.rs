@@ -161,7 +161,13 @@ fn streams_that_are_never_read_cannot_fill_the_agents_memory() -> Result<()> {
         wait_until("most streams to be cut", || Ok(refusals(&agent, &hostile, "buffers")? > 30.0))
     })?;
     wait_until("the queues to be within the limit", || {
-        Ok((1..=4 << 20).contains(&queued_in_agent(&agent, &hostile)?))
+        let queued = queued_in_agent(&agent, &hostile)?;
+        // Each of those streams can outgrow the limit alone. This one cannot.
+        if queued == 0 {
+            errno(probe.tcp(ORIGIN.v4(SOURCE)).and_then(|small| small.send("400000\n")));
+            probe.call("keep")?;
+        }
+        Ok((1..=4 << 20).contains(&queued))
     })?;
     agent.wait_for_metric(BUFFERED, &[("sandbox", hostile.name())], |bytes| bytes > 0.0)?;
     hostile.cgroup().kill()?;
