@@ -37,9 +37,11 @@ pub fn run() -> Result<()> {
     compiler.cargo("clippy", &linker, &root.join("ebpf"), &target).args(DENY_WARNINGS).run()?;
 
     announce("clippy");
-    let everything =
-        ["clippy", "--locked", "--workspace", "--lib", "--bins", "--tests", "--test=*"];
-    workspace::cargo().args(everything).args(DENY_WARNINGS).run()?;
+    // The first leaves out the tests that need root, and cargo heeds only one of the two at a time.
+    for targets in ["--all-targets", "--test=*"] {
+        let clippy = ["clippy", "--locked", "--workspace", targets];
+        workspace::cargo().args(clippy).args(DENY_WARNINGS).run()?;
+    }
 
     announce("the fuzz targets");
     // With the workspace's versions and target folder, most of the work is done already.

@@ -31,7 +31,7 @@ pub fn assess(
     gaps.extend(held.proxy.as_ref().and_then(|proxy| proxy.complaint(proxy_timeout)));
     (status.state, status.reason) = if !held.failures.is_empty() {
         (State::Degraded, Some(held.failures.join("; ")))
-    } else if let Some(reason) = pending(held) {
+    } else if let Some(reason) = pending(held, overdue) {
         (State::Pending, Some(reason.into()))
     } else {
         let fence = fenced.then_some(profile.runtime.as_str());
@@ -42,14 +42,14 @@ pub fn assess(
     facts.populated && (!held.failures.is_empty() || held.serving.is_none() && overdue)
 }
 
-fn pending(held: &Held) -> Option<&'static str> {
+fn pending(held: &Held, overdue: bool) -> Option<&'static str> {
     let facts = &held.facts;
     // A virtual machine's processes may be in any cgroup.
     if held.guard.status.is_some() && facts.profile.is_fenced() {
         None
     } else if !facts.populated {
         Some("no process has started")
-    } else if facts.anchor.is_none() {
+    } else if facts.anchor.is_none() && overdue {
         Some("its processes cannot be seen: the agent needs the node's PID namespace")
     } else {
         let starting = held.serving.is_none() || facts.is_starting();

@@ -50,10 +50,11 @@ fn prometheus_scrapes_the_agent_as_the_pod_monitor_says() -> Result<()> {
         let query = format!("--data-urlencode query=culvert_connections_total{{{labels}}}>0");
         let answer =
             space.node.words(&format!("curl -sS http://127.0.0.1:9090/api/v1/query {query}"))?;
-        Ok(ensure!(
+        ensure!(
             !items(&serde_json::from_str::<Value>(&answer)?["data"]["result"]).is_empty(),
             "{answer}"
-        ))
+        );
+        Ok(())
     });
     space.node.words(&format!("{daemon} --stop --oknodo"))?;
     scraped
@@ -95,7 +96,10 @@ fn enforcement_outlives_the_release_and_the_plain_manifests_take_over_and_clean_
     let cgroup = space.start(space.sandbox("box"))?.cgroup()?;
     space.will_change_release()?;
     space.node.helm(&["uninstall", "--namespace", AGENT_NAMESPACE, "culvert"])?;
-    eventually(|| Ok(ensure!(space.node.agent_pods()?.is_empty())))?;
+    eventually(|| {
+        ensure!(space.node.agent_pods()?.is_empty());
+        Ok(())
+    })?;
     space.pod("box").check_held()?;
 
     let outcome = apply_plain(&space, "culvert.yaml")

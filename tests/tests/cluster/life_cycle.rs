@@ -31,7 +31,10 @@ fn a_restarted_proxy_is_exempt_again() -> Result<()> {
     pod.check_enforced()?;
     let old = pod.agent_id()?;
     space.node.words(&format!("ctr tasks kill --signal=KILL {old}"))?;
-    eventually(|| Ok(ensure!(pod.agent_id()? != old)))?;
+    eventually(|| {
+        ensure!(pod.agent_id()? != old);
+        Ok(())
+    })?;
     pod.check_enforced()?;
     pod.wait_for_state("enforced").map(drop)
 }

@@ -12,7 +12,10 @@ fn a_restricted_pods_direct_curl_arrives_through_its_proxy() -> Result<()> {
     let pod = space.start(space.sandbox("box"))?;
     pod.check_enforced()?;
     let connect = format!("CONNECT {}:80", Origin::NAME);
-    eventually(|| Ok(ensure!(space.kubectl("logs box")?.contains(&connect))))?;
+    eventually(|| {
+        ensure!(space.kubectl("logs box")?.contains(&connect));
+        Ok(())
+    })?;
     pod.wait_for_state("enforced")?;
     space.events("box", "EgressEnforced").map(drop)
 }

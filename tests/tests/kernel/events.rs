@@ -104,7 +104,8 @@ fn no_control_character_is_printed_and_no_closed_pipe_is_an_error() -> Result<()
 /// What OCSF 1.8.0 requires of Network Activity, with the values of each enumeration.
 fn assert_ocsf(event: &Value) {
     let at = |path: &str| event.pointer(path).unwrap_or(&Value::Null);
-    let enumerations: [(&str, &str, &[(u64, &str)]); 7] = [
+    type Captions = &'static [(u64, &'static str)];
+    let enumerations: [(&str, &str, Captions); 7] = [
         ("category_uid", "category_name", &[(4, "Network Activity")]),
         ("class_uid", "class_name", &[(4001, "Network Activity")]),
         (

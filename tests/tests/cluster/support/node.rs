@@ -96,7 +96,10 @@ impl Node {
     /// Waits until the agent says that one of its sources works, or that it does not.
     pub fn wait_for_source(&self, name: &str, up: bool) -> Result<()> {
         let series = format!(r#"culvert_source_up{{source="{name}"}} {}"#, u8::from(up));
-        eventually(|| Ok(ensure!(self.ask_agent("/metrics")?.contains(&series), "no {series}")))
+        eventually(|| {
+            ensure!(self.ask_agent("/metrics")?.contains(&series), "no {series}");
+            Ok(())
+        })
     }
 
     /// The end of the newest agent's standard error, read from the node so that it needs no API server.
