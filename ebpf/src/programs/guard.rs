@@ -17,7 +17,7 @@ use culvert_ebpf::{
 use crate::context::{self, AF_INET, field};
 use crate::frame::{self, Frame, part};
 use crate::maps::{self, CALLERS, POSTS, SIGHTINGS};
-use crate::process::{layout, read};
+use crate::process::{layout, obscure, read};
 use crate::words::{blank, copy};
 use crate::{backstop, report, rules, witness};
 
@@ -43,10 +43,12 @@ pub fn guard(context: TcContext) -> i32 {
     inspect(context.as_ptr().cast())
 }
 
-/// Holds the line while [`guard`] moves to its head, since no program can be in it twice.
+/// Holds the line while [`guard`] moves to its head, since no program can be in it twice. That
+/// takes milliseconds, so it passes nothing: a second copy of the guard would slow every start.
 #[classifier]
 pub fn stand_in(context: TcContext) -> i32 {
-    inspect(context.as_ptr().cast())
+    let audited = post(context.as_ptr().cast()).is_some_and(|config| config.has(flag::AUDIT));
+    if audited { NEXT } else { DROP }
 }
 
 /// The sandbox behind the interface that this frame is on. Before Linux 6.13 no helper tells a tc
@@ -68,7 +70,9 @@ fn inspect(skb: *mut __sk_buff) -> i32 {
         !fenced && !sender.is_null() && !matches!(field!(sender, family), AF_INET | AF_INET6);
 
     blank!(frame: Frame);
-    let passed = if !frame.read_ethernet(skb) {
+    let is_ip = frame.read_ethernet(skb);
+    obscure(frame);
+    let passed = if !is_ip {
         !forged && frame::ether_type(skb) == frame::ARP && field!(skb, len) <= MAX_ARP
     } else if fenced {
         is_upkeep(config, skb, frame) || passes_fence(config, frame)

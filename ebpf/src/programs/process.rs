@@ -154,10 +154,18 @@ fn runs(proxy: &Proxy) -> bool {
     false
 }
 
-/// Hides a value's range from the verifier, which lets it merge paths that differ only in that.
+/// Hides what is known of a value from the verifier, which then merges paths that differ only in it.
 #[inline(always)]
-fn opaque(value: u64) -> u64 {
-    read((&raw const value) as u64, 0)
+pub fn obscure<T: Pod>(value: &mut T) {
+    let place = core::ptr::from_mut(value).cast();
+    // SAFETY: the helper copies the value onto itself.
+    unsafe { helpers::bpf_probe_read_kernel(place, size_of::<T>() as u32, place) };
+}
+
+#[inline(always)]
+fn opaque(mut value: u64) -> u64 {
+    obscure(&mut value);
+    value
 }
 
 #[inline(always)]
