@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::process::Command;
+use std::{env, thread};
 
 use anyhow::{Context, Result, ensure};
 
@@ -53,7 +54,8 @@ impl Tier {
                 workspace::cargo().args(everything).args(args).run()
             }
             Self::Kernel => {
-                let tests = kernel_tests(None, args)?;
+                let mut tests = kernel_tests(None, args)?;
+                tests.iter_mut().for_each(overlap_waits);
                 let outcomes: Vec<_> = tests.iter().map(|test| as_root(test)?.run()).collect();
                 outcomes.into_iter().collect()
             }
@@ -109,6 +111,14 @@ fn kernel_tests(agent: Option<PathBuf>, args: &[&str]) -> Result<Vec<Command>> {
         test.env("CULVERT_BIN", &agent).args(args);
     }
     Ok(tests)
+}
+
+/// These tests mostly wait for other processes, so more of them run at once than there are cores.
+fn overlap_waits(test: &mut Command) {
+    if env::var_os("RUST_TEST_THREADS").is_none() {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        test.env("RUST_TEST_THREADS", (2 * cores).min(16).to_string());
+    }
 }
 
 fn cluster_tests(args: &[&str]) -> Result<Command> {
