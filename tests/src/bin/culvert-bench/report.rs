@@ -62,7 +62,9 @@ impl Report {
     }
 
     pub fn print_targets(&self) {
-        table("Targets", ["", "measured", "target", "met"], self.targets.iter().cloned());
+        if !self.targets.is_empty() {
+            table("Targets", ["", "measured", "target", "met"], self.targets.iter().cloned());
+        }
     }
 }
 
