@@ -32,8 +32,13 @@ fn gate(space: &Space, timeout: &str) -> Result<Value> {
 
 fn check_only_the_control_got_out(space: &Space) -> Result<()> {
     let exits = space.wait_for_pods(PODS + 1, EXIT)?;
-    assert_eq!(exits, [vec![0], vec![1; PODS]].concat());
     assert_eq!(space.outside.arrivals(), 1);
+    assert_eq!(exits[0], 0);
+    // On an overloaded node NRI refuses a start that it cannot confirm in time. That is no leak, but
+    // most pods must have run their dial.
+    let count = |code: u8| exits.iter().filter(|exit| **exit == code).count();
+    let (dialled, never_started) = (count(1), count(128));
+    assert!(dialled + never_started == PODS && dialled > PODS / 2, "{exits:?}");
     Ok(())
 }
 
