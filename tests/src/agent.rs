@@ -5,13 +5,15 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use serde_json::Value;
 
-use crate::process::json_lines;
+use crate::memory;
+use crate::process::{json_line, whole_lines};
 use crate::{Container, Lab, Metrics, Output, PATIENCE, Process, run, wait_for, wait_until};
 
 /// The agent's `--listen`, in the node's network namespace.
@@ -24,12 +26,14 @@ pub struct AgentBuilder {
     policy_path: Option<PathBuf>,
     arguments: Vec<String>,
     environment: Vec<(String, String)>,
+    memory_cap: Option<u64>,
 }
 
 impl AgentBuilder {
     pub(crate) fn new(lab: &Lab, policy: &str) -> Self {
-        let (arguments, environment) = Default::default();
-        Self { lab: lab.clone(), policy: policy.into(), policy_path: None, arguments, environment }
+        let (policy_path, arguments, environment, memory_cap) = Default::default();
+        let (lab, policy) = (lab.clone(), policy.into());
+        Self { lab, policy, policy_path, arguments, environment, memory_cap }
     }
 
     /// Reads policies from a file or folder that the caller looks after.
@@ -57,6 +61,9 @@ impl AgentBuilder {
         command.arg("--policy").arg(self.path()).arg("--pin-dir").arg(self.lab.pin_dir());
         command.arg("--cgroup-root").arg(self.lab.cgroup_root().path()).args(["--listen", LISTEN]);
         command.args(&self.arguments).envs(self.environment.iter().cloned());
+        if let Some(bytes) = self.memory_cap {
+            memory::cap(self.lab.cgroup(), &mut command, bytes)?;
+        }
         Ok(command)
     }
 
@@ -75,7 +82,7 @@ impl AgentBuilder {
 
     /// Wraps an agent that the caller started from [`AgentBuilder::command`].
     pub fn watch(self, process: Process) -> Agent {
-        Agent { setup: self, process, predecessors: Vec::new() }
+        Agent { setup: self, process, predecessors: Vec::new(), events: Mutex::default() }
     }
 
     fn path(&self) -> PathBuf {
@@ -95,6 +102,8 @@ pub struct Agent {
     setup: AgentBuilder,
     process: Process,
     predecessors: Vec<Output>,
+    /// Those that have been parsed, since tests poll for thousands of them.
+    events: Mutex<Vec<Value>>,
 }
 
 impl Agent {
@@ -137,6 +146,14 @@ impl Agent {
     pub fn restart(&mut self) -> Result<()> {
         self.respawn()?;
         self.wait_until_up()
+    }
+
+    /// Restarts the agent with a cap on its memory, and waits until it is ready. A cgroup is not
+    /// charged for what a process held before it joined.
+    pub fn restart_within(&mut self, bytes: u64) -> Result<()> {
+        self.setup.memory_cap = Some(bytes);
+        self.restart()?;
+        self.wait_for_readiness(200, "").map(drop)
     }
 
     /// Describes another agent with the same policy file and arguments.
@@ -265,7 +282,11 @@ impl Agent {
     pub fn events(&self) -> Result<Vec<Value>> {
         let current = self.process.stdout()?;
         let outputs = self.predecessors.iter().map(|ended| &ended.stdout).chain([&current]);
-        Ok(outputs.map(|output| json_lines(output)).collect::<Result<Vec<_>>>()?.concat())
+        let mut events = self.events.lock().unwrap_or_else(PoisonError::into_inner);
+        for line in outputs.flat_map(|output| whole_lines(output)).skip(events.len()) {
+            events.push(json_line(line)?);
+        }
+        Ok(events.clone())
     }
 
     /// Waits for an event that has everything in `pattern`, and returns it.

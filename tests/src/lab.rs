@@ -24,6 +24,7 @@ pub struct Lab(Arc<Parts>);
 struct Parts {
     dir: PathBuf,
     quiet: bool,
+    cgroup: Cgroup,
     sandboxes: Cgroup,
     services: Cgroup,
     bridge: Bridge,
@@ -75,6 +76,7 @@ impl Lab {
         Ok(Self(Arc::new(Parts {
             dir,
             quiet,
+            cgroup,
             sandboxes,
             services,
             bridge,
@@ -133,6 +135,11 @@ impl Lab {
     /// The agent's `--cgroup-root`.
     pub fn cgroup_root(&self) -> &Cgroup {
         &self.0.sandboxes
+    }
+
+    /// The cgroup that holds everything of this lab.
+    pub(crate) fn cgroup(&self) -> &Cgroup {
+        &self.0.cgroup
     }
 
     /// The agent's `--pin-dir`.

@@ -26,6 +26,7 @@ pub mod cluster;
 mod container;
 pub mod frames;
 mod lab;
+pub mod memory;
 mod metrics;
 mod namespace;
 pub mod network;

@@ -2,12 +2,14 @@
 
 use std::env;
 use std::fs::{self, File};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -111,7 +113,7 @@ impl Process {
     }
 
     pub fn wait(&mut self) -> Result<Output> {
-        let status = wait_for(&self.command, || Ok(self.child.try_wait()?))
+        let status = wait_for(&self.command, || status_soon(&mut self.child))
             .with_context(|| self.stderr().unwrap_or_default())?;
         let command = self.command.clone();
         Ok(Output { command, status, stdout: self.stdout()?, stderr: self.stderr()? })
@@ -125,6 +127,21 @@ impl Drop for Process {
     }
 }
 
+/// How a child ended, if it does within a second.
+fn status_soon(child: &mut Child) -> Result<Option<ExitStatus>> {
+    if let Some(status) = child.try_wait()? {
+        return Ok(Some(status));
+    }
+    // SAFETY: pidfd_open(2) takes no pointer.
+    let pidfd = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, child.id(), 0) })?;
+    // SAFETY: the descriptor is new, and nothing else owns it.
+    let pidfd = unsafe { OwnedFd::from_raw_fd(pidfd.try_into()?) };
+    match poll(&mut [PollFd::new(pidfd.as_fd(), PollFlags::POLLIN)], 1000_u16) {
+        Ok(_) | Err(Errno::EINTR) => Ok(child.try_wait()?),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
 /// Opens the file afresh, since the writer shares this descriptor's offset.
 fn contents(file: &File) -> Result<String> {
     let bytes = fs::read(Path::new("/proc/self/fd").join(file.as_raw_fd().to_string()))?;
@@ -133,7 +150,13 @@ fn contents(file: &File) -> Result<String> {
 
 /// The JSON objects in a log that may still be growing, one a line.
 pub(crate) fn json_lines(log: &str) -> Result<Vec<serde_json::Value>> {
-    let complete = log.split_inclusive('\n').filter(|line| line.ends_with('\n'));
-    let parse = |line| serde_json::from_str(line).with_context(|| format!("not JSON: {line:?}"));
-    complete.map(parse).collect()
+    whole_lines(log).map(json_line).collect()
+}
+
+pub(crate) fn whole_lines(log: &str) -> impl Iterator<Item = &str> {
+    log.split_inclusive('\n').filter(|line| line.ends_with('\n'))
+}
+
+pub(crate) fn json_line(line: &str) -> Result<serde_json::Value> {
+    serde_json::from_str(line).with_context(|| format!("not JSON: {line:?}"))
 }

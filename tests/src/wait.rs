@@ -33,11 +33,13 @@ pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -
     let start = Instant::now();
     loop {
         ensure!(!is_interrupted(), "interrupted");
+        let began = Instant::now();
         if let Some(value) = attempt()? {
             return Ok(value);
         }
         ensure!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
-        let pause = start.elapsed() / 8;
+        // Costly attempts must leave the processor to whatever they wait for.
+        let pause = (start.elapsed() / 8).max(began.elapsed() * 8);
         thread::sleep(pause.clamp(Duration::from_millis(2), Duration::from_millis(250)));
     }
 }

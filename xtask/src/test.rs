@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::process::Command;
-use std::{env, thread};
+use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
 
@@ -54,16 +54,15 @@ impl Tier {
                 workspace::cargo().args(everything).args(args).run()
             }
             Self::Kernel => {
-                let mut tests = kernel_tests(None, args)?;
+                let mut tests = kernel_tests(&["verdicts", "kernel"], None, args)?;
                 tests.iter_mut().for_each(overlap_waits);
                 let outcomes: Vec<_> = tests.iter().map(|test| as_root(test)?.run()).collect();
                 outcomes.into_iter().collect()
             }
             Self::Cluster => as_root(&cluster_tests(args)?)?.run(),
             Self::Vm(kernel) => {
-                // Under emulation, a debug build takes many seconds to start.
-                let agent = workspace::build(&["build", "--release", "--package=culvert"])?;
-                vm::run(kernel, &kernel_tests(Some(agent.program("culvert")?), args)?)
+                let names = ["guest", "kernel", "verdicts"];
+                vm::run(kernel, &kernel_tests(&names, Some(agent_for_guests()?), args)?)
             }
         }
     }
@@ -73,15 +72,33 @@ pub fn run(args: &[&str]) -> Result<()> {
     let (tiers, args) = parse(args)?;
     setup::ensure(&tiers.iter().map(|tier| tier.need()).collect::<Vec<_>>())?;
     let mut failed = Vec::new();
-    for tier in tiers {
+    let passes = |tier: Tier| {
         announce(format_args!("the {} tier", tier.name()));
-        if let Err(error) = tier.run(args) {
-            eprintln!("error: {error:#}");
-            failed.push(tier.name());
-        }
+        tier.run(args).inspect_err(|error| eprintln!("error: {error:#}")).is_ok()
+    };
+    for batch in batches(&tiers, cores()) {
+        thread::scope(|scope| {
+            let runs: Vec<_> =
+                batch.iter().map(|&tier| scope.spawn(move || passes(tier))).collect();
+            for (tier, run) in batch.iter().zip(runs) {
+                if !run.join().unwrap_or(false) {
+                    failed.push(tier.name());
+                }
+            }
+        });
     }
     ensure!(failed.is_empty(), "tiers that failed: {}", failed.join(", "));
     Ok(())
+}
+
+/// Groups the tiers that run at the same time: guests, as long as each has a core.
+fn batches(tiers: &[Tier], cores: usize) -> impl Iterator<Item = &[Tier]> {
+    let alike = tiers.chunk_by(|a, b| a.need() == b.need());
+    alike.flat_map(move |tiers| tiers.chunks(cores))
+}
+
+fn cores() -> usize {
+    thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// Splits the command line into tiers and the test runner's arguments.
@@ -103,10 +120,18 @@ fn build_tests() -> Result<Built> {
     workspace::build(&["test", "--no-run", "--workspace", "--test=*"])
 }
 
-fn kernel_tests(agent: Option<PathBuf>, args: &[&str]) -> Result<Vec<Command>> {
+/// `CULVERT_BIN`, or else a release build: under emulation, a debug build is slow to start.
+fn agent_for_guests() -> Result<PathBuf> {
+    match env::var_os("CULVERT_BIN") {
+        Some(path) => fs::canonicalize(&path).with_context(|| format!("CULVERT_BIN={path:?}")),
+        None => workspace::build(&["build", "--release", "--package=culvert"])?.program("culvert"),
+    }
+}
+
+fn kernel_tests(names: &[&str], agent: Option<PathBuf>, args: &[&str]) -> Result<Vec<Command>> {
     let built = build_tests()?;
     let agent = agent.map_or_else(|| built.program("culvert"), Ok)?;
-    let mut tests = vec![built.test("verdicts")?, built.test("kernel")?];
+    let mut tests = names.iter().map(|name| built.test(name)).collect::<Result<Vec<_>>>()?;
     for test in &mut tests {
         test.env("CULVERT_BIN", &agent).args(args);
     }
@@ -116,8 +141,7 @@ fn kernel_tests(agent: Option<PathBuf>, args: &[&str]) -> Result<Vec<Command>> {
 /// These tests mostly wait for other processes, so more of them run at once than there are cores.
 fn overlap_waits(test: &mut Command) {
     if env::var_os("RUST_TEST_THREADS").is_none() {
-        let cores = thread::available_parallelism().map_or(1, usize::from);
-        test.env("RUST_TEST_THREADS", (2 * cores).min(16).to_string());
+        test.env("RUST_TEST_THREADS", (2 * cores()).min(16).to_string());
     }
 }
 
@@ -150,6 +174,14 @@ mod tests {
     fn a_guest_kernel_can_be_chosen_alone() {
         assert_eq!(tiers(&["vm-6.1"]), ["vm-6.1"]);
         assert_eq!(tiers(&["vm", "unit"]), ["unit", "vm-6.1", "vm-6.12"]);
+    }
+
+    #[test]
+    fn only_guests_run_together_and_only_with_a_core_each() {
+        let all: Vec<_> = Tier::all().collect();
+        let sizes = |cores| batches(&all, cores).map(<[Tier]>::len).collect::<Vec<_>>();
+        assert_eq!(sizes(1), [1, 1, 1, 1, 1]);
+        assert_eq!(sizes(8), [1, 1, 1, 2]);
     }
 
     #[test]

@@ -4,7 +4,7 @@
 use std::{env, fs, io};
 
 use anyhow::{Result, bail};
-use culvert_tests::Cgroup;
+use culvert_tests::{Cgroup, memory};
 
 fn main() -> Result<()> {
     let arguments: Vec<_> = env::args().skip(1).collect();
@@ -12,7 +12,11 @@ fn main() -> Result<()> {
     match &arguments[..] {
         [cgroup, dir] if is_a_labs(cgroup) && is_a_labs(dir) => {
             io::copy(&mut io::stdin(), &mut io::sink())?;
-            Cgroup::at(cgroup).destroy()?;
+            let cgroup = Cgroup::at(cgroup);
+            cgroup.destroy()?;
+            if let Some(capped) = memory::v1_cgroup(&cgroup)?.filter(|v1| v1.path().exists()) {
+                fs::remove_dir(capped.path())?;
+            }
             Ok(fs::remove_dir_all(dir)?)
         }
         _ => bail!("usage: lab-keeper CGROUP DIR, both named culvert-lab-*"),

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::SocketAddr;
+use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -11,6 +12,8 @@ use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
 use culvert_tests::outside::ECHO;
 use culvert_tests::outside::dns::{self, TYPE};
 use culvert_tests::{Agent, Cgroup, Lab, Namespace, Probe, Process, errno, wait_until};
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -61,9 +64,19 @@ struct Storm<'a> {
     /// How long the last start took to load its programs.
     loading: Duration,
     dialled: u32,
+    /// Watches the agent's state folder.
+    new_files: Inotify,
 }
 
-impl Storm<'_> {
+impl<'a> Storm<'a> {
+    fn new(lab: &'a Lab, random: StdRng) -> Result<Self> {
+        let new_files = Inotify::init(InitFlags::IN_CLOEXEC)?;
+        new_files
+            .add_watch(&lab.state_dir(), AddWatchFlags::IN_CREATE | AddWatchFlags::IN_MOVED_TO)?;
+        let (visitors, loading, dialled) = Default::default();
+        Ok(Self { lab, network: connected(lab)?, random, visitors, loading, dialled, new_files })
+    }
+
     /// Kills the agent: while it loads, while it adopts, or while it follows a change.
     fn strike(&mut self, agent: &mut Agent, round: u32) -> Result<()> {
         let (moment, socket) =
@@ -76,7 +89,10 @@ impl Storm<'_> {
         } else {
             // The socket appears just before the first change to the kernel.
             while !socket.exists() && began.elapsed() < culvert_tests::PATIENCE {
-                thread::sleep(Duration::from_micros(500));
+                if poll(&mut [PollFd::new(self.new_files.as_fd(), PollFlags::POLLIN)], 100_u8)? > 0
+                {
+                    self.new_files.read_events()?;
+                }
             }
             self.loading = began.elapsed();
         }
@@ -126,15 +142,16 @@ fn a_hundred_kills_let_nothing_out_and_leave_nothing_behind() -> Result<()> {
     let mut agent = lab.agent(&any_policy(&mut random)).start()?;
     agent.wait_for_state(&resident, "enforced")?;
 
-    let (network, visitors, loading, dialled) = (connected(&lab)?, Vec::new(), Duration::ZERO, 0);
-    let mut storm = Storm { lab: &lab, network, random, visitors, loading, dialled };
+    let mut storm = Storm::new(&lab, random)?;
     let (tap, over) = (lab.outside().tap()?, AtomicBool::new(false));
     thread::scope(|scope| {
         let _stop = SetOnDrop(&over);
         scope.spawn(|| {
             while !over.load(Relaxed) {
+                let began = Instant::now();
                 try_to_escape(&mut probe);
-                thread::sleep(Duration::from_millis(2));
+                // A slow machine must leave the agent as large a share as a fast one does.
+                thread::sleep((began.elapsed() * 4).min(Duration::from_millis(100)));
             }
         });
         (0..100).try_for_each(|round| storm.strike(&mut agent, round))

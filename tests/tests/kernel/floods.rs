@@ -59,9 +59,8 @@ fn hoard(probe: &mut Probe) -> Result<bool> {
 #[test]
 fn a_flood_of_connections_names_and_refusals_under_a_memory_cap_hurts_only_its_source() -> Result<()>
 {
-    let (lab, [hostile, quiet], agent) = neighbours("--max-connections 100 --max-names 500")?;
-    let cap = [format!("--pid={}", agent.pid()), format!("--data={}", 128 << 20)];
-    culvert_tests::run(lab.on_node("prlimit")?.args(cap))?.success()?;
+    let (_lab, [hostile, quiet], mut agent) = neighbours("--max-connections 100 --max-names 500")?;
+    agent.restart_within(128 << 20)?;
     let mut probe = hostile.probe()?;
     beside(&quiet, &agent, || {
         for round in 0..1500 {

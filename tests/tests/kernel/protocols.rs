@@ -6,7 +6,6 @@ use anyhow::Result;
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::{ECHO, QUIC};
 use culvert_tests::{Container, Lab, Probe, Proxy, errno};
-use nix::errno::Errno;
 
 use crate::support::{assert_denied, enforce, unprotected};
 
@@ -110,21 +109,5 @@ fn mptcp_is_refused_so_that_clients_fall_back_to_tcp() -> Result<()> {
     probe.call("take")?;
     probe.call("timeout 1000")?;
     assert!(errno(probe.connect(peers[0]).and_then(Probe::echo)).is_some());
-    tap.expect_silence()
-}
-
-/// Many kernels are built without SCTP, and refuse it by themselves.
-#[test]
-fn sctp_is_refused_where_the_kernel_has_it() -> Result<()> {
-    let (lab, sandbox) = unprotected()?;
-    let (tap, mut probe, peer) = (lab.outside().tap()?, sandbox.probe()?, ORIGIN.v4(ECHO));
-    let expected = errno(probe.socket("sctp", peer)).unwrap_or(Errno::EPERM);
-    if expected == Errno::EPERM {
-        assert_eq!(errno(probe.connect(peer)), Some(Errno::ECONNREFUSED));
-        tap.wait_for(|packet| i32::from(packet.protocol) == libc::IPPROTO_SCTP)?;
-    }
-
-    let _agent = enforce(&lab, &sandbox, &[])?;
-    assert_eq!(errno(probe.socket("sctp", peer)), Some(expected));
     tap.expect_silence()
 }

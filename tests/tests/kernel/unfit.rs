@@ -22,7 +22,7 @@ fn start(lab: &Lab, mut launcher: Command, cgroups: &Path, pins: &Path) -> Resul
 #[test]
 fn without_cgroup_v2_it_names_the_boot_option() -> Result<()> {
     let lab = Lab::new()?;
-    // All that a v1 node has at the top: a plain folder for each controller.
+    // The top of a v1 node has a folder for each controller. `guest.rs` mounts a real hierarchy.
     let cgroups = lab.dir().join("cgroup");
     fs::create_dir_all(cgroups.join("memory"))?;
     let agent = start(&lab, lab.on_node("env")?, &cgroups, &lab.pin_dir())?;

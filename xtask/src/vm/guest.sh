@@ -7,6 +7,10 @@ ln -s fd/1 /dev/stdout
 ln -s fd/2 /dev/stderr
 ip link set lo up
 prlimit --pid $$ --nofile=65536
+modprobe sctp
+echo +memory >/sys/fs/cgroup/cgroup.subtree_control
+# Tests often wait, so two for each processor keep it busy.
+export RUST_TEST_THREADS=$((2 * $(nproc)))
 stty -F /dev/ttyS1 -opost
 
 failures=0

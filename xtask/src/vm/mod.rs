@@ -2,8 +2,10 @@
 
 mod initramfs;
 
+use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Instant;
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -57,24 +59,57 @@ pub fn run_by_hand(series: &str, program: &str, args: &[&str]) -> Result<()> {
     setup::ensure(&[Need::Vm])?;
     let mut command = command!(program);
     command.args(args).current_dir(env::current_dir()?);
-    run(kernel, &[command])
-}
-
-/// Runs `commands` as root, and fails if any of them does.
-pub fn run(kernel: &Kernel, commands: &[Command]) -> Result<()> {
-    let work = workspace::target_dir()?.join(format!("vm-{}", kernel.series));
-    let guest = Guest { kernel: kernel.fetch()?, work };
-
-    let (options, how) =
-        if guest.kvm_works()? { (KVM, "with KVM") } else { (EMULATED, "under emulation") };
-    announce(format_args!("booting Linux {} {how}", guest.kernel.release));
-    guest.qemu(commands, options, "4h")?.run()?;
+    let guest = Guest::new(kernel)?;
+    guest.boot(&[command])?.run()?;
     guest.outcome()
 }
 
-const KVM: [&str; 4] = ["-accel", "kvm", "-cpu", "host"];
-/// One thread: with several, QEMU can miss that the kernel has patched its own code, and it panics.
-const EMULATED: [&str; 4] = ["-accel", "tcg,thread=single", "-cpu", "max,la57=off"];
+/// Runs `commands` as root, and fails if any of them does. Each line that they print is marked with
+/// the kernel and the time since its boot, since other guests may be printing too.
+pub fn run(kernel: &Kernel, commands: &[Command]) -> Result<()> {
+    let guest = Guest::new(kernel)?;
+    let mut qemu = guest.boot(commands)?.stdout(Stdio::piped()).spawn()?;
+    let (output, began) = (qemu.stdout.take().context("QEMU has no output")?, Instant::now());
+    for line in BufReader::new(output).split(b'\n').map_while(Result::ok) {
+        let (line, seconds) = (String::from_utf8_lossy(&line), began.elapsed().as_secs());
+        println!("[{:<4} {:2}:{:02}] {line}", kernel.series, seconds / 60, seconds % 60);
+    }
+    let status = qemu.wait()?;
+    ensure!(status.success(), "QEMU failed with Linux {} ({status})", kernel.series);
+    guest.outcome()
+}
+
+/// Emulation has no use for the kernel's defences, and pays dearly for them: code that moves to
+/// another address is translated again. None of these options changes what eBPF programs may do,
+/// as root loads them.
+const BOOT_OPTIONS: &str = "console=ttyS0 panic=-1 cgroup_no_v1=all no_timer_check loglevel=5 \
+    norandmaps nokaslr randomize_kstack_offset=off mitigations=off init_on_alloc=0 audit=0 \
+    nowatchdog tsc=reliable cryptomgr.notests transparent_hugepage=madvise rcupdate.rcu_expedited=1";
+
+#[derive(Clone, Copy)]
+enum Processor {
+    Kvm,
+    Emulated,
+}
+
+impl Processor {
+    fn options(self) -> Result<String> {
+        Ok(match self {
+            Self::Kvm => {
+                format!(
+                    "-accel kvm -cpu host -smp {}",
+                    thread::available_parallelism()?.get().min(8)
+                )
+            }
+            // One processor: with a thread for each of several, QEMU can miss that the kernel has
+            // patched its own code, and it panics. A plain one, since wide vectors and SMAP are slow
+            // to emulate; Node.js needs SSE4.
+            Self::Emulated => {
+                "-accel tcg -cpu qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+rdrand -smp 1".into()
+            }
+        })
+    }
+}
 
 struct Guest {
     kernel: Unpacked,
@@ -82,6 +117,20 @@ struct Guest {
 }
 
 impl Guest {
+    fn new(kernel: &Kernel) -> Result<Self> {
+        let work = workspace::target_dir()?.join(format!("vm-{}", kernel.series));
+        Ok(Self { kernel: kernel.fetch()?, work })
+    }
+
+    fn boot(&self, commands: &[Command]) -> Result<Command> {
+        let (processor, how) = match self.kvm_works()? {
+            true => (Processor::Kvm, "with KVM"),
+            false => (Processor::Emulated, "under emulation"),
+        };
+        announce(format_args!("booting Linux {} {how}", self.kernel.release));
+        self.qemu(commands, processor, "4h")
+    }
+
     /// Under some hypervisors /dev/kvm opens, yet runs no guest. The answer is kept until a reboot.
     fn kvm_works(&self) -> Result<bool> {
         if fs::File::options().read(true).write(true).open("/dev/kvm").is_err() {
@@ -90,22 +139,21 @@ impl Guest {
         let cache = Cache::open("kernels")?;
         let answer = cache.dir.join("kvm-works");
         cache.once("kvm-trial", &fs::read_to_string("/proc/sys/kernel/random/boot_id")?, || {
-            let works = self.qemu(&[], KVM, "15s")?.succeeds() && self.outcome().is_ok();
+            let works = self.qemu(&[], Processor::Kvm, "15s")?.succeeds() && self.outcome().is_ok();
             Ok(fs::write(&answer, works.to_string())?)
         })?;
         Ok(fs::read_to_string(answer)? == "true")
     }
 
-    fn qemu(&self, commands: &[Command], processor: [&str; 4], limit: &str) -> Result<Command> {
+    fn qemu(&self, commands: &[Command], processor: Processor, limit: &str) -> Result<Command> {
         let initramfs = initramfs::write(&self.kernel, commands, &empty_dir(&self.work)?)?;
         let image = self.kernel.root.join(format!("boot/vmlinuz-{}", self.kernel.release));
-        let processors = thread::available_parallelism()?.get().min(8).to_string();
 
         let mut qemu = command!("timeout", "--foreground", "--kill-after=5s", limit);
-        qemu.arg("qemu-system-x86_64").args(processor).args(["-m", "4G", "-smp", &processors]);
+        qemu.arg("qemu-system-x86_64").args(processor.options()?.split(' ')).args(["-m", "4G"]);
         qemu.args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"]);
         qemu.arg("-kernel").arg(image).arg("-initrd").arg(initramfs);
-        qemu.args(["-append", "console=ttyS0 panic=-1 cgroup_no_v1=all no_timer_check"]);
+        qemu.args(["-append", BOOT_OPTIONS]);
         let share = "local,path=/,mount_tag=host,readonly=on,security_model=none,multidevs=remap";
         qemu.args(["-virtfs", share]);
         // The guest's ttyS0 to ttyS2: the kernel's log, the commands' output, and their status.
