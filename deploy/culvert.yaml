@@ -897,6 +897,7 @@ spec:
       - operator: Exists
       nodeSelector:
         kubernetes.io/os: linux
+      terminationGracePeriodSeconds: 70
       containers:
         # It declares no port: on the node's network that would keep a new agent from being
         # scheduled beside the old one.
@@ -944,6 +945,7 @@ spec:
               valueFrom: {fieldRef: {fieldPath: metadata.uid}}
             - {name: CULVERT_LISTEN, value: "0.0.0.0:9464"}
             - {name: CULVERT_LOG, value: "warn,culvert=info"}
+            - {name: CULVERT_AWAIT_SUCCESSOR, value: "60"}
             - {name: CULVERT_NRI_SOCKET, value: "/var/run/nri/nri.sock"}
           readinessProbe:
             httpGet: {path: /readyz, port: 9464}

@@ -87,6 +87,11 @@ podAnnotations: {}
 # connections over.
 updateStrategy: {}
 
+# In such a surge, Kubernetes can delete the old pod before the new agent has taken over. The old
+# agent then serves for up to this many seconds more. One that gets no successor, as before a
+# cleanup, takes this long to stop.
+surgePatienceSeconds: 60
+
 # For Kubernetes before 1.22, which cannot start a new agent beside the old one. Above 0, each
 # revision gets a DaemonSet of its own, and an agent that is told to stop serves for up to this many
 # seconds until the new one has taken over. Every node is then upgraded at once.

@@ -1,5 +1,10 @@
 {{- $version := .Capabilities.KubeVersion.Version }}
 {{- $await := ternary 0 (int .Values.awaitSuccessorSeconds) .Values.cleanup }}
+{{- $surges := semverCompare ">=1.22.0-0" $version }}
+{{- with .Values.updateStrategy }}
+{{- $surges = not (has (.rollingUpdate | default dict | dig "maxSurge" 0 | toString) (list "0" "0%")) }}
+{{- end }}
+{{- $patience := $await | default (ternary (int .Values.surgePatienceSeconds) 0 $surges) }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -28,7 +33,7 @@ spec:
   updateStrategy:
     {{- if .Values.updateStrategy }}
     {{- toYaml .Values.updateStrategy | nindent 4 }}
-    {{- else if semverCompare ">=1.22.0-0" $version }}
+    {{- else if $surges }}
     type: RollingUpdate
     rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
     {{- else }}
@@ -86,8 +91,8 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
       {{- else }}
-      {{- if $await }}
-      terminationGracePeriodSeconds: {{ add $await 10 }}
+      {{- if $patience }}
+      terminationGracePeriodSeconds: {{ add $patience 10 }}
       {{- end }}
       containers:
         # It declares no port: on the node's network that would keep a new agent from being
@@ -104,8 +109,8 @@ spec:
               valueFrom: {fieldRef: {fieldPath: metadata.uid}}
             - {name: CULVERT_LISTEN, value: "{{ .Values.listen.address }}:{{ .Values.listen.port }}"}
             - {name: CULVERT_LOG, value: {{ quote .Values.logLevel }}}
-            {{- if $await }}
-            - {name: CULVERT_AWAIT_SUCCESSOR, value: {{ quote $await }}}
+            {{- if $patience }}
+            - {name: CULVERT_AWAIT_SUCCESSOR, value: {{ quote $patience }}}
             {{- end }}
             {{- with .Values.runtime.criSocket }}
             - {name: CULVERT_CRI_SOCKET, value: {{ quote . }}}

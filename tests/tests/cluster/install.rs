@@ -81,6 +81,8 @@ fn the_charts_cleanup_leaves_nothing_on_the_node() -> Result<()> {
 fn apply_plain(space: &Space, file: &str) -> Result<()> {
     let manifest = fs::read_to_string(format!("{CHART}/../{file}"))?;
     let manifest = manifest.replace("maxSurge: 1, maxUnavailable: 0", "maxUnavailable: 1");
+    // Without a surge no successor comes while the old agent waits for one.
+    let manifest = manifest.replace(r#"SUCCESSOR, value: "60""#, r#"SUCCESSOR, value: "1""#);
     space.node.run_with_input(
         "kubectl",
         &["apply", "--validate=false", "--filename=-"],

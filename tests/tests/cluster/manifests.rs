@@ -50,6 +50,20 @@ fn the_chart_is_valid_with_every_option_set() -> Result<()> {
 }
 
 #[test]
+fn a_stopping_agent_waits_only_where_a_successor_can_start_beside_it() -> Result<()> {
+    for (args, waits) in [
+        (&["--kube-version=1.22.0"][..], true),
+        (&["--kube-version=1.21.0"], false),
+        (&["--set=updateStrategy.rollingUpdate.maxSurge=10%"], true),
+        (&["--set=updateStrategy.rollingUpdate.maxSurge=0"], false),
+        (&["--set=updateStrategy.type=OnDelete"], false),
+    ] {
+        assert_eq!(render(args)?.contains("CULVERT_AWAIT_SUCCESSOR"), waits, "{args:?}");
+    }
+    Ok(())
+}
+
+#[test]
 fn a_misspelt_value_is_refused() {
     assert!(
         render(&["--set=runtime.nri.enable=false"]).unwrap_err().to_string().contains("enable")

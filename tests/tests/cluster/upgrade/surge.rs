@@ -1,0 +1,111 @@
+//! What the DaemonSet controller of Kubernetes 1.22 and later does on one node under `maxSurge`.
+//!
+//! It creates the new pod beside the old one. It deletes the old one once the new one has been
+//! ready for `minReadySeconds`, or at once if the old one is not ready.
+
+use std::thread::sleep;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use culvert_tests::cluster::NODE;
+use serde_json::{Value, json};
+
+use super::Setting;
+use crate::support::{AGENT_NAMESPACE, CHART, Node, eventually, items};
+
+pub struct Controller {
+    node: &'static Node,
+    /// Of the DaemonSet that the chart gives a cluster that can surge.
+    spec: Value,
+}
+
+impl Controller {
+    /// Takes the running agent's pod away from the real controller, which would allow no second one.
+    pub fn take_charge(node: &'static Node, setting: &Setting) -> Result<Self> {
+        let manifest = node.words(&format!(
+            "helm template -n {AGENT_NAMESPACE} culvert {CHART} --kube-version=1.22.0
+             --show-only=templates/daemonset.yaml {}",
+            setting.flags()
+        ))?;
+        let to_json = ["create", "--dry-run=client", "--validate=false", "-ojson", "--filename=-"];
+        let set: Value =
+            serde_json::from_str(&node.run_with_input("kubectl", &to_json, &manifest)?)?;
+        let controller = Self { node, spec: set["spec"].clone() };
+        let strategy = &controller.spec["updateStrategy"]["rollingUpdate"];
+        ensure!(*strategy == json!({"maxSurge": 1, "maxUnavailable": 0}), "no surge: {strategy}");
+        controller.kubectl("delete daemonset/culvert --cascade=orphan")?;
+        Ok(controller)
+    }
+
+    pub fn replace_ready_pod(&self) -> Result<()> {
+        let (old, new) = (self.only_pod()?, self.create_pod()?);
+        let ready = || Ok::<_, anyhow::Error>([self.ready_since(&old)?, self.ready_since(&new)?]);
+        let since = eventually(ready)?;
+        sleep(Duration::from_secs(self.spec["minReadySeconds"].as_u64().unwrap_or(0)));
+        // The two answer probes on one port, so readiness alone does not show who is in charge.
+        eventually(|| {
+            ensure!(self.kubectl(&format!("logs {old}"))?.contains("handed over"), "no handover");
+            Ok(())
+        })?;
+        ensure!(ready()? == since, "a pod did not stay ready beside the other");
+        self.delete_pod(&old, &new)
+    }
+
+    /// One sandbox that an agent cannot serve is enough to make its pod unready.
+    pub fn replace_unready_pod(&self) -> Result<()> {
+        let (old, new) = (self.only_pod()?, self.create_pod()?);
+        self.delete_pod(&old, &new)
+    }
+
+    fn kubectl(&self, command: &str) -> Result<String> {
+        self.node.words(&format!("kubectl --namespace={AGENT_NAMESPACE} {command}"))
+    }
+
+    fn only_pod(&self) -> Result<String> {
+        let pods = self.node.agent_pods()?;
+        ensure!(pods.len() == 1, "{} pods", pods.len());
+        Ok(pods[0]["metadata"]["name"].as_str().context("a pod has a name")?.into())
+    }
+
+    /// The scheduler places it, and so would refuse a host port or anything else that cannot be shared.
+    fn create_pod(&self) -> Result<String> {
+        let mut pod = self.spec["template"].clone();
+        (pod["apiVersion"], pod["kind"]) = ("v1".into(), "Pod".into());
+        pod["metadata"]["generateName"] = "culvert-".into();
+        let here = json!({"key": "metadata.name", "operator": "In", "values": [NODE]});
+        pod["spec"]["affinity"]["nodeAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"] =
+            json!({"nodeSelectorTerms": [{"matchFields": [here]}]});
+        let create =
+            ["create", "-n", AGENT_NAMESPACE, "-ojsonpath={.metadata.name}", "--filename=-"];
+        self.node.run_with_input("kubectl", &create, &pod.to_string())
+    }
+
+    /// Waits until `successor` is alone and ready.
+    fn delete_pod(&self, name: &str, successor: &str) -> Result<()> {
+        self.kubectl(&format!("delete pod/{name} --wait=false"))?;
+        eventually(|| {
+            ensure!(self.only_pod()? == successor, "{successor} is gone");
+            self.ready_since(successor)?;
+            self.node.ask_agent("/readyz").map(drop)
+        })
+    }
+
+    /// An error unless the pod is ready, and its agent has never been restarted.
+    fn ready_since(&self, name: &str) -> Result<Value> {
+        let status = &self.node.get_json(&format!("-n {AGENT_NAMESPACE} pod/{name}"))?["status"];
+        let is_ready = |it: &&Value| it["type"] == "Ready" && it["status"] == "True";
+        let ready = items(&status["conditions"]).iter().find(is_ready);
+        let ready = ready.filter(|_| status["containerStatuses"][0]["restartCount"] == 0);
+        Ok(ready.with_context(|| format!("{name}: {status}"))?["lastTransitionTime"].clone())
+    }
+}
+
+impl Drop for Controller {
+    /// The real controller would wait out the last pod's patience before it made the next.
+    fn drop(&mut self) {
+        let pods = "pods --selector=app.kubernetes.io/name=culvert";
+        if let Err(error) = self.kubectl(&format!("delete {pods} --now --wait=false")) {
+            println!("The last agent could not be stopped: {error:#}");
+        }
+    }
+}

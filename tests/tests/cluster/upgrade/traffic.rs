@@ -1,0 +1,76 @@
+//! The connections that every kind of upgrade must keep.
+
+use std::io::{BufRead, BufReader, Write};
+use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use super::Setting;
+use crate::support::{Space, eventually};
+
+const SERVER: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 11);
+
+/// Runs `upgrade` under a checksummed transfer and an idle connection. Both must arrive whole, and a
+/// pod that starts afterwards must be enforced.
+pub fn survives(
+    space: &Space,
+    setting: &Setting,
+    upgrade: impl FnOnce() -> Result<()> + Send,
+) -> Result<()> {
+    space.enforce()?;
+    space.start(space.sandbox("box"))?.check_enforced()?;
+    space.node.add_address(SERVER)?;
+    let listener = space.node.in_network(|| TcpListener::bind((SERVER, 80)))??;
+    listener.set_nonblocking(true)?;
+    let (mut idle, mut busy) = (fetch(space, &listener, "idle")?, fetch(space, &listener, "busy")?);
+    expect_relayed(space, setting.relayed)?;
+
+    let mut sent = sha1_smol::Sha1::new();
+    thread::scope(|scope| {
+        let upgrading = scope.spawn(upgrade);
+        for piece in (0..).take_while(|_| !upgrading.is_finished()) {
+            let bytes = format!("{piece:16}").repeat(1024);
+            busy.write_all(bytes.as_bytes()).context("the transfer was cut")?;
+            sent.update(bytes.as_bytes());
+            thread::sleep(Duration::from_millis(10));
+        }
+        upgrading.join().expect("the upgrade panicked")
+    })?;
+    expect_relayed(space, setting.relayed)?;
+    idle.write_all(b"at last")?;
+    drop((idle, busy));
+    expect_digest(space, "busy", &sent)?;
+    expect_digest(space, "idle", &sha1_smol::Sha1::from("at last"))?;
+    space.start(space.sandbox("later"))?.check_enforced()
+}
+
+fn expect_relayed(space: &Space, count: usize) -> Result<()> {
+    let name = &space.name;
+    let series =
+        format!(r#"culvert_relay_connections{{namespace="{name}",sandbox="box"}} {count}"#);
+    ensure!(space.node.ask_agent("/metrics")?.lines().any(|line| line == series), "no {series}");
+    Ok(())
+}
+
+/// Has the pod fetch from `listener` in the background, and returns the request, answered with a head.
+fn fetch(space: &Space, listener: &TcpListener, name: &str) -> Result<TcpStream> {
+    let script = format!(
+        "(curl -sS --noproxy '*' http://{SERVER}/ 2>&1 | sha1sum) >/dev/shm/{name} 2>&1 </dev/null &"
+    );
+    space.node.run("kubectl", &["exec", "-n", &space.name, "box", "--", "sh", "-c", &script])?;
+    let (mut stream, _) = eventually(|| Ok(listener.accept()?))?;
+    BufReader::new(&stream).lines().map_while(Result::ok).find(String::is_empty);
+    stream.write_all(b"HTTP/1.0 200 OK\r\n\r\n")?;
+    Ok(stream)
+}
+
+fn expect_digest(space: &Space, name: &str, sent: &sha1_smol::Sha1) -> Result<()> {
+    let received = eventually(|| {
+        let printed = space.kubectl(&format!("exec box -- cat /dev/shm/{name}"))?;
+        printed.split_whitespace().next().map(String::from).context("the fetch has not ended")
+    })?;
+    ensure!(received == sent.digest().to_string(), "{name} arrived changed");
+    Ok(())
+}
