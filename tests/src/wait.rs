@@ -1,14 +1,21 @@
 //! Waiting on conditions.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{env, thread};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{SigHandler, Signal, signal};
 
-/// The deadline of every wait. It is sized for a loaded machine under emulation.
+/// How long one step may take on a loaded machine.
 pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// The deadline of every wait: [`PATIENCE`], or the seconds in `CULVERT_PATIENCE`.
+fn deadline() -> Result<Duration> {
+    let Ok(seconds) = env::var("CULVERT_PATIENCE") else { return Ok(PATIENCE) };
+    let parsed = seconds.parse().map(Duration::from_secs);
+    parsed.with_context(|| format!("CULVERT_PATIENCE={seconds} is not a number of seconds"))
+}
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
@@ -30,14 +37,14 @@ pub fn is_interrupted() -> bool {
 
 /// Polls until `attempt` yields a value. An error from it ends the wait.
 pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    let start = Instant::now();
+    let (start, deadline) = (Instant::now(), deadline()?);
     loop {
         ensure!(!is_interrupted(), "interrupted");
         let began = Instant::now();
         if let Some(value) = attempt()? {
             return Ok(value);
         }
-        ensure!(start.elapsed() < PATIENCE, "gave up waiting for {what}");
+        ensure!(start.elapsed() < deadline, "gave up waiting for {what}");
         // Costly attempts must leave the processor to whatever they wait for.
         let pause = (start.elapsed() / 8).max(began.elapsed() * 8);
         thread::sleep(pause.clamp(Duration::from_millis(2), Duration::from_millis(250)));

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::thread;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
@@ -38,8 +39,12 @@ fn beside(
         let (flood, mut round) = (scope.spawn(flood), 0);
         while round < 10 || !flood.is_finished() {
             round += 1;
+            let began = Instant::now();
             probe.dial(&format!("name-{}.test", round % 50), ECHO)?.echo()?;
-            thread::sleep(std::time::Duration::from_millis(20));
+            // On a slow machine too, most of the time is the flood's.
+            thread::sleep(
+                (began.elapsed() * 4).clamp(Duration::from_millis(20), Duration::from_millis(250)),
+            );
         }
         flood.join().expect("the flood panicked")
     })?;

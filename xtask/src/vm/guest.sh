@@ -11,6 +11,8 @@ modprobe sctp
 echo +memory >/sys/fs/cgroup/cgroup.subtree_control
 # Tests often wait, so two for each processor keep it busy.
 export RUST_TEST_THREADS=$((2 * $(nproc)))
+# Under emulation, a flood can outlast the usual deadline.
+export CULVERT_PATIENCE=300
 stty -F /dev/ttyS1 -opost
 
 failures=0
