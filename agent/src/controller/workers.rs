@@ -106,9 +106,19 @@ impl Worker {
     }
 }
 
-/// Every pod's cgroup, by UID.
+/// Every pod's cgroup, by UID. A pod that may write its own tree can give a cgroup any name, so
+/// nothing below a pod counts.
 fn pods(root: &Path) -> BTreeMap<String, Cgroup> {
     let tree = Cgroup::at(root.to_owned()).map(|root| root.subtree(MAX_SEARCHED));
-    let named = |cgroup: Cgroup| Some((pod_uid(cgroup.path().to_str()?)?, cgroup));
+    let uid = |path: &Path| pod_uid(path.to_str()?);
+    let named = |cgroup: Cgroup| {
+        let is_nested = cgroup
+            .path()
+            .ancestors()
+            .skip(1)
+            .take_while(|above| *above != root)
+            .any(|above| uid(above).is_some());
+        Some((uid(cgroup.path()).filter(|_| !is_nested)?, cgroup))
+    };
     tree.unwrap_or_default().into_iter().filter_map(named).collect()
 }
