@@ -2,9 +2,10 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use anyhow::{Context, Result, anyhow};
-use btf_rs::{Btf, Struct, Type};
+use anyhow::{Context, Result};
 use culvert_ebpf::KernelLayout;
+
+use super::btf::{Btf, Record};
 
 const VMLINUX: &str = "/sys/kernel/btf/vmlinux";
 
@@ -12,14 +13,13 @@ pub fn read() -> Result<KernelLayout> {
     let bytes = std::fs::read(VMLINUX).with_context(|| {
         format!("cannot read {VMLINUX}: use a kernel built with CONFIG_DEBUG_INFO_BTF")
     })?;
-    let btf =
-        Btf::from_bytes(&bytes).map_err(|error| anyhow!("cannot parse {VMLINUX}: {error}"))?;
+    let btf = Btf::parse(&bytes).with_context(|| format!("cannot parse {VMLINUX}"))?;
     let at = |parent: &str, member: &str| {
-        structs(&btf, parent)
-            .find_map(|found| offset(&btf, &found, member))
+        let bit = btf.structs(parent).find_map(|found| found.bit(member));
+        bit.map(|bit| bit / 8)
             .with_context(|| format!("this kernel's `struct {parent}` has no `{member}`"))
     };
-    let upid = structs(&btf, "upid").next().context("this kernel has no `struct upid`")?;
+    let upid = btf.structs("upid").find_map(Record::size);
     Ok(KernelLayout {
         pid_namespace: std::fs::metadata("/proc/self/ns/pid")?.ino().try_into()?,
         task_leader: at("task_struct", "group_leader")?,
@@ -29,7 +29,7 @@ pub fn read() -> Result<KernelLayout> {
         task_fs: at("task_struct", "fs")?,
         pid_level: at("pid", "level")?,
         pid_numbers: at("pid", "numbers")?,
-        upid_size: upid.size().try_into()?,
+        upid_size: upid.context("this kernel has no `struct upid`")?,
         upid_ns: at("upid", "ns")?,
         pidns_inode: at("pid_namespace", "ns")? + at("ns_common", "inum")?,
         pidns_userns: at("pid_namespace", "user_ns")?,
@@ -51,32 +51,7 @@ pub fn read() -> Result<KernelLayout> {
 }
 
 /// The verifier allows no arithmetic on a socket pointer, so the programs read a fixed word.
-fn v6only_bit(btf: &Btf) -> Option<u32> {
-    let socket = structs(btf, "sock_common").next()?;
-    let mut members = socket.members.iter();
-    let flag =
-        members.find(|member| btf.resolve_name(*member).is_ok_and(|n| n == "skc_ipv6only"))?;
-    flag.bit_offset().checked_sub(128).filter(|&bit| bit < 64)
-}
-
-fn structs(btf: &Btf, name: &str) -> impl Iterator<Item = Struct> {
-    let types = btf.resolve_types_by_name(name).unwrap_or_default();
-    types.into_iter().filter_map(|found| match found {
-        Type::Struct(found) => Some(found),
-        _ => None,
-    })
-}
-
-/// Looks inside anonymous structs and unions too, as C does.
-fn offset(btf: &Btf, parent: &Struct, name: &str) -> Option<u32> {
-    parent.members.iter().find_map(|member| {
-        let base = member.bit_offset() / 8;
-        match btf.resolve_name(member).unwrap_or_default().as_str() {
-            "" => match btf.resolve_chained_type(member).ok()? {
-                Type::Struct(inner) | Type::Union(inner) => Some(base + offset(btf, &inner, name)?),
-                _ => None,
-            },
-            found => (found == name).then_some(base),
-        }
-    })
+fn v6only_bit(btf: &Btf<'_>) -> Option<u32> {
+    let bit = btf.structs("sock_common").next()?.bit("skc_ipv6only")?;
+    bit.checked_sub(128).filter(|&bit| bit < 64)
 }

@@ -1,5 +1,6 @@
 //! The kernel side, as the agent sees it: programs, links and maps, all pinned.
 
+mod btf;
 mod counters;
 mod guard;
 mod hooks;
