@@ -61,6 +61,46 @@ impl Question {
         Record::from_rdata(self.query.name.clone(), TTL, data)
     }
 
+    /// A reply with at most one record, for the name as it was asked.
+    pub fn reply_with(&self, code: ResponseCode, data: Option<RData>, over_udp: bool) -> Vec<u8> {
+        match data {
+            None => self.short_reply(code, &[]),
+            Some(RData::A(address)) => self.short_reply(code, &address.octets()),
+            Some(RData::AAAA(address)) => self.short_reply(code, &address.octets()),
+            Some(data) => self.reply(code, vec![self.record(data)], over_udp),
+        }
+    }
+
+    /// Nearly every reply has no record, or an address of the type that was asked for. Such a one
+    /// fits any client, and writing it here spares it the general encoder's name compression.
+    fn short_reply(&self, code: ResponseCode, address: &[u8]) -> Vec<u8> {
+        const QUESTIONS_NAME: [u8; 2] = [0xc0, HEADER as u8];
+        let Self { metadata, query, edns } = self;
+        let flags = [0x80 | u8::from(metadata.recursion_desired), 0x80 | code.low()];
+        let [answers, extras] = [!address.is_empty(), edns.is_some()].map(u8::from);
+        let [high, low] = u16::from(query.query_type).to_be_bytes();
+        let mut bytes = Vec::with_capacity(320);
+        bytes.extend(metadata.id.to_be_bytes());
+        bytes.extend([flags[0], flags[1], 0, 1, 0, answers, 0, 0, 0, extras]);
+        for label in query.name.iter() {
+            bytes.push(label.len() as u8);
+            bytes.extend(label);
+        }
+        bytes.extend([0, high, low, 0, 1]);
+        if !address.is_empty() {
+            bytes.extend(QUESTIONS_NAME);
+            bytes.extend([high, low, 0, 1]);
+            bytes.extend(TTL.to_be_bytes());
+            bytes.extend([0, address.len() as u8]);
+            bytes.extend(address);
+        }
+        if edns.is_some() {
+            let [high, low] = MAX_UDP.to_be_bytes();
+            bytes.extend([0, 0, 41, high, low, 0, 0, 0, 0, 0, 0]);
+        }
+        bytes
+    }
+
     /// A reply that is truncated if it is too long for the client's UDP.
     pub fn reply(&self, code: ResponseCode, answers: Vec<Record>, over_udp: bool) -> Vec<u8> {
         let mut message = Message::new(self.metadata.id, MessageType::Response, OpCode::Query);
@@ -114,6 +154,7 @@ pub fn reversed(name: &str) -> Option<Ipv4Addr> {
 
 #[cfg(test)]
 mod tests {
+    use hickory_proto::rr::RecordType;
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
 
@@ -146,6 +187,24 @@ mod tests {
             failure_persistence: None,
             ..ProptestConfig::default()
         })]
+
+        #[test]
+        fn a_short_reply_is_the_one_that_the_encoder_writes(
+            labels in prop::collection::vec("[a-zA-Z0-9]{1,60}", 1..4),
+            (id, recursive, edns) in any::<(u16, bool, bool)>(),
+            address in any::<Option<std::net::IpAddr>>(),
+        ) {
+            let data = address.map(RData::from);
+            let kind = data.as_ref().map_or(RecordType::HTTPS, RData::record_type);
+            let mut message = Message::new(id, MessageType::Query, OpCode::Query);
+            message.metadata.recursion_desired = recursive;
+            message.queries.push(Query::query(Name::from_labels(labels.iter().map(String::as_bytes)).unwrap(), kind));
+            message.edns = edns.then(Edns::new);
+            let question = Question::parse(&message.to_vec().unwrap()).unwrap();
+            let code = if recursive { ResponseCode::NoError } else { ResponseCode::NXDomain };
+            let records = data.iter().map(|data| question.record(data.clone())).collect();
+            prop_assert_eq!(question.reply_with(code, data, true), question.reply(code, records, true));
+        }
 
         #[test]
         fn any_bytes_get_a_reply_with_their_id_or_none(
