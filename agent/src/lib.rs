@@ -35,3 +35,4 @@ pub mod status;
 pub mod store;
 pub mod suggest;
 pub mod text;
+pub mod tunnels;

@@ -43,6 +43,10 @@ pub struct Limits {
     #[arg(long, env = "CULVERT_MAX_RULE_ENTRIES", value_name = "N", help_heading = NODE)]
     #[arg(default_value_t = MAX_RULE_ENTRIES as u32, value_parser = clap::value_parser!(u32).range(1..))]
     pub max_rule_entries: u32,
+
+    /// Carry every redirected connection through the agent, and have the kernel open no tunnel
+    #[arg(long, env = "CULVERT_RELAY_ONLY", help_heading = NODE)]
+    pub relay_only: bool,
 }
 
 /// Parses a positive number of seconds, for a flag.

@@ -35,6 +35,34 @@ pub struct Node {
 }
 
 impl Node {
+    /// Also returns where its nudges arrive.
+    pub fn new(
+        maps: &Arc<Maps>,
+        limits: Limits,
+        events: Events,
+        metrics: Arc<Metrics>,
+        lanes: Lanes,
+        connection_budget: usize,
+    ) -> (Arc<Self>, mpsc::UnboundedReceiver<CgroupId>) {
+        let (nudges, nudged) = mpsc::unbounded_channel();
+        let (maps, (connections, buffered, sandboxes, estate)) =
+            (Arc::clone(maps), Default::default());
+        let node = Self {
+            maps,
+            limits,
+            events,
+            metrics,
+            lanes,
+            connections,
+            connection_budget,
+            buffered,
+            sandboxes,
+            estate,
+            nudges,
+        };
+        (Arc::new(node), nudged)
+    }
+
     /// Asks the controller to look at a sandbox again. A sandbox has one such request at most.
     pub fn nudge(&self, sandbox: &Sandbox) {
         if !sandbox.nudged.swap(true, std::sync::atomic::Ordering::Relaxed) {

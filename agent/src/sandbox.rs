@@ -1,8 +1,10 @@
 //! One sandbox, as the relay, DNS and events see it.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use culvert_ebpf::Counter;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -11,10 +13,12 @@ use crate::datapath::Slot;
 use crate::dns::{Names, Resolver};
 use crate::events::{History, Subject};
 use crate::host::cgroup::CgroupId;
+use crate::host::netns::Netns;
 use crate::host::process::Process;
 use crate::host::users::{HostUid, UidMap};
 use crate::limits::{Gauge, Rate};
 use crate::policy::{Caller, Identity};
+use crate::tunnels::Signals;
 
 pub struct Sandbox {
     pub id: CgroupId,
@@ -22,6 +26,7 @@ pub struct Sandbox {
     pub names: Mutex<Names>,
     pub resolver: Resolver,
     pub usage: Usage,
+    pub tunnels: Signals,
     pub history: Mutex<History>,
     /// Whether the controller has yet to take a nudge.
     pub nudged: AtomicBool,
@@ -47,6 +52,8 @@ pub struct View {
     pub rules: Arc<Rules>,
     /// The kernel's id for `rules`.
     pub ruleset: u32,
+    /// What the kernel must be told with each host. Zero while it opens no tunnels.
+    pub tunnel_key: u32,
     /// The set before it, which events that are still on their way may name.
     pub previous: Option<(u32, Arc<Rules>)>,
     /// `None` while it is unknown.
@@ -66,6 +73,7 @@ impl View {
             subject: Arc::new(identity.into()),
             rules,
             ruleset: 0,
+            tunnel_key: 0,
             previous: None,
             uid_map: None,
             quarantined: false,
@@ -75,6 +83,15 @@ impl View {
         }
     }
 
+    pub fn is_synthetic(&self, address: IpAddr) -> bool {
+        matches!(address, IpAddr::V4(v4) if self.rules.effective.dns.synthetic_range.contains(&v4))
+    }
+
+    /// The network namespace of its processes, if any is left.
+    pub fn netns(&self) -> Option<Netns> {
+        self.firsts.iter().find_map(|first| Netns::open(&first.path("ns/net")).ok())
+    }
+
     pub fn caller(&self, uid: HostUid) -> Caller {
         UidMap::caller(self.uid_map.as_ref(), uid)
     }
@@ -82,16 +99,28 @@ impl View {
 
 impl Sandbox {
     pub fn new(id: CgroupId, counters: Slot, names: Names, view: View) -> Self {
+        counters.set(Counter::Relayed, 0);
         Self {
             id,
             counters,
             names: Mutex::new(names),
             resolver: Resolver::default(),
             usage: Usage::default(),
+            tunnels: Signals::default(),
             history: Mutex::default(),
             nudged: AtomicBool::new(false),
             view: watch::Sender::new(Arc::new(view)),
         }
+    }
+
+    /// Tells the kernel how many connections the relay has open.
+    pub fn show_relayed(&self) {
+        self.counters.set(Counter::Relayed, self.usage.connections.get() as u64);
+    }
+
+    /// The connections that the relay carries, and the tunnels that the kernel has opened.
+    pub fn open_connections(&self) -> usize {
+        self.usage.connections.get() + self.counters.open_tunnels()
     }
 
     pub fn view(&self) -> Arc<View> {

@@ -21,7 +21,7 @@ use crate::host::netns::{self, Changes, Netns};
 use crate::limits::Permit;
 use crate::node::Node;
 use crate::sandbox::Sandbox;
-use crate::{dns, relay};
+use crate::{dns, relay, tunnels};
 
 /// How long a handover waits for handshakes and look-ups. Later handshakes begin again.
 const SETTLE: Duration = Duration::from_millis(250);
@@ -53,8 +53,17 @@ impl Service {
 
     /// Room for one more connection, in the sandbox and on the node.
     pub fn admit(&self) -> Option<(Permit, Permit)> {
-        let shared = self.reserve()?;
-        Some((self.sandbox.usage.connections.take(self.node.limits.max_connections)?, shared))
+        let (shared, sandbox) = (self.reserve()?, &self.sandbox);
+        let tunnels = sandbox.counters.open_tunnels();
+        let own = sandbox
+            .usage
+            .connections
+            .take(self.node.limits.max_connections.saturating_sub(tunnels));
+        // The count of tunnels can only be too high, and a look corrects it.
+        if own.is_none() && tunnels > 0 {
+            sandbox.tunnels.look.notify_one();
+        }
+        Some((own?, shared))
     }
 
     /// Room for two more descriptors. A sandbox may hold twice what is still free, so that it can
@@ -155,6 +164,12 @@ impl Serving {
                 tracing::warn!(%error, "a connection that was handed over is lost");
             }
         }
+        let watch = self
+            .service
+            .stop
+            .clone()
+            .run_until_cancelled_owned(tunnels::watch(Arc::clone(&self.service)));
+        self.service.tasks.spawn_on(watch, &self.service.node.lanes.background);
         for listener in &self.listeners {
             let service = Arc::clone(&self.service);
             let task = match listener {

@@ -71,6 +71,8 @@ pub struct Status {
     pub containers: Vec<ContainerStatus>,
     /// Absent while the node-side guard stands on none of its interfaces.
     pub guard: Option<GuardStatus>,
+    /// Absent while no dial is redirected to the proxy.
+    pub tunnels: Option<TunnelStatus>,
     /// Filled in when the status is asked for.
     pub counters: BTreeMap<String, u64>,
 }
@@ -111,6 +113,14 @@ pub struct GuardStatus {
     pub interfaces: Vec<String>,
     /// Why the sandbox needs it.
     pub reason: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TunnelStatus {
+    /// `kernel` if that opens the tunnels which it can, and otherwise `relay`.
+    pub by: String,
+    /// Why the relay carries them all.
+    pub reason: Option<String>,
 }
 
 /// A selected sandbox, as the controller last left it.

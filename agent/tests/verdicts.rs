@@ -39,7 +39,12 @@ fn address(rng: &mut StdRng) -> IpAddr {
 fn cidr(rng: &mut StdRng) -> String {
     let address = address(rng);
     let longest = if address.is_ipv4() { 32 } else { 128 };
-    let length = if rng.random_ratio(1, 30) { 0 } else { rng.random_range(longest / 4..=longest) };
+    let length = match rng.random_range(0..30) {
+        0 => 0,
+        // Single addresses are looked up another way.
+        1..8 => longest,
+        _ => rng.random_range(longest / 4..=longest),
+    };
     ipnet::IpNet::new(address, length).unwrap().trunc().to_string()
 }
 

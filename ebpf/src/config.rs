@@ -58,7 +58,8 @@ pub struct Config {
     pub uid_count: u32,
     pub own: [Address; MAX_OWN_ADDRESSES],
     pub uids: [UidRange; MAX_UID_RANGES],
-    pub reserved: u32,
+    /// Changes with the rules, and so voids every [`crate::Host`]. Zero: all goes through the relay.
+    pub tunnel_key: u32,
     pub proxy: Proxy,
 }
 

@@ -24,7 +24,7 @@ pub enum Counter {
     InternalErrors,
     EventsOverRate,
     EventsOverflowed,
-    // The agent counts the rest.
+    // The agent counts these, and the programs add what is due to the tunnels that they open.
     DnsSynthetic,
     DnsResolved,
     DnsEmpty,
@@ -45,6 +45,13 @@ pub enum Counter {
     LimitBuffers,
     /// Counted by the guard.
     GuardDrops,
+    /// Tunnels that the kernel began, those of them that no longer wait for an answer, and those
+    /// that are over.
+    TunnelsBegun,
+    TunnelsSettled,
+    TunnelsEnded,
+    /// The connections that the relay has open now, which count towards the same limit as tunnels.
+    Relayed,
 }
 
 #[repr(C)]

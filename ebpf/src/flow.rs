@@ -21,6 +21,8 @@ pub mod kind {
     /// Accepted in a guarded sandbox, though its SYN was not seen to go in. It may come from a nested
     /// namespace, or be forged, so its replies pass the backstop and not the guard.
     pub const UNPROVEN: u32 = 6;
+    /// Connected to the proxy at `via`, in place of `dialled`: see [`crate::Tunnel`].
+    pub const TUNNELLED: u32 = 7;
 }
 
 /// The process behind a socket call.

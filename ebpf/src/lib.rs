@@ -11,6 +11,7 @@ mod event;
 mod flow;
 mod guard;
 mod rules;
+mod tunnel;
 
 pub use address::{Address, Endpoint, Port};
 pub use config::*;
@@ -19,6 +20,7 @@ pub use event::*;
 pub use flow::*;
 pub use guard::*;
 pub use rules::*;
+pub use tunnel::*;
 
 /// The version of the pinned maps and links.
 pub const FORMAT: u32 = 1;
@@ -50,6 +52,13 @@ const _: () = {
     assert!(size_of::<DialKey>() == 32);
     assert!(size_of::<AddressKey>() == 28);
     assert!(size_of::<PortKey>() == 20);
+    assert!(size_of::<ExactKey>() == 24);
+    assert!(size_of::<Exact>() == 8);
     assert!(size_of::<Counters>() == 384);
     assert!(size_of::<Event>() == 96);
+    assert!(size_of::<HostKey>() == 24);
+    assert!(size_of::<Host>() == 144);
+    assert!(size_of::<Tunnel>() == 328);
+    assert!(size_of::<BadAnswer>() == 1368);
+    assert!(size_of::<Farewell>() == 8);
 };

@@ -3,6 +3,9 @@
 //! An address finds a [`Node`], which stands for the rules that name that prefix. The node, a UID,
 //! the protocol and the port then find a [`Match`]. Shorter prefixes are searched in turn, so a wide
 //! rule is stored once however many narrow ones lie within it.
+//!
+//! A trie gets slower as it grows, and long lists are mostly of single addresses and ports. So a
+//! hash map repeats the first step for those: see [`Exact`].
 
 use bytemuck::{Pod, Zeroable};
 
@@ -10,6 +13,9 @@ use crate::{Address, Port};
 
 /// How many entries each trie holds, over all rule sets.
 pub const MAX_RULE_ENTRIES: usize = 1 << 20;
+
+/// How many entries the hash map holds. What does not fit is still found in the tries.
+pub const MAX_EXACT: usize = 1 << 17;
 
 /// How many nodes one look-up visits at most. The compiler folds deeper nests.
 pub const MAX_NESTING: usize = 8;
@@ -69,6 +75,24 @@ pub struct PortKey {
 impl PortKey {
     /// The bits ahead of the port.
     pub const HEAD: u32 = 112;
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct ExactKey {
+    pub ruleset: u32,
+    pub address: Address,
+    pub protocol: u16,
+    pub port: Port,
+}
+
+/// What the tries hold for one port of one address, whose node names no UID.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Exact {
+    pub found: Match,
+    /// The node's [`Node::parent`].
+    pub parent: u32,
 }
 
 /// A rule, by its place in the merged list. Of several matches the lowest decides.

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::output::{self, BAD, BOLD, CALM, Cell, GOOD, WARY, field, plain, styled};
 use super::places::StateDir;
 use crate::control::{self, Request, Statuses};
-use crate::status::{ContainerStatus, GuardStatus, State, Status};
+use crate::status::{ContainerStatus, GuardStatus, State, Status, TunnelStatus};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -121,6 +121,11 @@ fn guard(GuardStatus { hook, interfaces, reason }: &GuardStatus) -> Cell {
     plain(format!("{hook} on {}, since {reason}", interfaces.join(", ")))
 }
 
+fn tunnels(TunnelStatus { by, reason }: &TunnelStatus) -> Cell {
+    let since = reason.as_ref().map(|reason| format!(": {reason}"));
+    plain(format!("by the {by}{}", since.unwrap_or_default()))
+}
+
 fn short_map(map: &[[u32; 3]]) -> String {
     match map {
         [] => String::new(),
@@ -157,6 +162,7 @@ fn detail(status: &Status) -> String {
         field("Policies", status.policies.iter().map(plain)),
         field("Conflicts", status.conflicts.iter().map(|conflict| styled(WARY, conflict))),
         field("Proxy", [plain(proxy)]),
+        field("Tunnels", status.tunnels.iter().map(tunnels)),
         field("Containers", status.containers.iter().map(container)),
         field("Guard", status.guard.iter().map(guard)),
         field("UIDs", status.uid_map.as_deref().map_or(vec![plain("unknown")], long_map)),

@@ -1,11 +1,13 @@
 //! Lowers rules into entries for the kernel's two tries. `culvert_ebpf::Node` tells how they are read.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Range;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use culvert_ebpf::{
-    ANY_UID, AddressKey, MAX_NESTING, MAX_RULE_ENTRIES, Match, Node, Port, PortKey, TCP, UDP,
+    ANY_UID, AddressKey, Exact, ExactKey, MAX_EXACT, MAX_NESTING, MAX_RULE_ENTRIES, Match, Node,
+    Port, PortKey, TCP, UDP,
 };
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 
@@ -13,6 +15,9 @@ use crate::policy::{Action, PortRange, Protocol, Rule};
 
 /// Half of a map, so that a set and its replacement always fit side by side.
 const MAX_ENTRIES: usize = MAX_RULE_ENTRIES / 2;
+
+/// How many port entries an address may have, and still be repeated in the hash map.
+const MAX_REPEATED: usize = 32;
 
 const EVERY_PORT: [PortRange; 1] = [PortRange { first: 0, last: u16::MAX }];
 
@@ -28,13 +33,14 @@ pub enum Uids {
 pub struct Tables {
     pub addresses: Vec<(AddressKey, Node)>,
     pub ports: Vec<(PortKey, Match)>,
+    pub exact: Vec<(ExactKey, Exact)>,
 }
 
 impl Tables {
     pub fn new(ruleset: u32, rules: &[Arc<Rule>], uids: Uids) -> Result<Self> {
         let mut tables = Self::default();
         // Prefixes with the same rules share their port entries.
-        let mut nodes: HashMap<Vec<u32>, (u32, bool)> = HashMap::new();
+        let mut nodes: HashMap<Vec<u32>, (u32, bool, Range<usize>)> = HashMap::new();
         // The prefixes around the current one, widest first.
         let mut around: Vec<(IpNet, Vec<u32>)> = Vec::new();
         for (prefix, own) in by_prefix(rules, uids) {
@@ -48,12 +54,15 @@ impl Tables {
                 members.extend(around.iter().flat_map(|(_, outer)| outer));
                 parent = None;
             }
-            let (id, has_uids) = match nodes.get(&members) {
-                Some(node) => *node,
+            let (id, has_uids, ports) = match nodes.get(&members) {
+                Some(node) => node.clone(),
                 None => {
-                    let id = nodes.len() as u32;
+                    let (id, first) = (nodes.len() as u32, tables.ports.len());
                     let has_uids = tables.add_node(ruleset, id, rules, &members, uids)?;
-                    *nodes.entry(members).or_insert((id, has_uids))
+                    nodes
+                        .entry(members)
+                        .or_insert((id, has_uids, first..tables.ports.len()))
+                        .clone()
                 }
             };
             let parent = parent.map_or(0, |length| AddressKey::HEAD + length) as u16;
@@ -61,9 +70,27 @@ impl Tables {
                 .addresses
                 .push((key(ruleset, prefix), Node { id, parent, has_uids: has_uids.into() }));
             ensure!(tables.addresses.len() <= MAX_ENTRIES, too_many());
+            if prefix.prefix_len() == prefix.max_prefix_len() && !has_uids {
+                tables.repeat_exactly(prefix, parent, ports);
+            }
             around.push((prefix, own));
         }
         Ok(tables)
+    }
+
+    /// Repeats the single ports among an address's entries in the hash map, unless they are many.
+    fn repeat_exactly(&mut self, address: IpNet, parent: u16, ports: Range<usize>) {
+        // A mapped address in an IPv6 rule must not come to match IPv4.
+        let is_mapped = address.addr().to_canonical() != address.addr();
+        if is_mapped || ports.len() > MAX_REPEATED || self.exact.len() + ports.len() > MAX_EXACT / 2
+        {
+            return;
+        }
+        let single = self.ports[ports].iter().filter(|(key, _)| key.bits == PortKey::HEAD + 16);
+        self.exact.extend(single.map(|&(PortKey { ruleset, protocol, port, .. }, found)| {
+            let key = ExactKey { ruleset, address: address.addr().into(), protocol, port };
+            (key, Exact { found, parent: parent.into() })
+        }));
     }
 
     /// Adds the port entries of one node, and says whether any is for a particular UID.

@@ -23,6 +23,7 @@ pub fn assess(
     status.proxy = held.proxy.as_ref().and_then(|proxy| proxy.status());
     status.uid_map = facts.uid_map.as_ref().filter(|_| !fenced).map(UidMap::lines);
     (status.containers, status.guard) = (profile.status(), held.guard.status.clone());
+    status.tunnels = held.tunnels.status();
     let rules = &held.sandbox.view().rules;
     status.warnings =
         if fenced { unfenceable(rules) } else { profile.warnings(rules.names_uids()) };

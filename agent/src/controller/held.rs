@@ -12,6 +12,7 @@ use super::Context;
 use super::guard::{Guard, Need};
 use super::proxy::{self, Proxy};
 use super::survey::Facts;
+use super::tunnels::{self, Tunnels};
 use crate::compile::{self, Exemption, Placement, Rules, Uids};
 use crate::datapath::Ruleset;
 use crate::dns::Names;
@@ -48,6 +49,7 @@ pub struct Held {
     /// What the policy asks for and this sandbox cannot have.
     pub shortfalls: Vec<String>,
     pub guard: Guard,
+    pub tunnels: Tunnels,
     /// The forbidden capability that it holds.
     pub offence: Option<String>,
     addresses: Vec<IpAddr>,
@@ -80,6 +82,7 @@ impl Held {
             failures: Vec::new(),
             shortfalls: Vec::new(),
             guard: Guard::default(),
+            tunnels: Tunnels::default(),
             offence: None,
             addresses: Vec::new(),
             written: None,
@@ -177,6 +180,8 @@ impl Held {
         };
         let mut config = compile::config(&rules, &place);
         config.flags |= guard_flags;
+        self.tunnels.plan(self.serving.as_ref(), &rules, &config, place.host_network);
+        config.tunnel_key = self.tunnels.key(&config);
         self.publish(workload, &rules, &config, ranges.is_some());
 
         let hooks = &cx.datapath.hooks;
@@ -202,8 +207,15 @@ impl Held {
         // After the backstop, since the guard passes only what that has cleared.
         let netns = self.serving.as_ref().map(|serving| &*serving.service.netns);
         self.guard.stand(cx, netns, &config, depth)?;
+        let first = (config.flags, config.tunnel_key);
         if config.has(flag::AWAIT_GUARD) && !self.guard.is_awaited() {
             config.flags ^= flag::AWAIT_GUARD | flag::GUARDED;
+        }
+        // After the configuration, which is how a later agent finds the program.
+        self.serving.iter().for_each(|serving| self.tunnels.stand(cx, serving, depth));
+        config.tunnel_key = self.tunnels.key(&config);
+        if (config.flags, config.tunnel_key) != first {
+            self.publish(workload, &rules, &config, ranges.is_some());
             let in_kernel = cx.node.maps.config(self.cgroup.id())?;
             self.write(cx, config, in_kernel)?;
         }
@@ -248,7 +260,7 @@ impl Held {
     /// Keeps the listeners in the namespace that the sandbox is in now.
     fn serve(
         &mut self,
-        cx: &Context,
+        cx: &mut Context,
         workload: &Workload,
         ports: Listeners,
         depth: Depth,
@@ -266,7 +278,7 @@ impl Held {
             Some(path) if self.netns().is_some_and(|netns| netns.is(&path)) => {}
             Some(path) => match Netns::open(&path) {
                 Ok(netns) => {
-                    self.serving = None;
+                    self.stop_serving(cx);
                     self.serving =
                         Some(Serving::start(&cx.node, &self.sandbox, Arc::new(netns), ports)?);
                 }
@@ -275,13 +287,20 @@ impl Held {
                 Err(error) => return Err(error),
             },
             // The listeners keep a namespace alive. They stay a while, for the next process in it.
-            None if depth == Depth::Audit && !self.facts.populated => self.serving = None,
+            None if depth == Depth::Audit && !self.facts.populated => self.stop_serving(cx),
             None => {}
         }
         // On the node's network, the node's addresses are not the sandbox's to reach.
         let own = self.netns().filter(|_| !self.is_on_node_network(workload));
         self.addresses = own.map(Netns::addresses).transpose()?.unwrap_or_default();
         Ok(())
+    }
+
+    fn stop_serving(&mut self, cx: &mut Context) {
+        if let Some(serving) = self.serving.take() {
+            tunnels::withdraw(cx, &serving.service.netns, serving.cookie, self.cgroup.id());
+            self.tunnels = Tunnels::default();
+        }
     }
 
     pub fn netns(&self) -> Option<&Netns> {
@@ -331,6 +350,7 @@ impl Held {
             },
             rules: Arc::clone(rules),
             ruleset: config.ruleset,
+            tunnel_key: config.tunnel_key,
             previous: if old.ruleset == config.ruleset {
                 old.previous.clone()
             } else {

@@ -50,7 +50,7 @@ impl Controller {
                 .insert(key, Tracked { gone, inherited: Some(cgroup), ..Tracked::new(workload) });
         }
         self.cx.store.retain(|id| pinned.contains(&id));
-        Ok(self.cx.node.maps.forget_dials(|id| !pinned.contains(&id))?)
+        Ok(self.cx.node.maps.forget_addresses(|id| !pinned.contains(&id))?)
     }
 
     fn recorded(&self, id: CgroupId) -> Option<(Workload, Cgroup)> {
@@ -143,7 +143,7 @@ impl Controller {
             self.cx.store.remove(*id);
         }
         if !expired.is_empty() {
-            self.cx.node.maps.forget_dials(|id| expired.contains(&id))?;
+            self.cx.node.maps.forget_addresses(|id| expired.contains(&id))?;
         }
         self.cx.datapath.guards.sweep()?;
         let mut more = self.cx.rulesets.sweep(now)?;

@@ -13,6 +13,7 @@ mod selection;
 mod slots;
 mod survey;
 mod tracked;
+mod tunnels;
 mod workers;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};

@@ -10,6 +10,7 @@ use super::assess::assess;
 use super::held::{Depth, Held};
 use super::housekeeping::stray_key;
 use super::survey::{Facts, survey};
+use super::tunnels;
 use crate::compile::Rules;
 use crate::host::cgroup::{self, Cgroup};
 use crate::serve::Serving;
@@ -221,7 +222,8 @@ impl Controller {
         let Some(id) = tracked.attached_to().map(Cgroup::id) else { return };
         (tracked.inherited, tracked.next_audit) = (None, None);
         // The listeners outlast the hooks that send to them.
-        let (_held, sandbox) = (tracked.held.take(), tracked.workload.to_string());
+        let (held, sandbox) = (tracked.held.take(), tracked.workload.to_string());
+        tunnels::release(&mut self.cx, id, held.as_ref().and_then(|held| held.serving.as_ref()));
         self.erase(id);
         tracing::info!(sandbox, "released");
     }

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::office::{Office, Prepared};
@@ -30,21 +29,13 @@ impl Agent {
         self.serve_http()?;
         self.follow_kubernetes(&cgroup_root)?;
 
-        let (nudges, mut nudged) = mpsc::unbounded_channel();
         let blocked = self.metrics.events_blocked.clone();
-        let node = Arc::new(Node {
-            maps: Arc::clone(&datapath.maps),
-            limits: self.options.limits,
-            events: Events::start(std::io::stdout(), blocked, self.unwritten.clone())?,
-            metrics: Arc::clone(&self.metrics),
-            lanes: self.lanes.clone(),
-            connections: Default::default(),
-            connection_budget: self.connection_budget,
-            buffered: Default::default(),
-            sandboxes: Default::default(),
-            estate: estate.into(),
-            nudges,
-        });
+        let events = Events::start(std::io::stdout(), blocked, self.unwritten.clone())?;
+        let (limits, metrics, lanes) =
+            (self.options.limits, Arc::clone(&self.metrics), self.lanes.clone());
+        let (node, mut nudged) =
+            Node::new(&datapath.maps, limits, events, metrics, lanes, self.connection_budget);
+        *node.estate.lock() = estate;
         let ring = datapath.events()?;
         let commands = within(&self.side, || control::listen(store.dir(), control::SOCKET))?;
         let commands = control::serve(commands, Arc::clone(&self.overview), Arc::downgrade(&node));

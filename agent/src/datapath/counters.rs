@@ -71,6 +71,28 @@ impl Slot {
         self.add(counter, 1);
     }
 
+    pub fn set(&self, counter: Counter, value: u64) {
+        self.words()[counter as usize].store(value, Relaxed);
+    }
+
+    pub fn raise(&self, counter: Counter, to: u64) {
+        self.words()[counter as usize].fetch_max(to, Relaxed);
+    }
+
+    /// How many tunnels the kernel has begun, and not ended.
+    pub fn open_tunnels(&self) -> usize {
+        self.tunnels_before(Counter::TunnelsEnded)
+    }
+
+    /// How many of those wait for the proxy's answer.
+    pub fn unanswered_tunnels(&self) -> usize {
+        self.tunnels_before(Counter::TunnelsSettled)
+    }
+
+    fn tunnels_before(&self, stage: Counter) -> usize {
+        self.get(Counter::TunnelsBegun).saturating_sub(self.get(stage)) as usize
+    }
+
     pub fn clear(&self) {
         self.words().iter().for_each(|word| word.store(0, Relaxed));
     }

@@ -5,10 +5,13 @@ mod counters;
 mod guard;
 mod hooks;
 mod layout;
+mod line;
 mod pins;
 mod rulesets;
 pub mod sys;
+mod tunnels;
 
+use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::{io, mem};
@@ -17,7 +20,7 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Zeroable;
-use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, kind};
+use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, Host, HostKey, MAX_HOSTS, Tunnel, kind};
 
 pub use counters::{CounterTable, Slot};
 pub use guard::Guards;
@@ -25,22 +28,28 @@ pub use hooks::Hooks;
 pub use pins::Pins;
 pub use rulesets::{Ruleset, Rulesets};
 use sys::Map;
+pub use tunnels::{Found, Loopbacks};
 
 use crate::host::cgroup::CgroupId;
+use crate::host::netns::Netns;
 
 static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
-const MAPS: [&str; 10] = [
+const MAPS: [&str; 14] = [
     "CONFIGS",
     "FLOWS",
     "ADDRESSES",
     "PORTS",
+    "EXACT",
     "DIALS",
     "COUNTERS",
     "EVENTS",
     "POSTS",
     "CALLERS",
     "SIGHTINGS",
+    "HOSTS",
+    "TUNNELS",
+    "FAREWELLS",
 ];
 
 /// The loaded programs and their maps. Loading attaches nothing and changes no existing map.
@@ -48,6 +57,7 @@ pub struct Datapath {
     pub pins: Pins,
     pub hooks: Hooks,
     pub guards: Guards,
+    pub loopbacks: Loopbacks,
     pub maps: Arc<Maps>,
 }
 
@@ -64,29 +74,29 @@ impl Datapath {
         forward_trace(&mut ebpf)?;
         let hooks = Hooks::load(&mut ebpf, pins.clone())?;
         let guards = Guards::load(&mut ebpf, pins.clone())?;
+        let loopbacks = Loopbacks::load(&mut ebpf);
         let maps = Maps {
             configs: Map::open(&pins.map("CONFIGS"))?,
             flows: Map::open(&pins.map("FLOWS"))?,
             dials: Map::open(&pins.map("DIALS"))?,
+            hosts: Map::open(&pins.map("HOSTS"))?,
+            tunnels: Map::open(&pins.map("TUNNELS"))?,
             counters: CounterTable::new(&Map::open(&pins.map("COUNTERS"))?)?,
         };
-        Ok(Self { pins, hooks, guards, maps: Arc::new(maps) })
+        Ok(Self { pins, hooks, guards, loopbacks, maps: Arc::new(maps) })
     }
 
     /// Takes charge of the rule maps. Only one agent at a time may.
     pub fn rulesets(&self) -> Result<Rulesets> {
-        Rulesets::new(Map::open(&self.pins.map("ADDRESSES"))?, Map::open(&self.pins.map("PORTS"))?)
+        let [addresses, ports, exact] =
+            ["ADDRESSES", "PORTS", "EXACT"].map(|name| self.pins.map(name));
+        Rulesets::new(Map::open(&addresses)?, Map::open(&ports)?, Map::open(&exact)?)
     }
 
     /// Opens the ring buffer. Only one agent at a time may read it.
     pub fn events(&self) -> Result<RingBuf<MapData>> {
-        events(&self.pins)
+        Ok(aya::maps::Map::RingBuf(MapData::from_pin(self.pins.map("EVENTS"))?).try_into()?)
     }
-}
-
-/// As [`Datapath::events`], for a caller that has given the datapath away.
-pub fn events(pins: &Pins) -> Result<RingBuf<MapData>> {
-    Ok(aya::maps::Map::RingBuf(MapData::from_pin(pins.map("EVENTS"))?).try_into()?)
 }
 
 /// Parses the embedded object, and ties it to the pinned maps, which it creates if need be.
@@ -125,6 +135,8 @@ pub struct Maps {
     configs: Map<u64, Config>,
     flows: Map<RawFd, Flow>,
     dials: Map<DialKey, Dial>,
+    hosts: Map<HostKey, Host>,
+    tunnels: Map<RawFd, Tunnel>,
     pub counters: Arc<CounterTable>,
 }
 
@@ -146,11 +158,38 @@ impl Maps {
         Ok(())
     }
 
-    /// Removes the dials that nobody accepted, for the sandboxes that `gone` names.
-    pub fn forget_dials(&self, gone: impl Fn(CgroupId) -> bool) -> io::Result<()> {
+    /// Removes the hosts, and the dials that nobody accepted, of the sandboxes that `gone` names.
+    pub fn forget_addresses(&self, gone: impl Fn(CgroupId) -> bool) -> io::Result<()> {
         let keys = self.dials.keys(1 << 16)?;
         let mut stale = keys.iter().filter(|key| gone(CgroupId(key.sandbox)));
-        stale.try_for_each(|key| self.dials.remove(key))
+        stale.try_for_each(|key| self.dials.remove(key))?;
+        let keys = self.hosts.keys(2 * MAX_HOSTS)?;
+        let mut stale = keys.iter().filter(|key| gone(CgroupId(key.sandbox)));
+        stale.try_for_each(|key| self.hosts.remove(key))
+    }
+
+    /// Tells the kernel what to call an address in a CONNECT, or to leave it to the relay.
+    pub fn name_host(
+        &self,
+        sandbox: CgroupId,
+        address: IpAddr,
+        host: Option<&Host>,
+    ) -> io::Result<()> {
+        let key = HostKey { sandbox: sandbox.0, address: address.into() };
+        host.map_or_else(|| self.hosts.remove(&key), |host| self.hosts.insert(&key, host))
+    }
+
+    /// An item for each TCP socket in `netns`, which is `None` unless it is the sandbox's tunnel.
+    pub fn tunnels(
+        &self,
+        netns: &Netns,
+        sandbox: CgroupId,
+    ) -> io::Result<impl Iterator<Item = io::Result<Option<Found>>> + use<>> {
+        tunnels::list(&self.tunnels, netns, sandbox)
+    }
+
+    pub fn cut_tunnels(&self, netns: &Netns, sandbox: CgroupId) -> io::Result<()> {
+        tunnels::cut_all(&self.tunnels, netns, sandbox)
     }
 
     /// What the connection that comes from `source` was meant for. Each dial can be taken once.

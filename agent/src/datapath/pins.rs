@@ -83,6 +83,7 @@ impl Pins {
 
     /// Detaches and unpins everything, and returns how many cgroups that freed.
     pub fn remove(&self) -> io::Result<usize> {
+        super::tunnels::remove_all(self)?;
         super::guard::remove_all(self)?;
         let cgroups = self.cgroups();
         cgroups.iter().try_for_each(|cgroup| self.release(*cgroup))?;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use culvert_ebpf::{AddressKey, Match, Node, PortKey};
+use culvert_ebpf::{AddressKey, Exact, ExactKey, Match, Node, PortKey};
 
 use super::sys::Map;
 use crate::compile::{Rules, Tables, Uids};
@@ -33,10 +33,11 @@ struct Loaded {
 pub struct Rulesets {
     addresses: Map<AddressKey, Node>,
     ports: Map<PortKey, Match>,
+    exact: Map<ExactKey, Exact>,
     loaded: Vec<Loaded>,
     failed: Vec<(Arc<Rules>, String, Instant)>,
     /// What earlier agents wrote, until no sandbox points to it.
-    inherited: (Vec<AddressKey>, Vec<PortKey>),
+    inherited: (Vec<AddressKey>, Vec<PortKey>, Vec<ExactKey>),
     /// When each of those sets was last seen in use.
     inherited_seen: HashMap<u32, Instant>,
     last_id: u32,
@@ -46,13 +47,20 @@ impl Rulesets {
     pub(super) fn new(
         addresses: Map<AddressKey, Node>,
         ports: Map<PortKey, Match>,
+        exact: Map<ExactKey, Exact>,
     ) -> Result<Self> {
-        let inherited = (addresses.keys(addresses.capacity)?, ports.keys(ports.capacity)?);
+        let inherited = (
+            addresses.keys(addresses.capacity)?,
+            ports.keys(ports.capacity)?,
+            exact.keys(exact.capacity)?,
+        );
         let ids = inherited.0.iter().map(|key| key.ruleset);
-        let last_id = ids.chain(inherited.1.iter().map(|key| key.ruleset)).max().unwrap_or(0);
+        let ids = ids.chain(inherited.1.iter().map(|key| key.ruleset));
+        let last_id = ids.chain(inherited.2.iter().map(|key| key.ruleset)).max().unwrap_or(0);
         Ok(Self {
             addresses,
             ports,
+            exact,
             loaded: Vec::new(),
             failed: Vec::new(),
             inherited,
@@ -102,10 +110,14 @@ impl Rulesets {
 
     fn write(&self, tables: &Tables) -> io::Result<()> {
         tables.ports.iter().try_for_each(|(key, value)| self.ports.insert(key, value))?;
-        tables.addresses.iter().try_for_each(|(key, value)| self.addresses.insert(key, value))
+        tables.addresses.iter().try_for_each(|(key, value)| self.addresses.insert(key, value))?;
+        // These only save time, so a full map is no failure.
+        let _ = tables.exact.iter().try_for_each(|(key, value)| self.exact.insert(key, value));
+        Ok(())
     }
 
     fn erase(&self, tables: &Tables) -> io::Result<()> {
+        tables.exact.iter().try_for_each(|(key, _)| self.exact.remove(key))?;
         tables.addresses.iter().try_for_each(|(key, _)| self.addresses.remove(key))?;
         tables.ports.iter().try_for_each(|(key, _)| self.ports.remove(key))
     }
@@ -130,7 +142,7 @@ impl Rulesets {
     }
 
     pub fn has_inherited(&self) -> bool {
-        !self.inherited.0.is_empty() || !self.inherited.1.is_empty()
+        !self.inherited.0.is_empty() || !self.inherited.1.is_empty() || !self.inherited.2.is_empty()
     }
 
     /// Erases what earlier agents wrote, except the sets that are `in_use`, or were within the grace
@@ -146,6 +158,10 @@ impl Rulesets {
         for key in self.inherited.1.extract_if(.., |key| !keep.contains(&key.ruleset)) {
             self.ports.remove(&key)?;
         }
+        for key in self.inherited.2.extract_if(.., |key| !keep.contains(&key.ruleset)) {
+            self.exact.remove(&key)?;
+        }
+        self.inherited.2.shrink_to_fit();
         self.inherited.0.shrink_to_fit();
         self.inherited.1.shrink_to_fit();
         Ok(keep.len() > in_use.len())

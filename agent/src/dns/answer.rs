@@ -20,6 +20,7 @@ use crate::relay::route;
 use crate::sandbox::{Sandbox, View};
 use crate::serve::Service;
 use crate::text::printable;
+use crate::tunnels;
 
 pub enum Reply {
     None,
@@ -118,6 +119,11 @@ fn synthesize(service: &Service, view: &View, asked: &Asked, name: &str, now: In
     }
     let (range, limit) = (view.rules.effective.dns.synthetic_range, service.node.limits.max_names);
     let assigned = sandbox.names.lock().assign(name, range, limit, now);
+    if let Ok(address) = assigned
+        && sandbox.names.lock().is_news(address, view.tunnel_key)
+    {
+        tunnels::offer(service, view, address.into(), Some(name));
+    }
     match assigned {
         Ok(address) if kind == RecordType::A => found(address.into()),
         Ok(address) => found(address.to_ipv6_mapped().into()),
@@ -144,8 +150,7 @@ impl Asked {
         data: Option<RData>,
     ) -> Reply {
         sandbox.counters.bump(counter);
-        let records = data.map(|data| self.question.record(data)).into_iter().collect();
-        Reply::Now(self.question.reply(code, records, self.protocol == UDP))
+        Reply::Now(self.question.reply_with(code, data, self.protocol == UDP))
     }
 
     fn refuse(
@@ -183,9 +188,14 @@ impl Lookup {
         let (asked, sandbox) = (&self.asked, &service.sandbox);
         let answer = upstream::ask(service, &self.name, asked.question.query.query_type).await;
         let answer = answer.and_then(|answer| {
-            let mut names = sandbox.names.lock();
-            upstream::addresses_in(&answer)
-                .try_for_each(|address| names.remember(address, &self.name))?;
+            let view = sandbox.view();
+            for address in upstream::addresses_in(&answer) {
+                let saved = sandbox.names.lock().remember(address, &self.name);
+                // A synthetic address keeps its own name, whatever a real resolver says.
+                let name = sandbox.names.lock().peek(address);
+                tunnels::offer(service, &view, address, name.as_deref());
+                saved?;
+            }
             Ok(answer)
         });
         match answer {

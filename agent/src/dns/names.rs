@@ -52,8 +52,8 @@ impl Recent {
 #[derive(Debug, Default)]
 struct Pool {
     by_name: HashMap<Arc<str>, Ipv4Addr>,
-    /// With the time of its last use.
-    by_address: HashMap<Ipv4Addr, (Arc<str>, Instant)>,
+    /// With the time of its last use, and the key under which the kernel was told of it.
+    by_address: HashMap<Ipv4Addr, (Arc<str>, Instant, u32)>,
     /// The address given last. The search goes on from it, so a freed one is reused late.
     cursor: u32,
 }
@@ -61,7 +61,7 @@ struct Pool {
 impl Pool {
     fn insert(&mut self, address: Ipv4Addr, name: &str, now: Instant) {
         let name: Arc<str> = name.into();
-        if let Some((old, _)) = self.by_address.insert(address, (Arc::clone(&name), now)) {
+        if let Some((old, ..)) = self.by_address.insert(address, (Arc::clone(&name), now, 0)) {
             self.by_name.remove(&old);
         }
         self.by_name.insert(name, address);
@@ -115,7 +115,7 @@ impl Names {
         now: Instant,
     ) -> Result<Ipv4Addr, Unassigned> {
         if let Some(&address) = self.pool.by_name.get(name).filter(|known| range.contains(*known)) {
-            self.pool.by_address.entry(address).and_modify(|(_, used)| *used = now);
+            self.pool.by_address.entry(address).and_modify(|(_, used, _)| *used = now);
             return Ok(address);
         }
         if self.full.is_some_and(|(full, at)| full == range && now < at + RECLAIM_EVERY) {
@@ -134,9 +134,15 @@ impl Names {
         Ok(address)
     }
 
+    /// Notes that the kernel is told of a synthetic address under `key`. False if it has been.
+    pub fn is_news(&mut self, address: Ipv4Addr, key: u32) -> bool {
+        let entry = self.pool.by_address.get_mut(&address);
+        entry.is_some_and(|(_, _, told)| std::mem::replace(told, key) != key)
+    }
+
     fn reclaim(&mut self, now: Instant) -> io::Result<bool> {
         let Pool { by_name, by_address, .. } = &mut self.pool;
-        let idle = by_address.extract_if(|_, (_, used)| now.duration_since(*used) >= IDLE);
+        let idle = by_address.extract_if(|_, (_, used, _)| now.duration_since(*used) >= IDLE);
         if idle.count() == 0 {
             return Ok(false);
         }
@@ -145,7 +151,7 @@ impl Names {
     }
 
     fn compact(&mut self) -> io::Result<()> {
-        let synthetic = self.pool.by_address.iter().map(|(address, (name, _))| Line {
+        let synthetic = self.pool.by_address.iter().map(|(address, (name, ..))| Line {
             synthetic: true,
             address: (*address).into(),
             name,
@@ -170,7 +176,7 @@ impl Names {
     /// The name that the workload meant by this address.
     pub fn name_of(&mut self, address: IpAddr) -> Option<Arc<str>> {
         if let IpAddr::V4(v4) = address
-            && let Some((name, used)) = self.pool.by_address.get_mut(&v4)
+            && let Some((name, used, _)) = self.pool.by_address.get_mut(&v4)
         {
             *used = Instant::now();
             return Some(Arc::clone(name));
@@ -182,7 +188,7 @@ impl Names {
     pub fn peek(&self, address: IpAddr) -> Option<Arc<str>> {
         let synthetic =
             if let IpAddr::V4(v4) = address { self.pool.by_address.get(&v4) } else { None };
-        let known = synthetic.map(|(name, _)| name).or_else(|| self.real.names.get(&address));
+        let known = synthetic.map(|(name, ..)| name).or_else(|| self.real.names.get(&address));
         known.cloned()
     }
 

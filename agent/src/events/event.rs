@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
+use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -81,6 +82,12 @@ impl Actor {
         let host_uid = HostUid(caller.uid);
         let uid = if let Caller::Uid(uid) = view.caller(host_uid) { Some(uid) } else { None };
         Self { pid: caller.pid, name: printable(name, 64), executable: None, host_uid, uid }
+    }
+
+    /// For a refusal, since a proxy's rules name executables. The process must still be waiting.
+    pub fn find_executable(&mut self) {
+        let file = std::fs::read_link(format!("/proc/{}/exe", self.pid));
+        self.executable = file.ok().map(|file| printable(file.as_os_str().as_bytes(), 512));
     }
 }
 

@@ -5,43 +5,62 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use aya::maps::{MapData, RingBuf};
-use culvert_ebpf::{Port, SeenAnswer, TCP, reason, verdict};
+use culvert_ebpf::{BadAnswer, Port, SeenAnswer, TCP, Tunnel, reason, verdict};
 
 use super::{Activity, Actor, Event, Verdict};
 use crate::explain::{self, Dial, Outcome, Scene};
 use crate::host::cgroup::CgroupId;
-use crate::host::netns::Netns;
-use crate::host::readable::readable;
+use crate::host::readable::{Readable, readable};
 use crate::host::sockets;
 use crate::host::users::HostUid;
+use crate::limits::Permit;
 use crate::node::Node;
 use crate::policy::Protocol;
 use crate::relay::route;
 use crate::sandbox::{Sandbox, View};
+use crate::tunnels::news;
 
 pub const FORGED: &str = "the frame was forged, as through a packet socket";
 
 /// Only refusals wake the reader. Other events wait this long at most.
 const ROUND: Duration = Duration::from_millis(100);
+/// More records than the buffer can hold. Sandboxes may go on adding to it.
+const MAX_LEFT: usize = 1 << 14;
+
+/// Reads what is left when it is dropped, and counts as an unwritten event until then.
+struct Reader {
+    node: Arc<Node>,
+    ring: Readable<RingBuf<MapData>>,
+    _unwritten: Permit,
+}
+
+impl Reader {
+    /// False if there was no record.
+    fn step(&mut self) -> bool {
+        self.ring.get_mut().0.next().map(|record| handle(&self.node, &record)).is_some()
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        (0..MAX_LEFT).find(|_| !self.step());
+    }
+}
 
 pub async fn read(
     node: Arc<Node>,
     ring: RingBuf<MapData>,
 ) -> std::io::Result<std::convert::Infallible> {
-    let mut ring = readable(ring)?;
+    let _unwritten = node.events.unwritten.force();
+    let mut reader = Reader { node, ring: readable(ring)?, _unwritten };
     loop {
-        if let Ok(ready) = tokio::time::timeout(ROUND, ring.readable()).await {
+        if let Ok(ready) = tokio::time::timeout(ROUND, reader.ring.readable()).await {
             ready?.clear_ready();
         }
-        while ring.get_mut().0.next().map(|record| handle(&node, &record)).is_some() {
+        while reader.step() {
             tokio::task::coop::consume_budget().await;
         }
     }
-}
-
-/// Reads what is left, once [`read`] has been stopped.
-pub fn drain(node: &Node, mut ring: RingBuf<MapData>) {
-    while ring.next().map(|record| handle(node, &record)).is_some() {}
 }
 
 fn handle(node: &Node, record: &[u8]) {
@@ -55,6 +74,14 @@ fn handle(node: &Node, record: &[u8]) {
             _ => {}
         }
         node.events.publish(&sandbox, describe(&sandbox, &view, &raw));
+    } else if let Ok(tunnel) = bytemuck::try_from_bytes::<Tunnel>(record)
+        && let Some(sandbox) = find(tunnel.sandbox)
+    {
+        node.events.publish(&sandbox, news::describe(node, &sandbox, tunnel));
+    } else if let Ok(answer) = bytemuck::try_from_bytes::<BadAnswer>(record)
+        && let Some(sandbox) = find(answer.tunnel.sandbox)
+    {
+        node.events.publish(&sandbox, news::describe_answer(node, &sandbox, answer));
     } else if let Ok(seen) = bytemuck::try_from_bytes::<SeenAnswer>(record)
         && let Some(message) = seen.message.get(..seen.length as usize)
         && let Some(sandbox) = find(seen.sandbox)
@@ -65,9 +92,10 @@ fn handle(node: &Node, record: &[u8]) {
 
 /// The backstop already drops the flow's packets. This only tells its owner.
 fn abort(view: &View, raw: &culvert_ebpf::Event) {
-    let netns = view.firsts.iter().find_map(|first| Netns::open(&first.path("ns/net")).ok());
     let (local, peer) = (raw.source.into(), raw.destination.into());
-    if let Some(Err(error)) = netns.map(|netns| sockets::abort(&netns, local, peer, raw.socket)) {
+    if let Some(Err(error)) =
+        view.netns().map(|netns| sockets::abort(&netns, local, peer, raw.socket))
+    {
         tracing::debug!(%error, "cannot abort a flow");
     }
 }

@@ -1,9 +1,9 @@
-//! Requests to the kernel's routing netlink.
+//! Requests to the kernel over netlink.
 
 use std::io::{self, Read};
 
 use bytemuck::Pod;
-use socket2::{Domain, Socket, Type};
+use socket2::{Socket, Type};
 
 const HEADER: usize = 16;
 /// The most that the kernel puts in one datagram of a dump.
@@ -65,33 +65,69 @@ fn read<T: Pod>(bytes: &[u8]) -> Option<T> {
     bytes.get(..size_of::<T>()).map(bytemuck::pod_read_unaligned)
 }
 
-/// Sends one request in this thread's network namespace, and returns its replies.
+/// Sends one routing request in this thread's network namespace, and returns its replies.
 pub fn request(kind: u16, flags: i32, body: &Body) -> io::Result<Vec<Body>> {
-    let (domain, route) = (Domain::from(libc::AF_NETLINK), Some(libc::NETLINK_ROUTE.into()));
-    // The kernel answers within the call that asks, so there is never a reason to wait.
-    let mut socket = Socket::new(domain, Type::DGRAM.nonblocking(), route)?;
-    let flags = (libc::NLM_F_REQUEST | libc::NLM_F_ACK | flags) as u16;
-    let length = (HEADER + body.0.len()) as u32;
-    let header = [&length.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
-    socket.send(&[&header.concat()[..], &body.0].concat())?;
+    let replies = Replies::to(libc::NETLINK_ROUTE, kind, flags, body)?;
+    let replies: Vec<Body> = replies.take(MAX_REPLIES + 1).collect::<io::Result<_>>()?;
+    if replies.len() > MAX_REPLIES {
+        return Err(io::Error::other(format!("there are more than {MAX_REPLIES}")));
+    }
+    Ok(replies)
+}
 
-    let (mut replies, mut buffer) = (Vec::new(), vec![0; DATAGRAM]);
-    while replies.len() <= MAX_REPLIES {
-        let length = socket.read(&mut buffer)?;
-        let mut rest = &buffer[..length];
-        while let Some((length, kind)) = read::<u32>(rest).zip(read::<[u16; 3]>(rest)) {
-            let body = rest.get(HEADER..length as usize).ok_or(io::ErrorKind::InvalidData)?;
-            if matches!(kind[2].into(), libc::NLMSG_DONE | libc::NLMSG_ERROR) {
-                return match read::<i32>(body).unwrap_or(0) {
-                    0 => Ok(replies),
-                    negated => Err(io::Error::from_raw_os_error(-negated)),
-                };
-            }
-            replies.push(Body(body.to_vec()));
-            rest = rest.get((length as usize).next_multiple_of(4)..).unwrap_or_default();
+/// The replies to one request, read as they are needed. An error is the last.
+pub struct Replies {
+    /// `None` after the last.
+    socket: Option<Socket>,
+    datagram: Vec<u8>,
+    read: usize,
+}
+
+impl Replies {
+    /// Sends the request in this thread's network namespace.
+    pub fn to(protocol: i32, kind: u16, flags: i32, body: &Body) -> io::Result<Self> {
+        // The kernel answers within the call that asks, so there is never a reason to wait.
+        let socket =
+            Socket::new(libc::AF_NETLINK.into(), Type::DGRAM.nonblocking(), Some(protocol.into()))?;
+        let flags = (libc::NLM_F_REQUEST | libc::NLM_F_ACK | flags) as u16;
+        let length = (HEADER + body.0.len()) as u32;
+        let header =
+            [&length.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes(), &[0; 8]];
+        socket.send(&[&header.concat()[..], &body.0].concat())?;
+        Ok(Self { socket: Some(socket), datagram: Vec::new(), read: 0 })
+    }
+
+    fn take_one(&mut self, mut socket: &Socket) -> io::Result<Option<Body>> {
+        if self.read >= self.datagram.len() {
+            self.datagram.resize(DATAGRAM, 0);
+            let length = socket.read(&mut self.datagram)?;
+            self.datagram.truncate(length);
+            self.read = 0;
+        }
+        let rest = &self.datagram[self.read..];
+        let header = read::<u32>(rest).zip(read::<[u16; 3]>(rest));
+        let (length, [_, _, kind]) = header.ok_or(io::ErrorKind::InvalidData)?;
+        let body = rest.get(HEADER..length as usize).ok_or(io::ErrorKind::InvalidData)?;
+        self.read += (length as usize).next_multiple_of(4);
+        if !matches!(kind.into(), libc::NLMSG_DONE | libc::NLMSG_ERROR) {
+            return Ok(Some(Body(body.to_vec())));
+        }
+        match read::<i32>(body).unwrap_or(0) {
+            0 => Ok(None),
+            negated => Err(io::Error::from_raw_os_error(negated.wrapping_neg())),
         }
     }
-    Err(io::Error::other(format!("there are more than {MAX_REPLIES}")))
+}
+
+impl Iterator for Replies {
+    type Item = io::Result<Body>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let socket = self.socket.take()?;
+        let reply = self.take_one(&socket).transpose();
+        self.socket = matches!(reply, Some(Ok(_))).then_some(socket);
+        reply
+    }
 }
 
 #[cfg(test)]

@@ -41,11 +41,17 @@ impl Netns {
 
     /// The namespace with this cookie, if a process is in it.
     pub fn find(cookie: u64) -> Option<Self> {
+        Self::all().find(|(its, _)| *its == cookie).map(|(_, netns)| netns)
+    }
+
+    /// Each namespace that a process is in, after its cookie.
+    pub fn all() -> impl Iterator<Item = (u64, Self)> {
         let mut seen = std::collections::HashSet::new();
         let pids = super::folder::numbered::<u32>(Path::new("/proc"), "").into_iter();
         let theirs = pids.map(|pid| Self::open(Path::new(&format!("/proc/{pid}/ns/net"))));
-        let mut all = std::iter::once(Self::home()).chain(theirs).flatten();
-        all.find(|netns| seen.insert(netns.inode) && netns.cookie().is_ok_and(|its| its == cookie))
+        let all = std::iter::once(Self::home()).chain(theirs).flatten();
+        all.filter(move |netns| seen.insert(netns.inode))
+            .filter_map(|netns| Some((netns.cookie().ok()?, netns)))
     }
 
     /// The kernel's id for it, which is never reused before a reboot.

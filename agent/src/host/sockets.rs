@@ -1,28 +1,23 @@
-//! Other processes' TCP sockets, through `sock_diag`: which listen, and aborting one.
+//! Other processes' TCP sockets, through `sock_diag`: finding them, and aborting one.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Read};
-use std::net::{IpAddr, SocketAddr};
+use std::io::{self, BufRead, BufReader};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::fd::{AsFd, AsRawFd};
 
 use bytemuck::{Pod, Zeroable};
-use socket2::{Domain, Socket, Type};
 
+use super::netlink::{Body, Replies};
 use super::netns::Netns;
 use super::process::Process;
 
 const SOCK_DIAG_BY_FAMILY: u16 = 20;
 const SOCK_DESTROY: u16 = 21;
-const TCP_LISTEN: u32 = 10;
-
-/// `struct nlmsghdr`
-#[repr(C)]
-#[derive(Clone, Copy, Pod, Zeroable)]
-struct Header {
-    length: u32,
-    kind: u16,
-    flags: u16,
-    unused: [u32; 2],
-}
+const TCP_TIME_WAIT: u8 = 6;
+const TCP_LISTEN: u8 = 10;
+const ANY_COOKIE: u64 = u64::MAX;
+/// How many of one port's listeners are told. A sandbox may have any number.
+const MAX_LISTENERS: usize = 128;
 
 /// `struct inet_diag_sockid`. Ports and addresses are in network order.
 #[repr(C)]
@@ -34,11 +29,10 @@ struct SocketId {
     cookie: [u32; 2],
 }
 
-/// A header and a `struct inet_diag_req_v2`.
+/// `struct inet_diag_req_v2`
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 struct Request {
-    header: Header,
     family: u8,
     protocol: u8,
     unused: u16,
@@ -46,62 +40,45 @@ struct Request {
     id: SocketId,
 }
 
-/// A header and a `struct inet_diag_msg`.
+/// `struct inet_diag_msg`
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 struct Reply {
-    header: Header,
-    state: u32,
+    family: u8,
+    state: u8,
+    timers: u16,
     id: SocketId,
     unused: [u32; 4],
     inode: u32,
 }
 
-fn send(
-    netns: &Netns,
-    kind: u16,
-    flags: i32,
-    family: i32,
-    states: u32,
-    id: SocketId,
-) -> io::Result<Socket> {
-    let (length, flags) = (size_of::<Request>() as u32, (libc::NLM_F_REQUEST | flags) as u16);
-    let header = Header { length, kind, flags, unused: [0; 2] };
-    let protocol = libc::IPPROTO_TCP as u8;
-    let request = Request { header, family: family as u8, protocol, unused: 0, states, id };
-    let (domain, diag) = (Domain::from(libc::AF_NETLINK), Some(libc::NETLINK_SOCK_DIAG.into()));
-    let socket = netns.enter(|| Socket::new(domain, Type::DGRAM.nonblocking(), diag))?;
-    socket.send(bytemuck::bytes_of(&request))?;
-    Ok(socket)
+impl Reply {
+    fn cookie(&self) -> u64 {
+        u64::from(self.id.cookie[0]) | u64::from(self.id.cookie[1]) << 32
+    }
 }
 
-/// The inode numbers of the TCP sockets that listen on `port`, as many as fit one reply per family.
+fn request(family: i32, states: u32, id: SocketId) -> Body {
+    let (family, protocol) = (family as u8, libc::IPPROTO_TCP as u8);
+    Body::new(&Request { family, protocol, unused: 0, states, id })
+}
+
+fn send(netns: &Netns, kind: u16, flags: i32, body: &Body) -> io::Result<Replies> {
+    netns.enter(|| Replies::to(libc::NETLINK_SOCK_DIAG, kind, flags, body))
+}
+
+fn dump(netns: &Netns, ask: impl Fn(i32) -> Body) -> io::Result<[Replies; 2]> {
+    let of = |family| send(netns, SOCK_DIAG_BY_FAMILY, libc::NLM_F_DUMP, &ask(family));
+    Ok([of(libc::AF_INET)?, of(libc::AF_INET6)?])
+}
+
+/// The inode numbers of the TCP sockets that listen on `port`.
 pub fn listening_on(netns: &Netns, port: u16) -> io::Result<Vec<u64>> {
-    let mut inodes = Vec::new();
-    let mut buffer = vec![0; 8192];
-    for family in [libc::AF_INET, libc::AF_INET6] {
-        let id = SocketId { ports: [port.to_be(), 0], ..SocketId::zeroed() };
-        let mut socket =
-            send(netns, SOCK_DIAG_BY_FAMILY, libc::NLM_F_DUMP, family, 1 << TCP_LISTEN, id)?;
-        let length = socket.read(&mut buffer)?;
-        let mut rest = &buffer[..length];
-        // A dump that could not start is an error, or an end that carries a negative number.
-        let kind = rest.get(4..6).map(bytemuck::pod_read_unaligned::<u16>);
-        let code = rest.get(16..20).map(bytemuck::pod_read_unaligned::<i32>);
-        if kind != Some(SOCK_DIAG_BY_FAMILY) && code != Some(0) {
-            return Err(io::ErrorKind::Unsupported.into());
-        }
-        while let Some(bytes) = rest.get(..size_of::<Reply>()) {
-            let reply: Reply = bytemuck::pod_read_unaligned(bytes);
-            if reply.header.kind != SOCK_DIAG_BY_FAMILY {
-                break;
-            }
-            inodes.push(reply.inode.into());
-            let step = (reply.header.length as usize).max(bytes.len()).next_multiple_of(4);
-            rest = rest.get(step..).unwrap_or_default();
-        }
-    }
-    Ok(inodes)
+    let id = SocketId { ports: [port.to_be(), 0], ..SocketId::zeroed() };
+    let families = dump(netns, |family| request(family, 1 << TCP_LISTEN, id))?;
+    let inode = |reply: Body| reply.split::<Reply>().map_or(0, |(reply, _)| reply.inode.into());
+    let replies = families.into_iter().flat_map(|replies| replies.take(MAX_LISTENERS));
+    replies.map(|reply| reply.map(inode)).collect()
 }
 
 /// The same from `/proc`, which is slower, for a kernel whose `tcp_diag` module is not there.
@@ -120,9 +97,34 @@ pub fn listed_on(process: Process, port: u16) -> io::Result<Vec<u64>> {
     Ok(inodes)
 }
 
-/// Asks the kernel to abort a connection, so that its owner gets `ECONNABORTED`. The cookie makes
-/// sure that it is the right one. A kernel without `CONFIG_INET_DIAG_DESTROY` does nothing.
-pub fn abort(netns: &Netns, local: SocketAddr, peer: SocketAddr, cookie: u64) -> io::Result<()> {
+/// The cookie of each connected socket, and what it has stored in a BPF map.
+pub fn with_storage<V: Pod, M: AsFd>(
+    netns: &Netns,
+    map: &M,
+) -> io::Result<impl Iterator<Item = io::Result<(u64, Option<V>)>> + use<V, M>> {
+    const REQUEST_STORAGES: u16 = 2 | libc::NLA_F_NESTED as u16;
+    const REQUEST_MAP: u16 = 1;
+    const STORAGES: u16 = 20;
+    const STORAGE: u16 = 1;
+    const VALUE: u16 = 3;
+    let maps = Body::default().with(REQUEST_MAP, &map.as_fd().as_raw_fd().to_ne_bytes());
+    let states = !(1 << TCP_LISTEN | 1 << TCP_TIME_WAIT) & 0xfff;
+    let ask = |family| request(family, states, SocketId::zeroed()).with(REQUEST_STORAGES, &maps.0);
+    Ok(dump(netns, ask)?.into_iter().flatten().map(|reply| {
+        let reply = reply?;
+        let (socket, attributes) = reply.split::<Reply>().ok_or(io::ErrorKind::InvalidData)?;
+        let storage = attributes.get(STORAGES).and_then(|all| all.get(STORAGE));
+        Ok((socket.cookie(), storage.and_then(|storage| storage.number(VALUE))))
+    }))
+}
+
+/// Sends a request about one connection.
+fn ask(
+    netns: &Netns,
+    kind: u16,
+    (local, peer): (SocketAddr, SocketAddr),
+    cookie: u64,
+) -> io::Result<Option<Body>> {
     let bytes = |address: IpAddr| match address {
         IpAddr::V4(v4) => (u128::from(v4.to_bits()) << 96).to_be_bytes(),
         IpAddr::V6(v6) => v6.octets(),
@@ -134,5 +136,30 @@ pub fn abort(netns: &Netns, local: SocketAddr, peer: SocketAddr, cookie: u64) ->
         cookie: [cookie as u32, (cookie >> 32) as u32],
     };
     let family = if peer.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
-    send(netns, SOCK_DESTROY, 0, family, u32::MAX, id).map(drop)
+    match send(netns, kind, 0, &request(family, u32::MAX, id))?.next().transpose() {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ESTALE)) => Ok(None),
+        reply => reply,
+    }
+}
+
+/// The cookie of a connection's socket. The kernel offers the port's listener if there is none.
+pub fn cookie_of(netns: &Netns, local: SocketAddr, peer: SocketAddr) -> io::Result<Option<u64>> {
+    let reply = ask(netns, SOCK_DIAG_BY_FAMILY, (local, peer), ANY_COOKIE)?;
+    let socket = reply.and_then(|reply| Some(reply.split::<Reply>()?.0));
+    let is_connected = |socket: &Reply| !matches!(socket.state, TCP_LISTEN | TCP_TIME_WAIT);
+    Ok(socket.filter(is_connected).map(|socket| socket.cookie()))
+}
+
+/// Aborts a connection, if it is still there. Its owner gets `ECONNABORTED`, and its peer a reset.
+/// The cookie makes sure that it is the right one.
+pub fn abort(netns: &Netns, local: SocketAddr, peer: SocketAddr, cookie: u64) -> io::Result<()> {
+    ask(netns, SOCK_DESTROY, (local, peer), cookie).map(drop)
+}
+
+/// Fails on a kernel without `CONFIG_INET_DIAG_DESTROY`, or without the module `tcp_diag`.
+pub fn check_abort(netns: &Netns) -> io::Result<()> {
+    // A request about one socket cannot tell a missing module from a missing socket.
+    listening_on(netns, 1)?;
+    let nowhere = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
+    abort(netns, nowhere, nowhere, 0)
 }

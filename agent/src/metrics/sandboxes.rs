@@ -18,7 +18,7 @@ struct Family {
     series: &'static [(Counter, &'static [&'static str])],
 }
 
-const FAMILIES: [Family; 9] = [
+const FAMILIES: [Family; 10] = [
     Family {
         name: "connections",
         help: "Connections that were judged, and what was done with them.",
@@ -64,6 +64,12 @@ const FAMILIES: [Family; 9] = [
         help: "Bytes that the relay carried, as the workload would count them.",
         labels: &["direction"],
         series: &[(BytesSent, &["sent"]), (BytesReceived, &["received"])],
+    },
+    Family {
+        name: "kernel_tunnels",
+        help: "Relayed connections that the kernel took to the proxy itself.",
+        labels: &[],
+        series: &[(TunnelsBegun, &[])],
     },
     Family {
         name: "proxy_failures",
@@ -115,7 +121,7 @@ pub fn counters(sandbox: &Sandbox) -> BTreeMap<String, u64> {
             ([&[family.name], *values].concat().join("_"), sandbox.counters.get(*counter))
         })
     };
-    let open = ("relay_connections".to_owned(), sandbox.usage.connections.get() as u64);
+    let open = ("relay_connections".to_owned(), sandbox.open_connections() as u64);
     FAMILIES.iter().flat_map(of).chain([open]).collect()
 }
 
@@ -162,7 +168,7 @@ pub fn gather(overview: &Overview) -> Result<Vec<MetricFamily>> {
         states.with_label_values(&[&state]).inc();
         each.with_label_values(&[who[0], who[1], &state]).set(1);
         let Some(sandbox) = sandbox else { continue };
-        open.with_label_values(&who).add(sandbox.usage.connections.get() as i64);
+        open.with_label_values(&who).add(sandbox.open_connections() as i64);
         buffered.with_label_values(&who).add(sandbox.usage.buffered.get() as i64);
         names.with_label_values(&who).add(sandbox.names.lock().assigned() as i64);
         for (family, metric) in FAMILIES.iter().zip(&families) {

@@ -28,6 +28,8 @@ pub struct Index {
     rules: Vec<Arc<Rule>>,
     /// A key's hash and a rule's position, sorted.
     entries: Vec<(u32, u32)>,
+    /// The hash of every host pattern's suffix, whatever its ports.
+    suffixes: BTreeSet<u32>,
     prefix_lengths: BTreeSet<u8>,
     hasher: RandomState,
 }
@@ -55,7 +57,9 @@ impl Index {
         entries.dedup();
         entries.shrink_to_fit();
         let prefix_lengths = rules.iter().flat_map(|r| &r.cidrs).map(IpNet::prefix_len).collect();
-        Self { rules: rules.to_vec(), entries, prefix_lengths, hasher }
+        let hosts = rules.iter().flat_map(|rule| &rule.hosts);
+        let suffixes = hosts.map(|host| hasher.hash_one(host.suffix()) as u32).collect();
+        Self { rules: rules.to_vec(), entries, suffixes, prefix_lengths, hasher }
     }
 
     /// The same answer as [`Effective::decide`].
@@ -66,6 +70,9 @@ impl Index {
 
     /// A `deny` rule that refuses this name over TCP, whatever the port and the user.
     pub fn denies_name(&self, name: &str) -> Option<&Arc<Rule>> {
+        if self.suffixes.is_empty() {
+            return None;
+        }
         self.first(None, Some(name), 0, usize::MAX, |rule| {
             rule.action == Action::Deny
                 && rule.uids.is_empty()
@@ -73,6 +80,12 @@ impl Index {
                 && rule.has_ports(1, u16::MAX)
                 && rule.hosts.iter().any(|host| host.matches(name))
         })
+    }
+
+    /// False only if no rule's `hosts` match this name, which is in lower case and has no last dot.
+    pub fn may_name(&self, name: &str) -> bool {
+        let is_filed = |suffix| self.suffixes.contains(&(self.hasher.hash_one(suffix) as u32));
+        !self.suffixes.is_empty() && suffixes(Some(name)).any(is_filed)
     }
 
     /// The first rule ahead of position `before` that `accept` takes, among those that may hold
@@ -90,9 +103,7 @@ impl Index {
             lengths.filter_map(move |length| IpNet::new(range.addr(), *length).ok())
         });
         let name = name.map(|name| name.strip_suffix('.').unwrap_or(name).to_ascii_lowercase());
-        let suffixes = std::iter::successors(name.as_deref(), |rest| {
-            (!rest.is_empty()).then(|| rest.split_once('.').map_or("", |(_, rest)| rest))
-        });
+        let suffixes = suffixes(name.as_deref());
         let keys = ranges.map(|range| Key::Range(range.trunc())).chain(suffixes.map(Key::Suffix));
 
         let mut found = None;
@@ -107,4 +118,11 @@ impl Index {
         }
         found
     }
+}
+
+/// A name, and then that less one label after another, down to nothing.
+fn suffixes(name: Option<&str>) -> impl Iterator<Item = &str> {
+    std::iter::successors(name, |rest| {
+        (!rest.is_empty()).then(|| rest.split_once('.').map_or("", |(_, rest)| rest))
+    })
 }

@@ -2,7 +2,6 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant};
@@ -14,14 +13,13 @@ use super::buffers::Meter;
 use super::handshake::{self, Failure};
 use super::pump::Pump;
 use super::route::{self, Route, Target};
-use crate::dns;
 use crate::events::{Activity, Actor, Event, Traffic, Verdict};
 use crate::handover::{Progress, Record, Stream};
 use crate::host::users::HostUid;
 use crate::policy::Rule;
 use crate::sandbox::View;
 use crate::serve::Service;
-use crate::text::printable;
+use crate::{dns, tunnels};
 
 /// How long one of a name's addresses may take while there are others to try.
 const ATTEMPT: Duration = Duration::from_secs(3);
@@ -99,7 +97,9 @@ impl Connection {
         if let Route::Deny(rule, reason) = route {
             return Err(self.deny(rule, reason));
         }
-        let Some(_permit) = service.sandbox.usage.handshakes.take(limits.max_handshakes) else {
+        let room =
+            limits.max_handshakes.saturating_sub(service.sandbox.counters.unanswered_tunnels());
+        let Some(_permit) = service.sandbox.usage.handshakes.take(room) else {
             return Err(self.over(Counter::LimitHandshakes, "unfinished handshakes"));
         };
         let (began, patience) = (Instant::now(), limits.handshake_timeout);
@@ -113,7 +113,7 @@ impl Connection {
             let by_proxy = self.verdict == Verdict::Proxy;
             service.sandbox.counters.add(Counter::ProxyTimedOut, by_proxy.into());
             let who = if by_proxy { "the proxy" } else { "the host" };
-            Err(Refusal(Activity::Fail, format!("timed out: {who} did not answer in {patience:?}")))
+            Err(Refusal(Activity::Fail, handshake::timed_out(who, patience)))
         })?;
         service.node.metrics.handshake_seconds.observe(began.elapsed().as_secs_f64());
         self.count();
@@ -127,23 +127,30 @@ impl Connection {
         let failure = match handshake::tunnel(&self.service, proxy, &authority, ends).await {
             Ok((stream, status, early)) => {
                 self.proxy_status = Some(status);
+                self.offer_to_kernel();
                 return Ok((stream, early));
             }
             Err(failure) => failure,
         };
-        let (counter, activity) = match failure {
+        let counter = match failure {
             Failure::Refused { status, .. } => {
                 self.proxy_status = Some(status);
-                (
-                    Counter::ProxyRefused,
-                    if status < 500 { Activity::Refuse } else { Activity::Fail },
-                )
+                Counter::ProxyRefused
             }
-            Failure::Unreachable(..) => (Counter::ProxyUnreachable, Activity::Fail),
-            Failure::Closed | Failure::Malformed(_) => (Counter::ProxyMalformed, Activity::Fail),
+            Failure::Unreachable(..) => Counter::ProxyUnreachable,
+            Failure::Closed | Failure::Malformed(_) => Counter::ProxyMalformed,
         };
         self.service.sandbox.counters.bump(counter);
-        Err(Refusal(activity, failure.to_string()))
+        Err(Refusal(failure.activity(), failure.to_string()))
+    }
+
+    /// For the next dial: this address came with no question, or the kernel has forgotten it.
+    fn offer_to_kernel(&self) {
+        let (sandbox, address) = (&self.service.sandbox, self.target.address.ip());
+        let (view, name) = (sandbox.view(), sandbox.names.lock().peek(address));
+        if name.is_some() || !view.is_synthetic(address) {
+            tunnels::offer(&self.service, &view, address, name.as_deref());
+        }
     }
 
     /// Looks the name up if need be, and dials its addresses in turn. `deny` rules apply to each.
@@ -250,11 +257,8 @@ impl Connection {
         node.events.emit(sandbox, || {
             let view = sandbox.view();
             let mut actor = Actor::new(&self.caller, &view);
-            // The caller is still waiting, and a proxy's rules name executables.
             if activity == Activity::Refuse {
-                let file = std::fs::read_link(format!("/proc/{}/exe", actor.pid));
-                actor.executable =
-                    file.ok().map(|file| printable(file.as_os_str().as_bytes(), 512));
+                actor.find_executable();
             }
             let to = self.resolved.unwrap_or(self.target.address);
             Event {

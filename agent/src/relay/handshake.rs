@@ -4,16 +4,16 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use culvert_ebpf::MAX_ANSWER;
 use socket2::TcpKeepalive;
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpSocket, TcpStream};
 
 use super::sockets;
+use crate::events::Activity;
 use crate::serve::Service;
 use crate::text::printable;
 
-/// The most that is read of the proxy's answer.
-const MAX_ANSWER: usize = 8192;
 /// How long a refusal's body may trail its header.
 const BODY_WAIT: Duration = Duration::from_millis(100);
 
@@ -27,6 +27,19 @@ pub enum Failure {
     Malformed(String),
     #[error("the proxy answered {status} {reason}")]
     Refused { status: u16, reason: String },
+}
+
+impl Failure {
+    pub fn activity(&self) -> Activity {
+        match self {
+            Self::Refused { status: ..500, .. } => Activity::Refuse,
+            _ => Activity::Fail,
+        }
+    }
+}
+
+pub fn timed_out(who: &str, patience: Duration) -> String {
+    format!("timed out: {who} did not answer in {patience:?}")
 }
 
 /// The header of the proxy's answer.

@@ -33,8 +33,7 @@ pub fn start(service: &Arc<Service>, stream: TcpStream, source: SocketAddr, list
     let (Ok(Some(dial)), Ok(_)) = (dial, stream.peer_addr()) else { return };
 
     let (destination, Caller { pid, uid, name: process }) = (dial.destination.into(), dial.caller);
-    let range = sandbox.view.borrow().rules.effective.dns.synthetic_range;
-    let synthetic = matches!(destination, SocketAddr::V4(v4) if range.contains(v4.ip()));
+    let synthetic = sandbox.view.borrow().is_synthetic(SocketAddr::ip(&destination));
     let name = sandbox.names.lock().name_of(destination.ip());
     let record =
         Record { pid, uid, process, source, listener, destination, name, synthetic, stream: None };
@@ -69,12 +68,14 @@ pub fn resume(service: &Arc<Service>, Parked { record, sockets }: Parked) -> io:
 fn spawn(mut connection: Connection, sockets: Sockets, permits: (Permit, Permit)) {
     let service = Arc::clone(&connection.service);
     let (stop, mut sockets) = (service.stop.clone(), Some(sockets));
+    service.sandbox.show_relayed();
     service.spawn_heeding_stop(async move {
         let stopped = stop.run_until_cancelled(run(&mut connection, &mut sockets)).await.is_none();
         if let Some(sockets) = sockets.filter(|_| stopped) {
             connection.service.park(|| park(&connection, sockets));
         }
         drop(permits);
+        connection.service.sandbox.show_relayed();
         if !stopped {
             connection.service.spare.replace_taken(&connection.service.netns);
         }

@@ -7,11 +7,10 @@ use anyhow::{Context, Result, anyhow, ensure};
 use clap::Parser;
 use culvert_ebpf::Port;
 use tokio::runtime::Builder;
-use tokio::sync::mpsc;
 
 use super::{Cell, Private};
 use crate::controller::{Controller, Setup, Timing};
-use crate::datapath::{self, Datapath};
+use crate::datapath::Datapath;
 use crate::events::{self, Events};
 use crate::lanes::Lanes;
 use crate::limits::Limits;
@@ -53,24 +52,14 @@ pub fn enforce<T: Send + 'static>(
     feed.sender().send(Update::Policies { origin: Origin::Files, policies, errors: 0 })?;
     feed.sender().send(Update::Synced)?;
 
-    let (metrics, (nudges, mut nudged)) = (Arc::new(Metrics::new()?), mpsc::unbounded_channel());
-    let node = Arc::new(Node {
-        maps: Arc::clone(&datapath.maps),
-        limits,
-        events: Events::start(std::io::sink(), metrics.events_blocked.clone(), Default::default())?,
-        metrics,
-        lanes: Lanes::start()?,
-        connections: Default::default(),
-        connection_budget: crate::daemon::connection_budget()?,
-        buffered: Default::default(),
-        sandboxes: Default::default(),
-        estate: Default::default(),
-        nudges,
-    });
+    let (metrics, budget) = (Arc::new(Metrics::new()?), crate::daemon::connection_budget()?);
+    let events =
+        Events::start(std::io::sink(), metrics.events_blocked.clone(), Default::default())?;
+    let (node, mut nudged) =
+        Node::new(&datapath.maps, limits, events, metrics, Lanes::start()?, budget);
     let (state, overview) = (Private::new(c"tmpfs")?, Arc::<Overview>::default());
     let reader = events::kernel::read(Arc::clone(&node), datapath.events()?);
     let reader = node.lanes.background.spawn(reader);
-    let pins = datapath.pins.clone();
 
     Builder::new_current_thread().enable_all().build()?.block_on(async {
         let mut controller = Controller::new(Setup {
@@ -94,7 +83,6 @@ pub fn enforce<T: Send + 'static>(
         };
         reader.abort();
         let _ = reader.await;
-        events::kernel::drain(&node, datapath::events(&pins)?);
         result
     })
 }

@@ -14,7 +14,7 @@ use crate::words::{blank, copy};
 use crate::{PASS, REFUSE, maps, report, rules};
 
 pub const LOOPBACK: u32 = 1;
-const ETH_P_IP: u32 = 0x0800_u16.to_be() as u32;
+pub const ETH_P_IP: u32 = 0x0800_u16.to_be() as u32;
 const SOCK_RAW: u32 = 3;
 const TCP_LISTEN: u32 = 10;
 

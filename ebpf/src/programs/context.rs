@@ -17,6 +17,13 @@ pub fn afresh<T>(mut pointer: *mut T) -> *mut T {
     pointer
 }
 
+/// Hides a number's origin from the optimiser, which must then check and use this very register.
+/// The verifier does not follow bounds from one copy of a number to another.
+#[inline(always)]
+pub fn plain(number: u64) -> u64 {
+    afresh(ptr::without_provenance_mut::<u8>(number as usize)).addr() as u64
+}
+
 /// Reads a field of a context. The verifier wants each access as one load at a fixed offset, which
 /// the optimiser would otherwise merge, narrow or move behind a computed pointer.
 macro_rules! field {

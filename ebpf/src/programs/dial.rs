@@ -10,7 +10,7 @@ use culvert_ebpf::{
 
 use crate::context::{self, Call};
 use crate::words::{blank, copy};
-use crate::{PASS, REFUSE, maps, process, report, rules};
+use crate::{PASS, REFUSE, maps, process, report, rules, tunnel};
 
 #[cgroup_sock_addr(connect4)]
 pub fn connect4(context: SockAddrContext) -> i32 {
@@ -158,7 +158,8 @@ fn judge(config: &Config, event: &mut Event) -> Outcome {
     Outcome::Deny
 }
 
-/// Sends the call to the agent's listener. The agent counts it, since a name may change the verdict.
+/// Sends the call straight to the proxy if the kernel can open its tunnel, and otherwise to the
+/// agent's listener. It is counted later, once its name and the proxy's answer are known.
 #[inline(always)]
 fn redirect<const V6: bool, const CONNECT: bool>(
     config: &Config,
@@ -170,7 +171,7 @@ fn redirect<const V6: bool, const CONNECT: bool>(
     let tcp = CONNECT && event.protocol == TCP;
     // TCP stays on IPv4 where it can, because only such a caller can be shown to an IPv4 proxy.
     let v6 = V6 && !event.destination.address.is_v4() && (!tcp || needs_ipv6(call));
-    let via = match (v6, tcp) {
+    let mut via = match (v6, tcp) {
         (false, true) => Endpoint::new(Address::LOOPBACK_V4, ports.tcp4),
         (false, false) => Endpoint::new(Address::LOOPBACK_V4, ports.udp4),
         (true, true) => Endpoint::new(Address::LOOPBACK_V6, ports.tcp6),
@@ -181,7 +182,12 @@ fn redirect<const V6: bool, const CONNECT: bool>(
         (event.verdict, event.reason) = (verdict::DENY, reason::NOT_SERVED);
         return refuse(config, event);
     }
-    (flow.kind, flow.exempt, flow.via) = (kind::REDIRECTED, 0, via);
+    flow.kind = kind::REDIRECTED;
+    let for_proxy = tcp && !v6 && event.verdict == verdict::PROXY && event.rule == Match::NONE;
+    if for_proxy && tunnel::life::prepare(config, call, event) {
+        (flow.kind, via) = (kind::TUNNELLED, config.proxy.address);
+    }
+    (flow.exempt, flow.via) = (0, via);
     copy(&mut flow.caller, &event.caller);
     copy(&mut flow.dialled, &event.destination);
     call.rewrite(&via);

@@ -25,6 +25,7 @@ mod process;
 mod report;
 mod rules;
 mod tcp;
+mod tunnel;
 mod watch;
 mod witness;
 mod words;

@@ -3,7 +3,7 @@
 use core::ptr;
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, bpf_map_type, bpf_sock};
-use aya_ebpf::btf_maps::{Array, LruHashMap, RingBuf, SkStorage};
+use aya_ebpf::btf_maps::{Array, LruHashMap, RingBuf};
 use aya_ebpf::cty::c_void;
 use aya_ebpf::helpers::generated::{
     bpf_get_local_storage, bpf_map_delete_elem, bpf_map_lookup_elem, bpf_map_update_elem,
@@ -11,9 +11,12 @@ use aya_ebpf::helpers::generated::{
 };
 use aya_ebpf::macros::btf_map;
 use culvert_ebpf::{
-    AddressKey, Config, Counters, Dial, DialKey, Event, Flow, MAX_POSTS, MAX_RULE_ENTRIES,
-    MAX_SANDBOXES, MAX_SIGHTINGS, Match, Node, PortKey, Post, Sighting,
+    AddressKey, Config, Counters, Dial, DialKey, Event, Exact, ExactKey, Farewell, Flow, Host,
+    HostKey, MAX_EXACT, MAX_HOSTS, MAX_POSTS, MAX_RULE_ENTRIES, MAX_SANDBOXES, MAX_SIGHTINGS,
+    Match, Node, PortKey, Post, Sighting, Tunnel,
 };
+
+use crate::tunnel::Scratch;
 
 /// A BTF map definition, for keys that aya's own types cannot express.
 #[repr(C)]
@@ -65,6 +68,38 @@ impl Times {
     }
 }
 
+type Storage<V> = Raw<
+    i32,
+    V,
+    { bpf_map_type::BPF_MAP_TYPE_SK_STORAGE as usize },
+    0,
+    { BPF_F_NO_PREALLOC as usize },
+>;
+
+impl<V> Storage<V> {
+    #[inline(always)]
+    fn reach(&self, socket: *mut bpf_sock, create: u64) -> Option<&'static mut V> {
+        // SAFETY: the verifier checks `socket`. The value outlives the program, and any bits are
+        // valid in it, so a write from another CPU can only make a comparison fail.
+        unsafe {
+            bpf_sk_storage_get(handle(self), socket.cast(), ptr::null_mut(), create)
+                .cast::<V>()
+                .as_mut()
+        }
+    }
+
+    #[inline(always)]
+    pub fn of(&self, socket: *mut bpf_sock) -> Option<&'static mut V> {
+        self.reach(socket, 0)
+    }
+
+    /// `None` when the kernel is out of memory.
+    #[inline(always)]
+    pub fn of_or_new(&self, socket: *mut bpf_sock) -> Option<&'static mut V> {
+        self.reach(socket, 1)
+    }
+}
+
 type Trie<K, V> = Raw<
     K,
     V,
@@ -84,13 +119,42 @@ static CONFIGS: Raw<
 > = Raw::new();
 
 #[btf_map]
-static FLOWS: SkStorage<Flow> = SkStorage::new();
+static FLOWS: Storage<Flow> = Raw::new();
+
+#[btf_map]
+pub static TUNNELS: Storage<Tunnel> = Raw::new();
+
+#[btf_map]
+pub static FAREWELLS: Storage<Farewell> = Raw::new();
+
+#[btf_map]
+pub static HOSTS: Raw<
+    HostKey,
+    Host,
+    { bpf_map_type::BPF_MAP_TYPE_LRU_HASH as usize },
+    MAX_HOSTS,
+    0,
+> = Raw::new();
+
+/// It holds nothing between packets, so it is not pinned.
+#[btf_map]
+static SCRATCH: Raw<u32, Scratch, { bpf_map_type::BPF_MAP_TYPE_PERCPU_ARRAY as usize }, 1, 0> =
+    Raw::new();
 
 #[btf_map]
 pub static ADDRESSES: Trie<AddressKey, Node> = Raw::new();
 
 #[btf_map]
 pub static PORTS: Trie<PortKey, Match> = Raw::new();
+
+#[btf_map]
+pub static EXACT: Raw<
+    ExactKey,
+    Exact,
+    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
+    MAX_EXACT,
+    { BPF_F_NO_PREALLOC as usize },
+> = Raw::new();
 
 /// An entry lasts from the SYN until the relay accepts. Those that nobody accepts age out.
 #[btf_map]
@@ -133,23 +197,22 @@ pub fn config() -> &'static mut Config {
 }
 
 #[inline(always)]
-fn storage(socket: *mut bpf_sock, create: u64) -> Option<&'static mut Flow> {
-    // SAFETY: the verifier checks `socket`. The value outlives the program, and any bits are valid
-    // in it, so a write from another CPU can only make a comparison fail.
-    unsafe {
-        bpf_sk_storage_get(handle(&FLOWS), socket.cast(), ptr::null_mut(), create)
-            .cast::<Flow>()
-            .as_mut()
-    }
-}
-
-#[inline(always)]
 pub fn flow(socket: *mut bpf_sock) -> Option<&'static mut Flow> {
-    storage(socket, 0)
+    FLOWS.of(socket)
 }
 
-/// `None` when the kernel is out of memory.
 #[inline(always)]
 pub fn flow_or_new(socket: *mut bpf_sock) -> Option<&'static mut Flow> {
-    storage(socket, 1)
+    FLOWS.of_or_new(socket)
+}
+
+/// This processor's. Only for the program on loopback, which nothing interrupts with itself.
+#[inline(always)]
+pub fn scratch() -> Option<&'static mut Scratch> {
+    // SAFETY: an array's values are never freed, and any bits are valid in them.
+    unsafe {
+        bpf_map_lookup_elem(handle(&SCRATCH), ptr::from_ref(&0_u32).cast())
+            .cast::<Scratch>()
+            .as_mut()
+    }
 }

@@ -2,45 +2,58 @@
 
 use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_ringbuf_output};
-use culvert_ebpf::{Config, Counter, Counters, EVENT_RATE, Event, TCP, UDP, flag, verdict};
+use bytemuck::Pod;
+use culvert_ebpf::{Config, Counter, Counters, EVENT_RATE, Event, TCP, Tunnel, UDP, flag, verdict};
 
 use crate::maps::{COUNTERS, EVENTS, handle};
 
 #[inline(always)]
-fn bump(value: *mut u64) {
+fn bump(value: *mut u64, amount: u64) {
     // SAFETY: `value` is an aligned word in a map. The target has no `fetch_add`, and this older
     // instruction runs on every architecture.
-    unsafe { core::arch::asm!("lock *(u64 *)({0} + 0) += {1}", in(reg) value, in(reg) 1_u64) };
+    unsafe { core::arch::asm!("lock *(u64 *)({0} + 0) += {1}", in(reg) value, in(reg) amount) };
 }
 
 #[inline(always)]
-fn counters(config: &Config) -> Option<&'static mut Counters> {
+fn counters(slot: u32) -> Option<&'static mut Counters> {
     // SAFETY: an array's values are never freed, and any bits are valid in them.
-    COUNTERS.get_ptr_mut(config.slot).map(|counters| unsafe { &mut *counters })
+    COUNTERS.get_ptr_mut(slot).map(|counters| unsafe { &mut *counters })
 }
 
 #[inline(always)]
 pub fn count(config: &Config, counter: Counter) {
-    if let Some(value) = counters(config).and_then(|all| all.values.get_mut(counter as usize)) {
-        bump(value);
+    add(config.slot, counter, 1);
+}
+
+#[inline(always)]
+pub fn add(slot: u32, counter: Counter, amount: u64) {
+    if amount != 0
+        && let Some(value) = counters(slot).and_then(|all| all.values.get_mut(counter as usize))
+    {
+        bump(value, amount);
     }
+}
+
+#[inline(always)]
+pub fn read(slot: u32, counter: Counter) -> u64 {
+    counters(slot).map_or(0, |all| all.values[counter as usize])
 }
 
 /// Whether the sandbox may raise another event this second. CPUs that race here can each let one
 /// more through, which costs less than a lock.
 #[inline(always)]
-pub fn within_rate(config: &Config) -> bool {
-    let Some(counters) = counters(config) else { return false };
+pub fn within_rate(slot: u32, weight: u64) -> bool {
+    let Some(counters) = counters(slot) else { return false };
     // SAFETY: the helper has no preconditions.
     let second = unsafe { bpf_ktime_get_ns() } / 1_000_000_000;
     if counters.window != second {
         (counters.window, counters.events) = (second, 0);
     }
     if counters.events >= EVENT_RATE {
-        bump(&raw mut counters.values[Counter::EventsOverRate as usize]);
+        bump(&raw mut counters.values[Counter::EventsOverRate as usize], 1);
         return false;
     }
-    counters.events += 1;
+    counters.events += weight;
     true
 }
 
@@ -60,18 +73,27 @@ pub fn decision(config: &Config, event: &mut Event) {
         _ => Counter::OtherDeny,
     };
     let index = counter as usize + if audit { Counter::AuditTcpProxy as usize } else { 0 };
-    if let Some(value) = counters(config).and_then(|all| all.values.get_mut(index)) {
-        bump(value);
+    if let Some(value) = counters(config.slot).and_then(|all| all.values.get_mut(index)) {
+        bump(value, 1);
     }
-    if !within_rate(config) {
-        return;
+    let is_refusal = event.verdict == verdict::DENY;
+    send(config.slot, event, is_refusal);
+}
+
+/// False if the record is dropped. Waking the agent costs more than the rest of a hook, so only what
+/// may need it to act is `urgent`. The rest waits for its next round.
+#[inline(always)]
+pub fn send<T: Pod>(slot: u32, record: &mut T, urgent: bool) -> bool {
+    // Sandboxes share the buffer, so a long record uses up more of the rate.
+    if !within_rate(slot, size_of::<T>().div_ceil(size_of::<Tunnel>()) as u64) {
+        return false;
     }
-    // Waking the agent costs more than the rest of the hook, so traffic that goes through leaves
-    // its event for the agent's next round. A refusal may need the agent to act.
-    let wake = if event.verdict == verdict::DENY { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP };
-    let (data, size) = (core::ptr::from_mut(event).cast(), size_of::<Event>() as u64);
+    let wake = if urgent { BPF_RB_FORCE_WAKEUP } else { BPF_RB_NO_WAKEUP };
+    let (data, size) = (core::ptr::from_mut(record).cast(), size_of::<T>() as u64);
     // SAFETY: `data` points to `size` initialised bytes.
-    if unsafe { bpf_ringbuf_output(handle(&EVENTS), data, size, wake.into()) } != 0 {
-        count(config, Counter::EventsOverflowed);
+    let is_sent = unsafe { bpf_ringbuf_output(handle(&EVENTS), data, size, wake.into()) } == 0;
+    if !is_sent {
+        add(slot, Counter::EventsOverflowed, 1);
     }
+    is_sent
 }

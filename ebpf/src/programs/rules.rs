@@ -1,28 +1,38 @@
 //! The one rule look-up, for every hook and both families.
 
 use culvert_ebpf::{
-    ANY_UID, AddressKey, Config, Endpoint, MAX_NESTING, MAX_OWN_ADDRESSES, MAX_UID_RANGES, Match,
-    PortKey,
+    ANY_UID, AddressKey, Config, Endpoint, ExactKey, MAX_NESTING, MAX_OWN_ADDRESSES,
+    MAX_UID_RANGES, Match, PortKey,
 };
 
-use crate::maps::{ADDRESSES, PORTS};
+use crate::maps::{ADDRESSES, EXACT, PORTS};
 
 /// The rule that decides on a destination, for a caller with this host UID.
 #[inline(always)]
 pub fn lookup(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> Match {
-    let uid = container_uid(config, host_uid);
     // A synthetic address stands for a name, so only the rules for any address apply to it.
-    let prefix = if config.is_synthetic(&to.address) { 0 } else { 128 };
-    let mut address = AddressKey::new(config.ruleset, &to.address, prefix);
+    let mut prefix = if config.is_synthetic(&to.address) { 0 } else { 128 };
+    let mut best = Match::NONE.0;
+    let (ruleset, protocol) = (config.ruleset, protocol.into());
+    if prefix != 0
+        && let Some(exact) =
+            EXACT.get(&ExactKey { ruleset, address: to.address, protocol, port: to.port })
+    {
+        if exact.parent == 0 {
+            return exact.found;
+        }
+        (best, prefix) = (exact.found.0, exact.parent.wrapping_sub(AddressKey::HEAD));
+    }
+    let uid = container_uid(config, host_uid);
+    let mut address = AddressKey::new(ruleset, &to.address, prefix);
     let mut port = PortKey {
         bits: PortKey::HEAD + 16,
-        ruleset: config.ruleset,
+        ruleset,
         node: 0,
         uid: ANY_UID,
-        protocol: protocol.into(),
+        protocol,
         port: to.port,
     };
-    let mut best = Match::NONE.0;
     for _ in 0..MAX_NESTING {
         let Some(node) = ADDRESSES.get(&address) else { break };
         (port.node, port.uid) = (node.id, ANY_UID);
@@ -75,7 +85,7 @@ pub fn stays_inside(config: &Config, to: &Endpoint) -> bool {
 /// Reads `count` afresh at each turn of a loop. The optimiser would otherwise fold it and the loop's
 /// constant bound into one countdown, whose end Linux 6.1's verifier cannot see.
 #[inline(always)]
-fn is_past(index: usize, count: &u32) -> bool {
+pub fn is_past(index: usize, count: &u32) -> bool {
     // SAFETY: a reference is valid to read.
     index as u32 >= unsafe { core::ptr::read_volatile(count) }
 }

@@ -24,7 +24,7 @@ pub fn watch_dns(context: SkBuffContext) -> i32 {
         return PASS;
     }
     let config = maps::config();
-    if !report::within_rate(config) {
+    if !report::within_rate(config.slot, 1) {
         return PASS;
     }
     let start = u32::from(packet.transport) + UDP_HEADER;

@@ -121,7 +121,7 @@ fn handshakes_and_questions_past_their_limits_are_refused_at_once() -> Result<()
 
 #[test]
 fn one_sandbox_cannot_take_the_agents_last_descriptors() -> Result<()> {
-    let (lab, [hostile, quiet], mut agent) = neighbours("--max-connections 100000")?;
+    let (lab, [hostile, quiet], mut agent) = neighbours("--relay-only --max-connections 100000")?;
     agent.kill()?;
     let (command, mut capped) = (agent.twin().command()?, lab.on_node("prlimit")?);
     capped.arg("--nofile=400").arg(command.get_program()).args(command.get_args());
@@ -152,7 +152,7 @@ fn queued_in_agent(agent: &Agent, sandbox: &Container) -> Result<u64> {
 #[test]
 fn streams_that_are_never_read_cannot_fill_the_agents_memory() -> Result<()> {
     const BUFFERED: &str = "culvert_relay_buffered_bytes";
-    let (_lab, [hostile, quiet], agent) = neighbours("--max-buffered 8")?;
+    let (_lab, [hostile, quiet], agent) = neighbours("--relay-only --max-buffered 8")?;
     let mut probe = hostile.probe()?;
     (0..60).try_for_each(|_| probe.tcp(ORIGIN.v4(SOURCE))?.call("keep").map(drop))?;
     beside(&quiet, &agent, || {

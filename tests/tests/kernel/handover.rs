@@ -150,7 +150,9 @@ fn the_old_agent_leaves_the_port_to_the_new_one_and_resumes_when_that_ends() -> 
 
 #[test]
 fn a_successor_that_dies_half_way_costs_nothing() -> Result<()> {
-    let (lab, sandbox, mut agent) = enforced(&[])?;
+    let (lab, sandbox) = unprotected()?;
+    let mut agent = lab.agent(&rules(&[])).args(&["--relay-only"]).start()?;
+    agent.wait_for_proxy(&sandbox)?;
     let mut download = stalled_download(&lab, &sandbox)?;
     say_hello(&lab, 1)?.read_exact(&mut [0; 200])?;
     agent.wait_for_log("the handover failed", 1)?;

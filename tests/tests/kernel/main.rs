@@ -30,4 +30,5 @@ mod run;
 mod sockets;
 mod streams;
 mod support;
+mod tunnels;
 mod unfit;

@@ -16,6 +16,8 @@
 //! | `forbidden.test` | 403 |
 //! | `inference.local` | 200, and a greeting in the same write |
 //! | `trickle.proxy.test` | the same, a byte at a time |
+//! | `wordy.proxy.test` | the same, with a header of 2,000 bytes |
+//! | `eager.proxy.test` | 200, and 20,000 bytes of the lab's pattern in the same write |
 //! | `silent.proxy.test` | none, ever |
 //! | `closing.proxy.test` | closes |
 //! | `nonsense.proxy.test` | bytes that are not HTTP |
@@ -98,6 +100,15 @@ fn serve(mut client: &TcpStream, options: &Options) -> Result<()> {
     match target.rsplit_once(':').context("no port")?.0 {
         "inference.local" => client.write_all(greeting.as_bytes())?,
         "trickle.proxy.test" => trickle(client, &greeting)?,
+        "wordy.proxy.test" => {
+            let padded = format!("\r\nVia: {}\r\n\r\n", "x".repeat(2000));
+            client.write_all(greeting.replace("\r\n\r\n", &padded).as_bytes())?;
+        }
+        "eager.proxy.test" => {
+            let mut bytes = Vec::from(ESTABLISHED);
+            culvert_tests::pattern::write(&mut bytes, 20_000, drop)?;
+            client.write_all(&bytes)?;
+        }
         "silent.proxy.test" => drop(io::copy(&mut client, &mut io::sink())?),
         "closing.proxy.test" => {}
         "nonsense.proxy.test" => client.write_all(b"\x00\xff\x1b[2J220 not HTTP\r\n\r\n")?,

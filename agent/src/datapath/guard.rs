@@ -3,20 +3,15 @@
 //! A post is in the map before its programs are attached, and until they are detached. So the map
 //! lists all that an earlier agent may have left, classic filters too, which have no pin.
 
-mod line;
-
 use std::collections::{BTreeMap, HashSet};
-use std::os::fd::AsFd;
 use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
-use aya::programs::SchedClassifier;
 use culvert_ebpf::{Config, MAX_POSTS, MAX_SIGHTINGS, Post, Sighting, flag};
 
-use line::{Line, Part, Program};
-
 use super::Pins;
+use super::line::{self, Line, Part, Program};
 use super::sys::Map;
 use crate::host::cgroup::CgroupId;
 use crate::host::netns::Netns;
@@ -45,17 +40,7 @@ struct Standing {
 
 impl Guards {
     pub(super) fn load(ebpf: &mut Ebpf, pins: Pins) -> Result<Self> {
-        let mut load = |part: Part| -> Result<Program> {
-            let program =
-                ebpf.program_mut(part.name()).context("the object has no such program")?;
-            let program: &mut SchedClassifier = program.try_into()?;
-            program.load()?;
-            let fd = program.fd()?.as_fd().try_clone_to_owned()?;
-            Ok(Program { part, fd, id: program.info()?.id() })
-        };
-        let programs = Part::ALL.map(|part| {
-            load(part).with_context(|| format!("the kernel refused the program `{}`", part.name()))
-        });
+        let programs = Part::GUARD.map(|part| Program::load(ebpf, part));
         Ok(Self {
             programs: programs.into_iter().collect::<Result<_>>()?,
             tcx: line::has_tcx() && std::env::var_os(FORCE_CLASSIC).is_none(),
@@ -197,7 +182,7 @@ fn line(pins: &Pins, post: Post, ingress: bool, tcx: bool) -> Line {
 
 /// `classic`: look for filters as well as for links.
 fn detach(pins: &Pins, post: Post, classic: bool) -> io::Result<()> {
-    let clear = |line: Line| Part::ALL.into_iter().try_for_each(|part| line.remove(part));
+    let clear = |line: Line| Part::GUARD.into_iter().try_for_each(|part| line.remove(part));
     clear(line(pins, post, true, true))?;
     let Some(netns) = classic.then(|| Netns::find(post.netns)).flatten() else { return Ok(()) };
     netns

@@ -6,6 +6,9 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::PathBuf;
 
+use anyhow::{Context, Result};
+use aya::Ebpf;
+use aya::programs::SchedClassifier;
 use aya_obj::generated::bpf_attach_type::{self, BPF_TCX_EGRESS, BPF_TCX_INGRESS};
 use bytemuck::{Pod, Zeroable};
 
@@ -22,23 +25,25 @@ const TCA_BPF_FLAGS: u16 = 8;
 const TCA_BPF_ID: u16 = 11;
 const DIRECT_ACTION: u32 = 1;
 
-/// One of the guard's programs. The numbers are their classic filters' handles.
+/// A program for an interface. The numbers are their classic filters' handles.
 #[derive(Clone, Copy, Debug)]
 #[repr(u32)]
 pub enum Part {
     Guard = 0xc017_0001,
     StandIn = 0xc017_0002,
     Witness = 0xc017_0003,
+    Tunnel = 0xc017_0004,
 }
 
 impl Part {
-    pub const ALL: [Self; 3] = [Self::Guard, Self::StandIn, Self::Witness];
+    pub const GUARD: [Self; 3] = [Self::Guard, Self::StandIn, Self::Witness];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Guard => "guard",
             Self::StandIn => "stand_in",
             Self::Witness => "witness",
+            Self::Tunnel => "tunnel",
         }
     }
 }
@@ -47,6 +52,20 @@ pub struct Program {
     pub part: Part,
     pub fd: OwnedFd,
     pub id: u32,
+}
+
+impl Program {
+    pub fn load(ebpf: &mut Ebpf, part: Part) -> Result<Self> {
+        let mut load = || -> Result<Self> {
+            let program =
+                ebpf.program_mut(part.name()).context("the object has no such program")?;
+            let program: &mut SchedClassifier = program.try_into()?;
+            program.load()?;
+            let fd = program.fd()?.as_fd().try_clone_to_owned()?;
+            Ok(Self { part, fd, id: program.info()?.id() })
+        };
+        load().with_context(|| format!("the kernel refused the program `{}`", part.name()))
+    }
 }
 
 /// `struct tcmsg`

@@ -1,0 +1,210 @@
+//! Reading and rewriting a TCP segment on loopback, over IPv4.
+
+use core::ptr;
+
+use aya_ebpf::bindings::{__sk_buff, BPF_CSUM_LEVEL_INC, bpf_sock};
+use aya_ebpf::helpers::generated::{
+    bpf_csum_level, bpf_l3_csum_replace, bpf_sk_lookup_tcp, bpf_skb_change_tail,
+    bpf_skb_load_bytes, bpf_skb_store_bytes,
+};
+use bytemuck::{Pod, Zeroable};
+use culvert_ebpf::TCP;
+
+use crate::backstop::ETH_P_IP;
+use crate::context::field;
+use crate::packet::load;
+use crate::process::obscure;
+use crate::words::blank;
+
+pub const FIN: u8 = 1;
+pub const SYN: u8 = 2;
+pub const RST: u8 = 4;
+pub const ACK: u8 = 16;
+
+/// Where the IP header begins.
+const NETWORK: u32 = 14;
+/// The word with which Linux begins each of these options. A SACK's length is left out.
+const TIMESTAMPS: u32 = 0x0101_080a;
+const SACK: u32 = 0x0001_0105;
+
+/// The first three words are the tuple that a look-up takes, and the next four follow the ports in
+/// the packet. All of those are in network order.
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+pub struct Segment {
+    addresses: [u32; 2],
+    pub ports: u32,
+    numbers: [u32; 2],
+    /// The header's length, the flags and the window.
+    control: [u8; 4],
+    /// Where the TCP header begins, and the payload.
+    transport: u32,
+    payload: u32,
+    /// Of the payload.
+    pub length: u32,
+    ip_length: u32,
+}
+
+impl Segment {
+    /// False unless it is a whole TCP segment.
+    #[inline(always)]
+    pub fn read(&mut self, skb: *mut __sk_buff) -> bool {
+        const FRAGMENT: u32 = 0x3fff;
+        blank!(ip: [u32; 5]);
+        if field!(skb, protocol) != ETH_P_IP || !load(skb, NETWORK, ip) {
+            return false;
+        }
+        if ip[2].to_ne_bytes()[1] != TCP || u32::from_be(ip[1]) & FRAGMENT != 0 {
+            return false;
+        }
+        self.addresses = [ip[3], ip[4]];
+        self.ip_length = u32::from_be(ip[0]) & 0xffff;
+        self.transport = NETWORK + u32::from(ip[0].to_ne_bytes()[0] & 0xf) * 4;
+        let words: &mut [u32; 10] = bytemuck::cast_mut(self);
+        let (transport, into) = (words[6], words[2..].as_mut_ptr());
+        // SAFETY: the helper checks the packet's bounds, and four words lie behind `into`.
+        if unsafe { bpf_skb_load_bytes(skb.cast(), transport, into.cast(), 16) } != 0 {
+            return false;
+        }
+        self.payload = self.transport + u32::from(self.control[0] >> 4) * 4;
+        let length = field!(skb, len);
+        self.length = length.wrapping_sub(self.payload);
+        length >= self.payload
+    }
+
+    /// The socket that it is for, which the caller must release. That may be a listener, or null.
+    #[inline(always)]
+    pub fn receiver(&self, skb: *mut __sk_buff) -> *mut bpf_sock {
+        const CURRENT_NETNS: u64 = u64::MAX;
+        let tuple = ptr::from_ref(self).cast_mut().cast();
+        // SAFETY: the helper only reads the tuple.
+        unsafe { bpf_sk_lookup_tcp(skb.cast(), tuple, 12, CURRENT_NETNS, 0) }
+    }
+
+    #[inline(always)]
+    pub fn sequence(&self) -> u32 {
+        u32::from_be(self.numbers[0])
+    }
+
+    #[inline(always)]
+    pub fn acknowledged(&self) -> u32 {
+        u32::from_be(self.numbers[1])
+    }
+
+    #[inline(always)]
+    pub fn flags(&self) -> u8 {
+        self.control[1]
+    }
+
+    #[inline(always)]
+    pub fn has(&self, flags: u8) -> bool {
+        self.flags() & flags != 0
+    }
+
+    #[inline(always)]
+    pub fn window(&self) -> u16 {
+        u16::from_be_bytes([self.control[2], self.control[3]])
+    }
+
+    #[inline(always)]
+    pub fn set_sequence(&mut self, skb: *mut __sk_buff, number: u32) {
+        self.numbers[0] = number.to_be();
+        edit(skb, self.transport + 4, self.numbers[0]);
+    }
+
+    #[inline(always)]
+    pub fn set_acknowledged(&mut self, skb: *mut __sk_buff, number: u32) {
+        self.numbers[1] = number.to_be();
+        edit(skb, self.transport + 8, self.numbers[1]);
+    }
+
+    #[inline(always)]
+    pub fn set_control(&mut self, skb: *mut __sk_buff, flags: u8, window: u16) {
+        let [high, low] = window.to_be_bytes();
+        self.control = [self.control[0], flags, high, low];
+        edit(skb, self.transport + 12, u32::from_ne_bytes(self.control));
+    }
+
+    /// Adds to the acknowledged number, and to the selective ones. Any that lie behind an option
+    /// other than the timestamps are missed, and the receiver ignores them as out of range.
+    #[inline(always)]
+    pub fn shift_acknowledgements(&mut self, skb: *mut __sk_buff, shift: u32) {
+        self.set_acknowledged(skb, self.acknowledged().wrapping_add(shift));
+        let word_at = |at| {
+            let mut word = 0_u32;
+            if at < self.payload && load(skb, at, &mut word) { u32::from_be(word) } else { 0 }
+        };
+        let mut at = self.transport + 20;
+        let mut option = word_at(at);
+        if option == TIMESTAMPS {
+            at += 12;
+            option = word_at(at);
+        }
+        if option >> 8 != SACK {
+            return;
+        }
+        let mut span = [at, at + (option & 0xff)];
+        obscure(&mut span);
+        for edge in 1..=8 {
+            let at = span[0] + 4 * edge;
+            let mut number = 0_u32;
+            if at >= span[1] || !load(skb, at, &mut number) {
+                break;
+            }
+            edit(skb, at, u32::from_be(number).wrapping_add(shift).to_be());
+        }
+    }
+
+    #[inline(always)]
+    pub fn resize(&mut self, skb: *mut __sk_buff, length: u32) -> bool {
+        let end = self.payload + length;
+        let (old, new) = ((self.ip_length as u16).to_be(), ((end - NETWORK) as u16).to_be());
+        (self.length, self.ip_length) = (length, end - NETWORK);
+        // SAFETY: the helpers check their bounds.
+        let resized = unsafe {
+            bpf_skb_change_tail(skb, end, 0) == 0
+                && bpf_l3_csum_replace(skb, NETWORK + 10, old.into(), new.into(), 2) == 0
+        };
+        resized && store(skb, NETWORK + 2, &new, 2)
+    }
+
+    /// Copies the first `length` bytes of `from` to a place in the payload.
+    #[inline(always)]
+    pub fn write<T>(&self, skb: *mut __sk_buff, at: u32, from: &T, length: u32) -> bool {
+        store(skb, self.payload + at, from, length)
+    }
+
+    /// Copies from a place in the payload to the first `length` bytes of `into`.
+    #[inline(always)]
+    pub fn copy<T: Pod>(&self, skb: *mut __sk_buff, at: u32, into: &mut T, length: u32) -> bool {
+        let Some(length) = within::<T>(length) else { return false };
+        let into = ptr::from_mut(into).cast();
+        // SAFETY: the helper checks the packet's bounds, and `into` has room.
+        unsafe { bpf_skb_load_bytes(skb.cast(), self.payload + at, into, length) == 0 }
+    }
+}
+
+/// A length that the verifier can see to be from 1 to the size of `T`.
+#[inline(always)]
+fn within<T>(length: u32) -> Option<u32> {
+    let less = crate::context::plain(u64::from(length).wrapping_sub(1));
+    (less < size_of::<T>() as u64).then(|| (crate::context::plain(less) + 1) as u32)
+}
+
+#[inline(always)]
+fn store<T>(skb: *mut __sk_buff, at: u32, from: &T, length: u32) -> bool {
+    let Some(length) = within::<T>(length) else { return false };
+    // SAFETY: the helper checks the packet's bounds, and `from` is long enough.
+    unsafe { bpf_skb_store_bytes(skb, at, ptr::from_ref(from).cast(), length, 0) == 0 }
+}
+
+/// Replaces a word of the TCP header. If that fails, the receiver finds the packet out of range.
+#[inline(always)]
+fn edit(skb: *mut __sk_buff, at: u32, word: u32) {
+    // SAFETY: the helpers check their bounds. A socket's packets have no checksum on loopback, and
+    // the second call excuses the few that the kernel writes without one's help.
+    unsafe {
+        bpf_skb_store_bytes(skb, at, (&raw const word).cast(), 4, 0);
+        bpf_csum_level(skb, BPF_CSUM_LEVEL_INC.into());
+    }
+}
