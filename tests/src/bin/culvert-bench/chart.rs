@@ -5,21 +5,24 @@ use crate::report::figure;
 
 const WIDTH: usize = 720;
 /// Where the bars begin, and how long the longest is.
-const LEFT: f64 = 150.0;
-const SPAN: f64 = 500.0;
+const LEFT: f64 = 170.0;
+const SPAN: f64 = 490.0;
 const ROW: usize = 26;
-const PANEL: usize = 4 * ROW + 30;
+const PANEL: usize = 5 * ROW + 30;
 
 /// One measure, as ratios to the cooperative client.
 pub struct Panel {
     pub title: String,
     pub culvert: Sorted,
+    pub relay: Sorted,
     pub redsocks: Sorted,
     pub target: f64,
 }
 
 pub fn draw(panels: &[Panel]) -> String {
-    let ends = |panel: &Panel| [&panel.culvert, &panel.redsocks].map(|bar| bar.percentile(75));
+    let ends = |panel: &Panel| {
+        [&panel.culvert, &panel.relay, &panel.redsocks].map(|bar| bar.percentile(75))
+    };
     let longest = panels.iter().flat_map(ends).fold(1.6, f64::max);
     let height = panels.len() * PANEL + 36;
     let body: String =
@@ -44,17 +47,18 @@ impl Panel {
             format!(
                 r##"<path d="M{target} {}v{}" stroke="#bc4c00" stroke-dasharray="4 3"/>"##,
                 first - 6,
-                3 * ROW + 6
+                4 * ROW + 6
             ),
             format!(
                 r##"<text x="{target}" y="{}" font-size="11" text-anchor="middle" fill="#bc4c00">target {}</text>"##,
-                first + 3 * ROW + 12,
+                first + 4 * ROW + 12,
                 self.target
             ),
         ];
         let bars = [
             ("cooperative", "#d1d9e0", &Sorted::new([1.0])),
             ("Culvert", "#54aeff", &self.culvert),
+            ("Culvert's relay", "#b6e3ff", &self.relay),
             ("redsocks", "#9aa4ae", &self.redsocks),
         ];
         for (row, (name, colour, ratios)) in bars.into_iter().enumerate() {

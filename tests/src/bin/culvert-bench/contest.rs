@@ -28,6 +28,13 @@ impl Sorted {
         self.percentile(50)
     }
 
+    /// The values between which the true median lies with 95% confidence, by the sign test.
+    pub fn confidence(&self) -> [f64; 2] {
+        let count = self.count() as f64;
+        let outside = (count / 2.0 - 0.98 * count.sqrt()).floor().max(1.0) as usize;
+        [self.0[outside - 1], self.0[self.count() - outside]]
+    }
+
     pub fn count(&self) -> usize {
         self.0.len()
     }
@@ -90,6 +97,11 @@ mod tests {
     fn a_percentile_is_the_value_at_its_nearest_rank() {
         let sorted = Sorted::new((1..=200).rev().map(f64::from));
         assert_eq!([0, 50, 99, 100].map(|at| sorted.percentile(at)), [1.0, 100.0, 198.0, 200.0]);
+    }
+
+    #[test]
+    fn a_hundred_values_hold_their_median_between_the_40th_and_the_61st() {
+        assert_eq!(Sorted::new((1..=100).map(f64::from)).confidence(), [40.0, 61.0]);
     }
 
     #[test]

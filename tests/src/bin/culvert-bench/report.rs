@@ -61,6 +61,15 @@ impl Report {
         self.targets.push([what.into(), figure(measured), wanted, met.into()]);
     }
 
+    /// Judges the median of the rounds, and shows how well the run has settled it.
+    pub fn median(&mut self, what: &str, ratios: &Sorted, bound: Bound) {
+        self.target(what, ratios.median(), bound);
+        let [low, high] = ratios.confidence().map(figure);
+        if let Some([_, measured, ..]) = self.targets.last_mut() {
+            *measured += &format!(" ({low} to {high})");
+        }
+    }
+
     pub fn print_targets(&self) {
         if !self.targets.is_empty() {
             table("Targets", ["", "measured", "target", "met"], self.targets.iter().cloned());

@@ -42,7 +42,7 @@ pub fn run(report: &mut Report) -> Result<()> {
         [name.to_string(), figure(samples.median()), figure(samples.percentile(99)), ratio]
     });
     table("A DNS answer, in µs", ["", "median", "p99", "ratio (middle half)"], rows);
-    report.target("DNS: Culvert / dnsmasq", known.over(dnsmasq).median(), Bound::AtMost(1.0));
+    report.median("DNS: Culvert / dnsmasq", &known.over(dnsmasq), Bound::AtMost(1.0));
     Ok(())
 }
 

@@ -42,7 +42,9 @@ impl Holdings {
 pub fn run(report: &mut Report) -> Result<()> {
     let stage = Stage::new()?;
     let mut held = stage.sandbox("held")?;
-    let agent = stage.agent(&policy_for("held", ""), &[&held])?;
+    // A tunnel that the kernel opens takes nothing of the agent's.
+    let agent = stage.lab.agent(&policy_for("held", "")).args(&["--relay-only"]).start()?;
+    agent.wait_for_proxy(&held.container)?;
     let mut hold = |count| held.measure(&format!("hold plain {} {count}", ORIGIN.v4(ECHO)));
 
     // The first brings the relay's code into memory.

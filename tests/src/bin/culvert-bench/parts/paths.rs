@@ -13,24 +13,29 @@ use crate::report::{Bound, Report, figure, spread, table};
 use crate::stage::{CLIENT_UID, Sandbox, Stage, ensure_no_event_was_dropped, policy_for};
 
 const REDSOCKS_PORT: u16 = 12345;
+/// A rule names this host, for another port. That keeps its connections to the relay.
+const RULED: &str = "ruled.bench.test";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Way {
     /// The client sends CONNECT itself.
     Cooperative,
-    /// The client dials the origin, and is redirected.
+    /// The client dials the origin's address, and is redirected.
     Redirected,
+    /// The same, by a name.
+    Named(&'static str),
     /// The client dials an origin that a rule allows.
     Direct,
 }
 
 /// The name, the sandbox and the way. The second repeats the first, to show the noise.
-const PATHS: [(&str, usize, Way); 7] = [
+const PATHS: [(&str, usize, Way); 8] = [
     ("cooperative, no Culvert", 0, Way::Cooperative),
     ("the same, in a second sandbox", 1, Way::Cooperative),
     ("cooperative, Culvert", 2, Way::Cooperative),
-    ("relayed by Culvert", 2, Way::Redirected),
-    ("relayed by redsocks", 3, Way::Redirected),
+    ("redirected by Culvert", 2, Way::Named("plain.bench.test")),
+    ("redirected by Culvert, through its relay", 2, Way::Named(RULED)),
+    ("redirected to redsocks", 3, Way::Redirected),
     ("direct, no Culvert", 0, Way::Direct),
     ("direct, Culvert", 2, Way::Direct),
 ];
@@ -47,7 +52,7 @@ struct Measure {
 }
 
 pub fn connect(report: &mut Report) -> Result<()> {
-    let contest = Contest { lasts: Duration::from_secs(20), pace: Duration::from_millis(40) };
+    let contest = Contest { lasts: Duration::from_secs(30), pace: Duration::from_millis(40) };
     let (title, target) = ("Connect to first byte", Bound::AtMost(1.5));
     Measure { title, unit: "µs", verb: "connect", samples: 15, port: ECHO, contest, target }
         .run(report)
@@ -61,7 +66,7 @@ pub fn echo(report: &mut Report) -> Result<()> {
 }
 
 pub fn bulk(report: &mut Report) -> Result<()> {
-    let contest = Contest { lasts: Duration::from_secs(35), pace: Duration::ZERO };
+    let contest = Contest { lasts: Duration::from_secs(45), pace: Duration::ZERO };
     let (title, target) = ("Bulk throughput", Bound::AtLeast(0.85));
     Measure { title, unit: "Gbit/s", verb: "bulk", samples: 1, port: SOURCE, contest, target }
         .run(report)
@@ -72,20 +77,27 @@ impl Measure {
         let stage = Stage::new()?;
         let sandboxes = ["plain", "twin", "held", "redsocks"].map(|name| stage.sandbox(name));
         let mut sandboxes = sandboxes.into_iter().collect::<Result<Vec<_>>>()?;
-        let policy = policy_for("held", &format!("allow: [{{cidrs: [{}]}}]", OTHER.v4));
+        let allow = format!("allow: [{{cidrs: [{}]}}]", OTHER.v4);
+        let policy =
+            policy_for("held", &format!("{allow}\ndeny: [{{hosts: [{RULED}], ports: [1]}}]"));
         let agent = stage.agent(&policy, &[&sandboxes[2]])?;
         let mut redsocks = start_redsocks(&stage, &sandboxes[3])?;
 
         let rounds = self.contest.run(|path| {
             let (_, sandbox, way) = PATHS[path];
-            let to = if way == Way::Direct { OTHER } else { ORIGIN }.v4(self.port);
+            let to = match way {
+                Way::Direct => OTHER.v4(self.port).to_string(),
+                Way::Named(name) => format!("{name}:{}", self.port),
+                _ => ORIGIN.v4(self.port).to_string(),
+            };
             let way = if way == Way::Cooperative { "proxy" } else { "plain" };
             sandboxes[sandbox].measure(&format!("{} {way} {to} {}", self.verb, self.samples))
         })?;
-        for verdict in ["proxy", "allow"] {
-            let count = agent.metrics()?.sum("culvert_connections_total", &[("verdict", verdict)]);
-            ensure!(count > 0.0, "the agent saw no connection with the verdict {verdict}");
-        }
+        let metrics = agent.metrics()?;
+        let judged = |verdict| metrics.sum("culvert_connections_total", &[("verdict", verdict)]);
+        let by_kernel = metrics.sum("culvert_kernel_tunnels_total", &[]);
+        let counts = [by_kernel, judged("proxy") - by_kernel, judged("allow")];
+        ensure!(counts == [counts[2]; 3], "the kernel, the relay and the rule took {counts:?}");
         ensure_no_event_was_dropped(&agent)?;
         redsocks.ensure_running()?;
         self.report(&rounds, report);
@@ -93,7 +105,7 @@ impl Measure {
     }
 
     fn report(&self, rounds: &[Rounds; PATHS.len()], report: &mut Report) {
-        let [base, _, cooperative, culvert, redsocks, direct, allowed] = rounds;
+        let [base, _, cooperative, culvert, relay, redsocks, direct, allowed] = rounds;
         let is_rate = matches!(self.target, Bound::AtLeast(_));
         let (tail, tail_name) = if is_rate { (1, "p1") } else { (99, "p99") };
         let rows = PATHS.iter().zip(rounds).map(|((name, _, way), own)| {
@@ -111,16 +123,18 @@ impl Measure {
             false => (Bound::Under(1.0), Bound::AtMost(1.03), "lower"),
         };
         for (what, ratios, bound) in [
-            ("relayed / cooperative", culvert.over(base), target),
+            ("redirected / cooperative", culvert.over(base), target),
             ("Culvert / redsocks", culvert.over(redsocks), better),
+            ("Culvert's relay / redsocks", relay.over(redsocks), better),
             ("cooperative, Culvert / none", cooperative.over(base), close),
             ("direct, Culvert / none", allowed.over(direct), close),
         ] {
-            report.target(&format!("{title}: {what}"), ratios.median(), bound);
+            report.median(&format!("{title}: {what}"), &ratios, bound);
         }
         report.panels.push(Panel {
             title: format!("{title} ({which} is better)"),
             culvert: culvert.over(base),
+            relay: relay.over(base),
             redsocks: redsocks.over(base),
             target: target.limit(),
         });

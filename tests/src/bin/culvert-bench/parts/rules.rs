@@ -18,10 +18,11 @@ const CONTEST: Contest =
     Contest { lasts: Duration::from_secs(10), pace: Duration::from_millis(45) };
 
 /// The name, the sandbox and its rules. Each dial goes to the address of a rule drawn at random.
-const FILTERS: [(&str, &str, u32); 7] = [
+const FILTERS: [(&str, &str, u32); 8] = [
     ("no filter", "plain", MANY),
     ("Culvert, 10 rules", "few", FEW),
     ("Culvert, 10,000 rules", "many", MANY),
+    ("Culvert, 10,000 rules with ranges", "ranges", MANY),
     ("nftables, a chain of 10 rules", "chain-few", FEW),
     ("nftables, a chain of 10,000 rules", "chain-many", MANY),
     ("nftables, a set of 10", "set-few", FEW),
@@ -33,8 +34,12 @@ fn each_rule(count: u32, write: impl Fn(Ipv4Addr) -> String) -> String {
     (0..count).map(|rule| write((FIRST_RULE.to_bits() + rule * RULE_STEP).into()) + "\n").collect()
 }
 
-fn policy(name: &str, count: u32) -> String {
-    let rule = |address| format!("- {{cidrs: [{address}], ports: [{ECHO}], protocols: [tcp]}}");
+/// `length`: of the prefix around each address.
+fn policy(name: &str, count: u32, length: u32) -> String {
+    let rule = |address: Ipv4Addr| {
+        let first = Ipv4Addr::from_bits(address.to_bits() & u32::MAX << (32 - length));
+        format!("- {{cidrs: [{first}/{length}], ports: [{ECHO}], protocols: [tcp]}}")
+    };
     policy_for(name, &format!("allow:\n{}", each_rule(count, rule)))
 }
 
@@ -71,8 +76,9 @@ pub fn run(report: &mut Report) -> Result<()> {
         }
         sandboxes.push(sandbox);
     }
-    let policies = [policy("few", FEW), policy("many", MANY)].join("---\n");
-    let agent = stage.agent(&policies, &[&sandboxes[1], &sandboxes[2]])?;
+    let policies = [policy("few", FEW, 32), policy("many", MANY, 32), policy("ranges", MANY, 28)]
+        .join("---\n");
+    let agent = stage.agent(&policies, &[&sandboxes[1], &sandboxes[2], &sandboxes[3]])?;
 
     let calls: [Rounds; FILTERS.len()] =
         CONTEST.run(|filter| dial(&mut sandboxes[filter], FILTERS[filter].2))?;
@@ -82,18 +88,15 @@ pub fn run(report: &mut Report) -> Result<()> {
     });
     table("A whole `connect` call, in µs", ["", "median", "p99", "ratio (middle half)"], rows);
 
-    let [few, many, many_hot] = time_the_hook(&mut sandboxes)?;
-    let cases = [
-        ("10 rules", &few),
-        ("10,000 rules, dials spread over 10 of them", &many_hot),
-        ("10,000 rules, dials spread over all", &many),
-    ];
+    let [few, many, ranges] = time_the_hook(&mut sandboxes)?;
+    let cases =
+        [("10 rules", &few), ("10,000 rules", &many), ("10,000 rules with ranges", &ranges)];
     let rows =
         cases.map(|(name, own)| [name.into(), spread(&own.samples()), spread(&own.over(&few))]);
     table("The connect hook alone, in ns", ["", "median (middle half)", "ratio"], rows);
     for (name, own) in &cases[1..] {
         let what = format!("Connect hook: {name} / 10 rules");
-        report.target(&what, own.over(&few).median(), Bound::AtMost(1.5));
+        report.median(&what, &own.over(&few), Bound::AtMost(1.5));
     }
 
     let relayed = agent.metrics()?.sum("culvert_connections_total", &[("verdict", "proxy")]);
@@ -105,14 +108,14 @@ fn dial(sandbox: &mut Sandbox, rules: u32) -> Result<Vec<f64>> {
     sandbox.measure(&format!("dial {rules} {DIALS}"))
 }
 
-/// Apart from the calls above, since the statistics slow every program down. Both sandboxes run
+/// Apart from the calls above, since the statistics slow every program down. The sandboxes run
 /// the same program, so each is charged with what its counters gain during its turn.
 fn time_the_hook(sandboxes: &mut [Sandbox]) -> Result<[Rounds; 3]> {
     let hook = Object::connect_hook(sandboxes[1].container.cgroup())?.context("no hook")?;
     let _statistics = Object::run_time_statistics()?;
     let counters = || hook.figures(["run_time_ns", "run_cnt"]);
     CONTEST.run(|case| {
-        let (sandbox, dialled) = [(1, FEW), (2, MANY), (2, FEW)][case];
+        let (sandbox, dialled) = [(1, FEW), (2, MANY), (3, MANY)][case];
         let [time_before, runs_before] = counters()?;
         dial(&mut sandboxes[sandbox], dialled)?;
         let [time, runs] = counters()?;

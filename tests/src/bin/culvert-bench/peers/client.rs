@@ -1,6 +1,7 @@
 //! The client. It takes a command on each line of its control socket, and answers with samples.
 //!
 //! `WAY` is `proxy` to send CONNECT itself, or `plain` to dial the address as if there were no proxy.
+//! `ADDRESS` may have a name, which is looked up before anything is timed.
 //!
 //! | Command | Each sample |
 //! | --- | --- |
@@ -12,11 +13,11 @@
 //! | `ask SERVER FIRST COUNT` | µs from `socket` to the address of a name, from that one on |
 
 use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpStream};
+use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpStream, ToSocketAddrs};
 use std::os::unix::net::UnixListener;
 use std::time::Instant;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use culvert_tests::{PATIENCE, Proxy};
 use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, TYPE};
 use socket2::{Domain, Socket, Type};
@@ -67,7 +68,8 @@ impl Client {
                 times.map(|turn| ask(server, first + turn)).collect()
             }
             [verb, way, address] => {
-                let path = Path::new(way, address.parse()?);
+                let to = address.to_socket_addrs()?.find(SocketAddr::is_ipv4);
+                let path = Path::new(way, to.context("the name has no address")?);
                 match verb {
                     "connect" => times.map(|_| path.first_byte()).collect(),
                     "echo" => {

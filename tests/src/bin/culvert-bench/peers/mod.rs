@@ -13,7 +13,7 @@ pub use client::{FIRST_RULE, RULE_STEP, echo, host_name, timed};
 pub const ECHO: u16 = 7001;
 /// The origin's port that sends [`BULK`] bytes and closes.
 pub const SOURCE: u16 = 7002;
-const BULK: usize = 128 << 20;
+const BULK: usize = 64 << 20;
 /// The proxy's answer.
 const ESTABLISHED: &[u8] = b"HTTP/1.1 200 Connection established\r\n\r\n";
 

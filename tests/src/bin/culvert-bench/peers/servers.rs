@@ -8,6 +8,7 @@ use std::thread;
 
 use anyhow::{Context, Result};
 use culvert_tests::Proxy;
+use culvert_tests::network::ORIGIN;
 use nix::fcntl::{FcntlArg, SpliceFFlags, fcntl, splice};
 use socket2::SockRef;
 
@@ -91,7 +92,9 @@ pub fn proxy() -> Result<()> {
             (Some(to), _) => open.send(to, message)?,
             (None, _) => {
                 let target = str::from_utf8(message)?.split(' ').nth(1).context("no target")?;
-                let target: SocketAddr = target.parse()?;
+                // Every name is the origin's.
+                let port = target.rsplit(':').next().context("no port")?.parse()?;
+                let target: SocketAddr = target.parse().unwrap_or(ORIGIN.v4(port));
                 let upstream = TcpStream::connect(target)?;
                 open.send(from, ESTABLISHED)?;
                 if target.port() == SOURCE {
