@@ -30,11 +30,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Context;
-use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::Updates;
+use crate::host::readable::readable;
 use crate::status::Transition;
 use cache::Cache;
 use host::Host;
@@ -141,9 +141,7 @@ pub async fn run(
 }
 
 async fn follow_tree(node: &Shared) -> std::io::Result<()> {
-    let descriptor = node.lock().tree.as_fd().try_clone_to_owned()?;
-    // SAFETY: the descriptor is owned, so it stays open and the same until `inotify` is dropped.
-    let inotify = unsafe { AsyncFd::register(descriptor) }?;
+    let inotify = readable(node.lock().tree.as_fd().try_clone_to_owned()?)?;
     let mut rescans = interval(RESCAN);
     rescans.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
