@@ -873,7 +873,7 @@ spec:
     matchLabels:
       app.kubernetes.io/name: culvert
       app.kubernetes.io/instance: culvert
-  # The old agent shares the port, and can answer a new one's first probes.
+  # The old agent stands by for this long, in case the new one fails after taking over.
   minReadySeconds: 10
   updateStrategy:
     type: RollingUpdate
@@ -947,6 +947,12 @@ spec:
             - {name: CULVERT_LOG, value: "warn,culvert=info"}
             - {name: CULVERT_AWAIT_SUCCESSOR, value: "60"}
             - {name: CULVERT_NRI_SOCKET, value: "/var/run/nri/nri.sock"}
+          # Until this passes, an old agent on the same port would answer the other probes.
+          startupProbe:
+            exec: {command: [culvert, in-charge]}
+            periodSeconds: 2
+            timeoutSeconds: 5
+            failureThreshold: 300
           readinessProbe:
             httpGet: {path: /readyz, port: 9464}
             periodSeconds: 3

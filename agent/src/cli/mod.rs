@@ -8,6 +8,7 @@ pub mod doctor;
 pub mod events;
 pub mod explain;
 pub mod gate;
+pub mod in_charge;
 mod output;
 mod places;
 pub mod run;
@@ -53,6 +54,8 @@ enum Command {
     Cleanup(cleanup::Args),
     /// Wait until this pod is enforced, as its first init container
     Gate(gate::Args),
+    /// Succeed if this container's agent is the one in charge of the node
+    InCharge(in_charge::Args),
     /// Validate policy files, and warn of likely mistakes
     Check(check::Args),
     /// Print the policy's JSON Schema, or its Kubernetes CRDs
@@ -73,6 +76,7 @@ pub fn main() -> ExitCode {
         Command::Doctor(args) => doctor::run(args),
         Command::Cleanup(args) => cleanup::run(args),
         Command::Gate(args) => gate::run(args),
+        Command::InCharge(args) => in_charge::run(args),
         Command::Check(args) => check::run(args),
         Command::Schema(args) => schema::run(args),
     };

@@ -6,12 +6,27 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use nix::sys::socket::getsockopt;
+use nix::sys::socket::sockopt::PeerCredentials;
 use serde::de::DeserializeOwned;
 
 use super::{Request, SOCKET, with_socket_path};
+use crate::host::process::Process;
 
 /// A stopped agent still accepts connections, so a command must not wait for ever.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+fn connect(state_dir: &Path) -> Result<UnixStream> {
+    with_socket_path(state_dir, SOCKET, |path| UnixStream::connect(path)).with_context(|| {
+        format!("no agent answers in {}: is it running, and are you root?", state_dir.display())
+    })
+}
+
+/// The agent in charge. `None` if it is outside this PID namespace.
+pub fn agent(state_dir: &Path) -> Result<Option<Process>> {
+    let peer = getsockopt(&connect(state_dir)?, PeerCredentials)?;
+    Ok(Process::find(peer.pid().cast_unsigned()))
+}
 
 /// Asks the running agent.
 pub fn ask<T: DeserializeOwned>(state_dir: &Path, request: &Request) -> Result<T> {
@@ -23,10 +38,7 @@ pub fn stream<T: DeserializeOwned>(
     state_dir: &Path,
     request: &Request,
 ) -> Result<impl Iterator<Item = Result<T>> + use<T>> {
-    let connected = with_socket_path(state_dir, SOCKET, |path| UnixStream::connect(path));
-    let mut socket = connected.with_context(|| {
-        format!("no agent answers in {}: is it running, and are you root?", state_dir.display())
-    })?;
+    let mut socket = connect(state_dir)?;
     let endless = matches!(request, Request::Events { follow: true, .. });
     socket.set_read_timeout((!endless).then_some(PATIENCE))?;
     let line = serde_json::to_string(request)? + "\n";

@@ -17,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
-pub use client::{ask, stream};
+pub use client::{agent, ask, stream};
 
 use crate::events::{Event, Filter};
 use crate::explain::Question;

@@ -28,7 +28,7 @@ spec:
       maxSurge: 0
       {{- end }}
   {{- else }}
-  # The old agent shares the port, and can answer a new one's first probes.
+  # The old agent stands by for this long, in case the new one fails after taking over.
   minReadySeconds: 10
   updateStrategy:
     {{- if .Values.updateStrategy }}
@@ -130,6 +130,12 @@ spec:
           {{- if not (has .Values.listen.address (list "0.0.0.0" "[::]")) }}
           {{- $port = printf "%s, host: %q" $port (trimAll "[]" .Values.listen.address) }}
           {{- end }}
+          # Until this passes, an old agent on the same port would answer the other probes.
+          startupProbe:
+            exec: {command: [culvert, in-charge]}
+            periodSeconds: 2
+            timeoutSeconds: 5
+            failureThreshold: 300
           readinessProbe:
             httpGet: {path: /readyz, {{ $port }}}
             periodSeconds: 3

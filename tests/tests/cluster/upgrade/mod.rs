@@ -51,6 +51,7 @@ fn survive_surges(setting: &Setting) -> Result<()> {
     space.configure(setting.values)?;
     let controller = Controller::take_charge(space.node, setting)?;
     traffic::survives(&space, setting, || {
+        controller.try_stuck_pod()?;
         controller.replace_ready_pod()?;
         controller.replace_unready_pod()
     })

@@ -37,16 +37,30 @@ impl Controller {
         Ok(controller)
     }
 
+    /// Creates a pod that runs and never takes over, and removes it as a rollback would.
+    pub fn try_stuck_pod(&self) -> Result<()> {
+        let mut template = self.spec["template"].clone();
+        template["spec"]["containers"][0]["args"] = json!(["gate", "--timeout=0"]);
+        let stuck = self.create_from(template)?;
+        eventually(|| {
+            let events =
+                self.kubectl(&format!("get events --field-selector=involvedObject.name={stuck}"))?;
+            ensure!(events.contains("another container"), "no probe has failed: {events}");
+            Ok(())
+        })?;
+        ensure!(self.ready_since(&stuck).is_err(), "the old agent made {stuck} ready");
+        self.kubectl(&format!("delete pod/{stuck} --force --grace-period=0")).map(drop)
+    }
+
     pub fn replace_ready_pod(&self) -> Result<()> {
         let (old, new) = (self.only_pod()?, self.create_pod()?);
         let ready = || Ok::<_, anyhow::Error>([self.ready_since(&old)?, self.ready_since(&new)?]);
         let since = eventually(ready)?;
+        // The two answer on one port, which must not make the new pod ready before its time.
+        self.kubectl(&format!("exec {new} -- culvert in-charge"))?;
+        let refusal = self.kubectl(&format!("exec {old} -- culvert in-charge")).err();
+        ensure!(refusal.is_some_and(|it| it.to_string().contains("another container")));
         sleep(Duration::from_secs(self.spec["minReadySeconds"].as_u64().unwrap_or(0)));
-        // The two answer probes on one port, so readiness alone does not show who is in charge.
-        eventually(|| {
-            ensure!(self.kubectl(&format!("logs {old}"))?.contains("handed over"), "no handover");
-            Ok(())
-        })?;
         ensure!(ready()? == since, "a pod did not stay ready beside the other");
         self.delete_pod(&old, &new)
     }
@@ -67,9 +81,12 @@ impl Controller {
         Ok(pods[0]["metadata"]["name"].as_str().context("a pod has a name")?.into())
     }
 
-    /// The scheduler places it, and so would refuse a host port or anything else that cannot be shared.
     fn create_pod(&self) -> Result<String> {
-        let mut pod = self.spec["template"].clone();
+        self.create_from(self.spec["template"].clone())
+    }
+
+    /// The scheduler places it, and so would refuse a host port or anything else that cannot be shared.
+    fn create_from(&self, mut pod: Value) -> Result<String> {
         (pod["apiVersion"], pod["kind"]) = ("v1".into(), "Pod".into());
         pod["metadata"]["generateName"] = "culvert-".into();
         let here = json!({"key": "metadata.name", "operator": "In", "values": [NODE]});

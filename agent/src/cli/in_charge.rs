@@ -1,0 +1,22 @@
+//! `culvert in-charge`
+
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+
+use super::places::StateDir;
+use crate::control;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    state: StateDir,
+}
+
+/// Agents on a node share their port, so a probe over HTTP cannot tell which of them answers.
+pub fn run(args: Args) -> Result<ExitCode> {
+    let agent = control::agent(&args.state.state_dir).context("no agent is in charge")?;
+    let elsewhere = "the agent in charge runs in another container";
+    ensure!(agent.is_some_and(|agent| agent.shares("mnt")), elsewhere);
+    Ok(ExitCode::SUCCESS)
+}
