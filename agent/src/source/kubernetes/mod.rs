@@ -17,13 +17,13 @@ mod observed;
 mod pod;
 mod privileges;
 mod progress;
-mod resources;
-mod shallow;
+pub mod resources;
+pub mod shallow;
 #[cfg(test)]
 mod tests;
 mod tree;
 
-pub use layout::pod_uid;
+pub use layout::{container_id, pod_uid};
 
 use std::os::fd::AsFd;
 use std::path::PathBuf;
