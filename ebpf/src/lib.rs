@@ -60,5 +60,5 @@ const _: () = {
     assert!(size_of::<Host>() == 144);
     assert!(size_of::<Tunnel>() == 328);
     assert!(size_of::<BadAnswer>() == 1368);
-    assert!(size_of::<Farewell>() == 8);
+    assert!(size_of::<ProxyEnd>() == 8);
 };

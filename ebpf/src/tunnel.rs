@@ -117,12 +117,12 @@ pub struct BadAnswer {
     pub bytes: [u8; MAX_READ],
 }
 
-/// Kept in the storage of the proxy's socket once the workload's has sent its FIN, since a socket
+/// Marks the proxy's socket, from its answer on. It repeats the shift, since the workload's socket
 /// loses its storage as it enters TIME-WAIT.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct Farewell {
+pub struct ProxyEnd {
     pub shift: u32,
-    /// Of the workload's packets, source first. The socket may be connected again, to another.
+    /// Of the proxy's packets, source first. The socket may be connected again, to another.
     pub ports: u32,
 }

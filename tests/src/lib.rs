@@ -20,6 +20,7 @@
 //! ```
 
 mod agent;
+pub mod answers;
 pub mod bpf;
 mod cgroup;
 pub mod cluster;

@@ -10,6 +10,8 @@ const STRUCT: u32 = 4;
 const UNION: u32 = 5;
 /// A type's header and a member both take three words.
 const RECORD: usize = 12;
+/// How many anonymous members are looked into. A malformed one could contain itself.
+const MAX_NESTED: usize = 256;
 
 pub struct Btf<'a> {
     types: &'a [u8],
@@ -81,18 +83,25 @@ impl Record<'_> {
 
     /// Where a member begins, in bits. It looks inside anonymous structs and unions too, as C does.
     pub fn bit(self, name: &str) -> Option<u32> {
-        let Self { btf, start } = self;
-        let (STRUCT | UNION, count) = kind(btf.types, start)? else { return None };
-        // With this flag, an offset's top byte is the width of a bit field.
-        let mask = if word(btf.types, start + 4)? >> 31 == 1 { 0xff_ffff } else { u32::MAX };
-        (1..=count).find_map(|index| {
-            let field = |at| word(btf.types, start + index * RECORD + at);
-            let (its, id, base) = (btf.name(field(0)?)?, field(4)? as usize, field(8)? & mask);
-            if !its.is_empty() {
-                return (its == name.as_bytes()).then_some(base);
+        let (btf, mut waiting) = (self.btf, vec![(self.start, 0_u32)]);
+        for _ in 0..MAX_NESTED {
+            let (start, base) = waiting.pop()?;
+            let (STRUCT | UNION, count) = kind(btf.types, start)? else { continue };
+            // With this flag, an offset's top byte is the width of a bit field.
+            let mask = if word(btf.types, start + 4)? >> 31 == 1 { 0xff_ffff } else { u32::MAX };
+            for index in 1..=count {
+                let field = |at| word(btf.types, start + index * RECORD + at);
+                let bit = base.checked_add(field(8)? & mask)?;
+                match btf.name(field(0)?)? {
+                    b"" => {
+                        waiting.push((*btf.starts.get(field(4)?.checked_sub(1)? as usize)?, bit))
+                    }
+                    its if its == name.as_bytes() => return Some(bit),
+                    _ => {}
+                }
             }
-            Some(base + Self { btf, start: *btf.starts.get(id.checked_sub(1)?)? }.bit(name)?)
-        })
+        }
+        None
     }
 }
 

@@ -1,6 +1,6 @@
 //! The kernel side, as the agent sees it: programs, links and maps, all pinned.
 
-mod btf;
+pub mod btf;
 mod counters;
 mod guard;
 mod hooks;
@@ -49,7 +49,7 @@ const MAPS: [&str; 14] = [
     "SIGHTINGS",
     "HOSTS",
     "TUNNELS",
-    "FAREWELLS",
+    "PROXY_ENDS",
 ];
 
 /// The loaded programs and their maps. Loading attaches nothing and changes no existing map.

@@ -148,7 +148,8 @@ impl Connection {
     fn offer_to_kernel(&self) {
         let (sandbox, address) = (&self.service.sandbox, self.target.address.ip());
         let (view, name) = (sandbox.view(), sandbox.names.lock().peek(address));
-        if name.is_some() || !view.is_synthetic(address) {
+        let is_ruled = |name| view.rules.index.may_name(name);
+        if !name.as_deref().map_or_else(|| view.is_synthetic(address), is_ruled) {
             tunnels::offer(&self.service, &view, address, name.as_deref());
         }
     }

@@ -102,7 +102,7 @@ fn status(tunnel: &Tunnel) -> Option<u16> {
 }
 
 /// The kernel keeps the packet in which the status ends, so the header may be cut short.
-fn read_refusal(record: &BadAnswer) -> Failure {
+pub fn read_refusal(record: &BadAnswer) -> Failure {
     let earlier = record.tunnel.start.get(..record.tunnel.taken as usize).unwrap_or_default();
     let bytes = [earlier, record.bytes.get(..record.length as usize).unwrap_or_default()].concat();
     let line = bytes.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();

@@ -19,17 +19,17 @@ pub async fn watch(service: Arc<Service>) {
     // An earlier agent may have left tunnels, under other rules.
     let (mut is_asked, mut seen) = (true, 0);
     loop {
-        let (mut wait, begun) = (patience, sandbox.counters.get(Counter::TunnelsBegun));
+        let (mut next, begun) = (None, sandbox.counters.get(Counter::TunnelsBegun));
         let is_stirred = is_asked || sandbox.counters.unanswered_tunnels() > 0;
         if std::mem::replace(&mut seen, begun) != begun || is_stirred && begun > 0 {
             match look(&service).await {
-                Ok(left) => wait = left.min(patience).saturating_sub(PAUSE),
+                Ok(left) => next = left.map(|left| left.saturating_sub(PAUSE)),
                 Err(error) => tracing::warn!(%error, "cannot list a sandbox's tunnels"),
             }
             tokio::time::sleep(PAUSE).await;
         }
         is_asked = tokio::select! {
-            () = tokio::time::sleep(wait) => false,
+            () = tokio::time::sleep(next.map_or(patience, |next| next.min(patience))) => next.is_some(),
             () = sandbox.tunnels.look.notified() => true,
             _ = views.changed() => true,
         };
@@ -37,12 +37,12 @@ pub async fn watch(service: Arc<Service>) {
 }
 
 /// Returns how long it is until the next handshake runs out of time.
-async fn look(service: &Service) -> io::Result<Duration> {
+async fn look(service: &Service) -> io::Result<Option<Duration>> {
     let Service { node, sandbox, netns, .. } = service;
     let (view, counters) = (sandbox.view(), &sandbox.counters);
     let begun = counters.get(Counter::TunnelsBegun);
     let now = Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC)?);
-    let (mut left, mut open, mut unanswered) = (Duration::MAX, 0, 0);
+    let (mut left, mut open, mut unanswered) = (None, 0, 0);
     for found in node.maps.tunnels(netns, sandbox.id)? {
         tokio::task::coop::consume_budget().await;
         let Some(found) = found? else { continue };
@@ -51,10 +51,11 @@ async fn look(service: &Service) -> io::Result<Duration> {
         (open, unanswered) = (open + 1, unanswered + u64::from(is_waiting));
         let deadline = Duration::from_nanos(tunnel.began.saturating_add(tunnel.patience));
         let is_denied = matches!(super::route(&view, tunnel), Route::Deny(..));
-        if is_denied || is_waiting && deadline <= now {
+        // One that has failed is still here only if its reset was lost.
+        if is_denied || tunnel.phase != phase::OPEN && deadline <= now {
             found.cut(netns)?;
-        } else if is_waiting {
-            left = left.min(deadline - now);
+        } else if tunnel.phase != phase::OPEN {
+            left = left.into_iter().chain([deadline - now]).min();
         }
     }
     // Another program on the socket can switch off the call in which ours counts the end of a tunnel.

@@ -11,9 +11,9 @@ use aya_ebpf::helpers::generated::{
 };
 use aya_ebpf::macros::btf_map;
 use culvert_ebpf::{
-    AddressKey, Config, Counters, Dial, DialKey, Event, Exact, ExactKey, Farewell, Flow, Host,
-    HostKey, MAX_EXACT, MAX_HOSTS, MAX_POSTS, MAX_RULE_ENTRIES, MAX_SANDBOXES, MAX_SIGHTINGS,
-    Match, Node, PortKey, Post, Sighting, Tunnel,
+    AddressKey, Config, Counters, Dial, DialKey, Event, Exact, ExactKey, Flow, Host, HostKey,
+    MAX_EXACT, MAX_HOSTS, MAX_POSTS, MAX_RULE_ENTRIES, MAX_SANDBOXES, MAX_SIGHTINGS, Match, Node,
+    PortKey, Post, ProxyEnd, Sighting, Tunnel,
 };
 
 use crate::tunnel::Scratch;
@@ -125,7 +125,7 @@ static FLOWS: Storage<Flow> = Raw::new();
 pub static TUNNELS: Storage<Tunnel> = Raw::new();
 
 #[btf_map]
-pub static FAREWELLS: Storage<Farewell> = Raw::new();
+pub static PROXY_ENDS: Storage<ProxyEnd> = Raw::new();
 
 #[btf_map]
 pub static HOSTS: Raw<

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::ECHO;
-use culvert_tests::{Agent, Lab, Probe};
+use culvert_tests::{Agent, Lab, Probe, Proxy, answers};
 use serde_json::json;
 
 use crate::support::{ALLOW_ECHO, assert_cut, assert_reset, enforced, selecting_boxes};
@@ -48,6 +48,26 @@ fn an_answer_that_is_missing_nonsense_or_endless_costs_one_connection() -> Resul
         probe.dial("origin.test", ECHO)?.echo()?;
     }
     Ok(())
+}
+
+#[test]
+fn a_random_answer_is_a_reset_or_gives_exactly_the_bytes_behind_it() -> Result<()> {
+    let lab = Lab::new()?;
+    let sandbox = lab.container("box").proxy(Proxy::strict(&["anonymous"])).start()?;
+    let agent = crate::support::enforce(&lab, &sandbox, &[])?;
+    let (mut probe, mut opened) = (sandbox.probe()?, 0);
+    for seed in 0..200 {
+        println!("seed {seed}");
+        let dialled = probe.dial(&format!("{seed}.random.proxy.test"), 443);
+        let downloaded = dialled.and_then(|probe| probe.call("download"));
+        match answers::draw(seed)?.stream {
+            Some(length) => assert_eq!(downloaded.inspect(|_| opened += 1)?, length.to_string()),
+            None => assert_reset(downloaded),
+        }
+    }
+    assert!((50..150).contains(&opened), "{opened} answers were good");
+    let failures = f64::from(200 - opened);
+    agent.wait_for_metric("culvert_proxy_failures_total", &[], |count| count == failures)
 }
 
 /// An init container is in this position.

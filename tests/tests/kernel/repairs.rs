@@ -136,14 +136,21 @@ fn rules_that_do_not_fit_the_map_leave_the_old_ones_whole() -> Result<()> {
 #[test]
 fn an_upgrade_leaves_no_old_program_and_events_go_on() -> Result<()> {
     let (lab, sandbox, mut old) = enforced(&[])?;
-    let (links, programs) =
-        (bpf::links(&lab, sandbox.cgroup())?, bpf::attached(&lab, sandbox.cgroup())?);
+    let attached = || {
+        let mut tc = lab.command(sandbox.network(), "tc")?;
+        let filters = culvert_tests::run(tc.args("-json filter show dev lo egress".split(' ')))?;
+        let filters: Vec<Value> = serde_json::from_str(&filters.success()?)?;
+        let on_loopback = filters.iter().filter_map(|one| one["options"]["prog"]["id"].as_u64());
+        anyhow::Ok([bpf::attached(&lab, sandbox.cgroup())?, on_loopback.collect()].concat())
+    };
+    let (links, programs) = (bpf::links(&lab, sandbox.cgroup())?, attached()?);
+    assert_eq!(programs.len(), bpf::attached(&lab, sandbox.cgroup())?.len() + 1);
     // As if the old release had had a hook that the new one lacks.
     lab.node_mounts().enter(|| Ok(fs::rename(links.join("create"), links.join("former"))?))?;
 
     let new = succeed(&old)?;
     old.stop()?.success()?;
-    assert_eq!(bpf::attached(&lab, sandbox.cgroup())?.len(), programs.len());
+    assert_eq!(attached()?.len(), programs.len());
     wait_until("the old programs to be unloaded", || {
         let loaded = bpf::tool(&lab, "prog show")?;
         let is_old = |one: &Value| programs.iter().any(|id| one["id"] == *id);

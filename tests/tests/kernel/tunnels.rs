@@ -190,6 +190,39 @@ fn whichever_end_closes_first_nothing_is_reset_or_left_open() -> Result<()> {
 }
 
 #[test]
+fn data_in_a_syn_comes_behind_the_request_though_the_proxy_would_take_it() -> Result<()> {
+    let lab = Lab::new()?;
+    let sandbox = lab.container("box").proxy(Proxy::strict(&["fast-open"])).start()?;
+    // Clients and servers need no cookie.
+    configure(&lab, &sandbox, "echo 0x207 >/proc/sys/net/ipv4/tcp_fastopen")?;
+    let agent = enforce(&lab, &sandbox, &[])?;
+    let mut probe = sandbox.probe()?;
+    let to = (probe.resolve("origin.test")?, ECHO).into();
+    assert_eq!(
+        probe.socket("tcp", to)?.call(format!("fast-open {to} 6869")).and(probe.text())?,
+        "hi"
+    );
+    probe.echo()?.echo()?;
+    assert_eq!(by_kernel(&agent)?, 1.0);
+    Ok(())
+}
+
+#[test]
+fn a_firewall_that_drops_invalid_packets_needs_the_relay() -> Result<()> {
+    let (lab, sandbox, old) = enforced(&[])?;
+    let chain = "chain c { type filter hook output priority 0; ct state invalid drop; }";
+    configure(&lab, &sandbox, &format!("nft 'table ip t {{ {chain}; }}'"))?;
+    let mut probe = sandbox.probe()?;
+    let to = (probe.resolve("origin.test")?, ECHO).into();
+    probe.socket("tcp", to)?.call("timeout 1000")?;
+    assert!(errno(probe.connect(to).and_then(Probe::echo)).is_some());
+
+    let mut agent = old.twin().args(&["--relay-only"]).spawn()?;
+    agent.wait_for_log("ready sandboxes=", 1)?;
+    probe.tcp(to)?.echo().map(drop)
+}
+
+#[test]
 fn a_long_greeting_that_comes_with_the_answer_arrives_whole() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
     assert_eq!(sandbox.probe()?.dial("eager.proxy.test", 443)?.call("download")?, "20000");

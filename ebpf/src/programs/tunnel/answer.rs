@@ -5,10 +5,12 @@ use core::ptr;
 use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::bpf_get_socket_cookie;
 use bytemuck::{Pod, Zeroable};
-use culvert_ebpf::{BadAnswer, Counter, MAX_ANSWER, MAX_READ, MAX_SEARCHED, Tunnel, news};
+use culvert_ebpf::{
+    BadAnswer, Counter, MAX_ANSWER, MAX_READ, MAX_SEARCHED, ProxyEnd, Tunnel, news,
+};
 
 use super::segment::{FIN, RST, Segment};
-use super::{SWALLOW, life, reset};
+use super::{SWALLOW, life, reset, stream_of};
 use crate::context::{field, plain};
 use crate::guard::NEXT;
 use crate::rules::is_past;
@@ -48,7 +50,10 @@ pub fn take(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> 
     if known == segment.length {
         return acknowledge(skb, segment, tunnel);
     }
-    let Some(scratch) = maps::scratch() else { return SWALLOW };
+    let proxy = stream_of(skb);
+    let mark = if proxy.is_null() { None } else { maps::PROXY_ENDS.of_or_new(proxy) };
+    let (Some(mark), Some(scratch)) = (mark, maps::scratch()) else { return SWALLOW };
+    *mark = ProxyEnd { shift: tunnel.shift, ports: segment.ports };
     let fresh = segment.length - known;
     let length = fresh.min(MAX_READ as u32);
     if !segment.copy(skb, known, &mut scratch.read.bytes, length) {
@@ -78,6 +83,7 @@ pub fn take(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> 
     }
     tunnel.taken += header;
     tunnel.shift = tunnel.shift.wrapping_add(header);
+    mark.shift = tunnel.shift;
     if !is_whole {
         return acknowledge(skb, segment, tunnel);
     }

@@ -20,15 +20,17 @@ mod segment;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, bpf_sock};
-use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sk_fullsock, bpf_sk_release};
+use aya_ebpf::helpers::generated::{
+    bpf_ktime_get_ns, bpf_sk_fullsock, bpf_sk_release, bpf_tcp_sock,
+};
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use culvert_ebpf::{Counter, Farewell, Tunnel, news, phase};
+use culvert_ebpf::{Counter, ProxyEnd, TCP, Tunnel, news, phase};
 
 pub use answer::Scratch;
-use segment::{ACK, FIN, RST, SYN, Segment};
+use segment::{ACK, RST, SYN, Segment};
 
-use crate::context::field;
+use crate::context::{field, plain};
 use crate::guard::NEXT;
 use crate::words::blank;
 use crate::{maps, report};
@@ -44,25 +46,23 @@ const HOLD: u64 = 100_000_000;
 #[classifier]
 pub fn tunnel(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
+    let sender = stream_of(skb);
+    let (own, mark) = (tunnel_of(sender), mark_of(sender));
+    // Other traffic ends here, unread. The optimiser would test both pointers with one forbidden `or`.
+    if plain(own.is_some().into()) == 0 && mark.is_none() && !may_be_for_a_tunnel(sender) {
+        return NEXT;
+    }
     blank!(segment: Segment);
     if !segment.read(skb) {
         return NEXT;
     }
-    let mut sender = field!(skb, __bindgen_anon_2.sk);
-    if !sender.is_null() {
-        // SAFETY: `sender` is this packet's socket.
-        sender = unsafe { bpf_sk_fullsock(sender) };
-    }
-    if let Some(tunnel) = tunnel_of(sender) {
+    if let Some(tunnel) = own {
         return from_workload(skb, segment, tunnel);
     }
 
-    let (receiver, mut found, mut farewell) = (segment.receiver(skb), None, None);
+    let receiver = segment.receiver(skb);
+    let (found, its_mark) = (tunnel_of(receiver), mark_of(receiver));
     if !receiver.is_null() {
-        found = tunnel_of(receiver);
-        if found.is_none() {
-            farewell = maps::FAREWELLS.of(receiver);
-        }
         // SAFETY: this gives back the reference that the look-up took.
         unsafe { bpf_sk_release(receiver.cast()) };
     }
@@ -70,17 +70,39 @@ pub fn tunnel(context: TcContext) -> i32 {
         return to_workload(skb, segment, tunnel);
     }
     // What is left of a tunnel whose workload's socket is in TIME-WAIT.
-    if let Some(farewell) = farewell {
-        if farewell.ports == segment.ports && !segment.has(SYN | RST) {
-            segment.shift_acknowledgements(skb, farewell.shift);
-        }
-    } else if !sender.is_null()
-        && let Some(farewell) = maps::FAREWELLS.of(sender)
-        && farewell.ports == segment.ports.rotate_left(16)
+    if let Some(mark) = mark.filter(|mark| mark.ports == segment.ports) {
+        segment.set_sequence(skb, segment.sequence().wrapping_sub(mark.shift));
+    } else if let Some(mark) = its_mark.filter(|mark| mark.ports == segment.ports.rotate_left(16))
+        && !segment.has(SYN | RST)
     {
-        segment.set_sequence(skb, segment.sequence().wrapping_sub(farewell.shift));
+        segment.shift_acknowledgements(skb, mark.shift);
     }
     NEXT
+}
+
+/// The packet's socket. Null if the kernel answers by itself, as for a request or in TIME-WAIT.
+#[inline(always)]
+fn stream_of(skb: *mut __sk_buff) -> *mut bpf_sock {
+    let common = field!(skb, __bindgen_anon_2.sk);
+    // SAFETY: `common` is this packet's socket.
+    if common.is_null() { common } else { unsafe { bpf_sk_fullsock(common) } }
+}
+
+/// A proxy's socket has no mark until its first bytes pass, so none of them is acknowledged yet. A
+/// socket that has dialled counts its SYN.
+#[inline(always)]
+fn may_be_for_a_tunnel(sender: *mut bpf_sock) -> bool {
+    const SOCK_STREAM: u32 = 1;
+    if sender.is_null() {
+        return true;
+    }
+    if field!(sender, type_) != SOCK_STREAM {
+        // The kernel writes its resets through a raw socket.
+        return field!(sender, protocol) == TCP.into();
+    }
+    // SAFETY: `sender` is a full socket.
+    let stream = unsafe { bpf_tcp_sock(sender) };
+    !stream.is_null() && field!(stream, bytes_acked) == 0
 }
 
 #[inline(always)]
@@ -89,6 +111,11 @@ fn tunnel_of(socket: *mut bpf_sock) -> Option<&'static mut Tunnel> {
         return None;
     }
     maps::TUNNELS.of(socket).filter(|tunnel| tunnel.phase != phase::IDLE)
+}
+
+#[inline(always)]
+fn mark_of(socket: *mut bpf_sock) -> Option<&'static mut ProxyEnd> {
+    if socket.is_null() { None } else { maps::PROXY_ENDS.of(socket) }
 }
 
 /// The length of the request, which names the authority twice.
@@ -115,9 +142,6 @@ fn from_workload(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel
             let fresh = advance(&mut tunnel.sent_to, end, segment.length);
             tunnel.sent += fresh;
             report::add(tunnel.slot, Counter::BytesSent, fresh);
-            if segment.has(FIN) {
-                take_leave(skb, segment, tunnel);
-            }
             NEXT
         }
         // Every packet carries the request, so one that is lost needs no timer of its own.
@@ -152,23 +176,6 @@ fn ask(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &Tunnel) -> bool {
         && segment.write(skb, 8 + length, &middle, 17)
         && segment.write(skb, 25 + length, &tunnel.authority, length)
         && segment.write(skb, total - 4, &u32::from_ne_bytes(*b"\r\n\r\n"), 4)
-}
-
-/// If this fails, the proxy's socket ends with a reset where it would have had an ACK.
-#[inline(always)]
-fn take_leave(skb: *mut __sk_buff, segment: &Segment, tunnel: &Tunnel) {
-    const TCP_LISTEN: u32 = 10;
-    let proxy = segment.receiver(skb);
-    if proxy.is_null() {
-        return;
-    }
-    if field!(proxy, state) != TCP_LISTEN
-        && let Some(farewell) = maps::FAREWELLS.of_or_new(proxy)
-    {
-        *farewell = Farewell { shift: tunnel.shift, ports: segment.ports };
-    }
-    // SAFETY: this gives back the reference that the look-up took.
-    unsafe { bpf_sk_release(proxy.cast()) };
 }
 
 #[inline(always)]

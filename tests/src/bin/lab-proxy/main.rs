@@ -9,6 +9,7 @@
 //! | `listen=ADDRESS` | instead of 127.0.0.1:3128 |
 //! | `allow=EXECUTABLE` | serves only the executables so named |
 //! | `anonymous` | serves everyone, without looking for the caller |
+//! | `fast-open` | takes data in a SYN |
 //! | `dial-first=HOST:PORT` | dials this before it listens, and exits if it cannot |
 //!
 //! | Host | Answer |
@@ -18,6 +19,7 @@
 //! | `trickle.proxy.test` | the same, a byte at a time |
 //! | `wordy.proxy.test` | the same, with a header of 2,000 bytes |
 //! | `eager.proxy.test` | 200, and 20,000 bytes of the lab's pattern in the same write |
+//! | `SEED.random.proxy.test` | what [`culvert_tests::answers`] draws from the seed, in its pieces |
 //! | `silent.proxy.test` | none, ever |
 //! | `closing.proxy.test` | closes |
 //! | `nonsense.proxy.test` | bytes that are not HTTP |
@@ -28,6 +30,7 @@ mod caller;
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 use std::{env, thread};
 
@@ -42,6 +45,7 @@ const OWN_GREETING: &str = "hello from the proxy\n";
 struct Options {
     allowed: Vec<String>,
     anonymous: bool,
+    fast_open: bool,
 }
 
 fn main() -> Result<()> {
@@ -51,12 +55,21 @@ fn main() -> Result<()> {
             ("listen", value) => address = value.into(),
             ("allow", value) => options.allowed.push(value.into()),
             ("anonymous", "") => options.anonymous = true,
+            ("fast-open", "") => options.fast_open = true,
             ("dial-first", peer) => drop(TcpStream::connect(peer).context("the first dial")?),
             _ => bail!("unknown option {argument}"),
         }
     }
     let listener = TcpListener::bind(address)?;
     socket2::SockRef::from(&listener).listen(4096)?;
+    if options.fast_open {
+        let (queue, length) = (16_i32, size_of::<i32>() as libc::socklen_t);
+        let (fd, value) = (listener.as_raw_fd(), (&raw const queue).cast());
+        // SAFETY: the value is valid for the length given.
+        let result =
+            unsafe { libc::setsockopt(fd, libc::IPPROTO_TCP, libc::TCP_FASTOPEN, value, length) };
+        nix::errno::Errno::result(result)?;
+    }
     let options = &options;
     thread::scope(|scope| {
         for client in listener.incoming().flatten() {
@@ -117,6 +130,12 @@ fn serve(mut client: &TcpStream, options: &Options) -> Result<()> {
             io::copy(&mut io::repeat(b'x').take(64 << 20), &mut client)?;
         }
         "busy.proxy.test" => refuse(client, "503 Service Unavailable", "\x1b[2Jtry\r\nlater")?,
+        host if host.ends_with(".random.proxy.test") => {
+            let seed = host.split('.').next().unwrap_or_default().parse()?;
+            let answer = culvert_tests::answers::draw(seed)?;
+            client.set_nodelay(seed % 2 == 0)?;
+            answer.pieces.iter().try_for_each(|piece| client.write_all(piece))?;
+        }
         _ => tunnel(client, target)?,
     }
     Ok(())
