@@ -11,7 +11,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 assert!(name.len() <= 253 && name.bytes().all(plain), "{name:?}");
                 assert!(name.parse::<std::net::IpAddr>().is_err(), "{name:?}");
             }
-            Some(question.reply(Default::default(), Vec::new(), true))
+            let short = question.reply_with(Default::default(), None, true);
+            assert_eq!(short, question.reply(Default::default(), Vec::new(), true));
+            Some(short)
         }
         Err(malformed) => malformed.reply,
     };
