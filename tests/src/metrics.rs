@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-pub struct Metrics(pub(crate) String);
+pub struct Metrics(pub String);
 
 impl Metrics {
     /// Each series as it is written, labels included, with its value.

@@ -16,11 +16,13 @@ use surge::Controller;
 struct Setting {
     /// For Helm's `--set`.
     values: &'static [&'static str],
-    /// How many of the two connections the relay holds.
-    relayed: usize,
+    /// How many of the two connections the kernel opens.
+    by_kernel: f64,
 }
 
-const RELAY: Setting = Setting { values: &[], relayed: 2 };
+const RELAY: Setting = Setting { values: &["extraArgs={--relay-only}"], by_kernel: 0.0 };
+/// The first connection to an address takes the relay.
+const DEFAULT: Setting = Setting { values: &[], by_kernel: 1.0 };
 
 impl Setting {
     fn flags(&self) -> String {
@@ -36,7 +38,7 @@ fn a_transfer_and_an_idle_connection_survive_helm_upgrade() -> Result<()> {
 #[test]
 fn a_transfer_and_an_idle_connection_survive_a_surge_however_early_the_old_pod_goes() -> Result<()>
 {
-    survive_surges(&RELAY)
+    survive_surges(&DEFAULT)
 }
 
 fn survive_helm_upgrade(setting: &Setting) -> Result<()> {

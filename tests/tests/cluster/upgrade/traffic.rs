@@ -6,6 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use culvert_tests::Metrics;
 
 use super::Setting;
 use crate::support::{Space, eventually};
@@ -24,8 +25,9 @@ pub fn survives(
     space.node.add_address(SERVER)?;
     let listener = space.node.in_network(|| TcpListener::bind((SERVER, 80)))??;
     listener.set_nonblocking(true)?;
+    let wanted = [2.0, counts(space)?[1] + setting.by_kernel];
     let (mut idle, mut busy) = (fetch(space, &listener, "idle")?, fetch(space, &listener, "busy")?);
-    expect_relayed(space, setting.relayed)?;
+    assert_eq!(counts(space)?, wanted);
 
     let mut sent = sha1_smol::Sha1::new();
     thread::scope(|scope| {
@@ -38,7 +40,7 @@ pub fn survives(
         }
         upgrading.join().expect("the upgrade panicked")
     })?;
-    expect_relayed(space, setting.relayed)?;
+    assert_eq!(counts(space)?, wanted);
     idle.write_all(b"at last")?;
     drop((idle, busy));
     expect_digest(space, "busy", &sent)?;
@@ -46,12 +48,12 @@ pub fn survives(
     space.start(space.sandbox("later"))?.check_enforced()
 }
 
-fn expect_relayed(space: &Space, count: usize) -> Result<()> {
-    let name = &space.name;
-    let series =
-        format!(r#"culvert_relay_connections{{namespace="{name}",sandbox="box"}} {count}"#);
-    ensure!(space.node.ask_agent("/metrics")?.lines().any(|line| line == series), "no {series}");
-    Ok(())
+/// The connections that are open, and the tunnels that the kernel has ever opened.
+fn counts(space: &Space) -> Result<[f64; 2]> {
+    let (metrics, own) =
+        (Metrics(space.node.ask_agent("/metrics")?), [("namespace", &*space.name)]);
+    Ok(["culvert_relay_connections", "culvert_kernel_tunnels_total"]
+        .map(|name| metrics.sum(name, &own)))
 }
 
 /// Has the pod fetch from `listener` in the background, and returns the request, answered with a head.
