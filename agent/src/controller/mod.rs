@@ -64,6 +64,16 @@ pub struct Timing {
     pub stall_timeout: Duration,
 }
 
+impl Timing {
+    /// At most one interval after `now`, on a beat that sandboxes share. Audits that follow one another
+    /// find the processor awake and its caches warm.
+    fn next_audit(&self, epoch: Instant, now: Instant) -> Instant {
+        let (latest, beat) = (now + self.audit_interval, self.audit_interval / 4);
+        let past = latest.duration_since(epoch).as_nanos() % beat.as_nanos();
+        latest - Duration::from_nanos(past as u64)
+    }
+}
+
 /// What a controller is made from.
 pub struct Setup {
     pub node: Arc<Node>,
@@ -106,6 +116,7 @@ pub struct Controller {
     released: Vec<(CgroupId, Instant)>,
     next_sweep: Option<Instant>,
     next_scan: Instant,
+    epoch: Instant,
 }
 
 impl Controller {
@@ -130,6 +141,7 @@ impl Controller {
             released: Vec::new(),
             next_sweep: Some(Instant::now()),
             next_scan: Instant::now() + timing.audit_interval,
+            epoch: Instant::now(),
         };
         controller.inherit()?;
         Ok(controller)

@@ -133,7 +133,7 @@ impl Controller {
             self.cx.node.metrics.enforce_seconds.observe(began.elapsed().as_secs_f64());
         }
         tracked.schedule(Instant::now());
-        tracked.next_audit.get_or_insert(began + self.timing.audit_interval);
+        tracked.next_audit.get_or_insert(self.timing.next_audit(self.epoch, began));
         if is_new {
             self.next_sweep.get_or_insert(began);
         }
