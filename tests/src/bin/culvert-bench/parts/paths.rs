@@ -28,16 +28,17 @@ enum Way {
     Direct,
 }
 
-/// The name, the sandbox and the way. The second repeats the first, to show the noise.
-const PATHS: [(&str, usize, Way); 8] = [
-    ("cooperative, no Culvert", 0, Way::Cooperative),
-    ("the same, in a second sandbox", 1, Way::Cooperative),
-    ("cooperative, Culvert", 2, Way::Cooperative),
-    ("redirected by Culvert", 2, Way::Named("plain.bench.test")),
-    ("redirected by Culvert, through its relay", 2, Way::Named(RULED)),
-    ("redirected to redsocks", 3, Way::Redirected),
-    ("direct, no Culvert", 0, Way::Direct),
-    ("direct, Culvert", 2, Way::Direct),
+/// The name, the sandbox and the way. The second repeats the first, to show the noise. No two share
+/// a sandbox, whose processes would then run more often than the others, and be treated differently.
+const PATHS: [(&str, &str, Way); 8] = [
+    ("cooperative, no Culvert", "plain", Way::Cooperative),
+    ("the same, in a second sandbox", "twin", Way::Cooperative),
+    ("cooperative, Culvert", "held-cooperative", Way::Cooperative),
+    ("redirected by Culvert", "held-kernel", Way::Named("plain.bench.test")),
+    ("redirected by Culvert, through its relay", "held-relay", Way::Named(RULED)),
+    ("redirected to redsocks", "redsocks", Way::Redirected),
+    ("direct, no Culvert", "direct", Way::Direct),
+    ("direct, Culvert", "held-direct", Way::Direct),
 ];
 
 struct Measure {
@@ -75,23 +76,23 @@ pub fn bulk(report: &mut Report) -> Result<()> {
 impl Measure {
     fn run(&self, report: &mut Report) -> Result<()> {
         let stage = Stage::new()?;
-        let sandboxes = ["plain", "twin", "held", "redsocks"].map(|name| stage.sandbox(name));
+        let sandboxes = PATHS.map(|(_, name, _)| stage.sandbox(name));
         let mut sandboxes = sandboxes.into_iter().collect::<Result<Vec<_>>>()?;
         let allow = format!("allow: [{{cidrs: [{}]}}]", OTHER.v4);
         let policy =
             policy_for("held", &format!("{allow}\ndeny: [{{hosts: [{RULED}], ports: [1]}}]"));
-        let agent = stage.agent(&policy, &[&sandboxes[2]])?;
-        let mut redsocks = start_redsocks(&stage, &sandboxes[3])?;
+        let agent = stage.agent(&policy, &[2, 3, 4, 7].map(|path| &sandboxes[path]))?;
+        let mut redsocks = start_redsocks(&stage, &sandboxes[5])?;
 
         let rounds = self.contest.run(|path| {
-            let (_, sandbox, way) = PATHS[path];
+            let (.., way) = PATHS[path];
             let to = match way {
                 Way::Direct => OTHER.v4(self.port).to_string(),
                 Way::Named(name) => format!("{name}:{}", self.port),
                 _ => ORIGIN.v4(self.port).to_string(),
             };
             let way = if way == Way::Cooperative { "proxy" } else { "plain" };
-            sandboxes[sandbox].measure(&format!("{} {way} {to} {}", self.verb, self.samples))
+            sandboxes[path].measure(&format!("{} {way} {to} {}", self.verb, self.samples))
         })?;
         let metrics = agent.metrics()?;
         let judged = |verdict| metrics.sum("culvert_connections_total", &[("verdict", verdict)]);
