@@ -9,6 +9,7 @@ use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
 use culvert_tests::outside::dns::{self, TYPE};
 use culvert_tests::outside::{ECHO, SOURCE};
 use culvert_tests::{Agent, Container, Lab, Probe, Proxy, errno, wait_until};
+use nix::sys::signal::Signal;
 
 use crate::support::{ask, assert_denied, assert_reset, rules};
 
@@ -83,10 +84,15 @@ fn a_flood_of_connections_names_and_refusals_under_a_memory_cap_hurts_only_its_s
 
 #[test]
 fn counters_stay_exact_when_events_are_dropped() -> Result<()> {
-    const REFUSED: &str = "import socket\nfor _ in range(20000): \
+    const REFUSED: &str = "import socket, sys\nfor _ in range(int(sys.argv[1])): \
                            socket.socket(type=socket.SOCK_DGRAM).connect_ex(('203.0.113.20', 7))";
-    let (_lab, [hostile, quiet], agent) = neighbours("--max-names 100")?;
-    beside(&quiet, &agent, || hostile.run(&["python3", "-c", REFUSED])?.success().map(drop))?;
+    let (_lab, [hostile, quiet], mut agent) = neighbours("--max-names 100")?;
+    let flood = |count| hostile.run(&["python3", "-c", REFUSED, count])?.success().map(drop);
+    beside(&quiet, &agent, || flood("8000"))?;
+    // A slow machine stays under the rate. There, these are more than the kernel's buffer holds.
+    agent.signal(Signal::SIGSTOP)?;
+    flood("12000")?;
+    agent.signal(Signal::SIGCONT)?;
     let (metrics, own) = (agent.metrics()?, [("sandbox", hostile.name())]);
     assert_eq!(metrics.sum("culvert_connections_total", &own), 20000.0);
     let dropped = metrics.sum("culvert_dropped_events_total", &own);
