@@ -62,7 +62,7 @@ fn measure(mut args: &[&str]) -> Result<()> {
     for (name, part) in PARTS.into_iter().filter(|(name, _)| is_chosen(name)) {
         part(&mut report).with_context(|| format!("the part `{name}`"))?;
     }
-    report.print_targets();
+    report.finish()?;
     chart.map_or(Ok(()), |file| {
         fs::write(&file, chart::draw(&report.panels))
             .with_context(|| format!("cannot write {}", file.display()))

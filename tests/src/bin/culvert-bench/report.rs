@@ -36,6 +36,23 @@ impl Bound {
 pub struct Report {
     targets: Vec<[String; 4]>,
     pub panels: Vec<Panel>,
+    began: Ticks,
+}
+
+/// The processors' time since boot, and how much of it a hypervisor gave to others.
+#[derive(Clone, Copy, Default)]
+struct Ticks {
+    all: f64,
+    stolen: f64,
+}
+
+impl Ticks {
+    fn now() -> Result<Self> {
+        let stat = fs::read_to_string("/proc/stat")?;
+        let fields = stat.split_whitespace().skip(1).take(8).map(str::parse);
+        let fields = fields.collect::<Result<Vec<f64>, _>>()?;
+        Ok(Self { all: fields.iter().sum(), stolen: fields.last().copied().unwrap_or_default() })
+    }
 }
 
 impl Report {
@@ -51,7 +68,7 @@ impl Report {
             setting("kernel/osrelease")?.trim(),
             setting("net/ipv4/tcp_congestion_control")?.trim(),
         );
-        Ok(Self::default())
+        Ok(Self { began: Ticks::now()?, ..Self::default() })
     }
 
     pub fn target(&mut self, what: &str, measured: f64, bound: Bound) {
@@ -70,10 +87,14 @@ impl Report {
         }
     }
 
-    pub fn print_targets(&self) {
+    pub fn finish(&self) -> Result<()> {
         if !self.targets.is_empty() {
             table("Targets", ["", "measured", "target", "met"], self.targets.iter().cloned());
         }
+        let (began, now) = (self.began, Ticks::now()?);
+        let stolen = 100.0 * (now.stolen - began.stolen) / (now.all - began.all);
+        println!("\nThe hypervisor took {stolen:.1}% of the processors' time.");
+        Ok(())
     }
 }
 
