@@ -92,7 +92,8 @@ pub fn begin(ops: *mut bpf_sock_ops, socket: *mut bpf_sock, is_tunnel: bool) {
         return;
     }
     (tunnel.source, tunnel.proxy) = (context::local(socket), context::peer(socket));
-    (tunnel.sent, tunnel.received, tunnel.taken, tunnel.tail) = (0, 0, 0, 0);
+    // Two plain zeroes side by side would become a call to `memset`.
+    (tunnel.sent, tunnel.received, tunnel.taken, tunnel.tail) = (plain(0), 0, 0, 0);
     let flags = field!(ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_STATE_CB_FLAG;
     // SAFETY: `ops` is this program's context.
     unsafe {
