@@ -99,7 +99,11 @@ fn counters_stay_exact_when_events_are_dropped() -> Result<()> {
     assert!(dropped > 0.0);
     wait_until("every event that was not counted as dropped", || {
         let is_own = |event: &&serde_json::Value| event["unmapped"]["sandbox"] == hostile.name();
-        Ok(agent.events()?.iter().filter(is_own).count() as f64 + dropped == 20000.0)
+        // A whole buffer at once is also more than may wait for standard output.
+        let unwritten = agent.metrics()?.sum("culvert_output_dropped_events_total", &[]);
+        let written = agent.events()?.iter().filter(is_own).count() as f64;
+        println!("{written} written, {dropped} dropped, {unwritten} with no room in the output");
+        Ok(written + dropped + unwritten == 20000.0)
     })
 }
 
