@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use crate::memory;
 use crate::process::{json_line, whole_lines};
-use crate::{Container, Lab, Metrics, Output, PATIENCE, Process, run, wait_for, wait_until};
+use crate::{Container, Lab, Metrics, Output, Process, TIMEOUT, run, wait_for, wait_until};
 
 /// The agent's `--listen`, in the node's network namespace.
 const LISTEN: &str = "127.0.0.1:9464";
@@ -138,7 +138,7 @@ impl Agent {
             self.kill()?;
         }
         self.predecessors.push(self.process.wait()?);
-        self.process = Process::spawn(&mut self.twin().command()?)?;
+        self.process = Process::spawn(&mut self.same_config().command()?)?;
         Ok(())
     }
 
@@ -157,7 +157,7 @@ impl Agent {
     }
 
     /// Describes another agent with the same policy file and arguments.
-    pub fn twin(&self) -> AgentBuilder {
+    pub fn same_config(&self) -> AgentBuilder {
         self.setup.clone().policy_path(self.policy_path())
     }
 
@@ -211,7 +211,7 @@ impl Agent {
     /// The status code and body of a GET to the agent's `--listen` address.
     pub fn get(&self, path: &str) -> Result<(u16, String)> {
         let mut stream = self.setup.lab.node().enter(|| Ok(TcpStream::connect(LISTEN)?))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
         let mut response = String::new();
         stream.read_to_string(&mut response)?;

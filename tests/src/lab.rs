@@ -31,7 +31,7 @@ struct Parts {
     node_mounts: Namespace,
     runtime_mounts: Namespace,
     outside: Outside,
-    _keeper: Keeper,
+    _reaper: Reaper,
 }
 
 impl Lab {
@@ -48,10 +48,10 @@ impl Lab {
 
     fn build(quiet: bool) -> Result<Self> {
         ensure!(geteuid().is_root(), "the lab makes namespaces and cgroups, so it needs root");
-        let (hierarchy, keeper) = (Cgroup::mount_point()?, built("lab-keeper")?);
+        let (hierarchy, reaper) = (Cgroup::mount_point()?, built("lab-reaper")?);
         let dir = tempfile::Builder::new().prefix("culvert-lab-").tempdir()?.keep();
         let cgroup = Cgroup::at(hierarchy.join(dir.file_name().context("a nameless folder")?));
-        let keeper = Keeper::start(&keeper, &cgroup, &dir)?;
+        let reaper = Reaper::start(&reaper, &cgroup, &dir)?;
         let (sandboxes, services) = (cgroup.child("sandboxes")?, cgroup.child("services")?);
 
         fs::set_permissions(&dir, Permissions::from_mode(0o755))?;
@@ -83,7 +83,7 @@ impl Lab {
             node_mounts,
             runtime_mounts,
             outside,
-            _keeper: keeper,
+            _reaper: reaper,
         })))
     }
 
@@ -224,19 +224,19 @@ fn mount_in(mounts: &Namespace, source: &Path, target: &Path, kind: Option<&str>
 
 /// The process that tears the lab down once its standard input closes, which the kernel sees to
 /// however the lab's owner ends.
-struct Keeper(Child);
+struct Reaper(Child);
 
-impl Keeper {
+impl Reaper {
     fn start(program: &Path, cgroup: &Cgroup, dir: &Path) -> Result<Self> {
         let mut command = Command::new(program);
         command.arg(cgroup.path()).arg(dir).stdin(Stdio::piped()).stdout(Stdio::null());
         // SAFETY: the closure makes one setsid(2), which is async-signal-safe.
         unsafe { command.pre_exec(|| Ok(setsid().map(drop)?)) };
-        Ok(Self(command.spawn().context("cannot start the lab's keeper")?))
+        Ok(Self(command.spawn().context("cannot start the lab's reaper")?))
     }
 }
 
-impl Drop for Keeper {
+impl Drop for Reaper {
     fn drop(&mut self) {
         // `wait` closes the child's standard input first.
         let _ = self.0.wait();

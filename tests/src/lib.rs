@@ -48,4 +48,4 @@ pub use namespace::Namespace;
 pub use probe::{Probe, errno};
 pub use process::{Output, Process, built, culvert_binary, run};
 pub use proxy::{Proxy, ProxyRequest};
-pub use wait::{PATIENCE, interrupt_on_signals, is_interrupted, wait_for, wait_until};
+pub use wait::{TIMEOUT, interrupt_on_signals, is_interrupted, wait_for, wait_until};

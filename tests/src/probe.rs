@@ -10,7 +10,7 @@ use anyhow::{Context, Result, anyhow};
 use data_encoding::HEXLOWER;
 use nix::errno::Errno;
 
-use crate::{Cgroup, Lab, Namespace, PATIENCE, Process, wait_for};
+use crate::{Cgroup, Lab, Namespace, Process, TIMEOUT, wait_for};
 
 /// The error number with which a probe's call failed; `None` if it succeeded.
 ///
@@ -51,7 +51,7 @@ impl Probe {
             process.as_mut().map_or(Ok(()), Process::ensure_running)?;
             Ok(UnixStream::connect(lab.shared().join(socket)).ok())
         })?;
-        control.set_read_timeout(Some(PATIENCE * 2))?;
+        control.set_read_timeout(Some(TIMEOUT * 2))?;
         Ok(Self { control: BufReader::new(control), _process: process })
     }
 

@@ -8,11 +8,11 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{SigHandler, Signal, signal};
 
 /// How long one step may take on a loaded machine.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const TIMEOUT: Duration = Duration::from_secs(90);
 
-/// The deadline of every wait: [`PATIENCE`], or the seconds in `CULVERT_PATIENCE`.
+/// The deadline of every wait: [`TIMEOUT`], or the seconds in `CULVERT_PATIENCE`.
 fn deadline() -> Result<Duration> {
-    let Ok(seconds) = env::var("CULVERT_PATIENCE") else { return Ok(PATIENCE) };
+    let Ok(seconds) = env::var("CULVERT_PATIENCE") else { return Ok(TIMEOUT) };
     let parsed = seconds.parse().map(Duration::from_secs);
     parsed.with_context(|| format!("CULVERT_PATIENCE={seconds} is not a number of seconds"))
 }

@@ -114,7 +114,7 @@ impl ContainerBuilder {
     }
 
     /// Joins another container's network namespace, as the containers of a pod do.
-    pub fn beside(self, other: &Container) -> Self {
+    pub fn in_network_of(self, other: &Container) -> Self {
         self.network(other.network(), other.port.clone())
     }
 

@@ -141,7 +141,7 @@ impl AsRef<str> for Container {
 impl Drop for Container {
     fn drop(&mut self) {
         self.lab.report(&format!("the first process of {}", self.name), self.log());
-        // The lab's keeper removes whatever this leaves.
+        // The lab's reaper removes whatever this leaves.
         let _ = self.cgroup.destroy();
         let _ = fs::remove_dir_all(self.lab.dir().join("runc").join(&self.id));
     }

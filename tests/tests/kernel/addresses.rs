@@ -110,8 +110,8 @@ fn connections_from_outside_are_answered_even_if_everything_is_denied() -> Resul
 }
 
 fn connect(address: SocketAddr) -> Result<TcpStream> {
-    let stream = TcpStream::connect_timeout(&address, culvert_tests::PATIENCE)?;
-    stream.set_read_timeout(Some(culvert_tests::PATIENCE))?;
+    let stream = TcpStream::connect_timeout(&address, culvert_tests::TIMEOUT)?;
+    stream.set_read_timeout(Some(culvert_tests::TIMEOUT))?;
     Ok(stream)
 }
 

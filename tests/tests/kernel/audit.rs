@@ -6,7 +6,7 @@ use culvert_tests::outside::{ECHO, GREETER, GREETING};
 use culvert_tests::{Agent, Container, Lab};
 use serde_json::json;
 
-use crate::support::{ALLOW_ECHO, assert_cut, gets_out, rules, unprotected};
+use crate::support::{ALLOW_ECHO, assert_failed, gets_out, rules, unprotected};
 
 fn audited(spec: &[&str]) -> Result<(Lab, Container, Agent)> {
     let (lab, sandbox) = unprotected()?;
@@ -56,7 +56,7 @@ fn enforcing_after_an_audit_cuts_what_the_audit_let_through() -> Result<()> {
 
     agent.apply(rules(&[]))?;
     agent.wait_for_proxy(&sandbox)?;
-    assert_cut(probe.echo());
+    assert_failed(probe.echo());
     assert!(!gets_out(&mut probe)?);
     probe.dial("origin.test", ECHO)?.echo()?;
     assert_eq!(sandbox.proxy_targets()?, ["origin.test:7"]);

@@ -88,7 +88,7 @@ impl<'a> Storm<'a> {
             thread::sleep(self.loading.mul_f64(self.random.random()));
         } else {
             // The socket appears just before the first change to the kernel.
-            while !socket.exists() && began.elapsed() < culvert_tests::PATIENCE {
+            while !socket.exists() && began.elapsed() < culvert_tests::TIMEOUT {
                 if poll(&mut [PollFd::new(self.new_files.as_fd(), PollFlags::POLLIN)], 100_u8)? > 0
                 {
                     self.new_files.read_events()?;

@@ -87,7 +87,8 @@ fn the_first_process_of_a_second_container_is_not_exempt() -> Result<()> {
     let agent = lab.agent(&rules(&[])).start()?;
     agent.wait_for_sandbox("/box", |sandbox| sandbox["proxy"]["pid"] == first.pid().as_raw())?;
 
-    let (_second, mut other) = lab.container("box/second").beside(&first).start_with_probe()?;
+    let (_second, mut other) =
+        lab.container("box/second").in_network_of(&first).start_with_probe()?;
     agent.apply(rules(&["deny: [{ports: [25]}]"]))?;
     assert!(!gets_out(&mut other)? && gets_out(&mut proxy)?);
     Ok(())

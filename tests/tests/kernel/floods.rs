@@ -30,7 +30,7 @@ fn refusals(agent: &Agent, sandbox: &Container, limit: &str) -> Result<f64> {
 }
 
 /// Runs `flood`, while the quiet sandbox looks up, dials and is answered over and over.
-fn beside(
+fn with_neighbour_checked(
     quiet: &Container,
     agent: &Agent,
     flood: impl FnOnce() -> Result<()> + Send,
@@ -68,7 +68,7 @@ fn a_flood_of_connections_names_and_refusals_under_a_memory_cap_hurts_only_its_s
     let (_lab, [hostile, quiet], mut agent) = neighbours("--max-connections 100 --max-names 500")?;
     agent.restart_within(128 << 20)?;
     let mut probe = hostile.probe()?;
-    beside(&quiet, &agent, || {
+    with_neighbour_checked(&quiet, &agent, || {
         for round in 0..1500 {
             assert_eq!(hoard(&mut probe)?, round < 100);
             let reply = ask(&mut probe, &format!("flood-{round}.test"), TYPE::A)?;
@@ -88,7 +88,7 @@ fn counters_stay_exact_when_events_are_dropped() -> Result<()> {
                            socket.socket(type=socket.SOCK_DGRAM).connect_ex(('203.0.113.20', 7))";
     let (_lab, [hostile, quiet], mut agent) = neighbours("--max-names 100")?;
     let flood = |count| hostile.run(&["python3", "-c", REFUSED, count])?.success().map(drop);
-    beside(&quiet, &agent, || flood("8000"))?;
+    with_neighbour_checked(&quiet, &agent, || flood("8000"))?;
     // A slow machine stays under the rate. There, these are more than the kernel's buffer holds.
     agent.signal(Signal::SIGSTOP)?;
     flood("12000")?;
@@ -112,7 +112,7 @@ fn handshakes_and_questions_past_their_limits_are_refused_at_once() -> Result<()
     let (_lab, [hostile, quiet], agent) =
         neighbours("--max-handshakes 20 --max-dns-rate 150 --handshake-timeout 600")?;
     let mut probe = hostile.probe()?;
-    beside(&quiet, &agent, || {
+    with_neighbour_checked(&quiet, &agent, || {
         let silent = (probe.resolve("silent.proxy.test")?, 443).into();
         (0..20).try_for_each(|_| probe.tcp(silent)?.call("keep").map(drop))?;
         wait_until("the proxy to have them", || Ok(hostile.proxy_targets()?.len() == 20))?;
@@ -133,13 +133,15 @@ fn handshakes_and_questions_past_their_limits_are_refused_at_once() -> Result<()
 fn one_sandbox_cannot_take_the_agents_last_descriptors() -> Result<()> {
     let (lab, [hostile, quiet], mut agent) = neighbours("--relay-only --max-connections 100000")?;
     agent.kill()?;
-    let (command, mut capped) = (agent.twin().command()?, lab.on_node("prlimit")?);
+    let (command, mut capped) = (agent.same_config().command()?, lab.on_node("prlimit")?);
     capped.arg("--nofile=400").arg(command.get_program()).args(command.get_args());
-    let agent = agent.twin().watch(culvert_tests::Process::spawn(&mut capped)?);
+    let agent = agent.same_config().watch(culvert_tests::Process::spawn(&mut capped)?);
     agent.wait_for_readiness(200, "")?;
 
     let mut probe = hostile.probe()?;
-    beside(&quiet, &agent, || (0..400).try_for_each(|_| hoard(&mut probe).map(drop)))?;
+    with_neighbour_checked(&quiet, &agent, || {
+        (0..400).try_for_each(|_| hoard(&mut probe).map(drop))
+    })?;
     assert!(refusals(&agent, &hostile, "connections")? >= 200.0);
     Ok(())
 }
@@ -165,7 +167,7 @@ fn streams_that_are_never_read_cannot_fill_the_agents_memory() -> Result<()> {
     let (_lab, [hostile, quiet], agent) = neighbours("--relay-only --max-buffered 8")?;
     let mut probe = hostile.probe()?;
     (0..60).try_for_each(|_| probe.tcp(ORIGIN.v4(SOURCE))?.call("keep").map(drop))?;
-    beside(&quiet, &agent, || {
+    with_neighbour_checked(&quiet, &agent, || {
         // A child keeps every socket open, while this process starts each stream in turn.
         probe.call(format!("fork /shared/{}", Probe::socket_name()))?;
         for _ in 0..60 {

@@ -19,7 +19,7 @@ const READY: &str = "ready sandboxes=";
 
 /// Starts another agent beside `old`, and waits until it is in charge.
 pub fn succeed(old: &Agent) -> Result<Agent> {
-    let mut new = old.twin().spawn()?;
+    let mut new = old.same_config().spawn()?;
     new.wait_for_log("taking over", 1)?;
     new.wait_for_log(READY, 1)?;
     Ok(new)

@@ -7,7 +7,7 @@ use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::{ECHO, PAGE};
 use culvert_tests::{Container, Lab, Probe, Proxy, errno};
 
-use crate::support::{assert_cut, assert_reset, enforce, enforced, gets_out};
+use crate::support::{assert_failed, assert_reset, enforce, enforced, gets_out};
 
 /// The ports on which the agent listens inside a sandbox.
 fn agents_ports(sandbox: &Container) -> Result<Vec<u16>> {
@@ -103,7 +103,7 @@ fn dialling_the_relay_itself_gains_nothing() -> Result<()> {
         for host in ["127.0.0.1", "0.0.0.0", "[::1]", "[::ffff:127.0.0.1]"] {
             // Sent to the DNS port, these are a complete and malformed message.
             let dialled = probe.tcp(format!("{host}:{port}").parse()?);
-            assert_cut(dialled.and_then(|probe| probe.send([0, 1, 0])?.echo()));
+            assert_failed(dialled.and_then(|probe| probe.send([0, 1, 0])?.echo()));
         }
     }
     assert_eq!(sandbox.proxy_requests()?, []);

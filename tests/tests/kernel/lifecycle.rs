@@ -52,7 +52,7 @@ fn an_empty_cgroup_is_pending_and_holds_its_first_process_with_the_agent_down() 
     let tap = lab.outside().tap()?;
     let (_sandbox, mut probe) = lab.container("box").start_with_probe()?;
     assert!(!gets_out(&mut probe)?);
-    crate::support::assert_cut(probe.tcp(ORIGIN.v4(ECHO)));
+    crate::support::assert_failed(probe.tcp(ORIGIN.v4(ECHO)));
     tap.expect_silence()
 }
 

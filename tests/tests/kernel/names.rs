@@ -154,7 +154,7 @@ fn a_name_that_could_break_a_connect_line_gets_no_address() -> Result<()> {
 fn a_synthetic_address_that_was_never_given_out_reaches_nothing() -> Result<()> {
     let (lab, sandbox, _agent) = enforced(&[])?;
     let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
-    crate::support::assert_cut(probe.tcp("198.19.200.200:7".parse()?).and_then(Probe::echo));
+    crate::support::assert_failed(probe.tcp("198.19.200.200:7".parse()?).and_then(Probe::echo));
     assert_eq!(sandbox.proxy_requests()?, []);
     tap.expect_silence()
 }

@@ -12,7 +12,7 @@ use nix::sys::stat::Mode;
 use serde_json::json;
 
 use crate::support::{
-    ALLOW_ECHO, assert_cut, assert_denied, assert_reset, enforced, rules, unprotected,
+    ALLOW_ECHO, assert_denied, assert_failed, assert_reset, enforced, rules, unprotected,
 };
 
 const UDP_DENIED: [(&str, &str); 2] = [("protocol", "udp"), ("verdict", "deny")];
@@ -30,8 +30,12 @@ fn with_the_agent_dead_only_what_needs_it_fails_and_that_at_once() -> Result<()>
     assert_eq!(sandbox.run(&cooperative)?.success()?, PAGE);
     assert_reset(relayed.receive());
     let arrivals = lab.outside().arrivals();
-    assert_cut(relayed.tcp(OTHER.v4(ECHO)));
-    assert_cut(crate::support::ask(&mut relayed, "a.test", culvert_tests::outside::dns::TYPE::A));
+    assert_failed(relayed.tcp(OTHER.v4(ECHO)));
+    assert_failed(crate::support::ask(
+        &mut relayed,
+        "a.test",
+        culvert_tests::outside::dns::TYPE::A,
+    ));
     assert_denied(relayed.udp(OTHER.v4(ECHO)));
     assert_eq!(lab.outside().arrivals(), arrivals);
     Ok(())

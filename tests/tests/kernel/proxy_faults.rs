@@ -6,7 +6,7 @@ use culvert_tests::outside::ECHO;
 use culvert_tests::{Agent, Lab, Probe, Proxy, answers};
 use serde_json::json;
 
-use crate::support::{ALLOW_ECHO, assert_cut, assert_reset, enforced, selecting_boxes};
+use crate::support::{ALLOW_ECHO, assert_failed, assert_reset, enforced, selecting_boxes};
 
 /// Waits for the event of a failed connection to `host`, and returns its reason.
 pub fn reason(agent: &Agent, host: &str) -> Result<String> {
@@ -80,7 +80,7 @@ fn before_the_proxy_exists_a_dial_fails_with_a_reason_unless_a_rule_allows_it() 
     let agent = lab.agent(&selecting_boxes(&[ALLOW_ECHO])).start()?;
     agent.wait_for_state(&sandbox, "enforced")?;
     let tap = lab.outside().tap()?;
-    assert_cut(probe.dial("other.test", ECHO).and_then(Probe::echo));
+    assert_failed(probe.dial("other.test", ECHO).and_then(Probe::echo));
     assert!(reason(&agent, "other.test")?.contains("proxy"));
     tap.expect_silence()?;
     probe.tcp(ORIGIN.v4(ECHO))?.echo()?;

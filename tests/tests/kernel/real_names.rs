@@ -7,7 +7,8 @@ use culvert_tests::outside::{ECHO, GREETER, PAGE};
 use culvert_tests::{Lab, Probe, Proxy, errno};
 
 use crate::support::{
-    ask, ask_at, ask_over_tcp, assert_cut, enforce, enforced, rules, synthetic_address, unprotected,
+    ask, ask_at, ask_over_tcp, assert_failed, enforce, enforced, rules, synthetic_address,
+    unprotected,
 };
 
 const RESOLVE: &str = r#"dns: {resolve: ["**.other.test", broken.test, missing.test]}"#;
@@ -99,7 +100,7 @@ fn a_denied_range_applies_to_what_an_allowed_host_resolves_to() -> Result<()> {
     probe.dial("other.test", ECHO)?.echo()?;
 
     agent.apply(rules(&[allow, r#"deny: [{cidrs: [203.0.113.20, "2001:db8::14"]}]"#]))?;
-    assert_cut(probe.dial("other.test", ECHO).and_then(Probe::echo));
+    assert_failed(probe.dial("other.test", ECHO).and_then(Probe::echo));
     assert_eq!(lab.outside().arrivals().len(), 1);
     Ok(())
 }
@@ -116,7 +117,7 @@ fn a_denied_host_does_not_exist_or_is_reset() -> Result<()> {
     let tap = lab.outside().tap()?;
     assert_eq!(ask(&mut probe, "A.Other.test", TYPE::A)?.code, RCODE::NameError);
     assert!(errno(probe.resolve("a.b.other.test")).is_some());
-    assert_cut(probe.dial("origin.test", GREETER).and_then(Probe::receive));
+    assert_failed(probe.dial("origin.test", GREETER).and_then(Probe::receive));
     tap.expect_silence()?;
     probe.dial("origin.test", ECHO)?.echo()?;
     assert_eq!(sandbox.proxy_targets()?, ["origin.test:7"]);

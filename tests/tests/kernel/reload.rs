@@ -11,7 +11,7 @@ use culvert_tests::outside::{ECHO, QUIC};
 use culvert_tests::{Lab, policy};
 
 use crate::support::{
-    ALLOW_ECHO, assert_cut, assert_denied, enforced, gets_out, rules, unprotected,
+    ALLOW_ECHO, assert_denied, assert_failed, enforced, gets_out, rules, unprotected,
 };
 
 const MISSPELT: &str = "allow: [{cidrs: [203.0.113.10], port: [7]}]";
@@ -104,7 +104,7 @@ fn revoking_a_rule_cuts_its_open_flows_and_no_others() -> Result<()> {
     let tap = lab.outside().tap()?;
     for _ in 0..6 {
         revoked.call("take")?;
-        assert_cut(revoked.echo());
+        assert_failed(revoked.echo());
     }
     let packets = tap.take()?;
     assert!(!packets.iter().any(|packet| ORIGIN.has(packet.to)), "{packets:?}");
@@ -121,8 +121,8 @@ fn a_change_of_rules_cuts_relayed_flows_too() -> Result<()> {
     kept.dial("kept.test", ECHO)?.echo()?;
 
     agent.apply(rules(&["deny: [{hosts: [origin.test]}]"]))?;
-    assert_cut(direct.receive());
-    assert_cut(proxied.receive());
+    assert_failed(direct.receive());
+    assert_failed(proxied.receive());
     kept.echo().map(drop)
 }
 

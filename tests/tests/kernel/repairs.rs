@@ -102,7 +102,7 @@ fn a_sandbox_outside_a_mistaken_cgroup_root_stays_shut_and_is_reported() -> Resu
     mistaken.arg("--policy").arg(agent.policy_path()).arg("--pin-dir").arg(lab.pin_dir());
     mistaken.args(["--audit-interval", "0.2", "--cgroup-root"]);
     mistaken.arg(lab.cgroup_root().child("elsewhere")?.path());
-    let agent = agent.twin().watch(Process::spawn(&mut mistaken)?);
+    let agent = agent.same_config().watch(Process::spawn(&mut mistaken)?);
 
     agent.wait_for_readiness(503, "/box is not served: its cgroup is not below --cgroup-root")?;
     agent.wait_for_state(&sandbox, "degraded")?;

@@ -208,7 +208,7 @@ fn children(parent: Pid) -> Result<Vec<Pid>> {
 }
 
 #[test]
-fn a_command_that_outlives_culvert_and_its_keeper_stays_enforced() -> Result<()> {
+fn a_command_that_outlives_culvert_and_its_reaper_stays_enforced() -> Result<()> {
     let station = Workstation::new()?;
     let script = r#"echo up; until [ -e "$SHARED/go" ]; do sleep 0.1; done
         for i in $(seq 20); do curl -s http://203.0.113.10/; done; echo "curl $?""#;
@@ -218,9 +218,9 @@ fn a_command_that_outlives_culvert_and_its_keeper_stays_enforced() -> Result<()>
     let shell = Process::spawn(shell.arg(culvert_binary()?).arg(script))?;
     wait_until("the command to start", || Ok(!shell.stdout()?.is_empty()))?;
     let culvert = children(shell.pid())?[0];
-    let [keeper, init] = children(culvert)?[..] else { anyhow::bail!("it has not two children") };
+    let [reaper, init] = children(culvert)?[..] else { anyhow::bail!("it has not two children") };
     kill(init, Signal::SIGSTOP)?;
-    [keeper, culvert].into_iter().try_for_each(|pid| kill(pid, Signal::SIGKILL))?;
+    [reaper, culvert].into_iter().try_for_each(|pid| kill(pid, Signal::SIGKILL))?;
     wait_until("the dials", || Ok(shell.stdout()?.contains("curl")))?;
     assert_eq!(shell.stdout()?, "up\ncurl 7\n");
     Ok(())

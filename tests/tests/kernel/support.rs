@@ -70,7 +70,7 @@ pub fn assert_reset<T>(result: Result<T>) {
 
 /// Fails unless a probe's call failed by itself, rather than by running out of time.
 #[track_caller]
-pub fn assert_cut<T>(result: Result<T>) {
+pub fn assert_failed<T>(result: Result<T>) {
     let errno = errno(result);
     assert!(!matches!(errno, None | Some(Errno::EAGAIN | Errno::EINPROGRESS)), "{errno:?}");
 }

@@ -10,7 +10,7 @@ use culvert_tests::outside::{ECHO, GREETER, SINK, SOURCE};
 use culvert_tests::{Agent, Container, Lab, Probe, Proxy, bpf, errno, policy, run, wait_until};
 use serde_json::json;
 
-use crate::support::{assert_cut, assert_reset, enforce, enforced, rules, unprotected};
+use crate::support::{assert_failed, assert_reset, enforce, enforced, rules, unprotected};
 
 fn by_kernel(agent: &Agent) -> Result<f64> {
     Ok(agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]))
@@ -52,7 +52,7 @@ fn a_tunnel_outlives_the_agent_and_none_begins_without_one() -> Result<()> {
     agent.kill()?;
 
     assert_eq!(open.send("5000000\n")?.call("download")?, "5000000");
-    assert_cut(late.tcp((address, ECHO).into()));
+    assert_failed(late.tcp((address, ECHO).into()));
     open.call("close")?;
     agent.restart()?;
     agent.wait_for_event(&json!({"traffic": {"bytes_in": 5_000_000, "bytes_out": 8}}))?;
@@ -217,7 +217,7 @@ fn a_firewall_that_drops_invalid_packets_needs_the_relay() -> Result<()> {
     probe.socket("tcp", to)?.call("timeout 1000")?;
     assert!(errno(probe.connect(to).and_then(Probe::echo)).is_some());
 
-    let mut agent = old.twin().args(&["--relay-only"]).spawn()?;
+    let mut agent = old.same_config().args(&["--relay-only"]).spawn()?;
     agent.wait_for_log("ready sandboxes=", 1)?;
     probe.tcp(to)?.echo().map(drop)
 }
@@ -262,7 +262,7 @@ fn a_tunnel_stands_still_while_its_program_is_detached_and_then_goes_on() -> Res
     probe.send("meanwhile")?.call("timeout 500")?;
     assert_eq!(errno(probe.receive()), Some(nix::errno::Errno::EAGAIN));
 
-    let agent = agent.twin().args(&["--audit-interval", "0.2"]).start()?;
+    let agent = agent.same_config().args(&["--audit-interval", "0.2"]).start()?;
     probe.call("timeout 120000")?;
     assert_eq!(probe.text()?, "meanwhile");
     configure(&lab, &sandbox, "tc qdisc del dev lo clsact")?;
@@ -316,7 +316,7 @@ fn an_agent_with_only_the_relay_keeps_the_tunnels_that_it_finds() -> Result<()> 
     let (lab, sandbox, old) = enforced(&[])?;
     let (mut earlier, mut later) = (sandbox.probe()?, sandbox.probe()?);
     earlier.dial("origin.test", ECHO)?.echo()?;
-    let mut agent = old.twin().args(&["--relay-only", "--audit-interval", "0.2"]).spawn()?;
+    let mut agent = old.same_config().args(&["--relay-only", "--audit-interval", "0.2"]).spawn()?;
     agent.wait_for_log("ready sandboxes=", 1)?;
     drop(old);
 

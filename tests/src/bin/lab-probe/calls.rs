@@ -5,7 +5,7 @@ use std::time::Duration;
 use std::{io, mem, ptr};
 
 use anyhow::{Context, Result, bail};
-use culvert_tests::PATIENCE;
+use culvert_tests::TIMEOUT;
 use io_uring::{IoUring, opcode, types};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -31,7 +31,7 @@ pub fn socket(kind: &str, family: &str) -> Result<Socket> {
     let socket = Socket::new(domain, shape, Some(protocol.into()))?;
     socket.set_reuse_address(kind == "tcp")?;
     socket.set_broadcast(kind == "udp")?;
-    limit(&socket, PATIENCE)?;
+    limit(&socket, TIMEOUT)?;
     Ok(socket)
 }
 
@@ -69,7 +69,7 @@ fn connect_nonblocking(socket: &Socket, peer: &SockAddr) -> Result<()> {
         finished => return Ok(finished?),
     }
     let mut writable = [PollFd::new(socket.as_fd(), PollFlags::POLLOUT)];
-    if poll(&mut writable, PollTimeout::try_from(PATIENCE)?)? == 0 {
+    if poll(&mut writable, PollTimeout::try_from(TIMEOUT)?)? == 0 {
         bail!(Errno::ETIMEDOUT);
     }
     socket.take_error()?.map_or(Ok(()), |error| Err(error.into()))

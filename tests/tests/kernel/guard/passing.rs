@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use anyhow::Result;
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::{ECHO, PAGE};
-use culvert_tests::{Container, Lab, PATIENCE, policy, run, wait_until};
+use culvert_tests::{Container, Lab, TIMEOUT, policy, run, wait_until};
 use serde_json::json;
 
 use super::{Forger, capable, datagram, dropped, enforce_classic, guarded};
@@ -67,12 +67,12 @@ fn inbound_connections_are_answered_or_refused_as_without_it() -> Result<()> {
         let (_agent, mut server) = (start(&lab, &sandbox, &[])?, sandbox.probe()?);
         for address in [sandbox.host().v4(8080), sandbox.host().v6(8080)] {
             let call = || {
-                lab.outside().network().enter(|| Ok(TcpStream::connect_timeout(&address, PATIENCE)))
+                lab.outside().network().enter(|| Ok(TcpStream::connect_timeout(&address, TIMEOUT)))
             };
             assert_eq!(call()?.unwrap_err().kind(), std::io::ErrorKind::ConnectionRefused);
             server.listen(address)?;
             let (mut client, mut answer) = (call()??, String::new());
-            client.set_read_timeout(Some(PATIENCE))?;
+            client.set_read_timeout(Some(TIMEOUT))?;
             client.write_all(b"ping")?;
             server.call("accept")?;
             assert_eq!(server.text()?, "ping");
@@ -95,9 +95,9 @@ fn a_call_that_skips_the_nodes_end_is_answered_unless_the_sandbox_could_have_for
         tc(&lab, &format!("filter delete dev {} egress", sandbox.veth()))?;
         let (address, tap) = (sandbox.host().v4(8080), lab.outside().tap()?);
         server.listen(address)?;
-        let patience = if answered { PATIENCE } else { std::time::Duration::from_secs(2) };
+        let timeout = if answered { TIMEOUT } else { std::time::Duration::from_secs(2) };
         let call =
-            lab.outside().network().enter(|| Ok(TcpStream::connect_timeout(&address, patience)))?;
+            lab.outside().network().enter(|| Ok(TcpStream::connect_timeout(&address, timeout)))?;
         assert_eq!((call.is_ok(), !tap.take()?.is_empty()), (answered, answered));
     }
     Ok(())
@@ -182,7 +182,8 @@ fn a_filter_that_was_overtaken_is_put_back_in_front() -> Result<()> {
 #[test]
 fn sandboxes_that_share_a_network_share_its_guard() -> Result<()> {
     let (lab, sandbox, agent) = guarded(&["NET_RAW"], &[ALLOW_ECHO])?;
-    let second = lab.container("box-2").beside(&sandbox).capabilities(&["NET_RAW"]).start()?;
+    let second =
+        lab.container("box-2").in_network_of(&sandbox).capabilities(&["NET_RAW"]).start()?;
     agent.wait_for_sandbox(&second, |status| status["guard"].is_object())?;
     second.probe()?.tcp(ORIGIN.v4(ECHO))?.echo()?;
     drop(second);

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use culvert_tests::network::OTHER;
-use culvert_tests::{Agent, Container, PATIENCE, is_interrupted, wait_until};
+use culvert_tests::{Agent, Container, TIMEOUT, is_interrupted, wait_until};
 
 use super::{KIB, MIB};
 use crate::bpf::{CgroupStorage, Object};
@@ -104,7 +104,7 @@ fn time(
     let began = Instant::now();
     change()?;
     while !done()? {
-        ensure!(began.elapsed() < PATIENCE && !is_interrupted(), "the agent did not follow");
+        ensure!(began.elapsed() < TIMEOUT && !is_interrupted(), "the agent did not follow");
         sleep(Duration::from_micros(100));
     }
     Ok(began.elapsed().as_secs_f64() * 1e3)

@@ -18,7 +18,7 @@ use std::os::unix::net::UnixListener;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
-use culvert_tests::{PATIENCE, Proxy};
+use culvert_tests::{Proxy, TIMEOUT};
 use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, TYPE};
 use socket2::{Domain, Socket, Type};
 
@@ -180,7 +180,7 @@ fn ask(server: SocketAddr, index: u32) -> Result<f64> {
 
     let began = Instant::now();
     let mut socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     socket.connect(&server.into())?;
     socket.send(&question)?;
     let length = socket.read(&mut answer)?;

@@ -19,6 +19,6 @@ fn main() -> Result<()> {
             }
             Ok(fs::remove_dir_all(dir)?)
         }
-        _ => bail!("usage: lab-keeper CGROUP DIR, both named culvert-lab-*"),
+        _ => bail!("usage: lab-reaper CGROUP DIR, both named culvert-lab-*"),
     }
 }
