@@ -30,17 +30,20 @@ const USAGE: &str = "\
 usage: cargo xtask COMMAND
 
   setup [FOR...]               install the eBPF toolchain, and what a command or a tier needs
-  demo                         show a container's traffic escaping, then held
+  demo                         show a container's traffic escaping, then enforced
   lint                         check format and lints in every language
-  test [TIER...] [-- ARG...]   run tiers of tests, by default all; ARGs go to the test runner
+  test [TIER...] [-- ARG...]   run tiers of tests; ARGs go to the test runner
   bench [PART...]              measure a release build; `--chart FILE` also draws the relay's ratios
   vm 6.1|6.12 COMMAND...       run a command as root on that kernel, in QEMU
   manifests                    generate the chart's CRDs, and the plain manifests from the chart
   dist                         write a static binary, an image and checksums to dist/
 
-Tiers: unit, kernel, cluster, vm (or one of vm-6.1, vm-6.12).
-Parts: connect, echo, bulk, rules, dns, idle, scale, sockmap.
-Each command installs what it lacks, and uses sudo only for the steps that need root.";
+Each command installs what it lacks, and uses sudo only for the steps that need root.
+Parts: connect, echo, bulk, rules, dns, idle, scale, sockmap.";
+
+fn usage() -> String {
+    format!("{USAGE}\nTiers: {}. `vm` names both guests.", test::summary())
+}
 
 fn main() -> ExitCode {
     let args: Vec<String> = std::env::args().skip(1).collect();
@@ -55,9 +58,7 @@ fn main() -> ExitCode {
 
 fn run(args: &[&str]) -> Result<()> {
     match args {
-        ["setup", names @ ..] => {
-            setup::ensure(&names.iter().map(|name| name.parse()).collect::<Result<Vec<_>>>()?)
-        }
+        ["setup", names @ ..] => setup::run(names),
         ["demo"] => demo(),
         ["lint"] => lint::run(),
         ["test", args @ ..] => test::run(args),
@@ -66,10 +67,10 @@ fn run(args: &[&str]) -> Result<()> {
         ["manifests"] => manifests::write(),
         ["dist"] => dist::run(),
         [] | ["help" | "--help" | "-h"] => {
-            println!("{USAGE}");
+            println!("{}", usage());
             Ok(())
         }
-        _ => bail!("unknown command `{}`\n\n{USAGE}", args.join(" ")),
+        _ => bail!("unknown command `{}`\n\n{}", args.join(" "), usage()),
     }
 }
 
@@ -78,6 +79,6 @@ fn demo() -> Result<()> {
     let agent = workspace::build(&["build", "--package=culvert"])?.program("culvert")?;
     let lab = workspace::build(&["build", "--package=culvert-tests", "--bins"])?;
     let mut demo = process::command!(lab.program("culvert-demo")?);
-    // In this process's place, so that after Ctrl-C the prompt waits for the demo to clean up.
+    // The demo replaces this process, so that after Ctrl-C the shell waits for it to clean up.
     Err(process::as_root(demo.env("CULVERT_BIN", agent))?.exec().into())
 }

@@ -16,69 +16,60 @@ use crate::{cluster, dist, manifests};
 const ALSO_BY_RELAY: [&str; 6] =
     ["clients::curl", "handover::", "identity::", "proxy_faults::", "reload::", "streams::"];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Tier {
-    Unit,
-    Kernel,
-    Cluster,
-    Vm(&'static Kernel),
+struct Tier {
+    name: &'static str,
+    need: Need,
+    when: When,
+    /// Takes the test runner's arguments.
+    run: fn(&[&str]) -> Result<()>,
 }
 
+#[derive(PartialEq, Eq)]
+enum When {
+    /// The tier is part of a plain `cargo xtask test`, which is what `.ci/run` calls.
+    Default,
+    /// The tier runs only when the command line names it.
+    Named,
+}
+
+/// The tiers, in the order in which they run.
+static TIERS: &[Tier] = &[
+    Tier { name: "unit", need: Need::Unit, when: When::Default, run: unit },
+    Tier { name: "kernel", need: Need::Kernel, when: When::Default, run: kernel },
+    Tier { name: "cluster", need: Need::Cluster, when: When::Default, run: cluster },
+    Tier { name: "vm-6.1", need: Need::Vm, when: When::Named, run: |args| guest("6.1", args) },
+    Tier { name: "vm-6.12", need: Need::Vm, when: When::Named, run: |args| guest("6.12", args) },
+];
+
 impl Tier {
-    fn all() -> impl Iterator<Item = Self> {
-        [Self::Unit, Self::Kernel, Self::Cluster]
-            .into_iter()
-            .chain(vm::KERNELS.iter().map(Self::Vm))
+    /// A name also selects every tier that extends it after a hyphen, as `vm` selects `vm-6.1`.
+    fn is_named(&self, name: &str) -> bool {
+        self.name.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('-'))
     }
+}
 
-    fn name(self) -> String {
-        match self {
-            Self::Vm(kernel) => format!("vm-{}", kernel.series),
-            _ => format!("{self:?}").to_lowercase(),
-        }
-    }
+/// The names of the default tiers and of the others, for the usage text.
+pub fn summary() -> String {
+    let names = |when: When| {
+        let tiers = TIERS.iter().filter(|tier| tier.when == when);
+        tiers.map(|tier| tier.name).collect::<Vec<_>>().join(", ")
+    };
+    format!("{} (the default), and when named: {}", names(When::Default), names(When::Named))
+}
 
-    fn is_named(self, name: &str) -> bool {
-        name == self.name() || name == "vm" && self.need() == Need::Vm
-    }
-
-    fn need(self) -> Need {
-        match self {
-            Self::Unit => Need::Unit,
-            Self::Kernel => Need::Kernel,
-            Self::Cluster => Need::Cluster,
-            Self::Vm(_) => Need::Vm,
-        }
-    }
-
-    fn run(self, args: &[&str]) -> Result<()> {
-        match self {
-            Self::Unit => {
-                let everything = ["test", "--no-fail-fast", "--workspace", "--"];
-                workspace::cargo().args(everything).args(args).run()
-            }
-            Self::Kernel => {
-                let mut tests = kernel_tests(&["verdicts", "kernel"], None, args)?;
-                tests.iter_mut().for_each(overlap_waits);
-                let outcomes: Vec<_> = tests.iter().map(|test| as_root(test)?.run()).collect();
-                outcomes.into_iter().collect()
-            }
-            Self::Cluster => as_root(&cluster_tests(args)?)?.run(),
-            Self::Vm(kernel) => {
-                let names = ["guest", "kernel", "verdicts"];
-                vm::run(kernel, &kernel_tests(&names, Some(agent_for_guests()?), args)?)
-            }
-        }
-    }
+/// What the named tiers need, or the default tiers if `names` is empty.
+pub fn needs(names: &[&str]) -> Result<Vec<Need>> {
+    Ok(select(names)?.iter().map(|tier| tier.need).collect())
 }
 
 pub fn run(args: &[&str]) -> Result<()> {
-    let (tiers, args) = parse(args)?;
-    setup::ensure(&tiers.iter().map(|tier| tier.need()).collect::<Vec<_>>())?;
+    let (names, args) = split(args);
+    let tiers = select(names).context("a filter for the tests goes after `--`")?;
+    setup::ensure(&needs(names)?)?;
     let mut failed = Vec::new();
-    let passes = |tier: Tier| {
-        announce(format_args!("the {} tier", tier.name()));
-        tier.run(args).inspect_err(|error| eprintln!("error: {error:#}")).is_ok()
+    let passes = |tier: &Tier| {
+        announce(format_args!("the {} tier", tier.name));
+        (tier.run)(args).inspect_err(|error| eprintln!("error: {error:#}")).is_ok()
     };
     for batch in batches(&tiers, cores()) {
         thread::scope(|scope| {
@@ -86,7 +77,7 @@ pub fn run(args: &[&str]) -> Result<()> {
                 batch.iter().map(|&tier| scope.spawn(move || passes(tier))).collect();
             for (tier, run) in batch.iter().zip(runs) {
                 if !run.join().unwrap_or(false) {
-                    failed.push(tier.name());
+                    failed.push(tier.name);
                 }
             }
         });
@@ -95,9 +86,9 @@ pub fn run(args: &[&str]) -> Result<()> {
     Ok(())
 }
 
-/// Groups the tiers that run at the same time: guests, as long as each has a core.
-fn batches(tiers: &[Tier], cores: usize) -> impl Iterator<Item = &[Tier]> {
-    let alike = tiers.chunk_by(|a, b| a.need() == b.need());
+/// Groups the tiers that run at the same time. Only guests do, and only if each has a core.
+fn batches<'a>(tiers: &'a [&'a Tier], cores: usize) -> impl Iterator<Item = &'a [&'a Tier]> {
+    let alike = tiers.chunk_by(|a, b| a.need == Need::Vm && b.need == Need::Vm);
     alike.flat_map(move |tiers| tiers.chunks(cores))
 }
 
@@ -105,17 +96,38 @@ fn cores() -> usize {
     thread::available_parallelism().map_or(1, usize::from)
 }
 
-/// Splits the command line into tiers and the test runner's arguments.
-fn parse<'a>(args: &'a [&'a str]) -> Result<(Vec<Tier>, &'a [&'a str])> {
+/// Splits the command line into the names of tiers and the test runner's arguments.
+fn split<'a>(args: &'a [&'a str]) -> (&'a [&'a str], &'a [&'a str]) {
     let names = args.split(|&arg| arg == "--").next().unwrap_or_default();
+    (names, args.get(names.len() + 1..).unwrap_or_default())
+}
+
+fn select(names: &[&str]) -> Result<Vec<&'static Tier>> {
     for name in names {
-        Tier::all().find(|tier| tier.is_named(name)).with_context(|| {
-            let known = Tier::all().map(Tier::name).collect::<Vec<_>>().join(", ");
-            format!("no tier is named `{name}`: choose from {known}, and put a filter after `--`")
-        })?;
+        let known = TIERS.iter().any(|tier| tier.is_named(name));
+        ensure!(known, "no tier is named `{name}`; the tiers are {}", summary());
     }
-    let chosen = |tier: &Tier| names.is_empty() || names.iter().any(|name| tier.is_named(name));
-    Ok((Tier::all().filter(chosen).collect(), args.get(names.len() + 1..).unwrap_or_default()))
+    let chosen = |tier: &&Tier| match names {
+        [] => tier.when == When::Default,
+        _ => names.iter().any(|name| tier.is_named(name)),
+    };
+    Ok(TIERS.iter().filter(chosen).collect())
+}
+
+fn unit(args: &[&str]) -> Result<()> {
+    workspace::cargo().args(["test", "--no-fail-fast", "--workspace", "--"]).args(args).run()
+}
+
+fn kernel(args: &[&str]) -> Result<()> {
+    let mut tests = kernel_tests(&["verdicts", "kernel"], None, args)?;
+    tests.iter_mut().for_each(overlap_waits);
+    let outcomes: Vec<_> = tests.iter().map(|test| as_root(test)?.run()).collect();
+    outcomes.into_iter().collect()
+}
+
+fn guest(series: &str, args: &[&str]) -> Result<()> {
+    let tests = kernel_tests(&["guest", "kernel", "verdicts"], Some(agent_for_guests()?), args)?;
+    vm::run(Kernel::named(series)?, &tests)
 }
 
 /// Cargo unifies features over the packages it is given, so every tier names them all, and they
@@ -154,8 +166,8 @@ fn overlap_waits(test: &mut Command) {
     }
 }
 
-fn cluster_tests(args: &[&str]) -> Result<Command> {
-    // First, since it writes an agent of its own where the static one goes.
+fn cluster(args: &[&str]) -> Result<()> {
+    // This build comes first, because it would overwrite the static agent with a dynamic one.
     let mut test = build_tests()?.test("cluster")?;
     let agent = dist::static_agent("dev")?;
     manifests::check(&agent)?;
@@ -163,20 +175,29 @@ fn cluster_tests(args: &[&str]) -> Result<Command> {
     dist::write_image(&agent, &image)?;
     test.env("CULVERT_BIN", agent).env("CULVERT_IMAGE", image);
     test.env("CULVERT_CLUSTER_TOOLS", cluster::fetch()?).args(args);
-    Ok(test)
+    as_root(&test)?.run()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn tiers(args: &[&str]) -> Vec<String> {
-        parse(args).unwrap().0.into_iter().map(Tier::name).collect()
+    fn tiers(args: &[&str]) -> Vec<&'static str> {
+        select(split(args).0).unwrap().iter().map(|tier| tier.name).collect()
     }
 
     #[test]
-    fn naming_no_tier_runs_them_all() {
-        assert_eq!(tiers(&["--", "dns"]), ["unit", "kernel", "cluster", "vm-6.1", "vm-6.12"]);
+    fn the_slow_tiers_run_only_when_named() {
+        let default = tiers(&["--", "dns"]);
+        assert!(default.starts_with(&["unit", "kernel"]) && default.contains(&"cluster"));
+        assert!(!default.iter().any(|name| name.starts_with("vm")), "{default:?}");
+    }
+
+    #[test]
+    fn ci_runs_the_test_command_with_no_arguments() {
+        let script = fs::read_to_string(workspace::root().join(".ci/run")).unwrap();
+        let calls: Vec<_> = script.lines().filter(|line| line.contains("xtask test")).collect();
+        assert_eq!(calls, ["cargo xtask test"]);
     }
 
     #[test]
@@ -187,19 +208,20 @@ mod tests {
 
     #[test]
     fn only_guests_run_together_and_only_with_a_core_each() {
-        let all: Vec<_> = Tier::all().collect();
-        let sizes = |cores| batches(&all, cores).map(<[Tier]>::len).collect::<Vec<_>>();
-        assert_eq!(sizes(1), [1, 1, 1, 1, 1]);
-        assert_eq!(sizes(8), [1, 1, 1, 2]);
+        let tiers = select(&["unit", "kernel", "vm"]).unwrap();
+        let sizes = |cores| batches(&tiers, cores).map(<[_]>::len).collect::<Vec<_>>();
+        assert_eq!(sizes(1), [1, 1, 1, 1]);
+        assert_eq!(sizes(8), [1, 1, 2]);
     }
 
     #[test]
     fn what_follows_the_dashes_goes_to_the_runner() {
-        assert_eq!(parse(&["unit", "--", "dns", "--exact"]).unwrap().1, ["dns", "--exact"]);
+        assert_eq!(split(&["unit", "--", "dns", "--exact"]).1, ["dns", "--exact"]);
     }
 
     #[test]
     fn a_filter_in_a_tiers_place_is_refused_with_advice() {
-        assert!(parse(&["kernel", "dns"]).unwrap_err().to_string().contains("after `--`"));
+        let error = format!("{:#}", run(&["kernel", "dns"]).unwrap_err());
+        assert!(error.contains("after `--`") && error.contains("no tier is named `dns`"));
     }
 }

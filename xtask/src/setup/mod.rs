@@ -3,13 +3,12 @@
 mod apt;
 pub mod ebpf;
 
-use std::str::FromStr;
 use std::thread;
 
-use anyhow::{Error, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 
 use crate::process::{Run, command};
-use crate::{cluster, vm};
+use crate::{cluster, test, vm};
 
 /// A task with needs beyond the eBPF toolchain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,25 +20,6 @@ pub enum Need {
     Cluster,
     Vm,
     Bench,
-}
-
-impl FromStr for Need {
-    type Err = Error;
-
-    fn from_str(name: &str) -> Result<Self> {
-        Ok(match name {
-            "lint" => Self::Lint,
-            "demo" => Self::Demo,
-            "unit" => Self::Unit,
-            "kernel" => Self::Kernel,
-            "cluster" => Self::Cluster,
-            "vm" => Self::Vm,
-            "bench" => Self::Bench,
-            _ => {
-                bail!("cannot set up `{name}`: name lint, demo, bench, unit, kernel, cluster or vm")
-            }
-        })
-    }
 }
 
 const BUILD: &str = "gcc libc6-dev";
@@ -62,6 +42,18 @@ impl Need {
             Self::Bench => &[CONTAINERS, "dnsmasq-base nftables redsocks"],
         }
     }
+}
+
+/// Sets up for the commands and tiers that `names` lists.
+pub fn run(names: &[&str]) -> Result<()> {
+    let needs = names.iter().map(|&name| match name {
+        "lint" => Ok(vec![Need::Lint]),
+        "demo" => Ok(vec![Need::Demo]),
+        "bench" => Ok(vec![Need::Bench]),
+        "test" => test::needs(&[]),
+        tier => test::needs(&[tier]).context("name lint, demo, bench, test or a tier"),
+    });
+    ensure(&needs.collect::<Result<Vec<_>>>()?.concat())
 }
 
 pub fn ensure(needs: &[Need]) -> Result<()> {

@@ -16,9 +16,8 @@ use crate::process::{Run, announce, command};
 use crate::setup::{self, Need};
 use crate::workspace;
 
-#[derive(Debug, PartialEq, Eq)]
 pub struct Kernel {
-    pub series: &'static str,
+    series: &'static str,
     suite: &'static str,
 }
 
@@ -32,6 +31,11 @@ pub struct Unpacked {
 }
 
 impl Kernel {
+    pub fn named(series: &str) -> Result<&'static Self> {
+        let kernel = KERNELS.iter().find(|kernel| kernel.series == series);
+        kernel.with_context(|| format!("no guest kernel is named `{series}`"))
+    }
+
     /// Fetches the generic flavour: the cloud one lacks 9p, and protocols that tests try.
     pub fn fetch(&self) -> Result<Unpacked> {
         let cache = Cache::open("kernels")?;
@@ -54,8 +58,7 @@ impl Kernel {
 }
 
 pub fn run_by_hand(series: &str, program: &str, args: &[&str]) -> Result<()> {
-    let kernel = KERNELS.iter().find(|kernel| kernel.series == series);
-    let kernel = kernel.with_context(|| format!("no guest kernel is named `{series}`"))?;
+    let kernel = Kernel::named(series)?;
     setup::ensure(&[Need::Vm])?;
     let mut command = command!(program);
     command.args(args).current_dir(env::current_dir()?);
