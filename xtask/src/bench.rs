@@ -14,6 +14,6 @@ pub fn run(args: &[&str]) -> Result<()> {
     let lab = workspace::build(&["build", "--release", "--package=culvert-tests", "--bins"])?;
     let mut bench = command!(lab.program("culvert-bench")?);
     bench.env("CULVERT_BIN", agent.program("culvert")?).args(args);
-    // In this process's place, so that after Ctrl-C the prompt waits for the labs to be removed.
+    // The benchmark replaces this process, so that after Ctrl-C the shell waits for its cleanup.
     Err(as_root(&bench)?.exec().into())
 }

@@ -12,14 +12,14 @@ pub fn root() -> Result<PathBuf> {
     cache_dir().context("neither XDG_CACHE_HOME nor HOME is set")
 }
 
-/// A folder of the cache, held by one task at a time.
+/// A folder of the cache, locked by one task at a time.
 pub struct Cache {
     pub dir: PathBuf,
     _lock: File,
 }
 
 impl Cache {
-    /// Waits until no other task holds the folder `name`.
+    /// Waits until no other task has locked the folder `name`.
     pub fn open(name: &str) -> Result<Self> {
         Self::at(root()?.join(name))
     }
@@ -37,14 +37,22 @@ impl Cache {
     /// Does `work` unless it has been completed with the same `recipe`, such as a list of versions.
     /// Work that was interrupted is done again.
     pub fn once(&self, step: &str, recipe: &str, work: impl FnOnce() -> Result<()>) -> Result<()> {
-        let stamp = self.dir.join(format!(".{step}.done"));
-        if fs::read_to_string(&stamp).is_ok_and(|done| done == recipe) {
+        if self.is_done(step, recipe) {
             return Ok(());
         }
+        let stamp = self.stamp(step);
         announce(format_args!("preparing {step} in {}", self.dir.display()));
         File::create(&stamp)?;
         work().with_context(|| format!("cannot prepare {step}"))?;
         Ok(fs::write(stamp, recipe)?)
+    }
+
+    pub fn is_done(&self, step: &str, recipe: &str) -> bool {
+        fs::read_to_string(self.stamp(step)).is_ok_and(|done| done == recipe)
+    }
+
+    fn stamp(&self, step: &str) -> PathBuf {
+        self.dir.join(format!(".{step}.done"))
     }
 }
 

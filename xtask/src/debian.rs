@@ -45,15 +45,10 @@ impl Suite {
         apt
     }
 
-    /// Unpacks `packages`, without their dependencies, with `root` standing for `/`.
+    /// Unpacks `packages`, without their dependencies, below `root`.
     pub fn unpack(&self, packages: &[&str], root: &Path) -> Result<()> {
-        let downloads = empty_dir(self.state.dir.join("downloads"))?;
-        self.apt("apt-get").arg("download").args(packages).current_dir(&downloads).run()?;
-        fs::create_dir_all(root)?;
-        for package in fs::read_dir(&downloads)? {
-            command!("dpkg-deb", "--extract", package?.path(), root).run()?;
-        }
-        Ok(fs::remove_dir_all(downloads)?)
+        let downloads = self.state.dir.join("downloads");
+        extract(self.apt("apt-get").arg("download").args(packages), &downloads, root)
     }
 
     /// Unpacks the upstream source of `package` into `dir`.
@@ -67,12 +62,22 @@ impl Suite {
         Ok(fs::remove_dir_all(downloads)?)
     }
 
-    /// The package that the metapackage `name` stands for.
+    /// The package that the metapackage `name` depends on.
     pub fn resolve(&self, name: &str) -> Result<String> {
         let listing = self.apt("apt-cache").args(["depends", name]).read()?;
         let first = listing.lines().find_map(|line| line.trim().strip_prefix("Depends: "));
         Ok(first.with_context(|| format!("{name} depends on nothing"))?.to_owned())
     }
+}
+
+/// Runs `download` in the scratch folder `downloads`, and extracts the packages it fetches to `root`.
+pub fn extract(download: &mut Command, downloads: &Path, root: &Path) -> Result<()> {
+    download.current_dir(empty_dir(downloads)?).run()?;
+    fs::create_dir_all(root)?;
+    for package in fs::read_dir(downloads)? {
+        command!("dpkg-deb", "--extract", package?.path(), root).run()?;
+    }
+    Ok(fs::remove_dir_all(downloads)?)
 }
 
 fn mirror() -> Result<String> {

@@ -37,7 +37,7 @@ pub fn run() -> Result<()> {
     compiler.cargo("clippy", &linker, &root.join("ebpf"), &target).args(DENY_WARNINGS).run()?;
 
     announce("clippy");
-    // The first leaves out the tests that need root, and cargo heeds only one of the two at a time.
+    // `--all-targets` omits the tests that need root, and cargo ignores `--test` next to it.
     for targets in ["--all-targets", "--test=*"] {
         let clippy = ["clippy", "--locked", "--workspace", targets];
         workspace::cargo().args(clippy).args(DENY_WARNINGS).run()?;

@@ -1,14 +1,16 @@
 //! Runs other programs, with errors that say which one failed.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::setup::unpacked;
+
 /// Makes a [`Command`] from a program and arguments of mixed types.
 macro_rules! command {
     ($program:expr $(, $arg:expr)* $(,)?) => {{
-        let mut command = std::process::Command::new(&$program);
+        let mut command = std::process::Command::new($crate::setup::unpacked::locate(&$program));
         command.env("LC_ALL", "C.UTF-8")$(.arg(&$arg))*;
         command
     }};
@@ -62,11 +64,20 @@ pub fn as_root(command: &Command) -> Result<Command> {
         ensure!(sudo, "`{}` needs root, and sudo is not installed", shown(command));
         command!("sudo", "env")
     };
+    if let Some(launchers) = unpacked::launchers() {
+        // A shell extends the PATH, since sudo replaces the one that this process has.
+        root.args(["sh", "-c", r#"PATH="$PATH:$0" exec env "$@""#]).arg(launchers);
+    }
     root.args(words(command));
     if let Some(dir) = command.get_current_dir() {
         root.current_dir(dir);
     }
     Ok(root)
+}
+
+/// Quotes a word for the shell.
+pub fn quote(word: &OsStr) -> String {
+    format!("'{}'", word.to_string_lossy().replace('\'', r"'\''"))
 }
 
 /// A command as arguments for `env`: its variables, its program and its arguments.

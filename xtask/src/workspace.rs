@@ -25,7 +25,8 @@ pub fn target_dir() -> Result<PathBuf> {
 
 pub fn cargo() -> Command {
     let mut cargo = command!(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
-    // These describe xtask. Build scripts that watch them would run again after a plain `cargo`.
+    // These variables describe xtask's own package. If they were passed on, build scripts that watch
+    // them would run again after every plain `cargo` command.
     let own = ["CARGO_PKG_", "CARGO_MANIFEST_"];
     for (name, _) in env::vars_os() {
         if own.iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {

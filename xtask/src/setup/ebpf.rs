@@ -11,6 +11,7 @@ use crate::toolchain::Compiler;
 use crate::workspace;
 
 const DEBIAN_CORE: &str = "libstd-rust-web-dev-bpf";
+const DEBIAN_COMPILER: [&str; 3] = ["cargo-web", "rustc-web", DEBIAN_CORE];
 const LINKER: &str = "bpf-linker@0.13.0";
 
 /// Returns the compiler, and the path of its linker.
@@ -30,8 +31,8 @@ pub fn ensure_clippy(compiler: Compiler) -> Result<()> {
 }
 
 fn install_compiler() -> Result<Compiler> {
-    if apt::offers(DEBIAN_CORE)? {
-        apt::install(&["cargo-web", "rustc-web", DEBIAN_CORE])?;
+    if apt::can_install(&DEBIAN_COMPILER)? {
+        apt::install(&DEBIAN_COMPILER)?;
     } else {
         announce("installing rustup's nightly toolchain");
         let mut rustup = command!("rustup", "toolchain", "install", "nightly", "--no-self-update");

@@ -2,6 +2,7 @@
 
 mod apt;
 pub mod ebpf;
+pub mod unpacked;
 
 use std::thread;
 
@@ -58,7 +59,7 @@ pub fn run(names: &[&str]) -> Result<()> {
 
 pub fn ensure(needs: &[Need]) -> Result<()> {
     thread::scope(|scope| {
-        // The longest step needs nothing installed, so it keeps the processors busy during the rest.
+        // Building Kubernetes takes longest and needs no package, so it runs during the other steps.
         let servers = needs.contains(&Need::Cluster).then(|| scope.spawn(cluster::build_servers));
         install(needs)?;
         let built = servers.map_or(Ok(Ok(())), |servers| servers.join());

@@ -1,6 +1,5 @@
 //! The guest's first files: busybox, the modules that reach the host's root, and the job to run.
 
-use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -10,7 +9,7 @@ use anyhow::Result;
 
 use super::Unpacked;
 use crate::cache::empty_dir;
-use crate::process::{Run, command, words};
+use crate::process::{Run, command, quote, words};
 use crate::{debian, workspace};
 
 pub fn write(kernel: &Unpacked, commands: &[Command], work: &Path) -> Result<PathBuf> {
@@ -51,10 +50,9 @@ fn copy_modules(kernel: &Unpacked, to: &Path) -> Result<()> {
 
 /// A call of the guest's `run`, which hands its arguments to `env`.
 fn shell_line(command: &Command) -> String {
-    let quote = |word: &OsStr| format!(" '{}'", word.to_string_lossy().replace('\'', r"'\''"));
     let dir = command.get_current_dir().unwrap_or(Path::new("/"));
-    let words: String = words(command).iter().map(|word| quote(word)).collect();
-    format!("run --chdir{}{words}\n", quote(dir.as_os_str()))
+    let words: Vec<_> = words(command).iter().map(|word| quote(word)).collect();
+    format!("run --chdir {} {}\n", quote(dir.as_os_str()), words.join(" "))
 }
 
 #[cfg(test)]

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, bail, ensure};
 use crate::cache::{Cache, empty_dir, entry_named};
 use crate::debian::Suite;
 use crate::process::{Run, announce, command};
-use crate::setup::{self, Need};
+use crate::setup::{self, Need, unpacked};
 use crate::workspace;
 
 pub struct Kernel {
@@ -82,9 +82,9 @@ pub fn run(kernel: &Kernel, commands: &[Command]) -> Result<()> {
     guest.outcome()
 }
 
-/// Emulation has no use for the kernel's defences, and pays dearly for them: code that moves to
-/// another address is translated again. None of these options changes what eBPF programs may do,
-/// as root loads them.
+/// These options turn off the kernel's hardening, which is slow under emulation: QEMU translates code
+/// again whenever it is loaded at a new address. None of them changes what eBPF programs may do,
+/// because root loads those.
 const BOOT_OPTIONS: &str = "console=ttyS0 panic=-1 cgroup_no_v1=all no_timer_check loglevel=5 \
     norandmaps nokaslr randomize_kstack_offset=off mitigations=off init_on_alloc=0 audit=0 \
     nowatchdog tsc=reliable cryptomgr.notests transparent_hugepage=madvise rcupdate.rcu_expedited=1";
@@ -104,9 +104,9 @@ impl Processor {
                     thread::available_parallelism()?.get().min(8)
                 )
             }
-            // One processor: with a thread for each of several, QEMU can miss that the kernel has
-            // patched its own code, and it panics. A plain one, since wide vectors and SMAP are slow
-            // to emulate; Node.js needs SSE4.
+            // The guest has one processor. With several, QEMU can miss that the kernel has patched
+            // its own code, and the kernel panics. The model is a basic one, since wide vectors and
+            // SMAP are slow to emulate. Node.js needs SSE4.
             Self::Emulated => {
                 "-accel tcg -cpu qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+rdrand -smp 1".into()
             }
@@ -153,7 +153,9 @@ impl Guest {
         let image = self.kernel.root.join(format!("boot/vmlinuz-{}", self.kernel.release));
 
         let mut qemu = command!("timeout", "--foreground", "--kill-after=5s", limit);
-        qemu.arg("qemu-system-x86_64").args(processor.options()?.split(' ')).args(["-m", "4G"]);
+        qemu.arg(unpacked::locate("qemu-system-x86_64"))
+            .args(processor.options()?.split(' '))
+            .args(["-m", "4G"]);
         qemu.args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"]);
         qemu.arg("-kernel").arg(image).arg("-initrd").arg(initramfs);
         qemu.args(["-append", BOOT_OPTIONS]);
