@@ -10,7 +10,7 @@ use crate::process::{Run, announce, as_root};
 use crate::setup::{self, Need};
 use crate::vm::{self, Kernel};
 use crate::workspace::{self, Built};
-use crate::{cluster, dist, manifests};
+use crate::{cluster, dist, manifests, runtimes};
 
 /// The kernel tests that are run a second time, with no tunnel opened by the kernel.
 const ALSO_BY_RELAY: [&str; 6] =
@@ -37,6 +37,8 @@ static TIERS: &[Tier] = &[
     Tier { name: "unit", need: Need::Unit, when: When::Default, run: unit },
     Tier { name: "kernel", need: Need::Kernel, when: When::Default, run: kernel },
     Tier { name: "cluster", need: Need::Cluster, when: When::Default, run: cluster },
+    Tier { name: "runtimes", need: Need::Runtimes, when: When::Default, run: real_runtimes },
+    Tier { name: "soak", need: Need::Runtimes, when: When::Named, run: soak },
     Tier { name: "vm-6.1", need: Need::Vm, when: When::Named, run: |args| guest("6.1", args) },
     Tier { name: "vm-6.12", need: Need::Vm, when: When::Named, run: |args| guest("6.12", args) },
 ];
@@ -176,6 +178,28 @@ fn cluster(args: &[&str]) -> Result<()> {
     test.env("CULVERT_BIN", agent).env("CULVERT_IMAGE", image);
     test.env("CULVERT_CLUSTER_TOOLS", cluster::fetch()?).args(args);
     as_root(&test)?.run()
+}
+
+fn real_runtimes(args: &[&str]) -> Result<()> {
+    as_root(runtime_tests()?.args(args))?.run()
+}
+
+/// Runs the tests that repeat a sandbox's start, with 500 starts unless `CULVERT_STARTS` is set.
+fn soak(args: &[&str]) -> Result<()> {
+    let mut test = runtime_tests()?;
+    if env::var_os("CULVERT_STARTS").is_none() {
+        test.env("CULVERT_STARTS", "500");
+    }
+    let filter = if args.is_empty() { &["every_start"] } else { args };
+    as_root(test.arg("--nocapture").args(filter))?.run()
+}
+
+fn runtime_tests() -> Result<Command> {
+    let built = build_tests()?;
+    let mut test = built.test("runtimes")?;
+    test.env("CULVERT_BIN", built.program("culvert")?);
+    test.env("CULVERT_RUNTIMES", runtimes::fetch()?);
+    Ok(test)
 }
 
 #[cfg(test)]

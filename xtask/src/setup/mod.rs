@@ -9,7 +9,7 @@ use std::thread;
 use anyhow::{Context, Result, anyhow};
 
 use crate::process::{Run, command};
-use crate::{cluster, test, vm};
+use crate::{cluster, runtimes, test, vm};
 
 /// A task with needs beyond the eBPF toolchain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +19,7 @@ pub enum Need {
     Unit,
     Kernel,
     Cluster,
+    Runtimes,
     Vm,
     Bench,
 }
@@ -39,6 +40,7 @@ impl Need {
             Self::Cluster => {
                 &[CONTAINERS, "bpftool dnsmasq-base openssl prometheus python3-venv unzip"]
             }
+            Self::Runtimes => &[CONTAINERS],
             Self::Vm => &[CONTAINERS, PEERS, "kmod qemu-system-x86"],
             Self::Bench => &[CONTAINERS, "dnsmasq-base nftables redsocks"],
         }
@@ -77,6 +79,9 @@ fn install(needs: &[Need]) -> Result<()> {
     ebpf::ensure()?;
     if needs.contains(&Need::Cluster) {
         cluster::fetch()?;
+    }
+    if needs.contains(&Need::Runtimes) {
+        runtimes::fetch()?;
     }
     if needs.contains(&Need::Vm) {
         vm::KERNELS.iter().try_for_each(|kernel| kernel.fetch().map(drop))?;

@@ -1,0 +1,96 @@
+//! A gVisor sandbox with its own network stack, in a cgroup of a lab.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::process::Command;
+
+use anyhow::Result;
+use culvert_tests::network::Port;
+use culvert_tests::{Cgroup, Lab, Namespace, Process, run};
+use serde_json::json;
+use tempfile::TempDir;
+
+/// Dropping it ends the sandbox and removes its cgroup.
+pub struct Runsc {
+    /// The sandbox's name in the agent's status.
+    pub name: String,
+    pub port: Port,
+    pub network: Namespace,
+    lab: Lab,
+    cgroup: Cgroup,
+    bundle: TempDir,
+    /// `runsc create`, whose output files the workload inherits.
+    create: Option<Process>,
+}
+
+impl Runsc {
+    /// Makes the sandbox's cgroup and network namespace, and starts no process.
+    pub fn prepare(lab: &Lab, name: &str) -> Result<Self> {
+        let network = Namespace::network()?;
+        Ok(Self {
+            name: format!("/{name}"),
+            port: lab.connect(&network)?,
+            lab: lab.clone(),
+            cgroup: lab.cgroup_root().child(name)?,
+            network,
+            bundle: tempfile::Builder::new().prefix("runsc-").tempdir_in(lab.dir())?,
+            create: None,
+        })
+    }
+
+    /// A command that runs as root on the node, in the sandbox's cgroup.
+    pub fn in_cgroup(&self, program: impl AsRef<OsStr>) -> Result<Command> {
+        let mut command = self.lab.on_node(program)?;
+        self.cgroup.adopt(&mut command)?;
+        Ok(command)
+    }
+
+    /// Runs `runsc create` in the cgroup. It leaves gVisor's kernel and gofer there, and exits.
+    pub fn create(&mut self, script: &str) -> Result<()> {
+        let mut namespaces =
+            ["pid", "ipc", "uts", "mount"].map(|kind| json!({"type": kind})).to_vec();
+        namespaces.push(json!({"type": "network", "path": self.network.path()}));
+        let usr = json!({"type": "bind", "source": "/usr", "destination": "/usr", "options": ["rbind", "ro"]});
+        let spec = json!({
+            "ociVersion": "1.0.2",
+            "root": {"path": self.lab.dir().join("rootfs"), "readonly": true},
+            "process": {
+                "args": ["bash", "-c", script],
+                "cwd": "/",
+                "env": ["PATH=/usr/bin"],
+                "user": {"uid": 1000, "gid": 1000},
+            },
+            "mounts": [usr],
+            "linux": {"namespaces": namespaces},
+        });
+        fs::write(self.bundle.path().join("config.json"), spec.to_string())?;
+
+        let mut command = self.in_cgroup(super::program("runsc")?)?;
+        self.configure(&mut command).args(["create", "--bundle"]).arg(self.bundle.path());
+        let create = self.create.insert(Process::spawn(command.arg(self.id()))?);
+        create.wait()?.success().map(drop)
+    }
+
+    /// Hands the namespace's interface to gVisor, and lets the workload run.
+    pub fn start(&self) -> Result<()> {
+        let mut command = self.lab.on_node(super::program("runsc")?)?;
+        run(self.configure(&mut command).args(["start", self.id()]))?.success().map(drop)
+    }
+
+    fn id(&self) -> &str {
+        &self.name[1..]
+    }
+
+    fn configure<'a>(&self, runsc: &'a mut Command) -> &'a mut Command {
+        // Without `--ignore-cgroups`, runsc writes to the root cgroups of this machine.
+        runsc.args(["--network=sandbox", "--ignore-cgroups", "--overlay2=none"]);
+        runsc.arg("--root").arg(self.bundle.path().join("state"))
+    }
+}
+
+impl Drop for Runsc {
+    fn drop(&mut self) {
+        // Whatever this leaves is removed with the lab.
+        let _ = self.cgroup.destroy();
+    }
+}
