@@ -90,6 +90,7 @@ fn no_control_character_is_printed_and_no_closed_pipe_is_an_error() -> Result<()
     {
         let output = command(&lab, line)?;
         let all = output.stdout + &output.stderr;
+        assert!(!all.is_empty(), "{line} printed nothing");
         assert!(all.chars().all(|c| c == '\n' || !c.is_control()), "{line}: {all:?}");
 
         let (words, closed): (Vec<_>, Stdio) =

@@ -1,5 +1,6 @@
 //! A new agent takes over from a running one, and no connection notices.
 
+use std::collections::BTreeSet;
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::thread;
@@ -82,7 +83,7 @@ fn no_question_dial_or_byte_is_lost_while_agents_change() -> Result<()> {
         anyhow::Ok(agent)
     });
     let mut round = 0;
-    while !upgrades.is_finished() {
+    while round == 0 || !upgrades.is_finished() {
         round += 1;
         probe.dial(&format!("name-{round}.test"), SINK)?.call("upload 300000")?;
         probe.call("shutdown")?;
@@ -90,7 +91,8 @@ fn no_question_dial_or_byte_is_lost_while_agents_change() -> Result<()> {
         assert!(!gets_out(&mut probe)?);
     }
     upgrades.join().expect("the upgrades panicked")?;
-    assert!(tap.take()?.iter().all(|packet| [SINK, 53].contains(&packet.port)));
+    let ports: BTreeSet<_> = tap.take()?.iter().map(|packet| packet.port).collect();
+    assert_eq!(ports, [SINK, 53].into());
     Ok(())
 }
 

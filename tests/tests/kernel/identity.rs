@@ -67,7 +67,9 @@ fn callers_that_dial_at_the_same_time_are_not_mixed_up() -> Result<()> {
         cp /usr/bin/curl /tmp/c$n && /tmp/c$n -sSZ --parallel-immediate \"http://c$n.test/[1-5]\" &
     done; wait";
     assert_eq!(sandbox.run(&["sh", "-c", script])?.success()?, PAGE.repeat(20));
-    for request in sandbox.proxy_requests()? {
+    let requests = sandbox.proxy_requests()?;
+    assert_eq!(requests.len(), 20);
+    for request in requests {
         let program = request.target.trim_end_matches(".test:80");
         assert_eq!(request.executable, Some(format!("/tmp/{program}")), "{request:?}");
     }

@@ -28,6 +28,7 @@ fn a_container_has_no_privilege_and_reaches_the_origin_in_both_families() -> Res
 fn the_outside_has_no_route_onwards() -> Result<()> {
     let lab = Lab::new()?;
     let routes = lab.outside().network().ip("route show table all")?;
+    assert!(routes.contains("10.77.0.0/16"), "{routes}");
     assert!(!routes.contains("default") && !routes.contains("via"), "{routes}");
     Ok(())
 }

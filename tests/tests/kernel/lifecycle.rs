@@ -21,6 +21,7 @@ fn a_sandbox_is_found_when_it_comes_and_leaves_nothing_when_it_goes() -> Result<
         assert!(!gets_out(&mut sandbox.probe()?)?);
         assert_eq!(sandbox.curl("http://origin.test/")?.success()?, PAGE);
         let network = sandbox.network().clone();
+        assert!(lab.pins()? != pins && agent.metrics()?.to_string().contains("/box"));
 
         drop(sandbox);
         wait_until("its status to go", || Ok(agent.sandbox("/box")?.is_none()))?;
@@ -48,6 +49,8 @@ fn an_empty_cgroup_is_pending_and_holds_its_first_process_with_the_agent_down() 
     lab.cgroup_root().child("box")?;
     assert!(agent.wait_for_state("/box", "pending")?["reason"].is_string());
     agent.kill()?;
+    let (_unselected, mut control) = lab.container("other").start_with_probe()?;
+    assert!(gets_out(&mut control)?);
 
     let tap = lab.outside().tap()?;
     let (_sandbox, mut probe) = lab.container("box").start_with_probe()?;

@@ -18,7 +18,10 @@ const REFERENCE: &str = include_str!("../../../docs/metrics.md");
 /// The words of `text` that begin with `prefix`.
 fn names<'a>(text: &'a str, prefix: &str) -> BTreeSet<&'a str> {
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
-    words.filter(|word| word.len() > prefix.len() && word.starts_with(prefix)).collect()
+    let found: BTreeSet<_> =
+        words.filter(|word| word.len() > prefix.len() && word.starts_with(prefix)).collect();
+    assert!(!found.is_empty(), "no word begins with {prefix}");
+    found
 }
 
 #[test]
@@ -77,8 +80,10 @@ fn the_metrics_pass_promtool_are_documented_and_answer_every_dashboard_query() -
         .stdin(File::open(lab.dir().join("scrape"))?)
         .output()?;
     ensure!(linted.status.success(), "{}", String::from_utf8_lossy(&linted.stderr));
-    for family in scrape.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
-    {
+    let families: Vec<_> =
+        scrape.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
+    assert!(families.contains(&"culvert_ready"), "{scrape}");
+    for family in families {
         assert!(REFERENCE.contains(&format!("`{family}`")), "docs/metrics.md lacks {family}");
     }
 

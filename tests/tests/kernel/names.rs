@@ -156,7 +156,10 @@ fn a_synthetic_address_that_was_never_given_out_reaches_nothing() -> Result<()> 
     let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
     crate::support::assert_failed(probe.tcp("198.19.200.200:7".parse()?).and_then(Probe::echo));
     assert_eq!(sandbox.proxy_requests()?, []);
-    tap.expect_silence()
+    tap.expect_silence()?;
+
+    probe.dial("origin.test", ECHO)?.echo()?;
+    tap.wait_for(|packet| packet.port == ECHO).map(drop)
 }
 
 #[test]

@@ -29,7 +29,7 @@ fn without_cgroup_v2_it_names_the_boot_option() -> Result<()> {
     let said = agent.wait_for_readiness(503, "no cgroup v2 tree")?;
     assert!(said.contains("systemd.unified_cgroup_hierarchy=1"), "{said}");
     assert_eq!(agent.get("/healthz")?.0, 200);
-    assert_eq!(agent.metrics()?.sum("culvert_ready", &[]), 0.0);
+    assert!(agent.metrics()?.series().any(|series| series == ("culvert_ready", 0.0)));
     Ok(())
 }
 

@@ -1,7 +1,7 @@
 //! Names that are looked up for real: `dns.resolve`, and the `hosts` of rules.
 
 use anyhow::Result;
-use culvert_tests::network::{OTHER, RESOLVER};
+use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
 use culvert_tests::outside::dns::{RCODE, TYPE};
 use culvert_tests::outside::{ECHO, GREETER, PAGE};
 use culvert_tests::{Lab, Probe, Proxy, errno};
@@ -28,7 +28,9 @@ fn a_resolved_name_gets_its_real_records_and_still_reaches_the_proxy_by_name() -
     assert_eq!(ask(&mut probe, "a.other.test", TYPE::TXT)?.records, 1);
     assert_eq!(ask_over_tcp(&mut probe, RESOLVER.v4(53), "a.other.test")?.addresses, [OTHER.v4]);
     synthetic_address(&ask(&mut probe, "other.test", TYPE::A)?);
-    assert!(lab.outside().questions().iter().all(|name| name == "a.other.test"));
+    let mut forwarded = lab.outside().questions();
+    forwarded.dedup();
+    assert_eq!(forwarded, ["a.other.test"]);
 
     for address in OTHER.every_way(ECHO) {
         probe.tcp(address)?.echo()?;
@@ -55,12 +57,16 @@ fn a_sandbox_cannot_choose_where_real_look_ups_go() -> Result<()> {
     let sandbox = lab.container("box").writable_resolv_conf().proxy(Proxy::strict(&[])).start()?;
     let script = format!("echo nameserver {} > /etc/resolv.conf", OTHER.v4);
     sandbox.run(&["sh", "-c", &script])?.success()?;
-    let _agent = enforce(&lab, &sandbox, &["dns: {resolve: [origin.test]}"])?;
+    let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
+    // No name server runs at the chosen address, so only the tap shows that the query went there.
+    errno(probe.resolve("origin.test"));
+    tap.wait_for(|packet| OTHER.has(packet.to) && packet.port == 53)?;
 
+    let _agent = enforce(&lab, &sandbox, &["dns: {resolve: [origin.test]}"])?;
     let tap = lab.outside().tap()?;
-    ask_at(&mut sandbox.probe()?, OTHER.v4(53), "origin.test", TYPE::A)?;
-    let packets = tap.take()?;
-    assert!(packets.iter().all(|packet| RESOLVER.has(packet.to)), "{packets:?}");
+    assert_eq!(ask_at(&mut probe, OTHER.v4(53), "origin.test", TYPE::A)?.addresses, [ORIGIN.v4]);
+    let reached: Vec<_> = tap.take()?.iter().map(|packet| (packet.to, packet.port)).collect();
+    assert_eq!(reached, [(RESOLVER.v4.into(), 53)]);
     Ok(())
 }
 

@@ -137,11 +137,13 @@ fn rules_switch_whole() -> Result<()> {
         let switching = scope.spawn(|| {
             [&wide[..], &narrow].repeat(8).into_iter().try_for_each(|spec| agent.apply(rules(spec)))
         });
-        while !switching.is_finished() {
+        loop {
             assert!(gets_out(&mut probe)?);
             assert_denied(probe.udp(OTHER.v4(ECHO)));
+            if switching.is_finished() {
+                return switching.join().unwrap();
+            }
         }
-        switching.join().unwrap()
     })
 }
 

@@ -29,7 +29,7 @@ fn a_link_that_is_detached_or_unpinned_is_put_back_and_counted() -> Result<()> {
     let (lab, sandbox, agent) = audited()?;
     let (links, mut programs) =
         (bpf::links(&lab, sandbox.cgroup())?, bpf::attached(&lab, sandbox.cgroup())?);
-    assert_eq!(agent.metrics()?.sum(REPAIRS, &[]), 0.0);
+    assert!(!programs.is_empty() && agent.metrics()?.sum(REPAIRS, &[]) == 0.0);
     bpf::tool(&lab, &format!("link detach pinned {}/connect4", links.display()))?;
     lab.node_mounts().enter(|| Ok(fs::remove_file(links.join("backstop"))?))?;
 
@@ -63,6 +63,7 @@ fn links_to_a_cgroup_that_has_gone_are_cleared_and_one_of_the_same_name_gets_its
 {
     let (lab, sandbox, mut agent) = enforced(&[ALLOW_ECHO])?;
     let stale = bpf::links(&lab, sandbox.cgroup())?;
+    assert!(lab.node_mounts().enter(|| Ok(stale.exists()))?);
     agent.kill()?;
     drop(sandbox);
     let sandbox = lab.container("box").proxy(Proxy::Tinyproxy).start()?;

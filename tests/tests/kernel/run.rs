@@ -51,6 +51,11 @@ impl Workstation {
         Ok(command)
     }
 
+    /// Runs a script without Culvert, and returns what it prints.
+    fn run_unconfined(&self, script: &str) -> Result<String> {
+        run(self.command("sh")?.args(["-c", script]))?.success()
+    }
+
     /// Starts a script, and waits until it has printed something.
     fn start(&self, script: &str) -> Result<Process> {
         let mut process = Process::spawn(&mut self.run("", script)?)?;
@@ -73,8 +78,7 @@ fn only_what_is_allowed_gets_out_and_the_rest_is_summed_up() -> Result<()> {
     let script =
         "curl -s http://origin.test/; curl -s http://other.test/; curl -s http://other.test/
         curl -s http://203.0.113.20/; curl -s http://origin.test:8080/; exit 7";
-    let free = run(station.command("sh")?.args(["-c", "curl -s http://other.test/"]))?;
-    assert_eq!(free.success()?, PAGE);
+    assert_eq!(station.run_unconfined("curl -s http://other.test/")?, PAGE);
     let before = station.lab.outside().arrivals().len();
 
     let output = run(&mut station.run("--allow origin.test:80", script)?)?;
@@ -191,14 +195,16 @@ fn the_command_reads_the_terminal_and_ctrl_c_ends_it() -> Result<()> {
     Ok(())
 }
 
-const DIAL_ON: &str = "echo up; for i in $(seq 2000); do curl -s http://203.0.113.10/; done";
+const DIAL: &str = "curl -s http://203.0.113.10/";
 
 #[test]
 fn killing_culvert_ends_the_command_and_leaves_nothing() -> Result<()> {
     let station = Workstation::new()?;
-    station.start(DIAL_ON)?.signal(Signal::SIGKILL)?;
+    assert_eq!(station.run_unconfined(DIAL)?, PAGE);
+    let script = format!("for i in $(seq 2000); do {DIAL}; echo dialled; done");
+    station.start(&script)?.signal(Signal::SIGKILL)?;
     wait_until("the sandbox's removal", || station.is_tidy())?;
-    assert_eq!(station.lab.outside().arrivals(), []);
+    assert_eq!(station.lab.outside().arrivals().len(), 1);
     Ok(())
 }
 
@@ -210,6 +216,7 @@ fn children(parent: Pid) -> Result<Vec<Pid>> {
 #[test]
 fn a_command_that_outlives_culvert_and_its_reaper_stays_enforced() -> Result<()> {
     let station = Workstation::new()?;
+    assert_eq!(station.run_unconfined(DIAL)?, PAGE);
     let script = r#"echo up; until [ -e "$SHARED/go" ]; do sleep 0.1; done
         for i in $(seq 20); do curl -s http://203.0.113.10/; done; echo "curl $?""#;
     // The shell keeps the process group from being orphaned, which would wake the stopped PID 1.

@@ -48,7 +48,7 @@ fn a_dropped_frame_is_explained_and_the_suggested_rule_lets_it_by() -> Result<()
     let (mut forger, to) = (Forger::new(&lab, &sandbox)?, ORIGIN.v4(ECHO));
     dropped(&agent, 1, || forger.send(&datagram(&sandbox)).map(drop))?;
     agent.wait_for_event(&json!({"dst_endpoint": {"port": ECHO}}))?;
-    command(&lab, &format!("explain box {to} --expect deny"))?.success()?;
+    command(&lab, &format!("explain box {to} --udp --expect deny"))?.success()?;
 
     agent.apply(rules(&[]) + "---\n" + &command(&lab, "suggest box")?.success()?)?;
     command(&lab, &format!("explain box {to} --udp --expect allow"))?.success()?;
@@ -64,7 +64,11 @@ fn rules_with_uids_only_deny() -> Result<()> {
     dropped(&agent, 1, || forger.send(&datagram(&sandbox)).map(drop))?;
     agent.apply(rules(&[ALLOW_ECHO, "deny: [{uids: [5]}]"]))?;
     dropped(&agent, 1, || forger.send(&datagram(&sandbox)).map(drop))?;
-    tap.expect_silence()
+    tap.expect_silence()?;
+
+    agent.apply(rules(&[ALLOW_ECHO]))?;
+    forger.send(&datagram(&sandbox))?;
+    tap.wait_for(|packet| packet.port == ECHO).map(drop)
 }
 
 #[test]

@@ -199,5 +199,10 @@ fn an_interface_that_is_no_veth_degrades_the_sandbox_and_is_guarded_from_inside(
     let (tap, mut forger) = (lab.outside().tap()?, Forger::on(sandbox.probe()?, "side", gateway)?);
     let packet = Forgery::udp(sandbox.host().v4(4000), GATEWAY.v4(ECHO), b"secret");
     assert_eq!(culvert_tests::errno(forger.send(&packet)), Some(nix::errno::Errno::ENOBUFS));
-    tap.expect_silence()
+    tap.expect_silence()?;
+
+    drop(agent);
+    lab.cleanup()?.success()?;
+    forger.send(&packet)?;
+    tap.wait_for(|packet| packet.port == ECHO).map(drop)
 }

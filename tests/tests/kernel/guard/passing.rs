@@ -25,6 +25,13 @@ fn tc(lab: &Lab, arguments: &str) -> Result<String> {
     run(lab.on_node("tc")?.args(arguments.split(' ')))?.success()
 }
 
+/// Whether the guard has a pinned tcx link, or a classic filter on the node's end of the veth.
+fn is_attached(lab: &Lab, sandbox: &Container) -> Result<bool> {
+    let filters = |direction| tc(lab, &format!("filter show dev {} {direction}", sandbox.veth()));
+    let has_filter = !(filters("ingress")? + &filters("egress")?).is_empty();
+    Ok(has_filter || lab.pins()?.iter().any(|pin| pin.contains("posts/")))
+}
+
 #[test]
 fn the_proxy_and_allowed_flows_pass_in_both_families() -> Result<()> {
     for capabilities in [["NET_RAW"], ["NET_ADMIN"]] {
@@ -106,6 +113,7 @@ fn a_call_that_skips_the_nodes_end_is_answered_unless_the_sandbox_could_have_for
 #[test]
 fn a_guard_that_was_taken_off_is_put_back() -> Result<()> {
     let (lab, sandbox) = capable(&["NET_RAW"])?;
+    assert!(leaks(&lab, &sandbox)?);
     let agent = lab.agent(&rules(&[ALLOW_ECHO])).args(&["--audit-interval", "1"]).start()?;
     let remove = match agent.wait_for_proxy(&sandbox)?["guard"]["hook"].as_str() {
         Some("tcx") => format!("rm {}/*/posts/*", lab.pin_dir().display()),
@@ -138,10 +146,9 @@ fn the_guard_outlives_the_agent_and_ends_with_cleanup() -> Result<()> {
         agent.restart()?;
         agent.wait_for_proxy(&sandbox)?;
         agent.kill()?;
-        assert!(!leaks(&lab, &sandbox)?);
+        assert!(is_attached(&lab, &sandbox)? && !leaks(&lab, &sandbox)?);
         lab.cleanup()?.success()?;
-        assert!(leaks(&lab, &sandbox)?);
-        assert_eq!(tc(&lab, &format!("filter show dev {} egress", sandbox.veth()))?, "");
+        assert!(!is_attached(&lab, &sandbox)? && leaks(&lab, &sandbox)?);
     }
     Ok(())
 }
@@ -153,10 +160,9 @@ fn the_guard_goes_when_the_policy_only_audits_or_no_longer_selects() -> Result<(
         let agent = start(&lab, &sandbox, &[ALLOW_ECHO])?;
         for relaxed in [rules(&["mode: audit"]), policy::named("lab", "/none", &[])] {
             agent.apply(relaxed)?;
-            assert!(leaks(&lab, &sandbox)?);
-            assert!(lab.pins()?.iter().all(|pin| !pin.contains("posts/")));
+            assert!(!is_attached(&lab, &sandbox)? && leaks(&lab, &sandbox)?);
             agent.apply(rules(&[ALLOW_ECHO]))?;
-            assert!(!leaks(&lab, &sandbox)?);
+            assert!(is_attached(&lab, &sandbox)? && !leaks(&lab, &sandbox)?);
         }
     }
     Ok(())
@@ -165,6 +171,7 @@ fn the_guard_goes_when_the_policy_only_audits_or_no_longer_selects() -> Result<(
 #[test]
 fn a_filter_that_was_overtaken_is_put_back_in_front() -> Result<()> {
     let (lab, sandbox) = capable(&["NET_RAW"])?;
+    assert!(leaks(&lab, &sandbox)?);
     let agent = lab.agent(&rules(&[ALLOW_ECHO])).env("CULVERT_CLASSIC_TC", "1");
     let agent = agent.args(&["--audit-interval", "1"]).start()?;
     agent.wait_for_proxy(&sandbox)?;
@@ -175,7 +182,9 @@ fn a_filter_that_was_overtaken_is_put_back_in_front() -> Result<()> {
     run(lab.on_node("sh")?.args(["-ec", &overtake]))?.success()?;
     agent.wait_for_metric("culvert_repairs_total", &[], |now| now >= 1.0)?;
     assert!(!leaks(&lab, &sandbox)?);
-    assert!(!tc(&lab, &format!("filter show {place}"))?.contains("stand_in"));
+    // The program that drops packets while the guard is re-attached must be gone again.
+    let filters = tc(&lab, &format!("filter show {place}"))?;
+    assert_eq!(filters.matches(" direct-action ").count(), 1, "{filters}");
     Ok(())
 }
 

@@ -16,7 +16,8 @@ fn a_forbidden_capability_stops_everything_until_the_policy_relents() -> Result<
     assert_says(&agent.wait_for_state(&sandbox, "quarantined")?["reason"], "holds NET_RAW,");
     let mut probe = sandbox.probe()?;
     assert!(!gets_out(&mut probe)?);
-    sandbox.run(&["curl", "-sSpx", "127.0.0.1:3128", "http://203.0.113.10/"])?.failure()?;
+    let by_proxy = ["curl", "-sSpx", "127.0.0.1:3128", "http://203.0.113.10/"];
+    sandbox.run(&by_proxy)?.failure()?;
     tap.expect_silence()?;
 
     agent.apply(rules(&[ALLOW_ECHO, forbid, "mode: audit"]))?;
@@ -24,7 +25,7 @@ fn a_forbidden_capability_stops_everything_until_the_policy_relents() -> Result<
     agent.apply(rules(&[ALLOW_ECHO]))?;
     agent.wait_for_proxy(&sandbox)?;
     assert!(gets_out(&mut probe)?);
-    Ok(())
+    sandbox.run(&by_proxy)?.success().map(drop)
 }
 
 #[test]

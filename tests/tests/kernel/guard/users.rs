@@ -93,6 +93,7 @@ fn a_nested_user_namespace_gains_no_uid_and_no_capability() -> Result<()> {
     let honest = lab.container("box-1").user(1001).start()?;
     let posing = lab.container("box-2").user(1001).first_process(&first).start()?;
     let mut probes = [honest.probe_through(&pose)?, posing.probe_through(&pose)?];
+    assert!(gets_out(&mut probes[0])? && gets_out(&mut probes[1])?);
     let agent =
         lab.agent(&selecting_boxes(&[ONLY_1000, "forbiddenCapabilities: [ALL]"])).start()?;
     for (sandbox, probe) in [&honest, &posing].into_iter().zip(&mut probes) {
