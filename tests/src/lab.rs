@@ -15,7 +15,7 @@ use nix::unistd::{geteuid, setsid};
 use crate::container::rootfs;
 use crate::network::{Bridge, Port, RESOLVER};
 use crate::outside::Outside;
-use crate::{AgentBuilder, Cgroup, ContainerBuilder, Namespace, built, culvert_binary};
+use crate::{AgentBuilder, Cgroup, ContainerBuilder, Namespace, built, culvert_binary, relay_only};
 
 /// A handle to a lab. Labs share nothing, and one is torn down when its last handle is dropped.
 #[derive(Clone)]
@@ -24,6 +24,7 @@ pub struct Lab(Arc<Parts>);
 struct Parts {
     dir: PathBuf,
     quiet: bool,
+    relay_only: bool,
     cgroup: Cgroup,
     sandboxes: Cgroup,
     services: Cgroup,
@@ -76,6 +77,7 @@ impl Lab {
         Ok(Self(Arc::new(Parts {
             dir,
             quiet,
+            relay_only: relay_only::is_enabled(),
             cgroup,
             sandboxes,
             services,
@@ -94,7 +96,8 @@ impl Lab {
 
     /// Describes an agent that starts with the given policy file.
     pub fn agent(&self, policy: &str) -> AgentBuilder {
-        AgentBuilder::new(self, policy)
+        let agent = AgentBuilder::new(self, policy);
+        if self.0.relay_only { agent.env("CULVERT_RELAY_ONLY", "true") } else { agent }
     }
 
     pub fn outside(&self) -> &Outside {

@@ -37,12 +37,14 @@ pub mod policy;
 mod probe;
 mod process;
 mod proxy;
+pub mod relay_only;
 mod wait;
 
 pub use agent::{Agent, AgentBuilder};
 pub use cgroup::Cgroup;
 pub use container::{Container, ContainerBuilder, IdRange, USER};
 pub use lab::Lab;
+pub use macro_rules_attribute::apply;
 pub use metrics::Metrics;
 pub use namespace::Namespace;
 pub use probe::{Probe, errno};

@@ -12,10 +12,6 @@ use crate::vm::{self, Kernel};
 use crate::workspace::{self, Built};
 use crate::{cluster, dist, manifests, runtimes};
 
-/// The kernel tests that are run a second time, with no tunnel opened by the kernel.
-const ALSO_BY_RELAY: [&str; 6] =
-    ["clients::curl", "handover::", "identity::", "proxy_faults::", "reload::", "streams::"];
-
 struct Tier {
     name: &'static str,
     need: Need,
@@ -152,11 +148,6 @@ fn kernel_tests(names: &[&str], agent: Option<PathBuf>, args: &[&str]) -> Result
     let mut tests = names.iter().map(|name| built.test(name)).collect::<Result<Vec<_>>>()?;
     for test in &mut tests {
         test.env("CULVERT_BIN", &agent).args(args);
-    }
-    if args.is_empty() {
-        let mut again = built.test("kernel")?;
-        again.env("CULVERT_BIN", &agent).env("CULVERT_RELAY_ONLY", "true").args(ALSO_BY_RELAY);
-        tests.push(again);
     }
     Ok(tests)
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER};
 use culvert_tests::outside::{ECHO, GREETER, GREETING};
-use culvert_tests::{Agent, Container, Lab};
+use culvert_tests::{Agent, Container, Lab, also_relay_only, apply};
 use serde_json::json;
 
 use crate::support::{ALLOW_ECHO, assert_failed, gets_out, rules, unprotected};
@@ -48,6 +48,7 @@ fn dns_is_left_alone_and_names_come_from_the_real_answers() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn enforcing_after_an_audit_cuts_what_the_audit_let_through() -> Result<()> {
     let (_lab, sandbox, agent) = audited(&[])?;

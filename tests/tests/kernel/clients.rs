@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use culvert_tests::outside::PAGE;
-use culvert_tests::{Container, Lab, Proxy, wait_until};
+use culvert_tests::{Container, Lab, Proxy, also_relay_only, apply, wait_until};
 
 use crate::support::{enforce, enforced, musl_client, serve, unprotected};
 
@@ -61,16 +61,19 @@ fn curl_is_forced_through(proxy: Proxy) -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn curl_is_forced_through_tinyproxy() -> Result<()> {
     curl_is_forced_through(Proxy::Tinyproxy)
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn curl_is_forced_through_squid() -> Result<()> {
     curl_is_forced_through(Proxy::Squid)
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn curl_is_forced_through_the_strict_proxy() -> Result<()> {
     curl_is_forced_through(Proxy::strict(&[]))

@@ -5,7 +5,9 @@ use std::process::Stdio;
 use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
 use culvert_tests::outside::{ECHO, GREETER};
-use culvert_tests::{IdRange, Lab, Probe, Process, Proxy, wait_for, wait_until};
+use culvert_tests::{
+    IdRange, Lab, Probe, Process, Proxy, also_relay_only, apply, wait_for, wait_until,
+};
 use serde_json::{Value, json};
 
 use crate::support::{ALLOW_ECHO, assert_denied, command, enforce, enforced, rules, unprotected};
@@ -22,6 +24,7 @@ fn printed(lab: &Lab, line: &str, wanted: &str) -> Result<String> {
     wait_for(wanted, || Ok(Some(command(lab, line)?.success()?).filter(|all| all.contains(wanted))))
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn a_relayed_connection_is_shown_with_both_uids_the_proxys_answer_and_its_bytes() -> Result<()> {
     let lab = Lab::new()?;
@@ -152,6 +155,7 @@ fn assert_ocsf(event: &Value) {
     assert!(at("/src_endpoint").is_object() && !event.to_string().contains(":null"), "{event}");
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn every_kind_of_event_has_what_ocsf_requires() -> Result<()> {
     let (lab, sandbox, agent) = enforced(&[ALLOW_ECHO, DENY])?;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::Result;
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::{ECHO, GREETER, SINK, SOURCE};
-use culvert_tests::{Agent, Container, Lab, Probe, Proxy, wait_until};
+use culvert_tests::{Agent, Container, Lab, Probe, Proxy, also_relay_only, apply, wait_until};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
@@ -47,6 +47,7 @@ fn say_hello(lab: &Lab, version: u32) -> Result<UnixStream> {
     Ok(stream)
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn a_stalled_transfer_and_an_idle_connection_survive_two_handovers() -> Result<()> {
     let (lab, sandbox, mut agent) = enforced(&[])?;
@@ -70,6 +71,7 @@ fn a_stalled_transfer_and_an_idle_connection_survive_two_handovers() -> Result<(
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn no_question_dial_or_byte_is_lost_while_agents_change() -> Result<()> {
     let lab = Lab::new()?;
@@ -96,6 +98,7 @@ fn no_question_dial_or_byte_is_lost_while_agents_change() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn a_half_closed_stream_and_an_unanswered_handshake_go_on_after_a_handover() -> Result<()> {
     let lab = Lab::new()?;
@@ -116,6 +119,7 @@ fn a_half_closed_stream_and_an_unanswered_handshake_go_on_after_a_handover() -> 
     new.wait_for_metric("culvert_relay_connections", &[], |open| open == 1.0)
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn a_connection_that_was_handed_over_is_cut_when_its_rule_is_revoked() -> Result<()> {
     const BY_NAME: &str = "allow: [{hosts: [origin.test], ports: [7], uids: [1000]}]";
@@ -134,6 +138,7 @@ fn a_connection_that_was_handed_over_is_cut_when_its_rule_is_revoked() -> Result
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn the_old_agent_leaves_the_port_to_the_new_one_and_resumes_when_that_ends() -> Result<()> {
     let (_lab, sandbox, mut old) = enforced(&[])?;
@@ -163,6 +168,7 @@ fn a_successor_that_dies_half_way_costs_nothing() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn a_successor_that_speaks_another_version_or_cannot_load_is_given_nothing() -> Result<()> {
     let (lab, sandbox, agent) = enforced(&[])?;
@@ -178,6 +184,7 @@ fn a_successor_that_speaks_another_version_or_cannot_load_is_given_nothing() -> 
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn an_old_agent_that_is_started_again_takes_nothing_back() -> Result<()> {
     let (lab, sandbox) = unprotected()?;
@@ -197,6 +204,7 @@ fn an_old_agent_that_is_started_again_takes_nothing_back() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn an_agent_that_is_told_to_stop_can_wait_for_its_successor() -> Result<()> {
     let (lab, sandbox) = unprotected()?;

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use anyhow::{Result, ensure};
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::{ECHO, PAGE};
-use culvert_tests::{Container, Lab, Probe, Proxy, errno};
+use culvert_tests::{Container, Lab, Probe, Proxy, also_relay_only, apply, errno};
 
 use crate::support::{assert_failed, assert_reset, enforce, enforced, gets_out};
 
@@ -41,6 +41,7 @@ fn try_from(probe: &mut Probe, local: SocketAddr) {
     }
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn the_proxy_allows_and_refuses_each_direct_caller_under_its_own_name() -> Result<()> {
     let lab = Lab::new()?;
@@ -60,6 +61,7 @@ fn the_proxy_allows_and_refuses_each_direct_caller_under_its_own_name() -> Resul
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn callers_that_dial_at_the_same_time_are_not_mixed_up() -> Result<()> {
     let (_lab, sandbox, _agent) = enforced(&[])?;
@@ -76,6 +78,7 @@ fn callers_that_dial_at_the_same_time_are_not_mixed_up() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn taking_the_ports_of_a_trusted_connection_does_not_take_its_name() -> Result<()> {
     let lab = Lab::new()?;
@@ -97,6 +100,7 @@ fn taking_the_ports_of_a_trusted_connection_does_not_take_its_name() -> Result<(
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn dialling_the_relay_itself_gains_nothing() -> Result<()> {
     let (lab, sandbox, _agent) = enforced(&[])?;
@@ -112,6 +116,7 @@ fn dialling_the_relay_itself_gains_nothing() -> Result<()> {
     tap.expect_silence()
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn binding_the_relays_port_while_the_agent_is_down_gains_nothing_and_blocks_nothing() -> Result<()>
 {

@@ -5,8 +5,10 @@ use std::fs;
 use anyhow::Result;
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::{ECHO, PAGE};
-use culvert_tests::{IdRange, Lab, Proxy, errno};
+use culvert_tests::{IdRange, Lab, Proxy, also_relay_only, apply, errno, relay_only};
 use nix::errno::Errno;
+
+use crate::support::enforced;
 
 #[test]
 fn a_container_has_no_privilege_and_reaches_the_origin_in_both_families() -> Result<()> {
@@ -72,5 +74,15 @@ fn nothing_is_left_of_a_lab_in_any_cgroup_hierarchy() -> Result<()> {
     drop((container, lab));
     assert!(!stray.wait()?.status.success());
     assert!(!dir.exists() && !cgroup.parent().is_some_and(|path| path.exists()));
+    Ok(())
+}
+
+#[apply(also_relay_only!)]
+#[test]
+fn a_marked_test_runs_once_with_tunnels_in_the_kernel_and_once_without() -> Result<()> {
+    let (_lab, sandbox, agent) = enforced(&[])?;
+    sandbox.probe()?.dial("origin.test", ECHO)?.echo()?;
+    let in_kernel = agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]);
+    assert_eq!(in_kernel, if relay_only::is_enabled() { 0.0 } else { 1.0 });
     Ok(())
 }

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::{ECHO, PAGE};
-use culvert_tests::{Lab, Probe, Proxy, wait_until};
+use culvert_tests::{Lab, Probe, Proxy, also_relay_only, apply, wait_until};
 use nix::sys::signal::{Signal, kill};
 
 use crate::support::{
@@ -81,6 +81,7 @@ fn a_sandbox_is_held_until_its_last_process_ends() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn an_address_keeps_its_name_across_a_restart() -> Result<()> {
     let (_lab, sandbox, mut agent) = enforced(&[])?;

@@ -8,7 +8,7 @@ use std::thread;
 use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER};
 use culvert_tests::outside::{ECHO, QUIC};
-use culvert_tests::{Lab, policy};
+use culvert_tests::{Lab, also_relay_only, apply, policy};
 
 use crate::support::{
     ALLOW_ECHO, assert_denied, assert_failed, enforced, gets_out, rules, unprotected,
@@ -88,6 +88,7 @@ fn a_first_start_on_a_bad_policy_fails_naming_the_line_and_the_right_key() -> Re
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn revoking_a_rule_cuts_its_open_flows_and_no_others() -> Result<()> {
     let keep = "{cidrs: [203.0.113.20]}";
@@ -111,6 +112,7 @@ fn revoking_a_rule_cuts_its_open_flows_and_no_others() -> Result<()> {
     kept.echo().map(drop)
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn a_change_of_rules_cuts_relayed_flows_too() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&["allow: [{hosts: [other.test]}]"])?;

@@ -4,13 +4,14 @@ use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER};
 use culvert_tests::outside::dns::TYPE;
 use culvert_tests::outside::{ECHO, GREETER};
-use culvert_tests::wait_until;
+use culvert_tests::{also_relay_only, apply, wait_until};
 use serde_json::json;
 
 use crate::support::{ALLOW_ECHO, ask, assert_denied, enforced};
 
 const DENY_MAIL: &str = "deny: [{name: mail, ports: [25]}]";
 
+#[apply(also_relay_only!)]
 #[test]
 fn each_decision_yields_an_event_with_its_process_destination_and_rule() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[ALLOW_ECHO, DENY_MAIL])?;

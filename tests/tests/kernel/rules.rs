@@ -3,7 +3,7 @@
 use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER};
 use culvert_tests::outside::{ECHO, GREETER, HTTP, PAGE, QUIC, SINK};
-use culvert_tests::{Lab, Proxy, policy, wait_until};
+use culvert_tests::{Lab, Proxy, also_relay_only, apply, policy, wait_until};
 
 use crate::support::{
     ALLOW_ECHO, assert_denied, enforce, enforced, gets_out, rules, selecting_boxes, unprotected,
@@ -85,6 +85,7 @@ fn without_redirection_only_cooperative_clients_get_through() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn the_proxy_may_listen_on_another_address() -> Result<()> {
     for address in ["[::1]:8888", "127.0.0.9:8888"] {

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER, PUBLIC, RESOLVER};
 use culvert_tests::outside::{ECHO, dns};
-use culvert_tests::{Lab, Probe, Proxy, errno};
+use culvert_tests::{Lab, Probe, Proxy, also_relay_only, apply, errno};
 use data_encoding::HEXLOWER;
 
 use crate::support::{
@@ -64,6 +64,7 @@ fn fast_open_by_a_deferred_connect_gets_the_same_verdicts() -> Result<()> {
     verdicts_hold_for("deferred")
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn getpeername_shows_what_was_dialled() -> Result<()> {
     let (_lab, sandbox, _agent) = enforced(&[])?;

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 use culvert_tests::outside::{ECHO, GREETER, GREETING, SINK, SOURCE};
-use culvert_tests::{Lab, Proxy, wait_until};
+use culvert_tests::{Lab, Proxy, also_relay_only, apply, wait_until};
 
 use crate::support::{enforce, enforced, rules, unprotected};
 
+#[apply(also_relay_only!)]
 #[test]
 fn the_greeting_of_a_server_that_speaks_first_arrives() -> Result<()> {
     let (_lab, sandbox, _agent) = enforced(&[])?;
@@ -19,6 +20,7 @@ fn the_greeting_of_a_server_that_speaks_first_arrives() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn bytes_that_come_with_the_proxys_answer_arrive_however_it_is_split() -> Result<()> {
     let (_lab, sandbox, _agent) = enforced(&[])?;
@@ -36,6 +38,7 @@ fn bytes_that_come_with_the_proxys_answer_arrive_however_it_is_split() -> Result
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn the_answer_to_a_half_closed_upload_arrives() -> Result<()> {
     let lab = Lab::new()?;
@@ -52,6 +55,7 @@ fn the_answer_to_a_half_closed_upload_arrives() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn bursts_and_short_messages_take_turns_on_one_stream() -> Result<()> {
     let (_lab, sandbox, _agent) = enforced(&[])?;
@@ -71,6 +75,7 @@ fn bursts_and_short_messages_take_turns_on_one_stream() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn a_slow_reader_holds_the_sender_back_and_then_gets_every_byte() -> Result<()> {
     const SIZE: u64 = 192 << 20;
@@ -92,6 +97,7 @@ fn a_slow_reader_holds_the_sender_back_and_then_gets_every_byte() -> Result<()> 
 }
 
 /// Idles for as long as the agent waits for a proxy's answer, its one limit on a connection's time.
+#[apply(also_relay_only!)]
 #[test]
 fn an_idle_stream_outlives_a_handshake_that_times_out() -> Result<()> {
     let (lab, sandbox) = unprotected()?;
@@ -108,6 +114,7 @@ fn an_idle_stream_outlives_a_handshake_that_times_out() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
 #[test]
 fn a_tunnel_that_the_proxy_opened_before_the_agent_started_carries_on() -> Result<()> {
     let (lab, sandbox) = unprotected()?;

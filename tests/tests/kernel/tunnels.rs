@@ -1,6 +1,6 @@
 //! The kernel opens a tunnel itself where it can, and that is one whole TCP connection.
 //!
-//! The other tests take this way too, and those about streams are run again with the relay alone.
+//! Other tests use these tunnels too. Those marked `also_relay_only` run again without them.
 
 use std::fs;
 
