@@ -22,6 +22,7 @@ const LISTEN: &str = "127.0.0.1:9464";
 #[derive(Clone)]
 pub struct AgentBuilder {
     lab: Lab,
+    binary: Option<PathBuf>,
     policy: String,
     policy_path: Option<PathBuf>,
     arguments: Vec<String>,
@@ -31,12 +32,18 @@ pub struct AgentBuilder {
 
 impl AgentBuilder {
     pub(crate) fn new(lab: &Lab, policy: &str) -> Self {
-        let (policy_path, arguments, environment, memory_cap) = Default::default();
+        let (binary, policy_path, arguments, environment, memory_cap) = Default::default();
         let (lab, policy) = (lab.clone(), policy.into());
-        Self { lab, policy, policy_path, arguments, environment, memory_cap }
+        Self { lab, binary, policy, policy_path, arguments, environment, memory_cap }
     }
 
-    /// Reads policies from a file or folder that the caller looks after.
+    /// Runs another build of Culvert than the one under test.
+    pub fn binary(mut self, path: PathBuf) -> Self {
+        self.binary = Some(path);
+        self
+    }
+
+    /// Reads policies from a file or folder that the caller writes.
     pub fn policy_path(mut self, path: impl Into<PathBuf>) -> Self {
         self.policy_path = Some(path.into());
         self
@@ -57,7 +64,7 @@ impl AgentBuilder {
         if self.policy_path.is_none() {
             self.write(&self.policy)?;
         }
-        let mut command = self.lab.culvert("agent")?;
+        let mut command = self.cli("agent")?;
         command.arg("--policy").arg(self.path()).arg("--pin-dir").arg(self.lab.pin_dir());
         command.arg("--cgroup-root").arg(self.lab.cgroup_root().path()).args(["--listen", LISTEN]);
         command.args(&self.arguments).envs(self.environment.iter().cloned());
@@ -83,6 +90,13 @@ impl AgentBuilder {
     /// Wraps an agent that the caller started from [`AgentBuilder::command`].
     pub fn watch(self, process: Process) -> Agent {
         Agent { setup: self, process, predecessors: Vec::new(), events: Mutex::default() }
+    }
+
+    fn cli(&self, subcommand: &str) -> Result<Command> {
+        match &self.binary {
+            Some(binary) => self.lab.culvert_at(binary, subcommand),
+            None => self.lab.culvert(subcommand),
+        }
     }
 
     fn path(&self) -> PathBuf {
@@ -240,9 +254,14 @@ impl Agent {
         waited.with_context(|| format!("the metric was last {last}"))
     }
 
+    /// A `culvert` command of the same build as this agent.
+    pub fn cli(&self, subcommand: &str) -> Result<Command> {
+        self.setup.cli(subcommand)
+    }
+
     /// What `culvert status --json` prints.
     pub fn status(&self) -> Result<Value> {
-        let printed = run(self.setup.lab.culvert("status")?.arg("--json"))?.success()?;
+        let printed = run(self.cli("status")?.arg("--json"))?.success()?;
         serde_json::from_str(&printed).with_context(|| format!("status is not JSON: {printed}"))
     }
 

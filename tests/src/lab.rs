@@ -183,7 +183,11 @@ impl Lab {
 
     /// A `culvert` command on the node, with the lab's `--state-dir`.
     pub fn culvert(&self, subcommand: &str) -> Result<Command> {
-        let mut command = self.on_node(culvert_binary()?)?;
+        self.culvert_at(&culvert_binary()?, subcommand)
+    }
+
+    pub(crate) fn culvert_at(&self, binary: &Path, subcommand: &str) -> Result<Command> {
+        let mut command = self.on_node(binary)?;
         command.arg(subcommand).arg("--state-dir").arg(self.state_dir());
         Ok(command)
     }

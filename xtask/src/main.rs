@@ -12,6 +12,7 @@ mod lint;
 mod manifests;
 mod process;
 mod python;
+mod release;
 mod runtimes;
 mod setup;
 mod test;

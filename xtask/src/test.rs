@@ -10,7 +10,7 @@ use crate::process::{Run, announce, as_root};
 use crate::setup::{self, Need};
 use crate::vm::{self, Kernel};
 use crate::workspace::{self, Built};
-use crate::{cluster, dist, manifests, runtimes};
+use crate::{cluster, dist, manifests, release, runtimes};
 
 struct Tier {
     name: &'static str,
@@ -35,6 +35,7 @@ static TIERS: &[Tier] = &[
     Tier { name: "cluster", need: Need::Cluster, when: When::Default, run: cluster },
     Tier { name: "runtimes", need: Need::Runtimes, when: When::Default, run: real_runtimes },
     Tier { name: "soak", need: Need::Runtimes, when: When::Named, run: soak },
+    Tier { name: "upgrade", need: Need::Upgrade, when: When::Named, run: upgrade },
     Tier { name: "vm-6.1", need: Need::Vm, when: When::Named, run: |args| guest("6.1", args) },
     Tier { name: "vm-6.12", need: Need::Vm, when: When::Named, run: |args| guest("6.12", args) },
 ];
@@ -123,6 +124,13 @@ fn kernel(args: &[&str]) -> Result<()> {
     outcomes.into_iter().collect()
 }
 
+fn upgrade(args: &[&str]) -> Result<()> {
+    // This build comes first, so that the release's build can reuse its dependencies.
+    let mut test = kernel_tests(&["upgrade"], None, args)?.remove(0);
+    overlap_waits(test.env("CULVERT_RELEASED_BIN", release::agent()?));
+    as_root(&test)?.run()
+}
+
 fn guest(series: &str, args: &[&str]) -> Result<()> {
     let tests = kernel_tests(&["guest", "kernel", "verdicts"], Some(agent_for_guests()?), args)?;
     vm::run(Kernel::named(series)?, &tests)
@@ -205,7 +213,10 @@ mod tests {
     fn the_slow_tiers_run_only_when_named() {
         let default = tiers(&["--", "dns"]);
         assert!(default.starts_with(&["unit", "kernel"]) && default.contains(&"cluster"));
-        assert!(!default.iter().any(|name| name.starts_with("vm")), "{default:?}");
+        assert!(
+            !default.iter().any(|name| name.starts_with("vm") || *name == "upgrade"),
+            "{default:?}"
+        );
     }
 
     #[test]

@@ -20,7 +20,9 @@ pub enum Need {
     Kernel,
     Cluster,
     Runtimes,
+    Upgrade,
     Vm,
+    Manifests,
     Bench,
 }
 
@@ -41,6 +43,8 @@ impl Need {
                 &[CONTAINERS, "bpftool dnsmasq-base openssl prometheus python3-venv unzip"]
             }
             Self::Runtimes => &[CONTAINERS],
+            Self::Upgrade => &[CONTAINERS, "bpftool git"],
+            Self::Manifests => &["python3-venv unzip"],
             Self::Vm => &[CONTAINERS, PEERS, "kmod qemu-system-x86"],
             Self::Bench => &[CONTAINERS, "dnsmasq-base nftables redsocks"],
         }
@@ -53,8 +57,10 @@ pub fn run(names: &[&str]) -> Result<()> {
         "lint" => Ok(vec![Need::Lint]),
         "demo" => Ok(vec![Need::Demo]),
         "bench" => Ok(vec![Need::Bench]),
+        "manifests" => Ok(vec![Need::Manifests]),
+        "dist" => Ok(Vec::new()),
         "test" => test::needs(&[]),
-        tier => test::needs(&[tier]).context("name lint, demo, bench, test or a tier"),
+        tier => test::needs(&[tier]).context("name a command, such as lint or test, or a tier"),
     });
     ensure(&needs.collect::<Result<Vec<_>>>()?.concat())
 }
