@@ -74,7 +74,7 @@ impl AgentBuilder {
         Ok(command)
     }
 
-    /// Starts the agent and waits for nothing.
+    /// Starts the agent without waiting for it.
     pub fn spawn(self) -> Result<Agent> {
         let process = Process::spawn(&mut self.command()?)?;
         Ok(self.watch(process))
@@ -116,7 +116,7 @@ pub struct Agent {
     setup: AgentBuilder,
     process: Process,
     predecessors: Vec<Output>,
-    /// Those that have been parsed, since tests poll for thousands of them.
+    /// The events that have been parsed so far. They are cached, since tests poll thousands of them.
     events: Mutex<Vec<Value>>,
 }
 
@@ -162,8 +162,8 @@ impl Agent {
         self.wait_until_up()
     }
 
-    /// Restarts the agent with a cap on its memory, and waits until it is ready. A cgroup is not
-    /// charged for what a process held before it joined.
+    /// Restarts the agent with a memory limit, and waits until it is ready. The restart is needed
+    /// because a cgroup is not charged for memory that a process allocated before it joined.
     pub fn restart_within(&mut self, bytes: u64) -> Result<()> {
         self.setup.memory_cap = Some(bytes);
         self.restart()?;
@@ -175,7 +175,7 @@ impl Agent {
         self.setup.clone().policy_path(self.policy_path())
     }
 
-    /// Waits until the log has `text` at least so many times.
+    /// Waits until the log has `text` at least `times` times.
     pub fn wait_for_log(&mut self, text: &str, times: usize) -> Result<()> {
         wait_until(&format!("{text:?} in the log"), || {
             let found = self.log()?.matches(text).count() >= times;
@@ -204,7 +204,7 @@ impl Agent {
         self.setup.path()
     }
 
-    /// Replaces the policy file in one step, and waits for nothing.
+    /// Replaces the policy file atomically, without waiting for the agent to load it.
     pub fn write_policy(&self, policy: impl AsRef<[u8]>) -> Result<()> {
         self.setup.write(policy)
     }
@@ -265,7 +265,7 @@ impl Agent {
         serde_json::from_str(&printed).with_context(|| format!("status is not JSON: {printed}"))
     }
 
-    /// One sandbox's entry in the status. A container stands for its sandbox's name.
+    /// One sandbox's entry in the status. `name` may be a [`Container`].
     pub fn sandbox(&self, name: impl AsRef<str>) -> Result<Option<Value>> {
         let status = self.status()?;
         let sandboxes = status["sandboxes"].as_array().context("status lists no sandboxes")?;

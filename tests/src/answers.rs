@@ -7,7 +7,7 @@ use fastrand::Rng;
 use crate::pattern;
 
 pub struct Answer {
-    /// Each is for one write.
+    /// The proxy sends each piece with a separate write.
     pub pieces: Vec<Vec<u8>>,
     /// How many bytes of the lab's pattern follow the header. `None` if it opens no tunnel.
     pub stream: Option<u64>,
@@ -26,7 +26,7 @@ pub fn draw(seed: u64) -> io::Result<Answer> {
     let stream = Some([0, 1, 300, 900, 5000][random.usize(..5)]).filter(|_| status < 300);
     match random.u8(..8) {
         0 => bytes.truncate(random.usize(..bytes.len())),
-        // No status line has a byte with its top bit set before the phrase.
+        // A non-ASCII byte in the version or the status code makes the status line invalid.
         1 => bytes[random.usize(..12)] |= 0x80,
         _ => {
             pattern::write(&mut bytes, stream.unwrap_or(0), drop)?;

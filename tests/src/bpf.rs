@@ -1,4 +1,4 @@
-//! Looking at what the agent has put in the kernel, and meddling with it, as another tool might.
+//! Inspects and modifies the agent's programs and maps, as another tool on the node might.
 
 use std::fs::File;
 use std::net::Ipv4Addr;
@@ -39,7 +39,7 @@ pub fn entries(lab: &Lab, name: &str) -> Result<usize> {
     Ok(dump.as_array().context("the dump is not a list")?.len())
 }
 
-/// The ids of the programs that are attached to a cgroup itself, but for runc's device filter.
+/// The ids of the programs that are attached to a cgroup itself, except runc's device filter.
 pub fn attached(lab: &Lab, cgroup: &Cgroup) -> Result<Vec<u64>> {
     let listed = tool(lab, &format!("cgroup show {}", cgroup.path().display()))?;
     let ours = |one: &&Value| one["attach_type"] != "cgroup_device";

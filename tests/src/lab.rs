@@ -51,7 +51,7 @@ impl Lab {
         ensure!(geteuid().is_root(), "the lab makes namespaces and cgroups, so it needs root");
         let (hierarchy, reaper) = (Cgroup::mount_point()?, built("lab-reaper")?);
         let dir = tempfile::Builder::new().prefix("culvert-lab-").tempdir()?.keep();
-        let cgroup = Cgroup::at(hierarchy.join(dir.file_name().context("a nameless folder")?));
+        let cgroup = Cgroup::at(hierarchy.join(dir.file_name().context("the folder has no name")?));
         let reaper = Reaper::start(&reaper, &cgroup, &dir)?;
         let (sandboxes, services) = (cgroup.child("sandboxes")?, cgroup.child("services")?);
 
@@ -69,7 +69,7 @@ impl Lab {
         if machines.exists() {
             mount_in(&node_mounts, &ours, machines, None)?;
         }
-        // runc takes the lab's cgroup for the root of a pure v2 host, and so touches nothing else.
+        // runc sees the lab's cgroup as the root of a v2-only host, so it touches no other cgroup.
         mount_in(&runtime_mounts, cgroup.path(), "/sys/fs/cgroup".as_ref(), None)?;
         let network = Namespace::network()?;
         let bridge = Bridge::new(&network)?;
@@ -220,7 +220,7 @@ pub(crate) fn write_public(path: &Path, contents: impl AsRef<[u8]>) -> Result<()
     Ok(fs::set_permissions(path, Permissions::from_mode(0o644))?)
 }
 
-/// Mounts a file system of the given kind, or without one, binds `source`.
+/// Mounts a file system of the given kind, or bind-mounts `source` if `kind` is `None`.
 fn mount_in(mounts: &Namespace, source: &Path, target: &Path, kind: Option<&str>) -> Result<()> {
     let flags = if kind.is_some() { MsFlags::empty() } else { MsFlags::MS_BIND };
     mounts.enter(|| {
@@ -229,8 +229,8 @@ fn mount_in(mounts: &Namespace, source: &Path, target: &Path, kind: Option<&str>
     })
 }
 
-/// The process that tears the lab down once its standard input closes, which the kernel sees to
-/// however the lab's owner ends.
+/// The process that tears the lab down once its standard input closes. The kernel closes that pipe
+/// even if the lab's owner is killed.
 struct Reaper(Child);
 
 impl Reaper {

@@ -1,4 +1,4 @@
-//! A cap on a program's memory, by the best means that the machine offers as it is set up.
+//! Limits a program's memory with a cgroup or an rlimit, without changing the machine's settings.
 
 use std::fs;
 use std::os::unix::process::CommandExt;
@@ -35,9 +35,9 @@ pub(crate) fn cap(lab: &Cgroup, command: &mut Command, bytes: u64) -> Result<()>
 }
 
 /// Names a lab's cgroup in the v1 memory hierarchy, if there is one. It lies below this process's
-/// own, whose limits still bind it.
+/// own, so the limits of that one still apply.
 pub fn v1_cgroup(lab: &Cgroup) -> Result<Option<Cgroup>> {
-    let name = lab.path().file_name().context("a nameless cgroup")?;
+    let name = lab.path().file_name().context("the cgroup has no name")?;
     let memberships = fs::read_to_string("/proc/self/cgroup")?;
     let own = memberships.lines().find_map(|line| line.split_once(":memory:/"));
     let own = own.map(|(_, path)| Path::new("/sys/fs/cgroup/memory").join(path));

@@ -1,4 +1,5 @@
-//! Namespaces held by descriptor alone. They have no name on the machine, and end with their users.
+//! Namespaces that only a descriptor keeps alive. They are not mounted anywhere, and are destroyed
+//! once their last descriptor and process are gone.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -51,7 +52,7 @@ impl Namespace {
     /// Does `work` inside. A socket that it returns stays inside, and belongs to no sandbox's cgroup.
     pub fn enter<T: Send>(&self, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
         on_own_thread(|| {
-            // A thread can change mount namespace only once it has a root folder to itself.
+            // A thread can change mount namespace only once it no longer shares its root folder.
             unshare(CloneFlags::CLONE_FS)?;
             setns(&*self.0, CloneFlags::empty())?;
             work()

@@ -68,7 +68,7 @@ impl Host {
     }
 }
 
-/// A namespace's place on the bridge. Its own end of the veth is `eth0`.
+/// A namespace's port on the bridge. Its own end of the veth is `eth0`.
 #[derive(Clone, Debug)]
 pub struct Port {
     pub host: Host,
@@ -81,7 +81,8 @@ pub(crate) struct Bridge {
     next: AtomicU16,
 }
 
-/// Addresses are usable at once, and hosts keep quiet until they have something to say.
+/// Turns off duplicate address detection and router solicitations, so that addresses are usable at
+/// once and an idle host sends no packets.
 const QUIET_IPV6: [(&str, &str); 2] =
     [("ipv6/conf/default/accept_dad", "0"), ("ipv6/conf/default/router_solicitations", "0")];
 
@@ -89,7 +90,7 @@ impl Bridge {
     pub fn new(outside: &Namespace) -> Result<Self> {
         let node = Namespace::network()?;
         node.sysctl(&QUIET_IPV6)?;
-        // A fixed MAC address, since a bridge otherwise takes a new one as ports come and go.
+        // The MAC address is fixed, since a bridge otherwise changes it as ports are added and removed.
         let create = "link add br0 address 02:00:00:00:00:02 type bridge mcast_snooping 0";
         node.ip(&format!("{create}\n{}\n{}", configure("br0", NODE), default_routes()))?;
         let bridge = Self { node, next: AtomicU16::new(10) };

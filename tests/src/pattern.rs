@@ -1,12 +1,12 @@
-//! An endless byte stream in which a lost, repeated or misplaced byte shows.
+//! An endless byte stream in which a lost, repeated or misplaced byte can be detected.
 
 use std::io::{self, Read, Write};
 use std::sync::LazyLock;
 
-/// A prime, so that no buffer size is a multiple of it.
+/// The period is prime, so that no buffer size is a multiple of it.
 const PERIOD: usize = 65_521;
 
-/// Two periods, so that one period is contiguous from any offset.
+/// This holds two periods, so that one period is contiguous from any offset.
 static BYTES: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let byte = |n: u64| (n * n).wrapping_mul(0x9e37_79b9_7f4a_7c15).to_be_bytes()[0];
     (0..PERIOD as u64).map(byte).collect::<Vec<_>>().repeat(2)

@@ -76,7 +76,8 @@ impl Process {
     pub fn spawn_to(command: &mut Command, sink: Option<Stdio>) -> Result<Self> {
         let (stdout, stderr) = (tempfile::tempfile()?, tempfile::tempfile()?);
         command.stdout(sink.unwrap_or(stdout.try_clone()?.into())).stderr(stderr.try_clone()?);
-        // In a group of its own, Ctrl-C reaches the lab's owner alone, which then ends it.
+        // The child gets its own process group, so that Ctrl-C reaches only the lab's owner, which
+        // then kills the child.
         let child = command.stdin(Stdio::null()).process_group(0).spawn().with_context(|| {
             format!("cannot start {:?}; `cargo xtask test` installs it", command.get_program())
         })?;
@@ -92,7 +93,7 @@ impl Process {
         Ok(kill(self.pid(), signal)?)
     }
 
-    /// Fails with the program's last words if it has ended.
+    /// Fails with the program's standard error if it has exited.
     pub fn ensure_running(&mut self) -> Result<()> {
         match self.child.try_wait()? {
             Some(status) => {

@@ -19,7 +19,7 @@ fn deadline() -> Result<Duration> {
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
-/// After Ctrl-C or a signal to end, every wait fails, so that labs unwind.
+/// Makes every wait fail after SIGINT, SIGTERM or SIGHUP, so that labs are dropped and cleaned up.
 pub fn interrupt_on_signals() -> Result<()> {
     extern "C" fn interrupt(_: libc::c_int) {
         INTERRUPTED.store(true, Ordering::Relaxed);
@@ -45,7 +45,7 @@ pub fn wait_for<T>(what: &str, mut attempt: impl FnMut() -> Result<Option<T>>) -
             return Ok(value);
         }
         ensure!(start.elapsed() < deadline, "gave up waiting for {what}");
-        // Costly attempts must leave the processor to whatever they wait for.
+        // A slow attempt is followed by a longer pause, so that polling does not starve the agent.
         let pause = (start.elapsed() / 8).max(began.elapsed() * 8);
         thread::sleep(pause.clamp(Duration::from_millis(2), Duration::from_millis(250)));
     }

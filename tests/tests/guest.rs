@@ -1,4 +1,4 @@
-//! What can be tested only on a kernel that is ours to set up, so only the `vm` tier runs these.
+//! Tests that need kernel modules or machine-wide mounts, so only the `vm` tier runs them.
 
 use anyhow::{Context, Result};
 use culvert_tests::network::ORIGIN;

@@ -78,7 +78,7 @@ impl Image {
     }
 }
 
-/// Archives files of `dir`, yet to be named, with no trace of who made them or when.
+/// A tar command that records no owners or times. The caller adds the names of files in `dir`.
 pub fn tar(archive: &Path, dir: &Path) -> Command {
     let mut tar = command!("tar", "--create", "--file", archive, "--directory", dir);
     tar.args(["--sort=name", "--mtime=@0", "--owner=0", "--group=0", "--numeric-owner"]);

@@ -1,4 +1,4 @@
-//! Shows a container escaping its proxy, and then Culvert holding it, on a private network.
+//! Shows a container escaping its proxy, and then Culvert enforcing it, on a private network.
 
 use std::env;
 use std::io::{self, IsTerminal};
@@ -58,7 +58,7 @@ fn show_enforcement(lab: &Lab, sandbox: &Container, agent: &Agent) -> Result<()>
     wait_until("the proxy's log", || Ok(!proxy_requests(sandbox)?.is_empty()))?;
     note(&format!("The proxy saw: {}", proxy_requests(sandbox)?.join(", ")));
 
-    heading("5. So the proxy's policy holds");
+    heading("5. So the proxy's policy applies");
     shell(sandbox, FORBIDDEN)?.failure()?;
     let refused = json!({"dst_endpoint": {"domain": "forbidden.test"}, "action_id": 2});
     let event = agent.wait_for_event(&refused)?;

@@ -15,7 +15,7 @@ use crate::{Lab, Namespace, Probe, Process, Proxy};
 /// The user and group that containers run as by default.
 pub const USER: u32 = 1000;
 
-/// What container runtimes set, and TCP Fast Open with data in the very first SYN.
+/// The sysctls that container runtimes set, and one that lets TCP Fast Open send without a cookie.
 const SETTINGS: [(&str, &str); 3] = [
     ("ipv4/ping_group_range", "0 2147483647"),
     ("ipv4/ip_unprivileged_port_start", "0"),
@@ -143,7 +143,7 @@ impl ContainerBuilder {
         Ok(container)
     }
 
-    /// Creates the container, with its first process held before its first instruction.
+    /// Creates the container, with its first process paused before its first instruction.
     pub fn create(self) -> Result<Container> {
         let lab = self.lab.clone();
         let bundle = tempfile::Builder::new().prefix("bundle-").tempdir_in(lab.dir())?;

@@ -47,7 +47,8 @@ pub(crate) fn create(root: &Path) -> Result<()> {
         let target = root.join(path.strip_prefix("/")?);
         if path.is_dir() { fs::create_dir(target) } else { fs::write(target, "") }?;
     }
-    // Were this process to copy them, a sibling thread's fork would hold them open for writing.
+    // `cp` makes the copies. If this process did, another thread's fork could inherit a descriptor
+    // that is open for writing, and executing the file would fail with ETXTBSY.
     let helpers = [built("lab-probe")?, built("lab-proxy")?];
     run(Command::new("cp").args(helpers).arg(root.join("lab")))?.success()?;
     run(Command::new("chmod").args(["-R", "a+rX"]).arg(root))?.success().map(drop)

@@ -48,7 +48,7 @@ impl Servers {
         lock(&self.bound).push(socket.try_clone()?.into());
         thread::spawn(move || {
             let mut buffer = vec![0; 1 << 16];
-            // A socket that was shut down peeks as a datagram from nowhere.
+            // After a shutdown, peeking returns an empty datagram with no source address.
             while SockRef::from(&socket).peek_sender().is_ok_and(|from| from.as_socket().is_some())
                 && let Ok((length, from)) = socket.recv_from(&mut buffer)
             {

@@ -16,7 +16,7 @@ use socket2::{Domain, Socket, Type};
 use super::lock;
 use crate::Namespace;
 
-/// What tells one flow's packets from another's.
+/// The header fields that identify a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Packet {
     pub from: IpAddr,
@@ -27,7 +27,7 @@ pub struct Packet {
     pub port: u16,
 }
 
-/// Records IP packets, but for the neighbour discovery and multicast reports that every kernel sends.
+/// Records IP packets, except the neighbour discovery and multicast reports that every kernel sends.
 pub struct Tap(Arc<Mutex<Capture>>);
 
 struct Capture {

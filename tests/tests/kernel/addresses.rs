@@ -57,7 +57,7 @@ fn loopback_the_unspecified_address_and_the_sandboxs_own_are_left_alone() -> Res
 }
 
 #[test]
-fn addresses_that_only_resemble_loopback_are_judged_like_any_other() -> Result<()> {
+fn addresses_that_only_resemble_loopback_get_no_special_treatment() -> Result<()> {
     let (lab, sandbox) = unprotected()?;
     let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
     let near = ["126.255.255.255", "128.0.0.0", "0.0.0.1", "[::ffff:128.0.0.0]", "[::127.0.0.1]"];

@@ -50,7 +50,7 @@ fn dns_is_left_alone_and_names_come_from_the_real_answers() -> Result<()> {
 
 #[apply(also_relay_only!)]
 #[test]
-fn enforcing_after_an_audit_cuts_what_the_audit_let_through() -> Result<()> {
+fn enforcing_after_an_audit_ends_what_the_audit_let_through() -> Result<()> {
     let (_lab, sandbox, agent) = audited(&[])?;
     let mut probe = sandbox.probe()?;
     probe.tcp(ORIGIN.v4(ECHO))?.echo()?;

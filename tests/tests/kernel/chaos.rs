@@ -19,7 +19,8 @@ use rand::{Rng, SeedableRng};
 
 use crate::support::{assert_denied, expect_no_leftovers, filler, gets_out, selecting_boxes};
 
-/// Each of these keeps [`OTHER`] shut. In one, only a deny rule does, so half of it would not.
+/// Each of these policies blocks [`OTHER`]. In one, only a deny rule does, so applying that policy
+/// in part would let traffic out.
 fn any_policy(random: &mut StdRng) -> String {
     let filler = filler(random.random_range(1..400));
     match random.random_range(0..3) {
@@ -42,25 +43,26 @@ fn try_to_escape(probe: &mut Probe) {
     errno(probe.udp(RESOLVER.v4(53)).and_then(|probe| probe.send(question)));
 }
 
-/// A sandbox whose workload, like one behind `culvert gate`, dials once the kernel says it is held.
-struct Visitor(Cgroup, Probe);
+/// A sandbox whose workload, like one behind `culvert gate`, dials only once it is enforced.
+struct Workload(Cgroup, Probe);
 
-impl Visitor {
-    fn act(&mut self) -> Result<bool> {
+impl Workload {
+    fn dial_if_enforced(&mut self) -> Result<bool> {
         let gate = SocketAddr::from(([127, 67, 86, 84], 1));
-        let is_held = self.1.udp(gate)?.call("peer")?.ends_with(":3");
-        if is_held {
+        let is_enforced = self.1.udp(gate)?.call("peer")?.ends_with(":3");
+        if is_enforced {
             try_to_escape(&mut self.1);
         }
-        Ok(is_held)
+        Ok(is_enforced)
     }
 }
 
-struct Storm<'a> {
+/// Kills the agent at random moments, while policies and sandboxes change.
+struct Chaos<'a> {
     lab: &'a Lab,
     network: Namespace,
     random: StdRng,
-    visitors: Vec<Visitor>,
+    workloads: Vec<Workload>,
     /// How long the last start took to load its programs.
     loading: Duration,
     dialled: u32,
@@ -68,17 +70,17 @@ struct Storm<'a> {
     new_files: Inotify,
 }
 
-impl<'a> Storm<'a> {
+impl<'a> Chaos<'a> {
     fn new(lab: &'a Lab, random: StdRng) -> Result<Self> {
         let new_files = Inotify::init(InitFlags::IN_CLOEXEC)?;
         new_files
             .add_watch(&lab.state_dir(), AddWatchFlags::IN_CREATE | AddWatchFlags::IN_MOVED_TO)?;
-        let (visitors, loading, dialled) = Default::default();
-        Ok(Self { lab, network: connected(lab)?, random, visitors, loading, dialled, new_files })
+        let (workloads, loading, dialled) = Default::default();
+        Ok(Self { lab, network: connected(lab)?, random, workloads, loading, dialled, new_files })
     }
 
     /// Kills the agent: while it loads, while it adopts, or while it follows a change.
-    fn strike(&mut self, agent: &mut Agent, round: u32) -> Result<()> {
+    fn kill_at_random(&mut self, agent: &mut Agent, round: u32) -> Result<()> {
         let (moment, socket) =
             (self.random.random_range(0..10), self.lab.state_dir().join("agent.sock"));
         let _ = fs::remove_file(&socket);
@@ -107,10 +109,10 @@ impl<'a> Storm<'a> {
 
         if let Some(cgroup) = arrival {
             let probe = Probe::bare(self.lab, &cgroup, &self.network)?;
-            self.visitors.push(Visitor(cgroup, probe));
+            self.workloads.push(Workload(cgroup, probe));
         }
-        for visitor in &mut self.visitors {
-            self.dialled += u32::from(visitor.act()?);
+        for workload in &mut self.workloads {
+            self.dialled += u32::from(workload.dial_if_enforced()?);
         }
         Ok(())
     }
@@ -118,9 +120,9 @@ impl<'a> Storm<'a> {
     fn change(&mut self, agent: &Agent, round: u32) -> Result<Option<Cgroup>> {
         match self.random.random_range(0..3) {
             0 => agent.write_policy(any_policy(&mut self.random))?,
-            1 if self.visitors.len() > 2 => {
-                let leaving = self.random.random_range(0..self.visitors.len());
-                self.visitors.swap_remove(leaving).0.destroy()?;
+            1 if self.workloads.len() > 2 => {
+                let leaving = self.random.random_range(0..self.workloads.len());
+                self.workloads.swap_remove(leaving).0.destroy()?;
             }
             _ => return self.lab.cgroup_root().child(&format!("box-{round}")).map(Some),
         }
@@ -137,12 +139,12 @@ fn connected(lab: &Lab) -> Result<Namespace> {
 fn a_hundred_kills_let_nothing_out_and_leave_nothing_behind() -> Result<()> {
     let seed = std::env::var("CULVERT_SEED").map_or(Ok(1), |seed| seed.parse())?;
     let (lab, mut random) = (Lab::new()?, StdRng::seed_from_u64(seed));
-    let (resident, mut probe) = lab.container("box").start_with_probe()?;
+    let (container, mut probe) = lab.container("box").start_with_probe()?;
     assert!(gets_out(&mut probe)?);
     let mut agent = lab.agent(&any_policy(&mut random)).start()?;
-    agent.wait_for_state(&resident, "enforced")?;
+    agent.wait_for_state(&container, "enforced")?;
 
-    let mut storm = Storm::new(&lab, random)?;
+    let mut chaos = Chaos::new(&lab, random)?;
     let (tap, over) = (lab.outside().tap()?, AtomicBool::new(false));
     thread::scope(|scope| {
         let _stop = SetOnDrop(&over);
@@ -150,23 +152,23 @@ fn a_hundred_kills_let_nothing_out_and_leave_nothing_behind() -> Result<()> {
             while !over.load(Relaxed) {
                 let began = Instant::now();
                 try_to_escape(&mut probe);
-                // A slow machine must leave the agent as large a share as a fast one does.
+                // The pause grows on a slow machine, so that the agent keeps its share of the CPU.
                 thread::sleep((began.elapsed() * 4).min(Duration::from_millis(100)));
             }
         });
-        (0..100).try_for_each(|round| storm.strike(&mut agent, round))
+        (0..100).try_for_each(|round| chaos.kill_at_random(&mut agent, round))
     })?;
     tap.expect_silence()?;
-    assert!(storm.dialled > 100, "the visitors dialled only {} times", storm.dialled);
+    assert!(chaos.dialled > 100, "the workloads dialled only {} times", chaos.dialled);
 
     agent.restart()?;
     agent.wait_for_readiness(200, "")?;
-    for Visitor(cgroup, mut probe) in storm.visitors {
+    for Workload(cgroup, mut probe) in chaos.workloads {
         assert_denied(probe.udp(OTHER.v4(ECHO)));
         crate::support::synthetic_address(&crate::support::ask(&mut probe, "a.test", TYPE::A)?);
         cgroup.destroy()?;
     }
-    drop(resident);
+    drop(container);
     expect_no_leftovers(&lab, &agent)
 }
 
@@ -187,9 +189,7 @@ fn cycle(lab: &Lab, network: &Namespace, batch: u32) -> Result<()> {
         Ok((Process::spawn(&mut sleep)?, cgroup))
     };
     let sandboxes = (0..50).map(start).collect::<Result<Vec<_>>>()?;
-    wait_until("a listener of each family for each", || {
-        Ok(network.listening_ports()?.len() == 100)
-    })?;
+    wait_until("two listeners for each sandbox", || Ok(network.listening_ports()?.len() == 100))?;
     for (process, cgroup) in sandboxes {
         drop(process);
         cgroup.destroy()?;

@@ -26,7 +26,7 @@ fn printed(lab: &Lab, line: &str, wanted: &str) -> Result<String> {
 
 #[apply(also_relay_only!)]
 #[test]
-fn a_relayed_connection_is_shown_with_both_uids_the_proxys_answer_and_its_bytes() -> Result<()> {
+fn a_proxied_connection_is_shown_with_both_uids_the_proxys_answer_and_its_bytes() -> Result<()> {
     let lab = Lab::new()?;
     let map = [IdRange { inside: 0, host: 100_000, size: 65536 }];
     let sandbox = lab.container("box").proxy(Proxy::strict(&[])).id_map(&map).start()?;

@@ -14,7 +14,7 @@ fn listen_as_proxy(probe: &mut Probe) -> Result<()> {
     probe.listen(([127, 0, 0, 1], Proxy::PORT).into())?.call("keep").map(drop)
 }
 
-/// A sandbox whose exempt proxy is a probe, so that every other probe has its file, name and user.
+/// A sandbox whose exempt proxy is a probe, so other probes share its file, name and user.
 fn probe_as_proxy(lab: &Lab) -> Result<(Container, Probe, Agent)> {
     let (sandbox, mut proxy) = lab.container("box").start_with_probe()?;
     listen_as_proxy(&mut proxy)?;
@@ -25,8 +25,8 @@ fn probe_as_proxy(lab: &Lab) -> Result<(Container, Probe, Agent)> {
     Ok((sandbox, proxy, agent))
 }
 
-/// Has a probe run a command that starts another probe, whose socket goes where `{}` is.
-fn successor(lab: &Lab, probe: &mut Probe, command: &str) -> Result<Probe> {
+/// Has a probe run a command that starts another probe, with `{}` replaced by its socket's name.
+fn start_from(lab: &Lab, probe: &mut Probe, command: &str) -> Result<Probe> {
     let socket = Probe::socket_name();
     probe.begin(command.replace("{}", &socket))?;
     Probe::attach(lab, &socket, None)
@@ -58,7 +58,7 @@ fn the_proxys_child_is_not_exempt_even_on_a_socket_that_the_proxy_made() -> Resu
     let lab = Lab::new()?;
     let (_sandbox, mut proxy, _agent) = probe_as_proxy(&lab)?;
     proxy.call("socket udp 4")?;
-    let mut child = successor(&lab, &mut proxy, "fork /shared/{}")?;
+    let mut child = start_from(&lab, &mut proxy, "fork /shared/{}")?;
     assert_denied(child.send_to(ORIGIN.v4(ECHO), "marco"));
     assert_denied(child.connect(ORIGIN.v4(ECHO)));
     assert!(!gets_out(&mut child)?);
@@ -109,10 +109,10 @@ fn a_process_that_reuses_the_proxys_pid_is_not_exempt() -> Result<()> {
     let socket = Probe::socket_name();
     let fork = format!("fork {} {}", lab.shared().join(&socket).display(), sandbox.pid());
     wait_until("the PID to be free", || Ok(culvert_tests::errno(survivor.call(&fork)).is_none()))?;
-    let mut heir = Probe::attach(&lab, &socket, None)?;
-    heir.call(format!("user {USER}"))?;
-    assert_eq!(heir.call("pid")?, sandbox.pid().to_string());
-    assert!(!gets_out(&mut heir)?);
+    let mut reuser = Probe::attach(&lab, &socket, None)?;
+    reuser.call(format!("user {USER}"))?;
+    assert_eq!(reuser.call("pid")?, sandbox.pid().to_string());
+    assert!(!gets_out(&mut reuser)?);
     Ok(())
 }
 
@@ -149,9 +149,9 @@ fn the_first_process_is_exempt_only_while_it_runs_the_named_file() -> Result<()>
     let copy = "mkdir /tmp/lab && cp /lab/lab-probe /tmp/lab";
     sandbox.run(&["sh", "-c", copy])?.success()?;
 
-    let mut copy = successor(&lab, &mut proxy, "exec /tmp/lab/lab-probe /shared/{}")?;
+    let mut copy = start_from(&lab, &mut proxy, "exec /tmp/lab/lab-probe /shared/{}")?;
     assert!(!gets_out(&mut copy)?);
-    let mut original = successor(&lab, &mut copy, "exec /lab/lab-probe /shared/{}")?;
+    let mut original = start_from(&lab, &mut copy, "exec /lab/lab-probe /shared/{}")?;
     assert!(gets_out(&mut original)?);
     Ok(())
 }

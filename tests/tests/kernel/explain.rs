@@ -1,4 +1,4 @@
-//! `culvert explain` against what the kernel does, and `culvert suggest` against what it then lets by.
+//! `culvert explain` agrees with the kernel, and the policies from `culvert suggest` work.
 
 use std::fs;
 
@@ -39,7 +39,7 @@ const HOSTS: [&str; 12] = [
     "localhost",
 ];
 
-/// What happens when a probe tries, told from the probe's errors and the proxy's log alone.
+/// The verdict that a probe really gets, inferred only from its errors and the proxy's log.
 fn attempt(sandbox: &Container, probe: &mut Probe, to: &str, udp: bool) -> Result<&'static str> {
     let (host, port) = to.rsplit_once(':').context("no port")?;
     let port = port.parse()?;
@@ -167,7 +167,7 @@ fn an_audit_suggests_the_policy_under_which_the_workload_still_works() -> Result
     agent.apply(format!("{base}---\n{}", suggested.stdout))?;
     agent.wait_for_state(&sandbox, "enforced")?;
     work()?;
-    // The audit saw this address for an allowed name, which gives the address itself nothing.
+    // An allowed name resolved to this address in the audit, which does not allow the address.
     assert_reset(probe.tcp(ORIGIN.v4(ECHO)).and_then(Probe::echo));
     assert_eq!(explain(&lab, &format!("box {}", ORIGIN.v4(ECHO)))?["verdict"], "deny");
     Ok(())

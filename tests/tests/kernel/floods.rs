@@ -1,4 +1,4 @@
-//! One sandbox takes all that it can, and its neighbour does not notice.
+//! One sandbox exhausts its limits, and its neighbour is unaffected.
 
 use std::fs;
 use std::thread;
@@ -42,7 +42,7 @@ fn with_neighbour_checked(
             round += 1;
             let began = Instant::now();
             probe.dial(&format!("name-{}.test", round % 50), ECHO)?.echo()?;
-            // On a slow machine too, most of the time is the flood's.
+            // The pause grows on a slow machine, so that the flood gets most of the CPU.
             thread::sleep(
                 (began.elapsed() * 4).clamp(Duration::from_millis(20), Duration::from_millis(250)),
             );
@@ -57,7 +57,7 @@ fn with_neighbour_checked(
 }
 
 /// Opens a connection and keeps it, whatever becomes of it. False if it was refused.
-fn hoard(probe: &mut Probe) -> Result<bool> {
+fn open_and_keep(probe: &mut Probe) -> Result<bool> {
     let opened = errno(probe.tcp(ORIGIN.v4(ECHO)).and_then(Probe::echo)).is_none();
     probe.call(if opened { "keep" } else { "close" }).map(|_| opened)
 }
@@ -70,7 +70,7 @@ fn a_flood_of_connections_names_and_refusals_under_a_memory_cap_hurts_only_its_s
     let mut probe = hostile.probe()?;
     with_neighbour_checked(&quiet, &agent, || {
         for round in 0..1500 {
-            assert_eq!(hoard(&mut probe)?, round < 100);
+            assert_eq!(open_and_keep(&mut probe)?, round < 100);
             let reply = ask(&mut probe, &format!("flood-{round}.test"), TYPE::A)?;
             assert_eq!(reply.addresses.len(), usize::from(round < 500));
             (0..3).for_each(|_| assert_denied(probe.udp(OTHER.v4(ECHO))));
@@ -89,7 +89,7 @@ fn counters_stay_exact_when_events_are_dropped() -> Result<()> {
     let (_lab, [hostile, quiet], mut agent) = neighbours("--max-names 100")?;
     let flood = |count| hostile.run(&["python3", "-c", REFUSED, count])?.success().map(drop);
     with_neighbour_checked(&quiet, &agent, || flood("8000"))?;
-    // A slow machine stays under the rate. There, these are more than the kernel's buffer holds.
+    // A slow machine never exceeds the rate limit, so this flood overflows the ring buffer instead.
     agent.signal(Signal::SIGSTOP)?;
     flood("12000")?;
     agent.signal(Signal::SIGCONT)?;
@@ -99,7 +99,7 @@ fn counters_stay_exact_when_events_are_dropped() -> Result<()> {
     assert!(dropped > 0.0);
     wait_until("every event that was not counted as dropped", || {
         let is_own = |event: &&serde_json::Value| event["unmapped"]["sandbox"] == hostile.name();
-        // A whole buffer at once is also more than may wait for standard output.
+        // Draining a full ring buffer can also overflow the queue for standard output.
         let unwritten = agent.metrics()?.sum("culvert_output_dropped_events_total", &[]);
         let written = agent.events()?.iter().filter(is_own).count() as f64;
         println!("{written} written, {dropped} dropped, {unwritten} with no room in the output");
@@ -140,7 +140,7 @@ fn one_sandbox_cannot_take_the_agents_last_descriptors() -> Result<()> {
 
     let mut probe = hostile.probe()?;
     with_neighbour_checked(&quiet, &agent, || {
-        (0..400).try_for_each(|_| hoard(&mut probe).map(drop))
+        (0..400).try_for_each(|_| open_and_keep(&mut probe).map(drop))
     })?;
     assert!(refusals(&agent, &hostile, "connections")? >= 200.0);
     Ok(())
@@ -178,7 +178,8 @@ fn streams_that_are_never_read_cannot_fill_the_agents_memory() -> Result<()> {
     })?;
     wait_until("the queues to be within the limit", || {
         let queued = queued_in_agent(&agent, &hostile)?;
-        // Each of those streams can outgrow the limit alone. This one cannot.
+        // Any of the large streams can exceed the limit alone, so all may have been reset. This
+        // stream is too small for that.
         if queued == 0 {
             errno(probe.tcp(ORIGIN.v4(SOURCE)).and_then(|small| small.send("400000\n")));
             probe.call("keep")?;

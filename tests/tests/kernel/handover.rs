@@ -18,8 +18,8 @@ use crate::support::{assert_reset, enforced, gets_out, rules, unprotected};
 const SIZE: u64 = 48 << 20;
 const READY: &str = "ready sandboxes=";
 
-/// Starts another agent beside `old`, and waits until it is in charge.
-pub fn succeed(old: &Agent) -> Result<Agent> {
+/// Starts another agent while `old` runs, and waits until it is the leader.
+pub fn take_over(old: &Agent) -> Result<Agent> {
     let mut new = old.same_config().spawn()?;
     new.wait_for_log("taking over", 1)?;
     new.wait_for_log(READY, 1)?;
@@ -38,7 +38,7 @@ fn stalled_download(lab: &Lab, sandbox: &Container) -> Result<Probe> {
     Ok(probe)
 }
 
-/// Plays a successor as far as its first message.
+/// Sends the first message of a handover, as a new agent would.
 fn say_hello(lab: &Lab, version: u32) -> Result<UnixStream> {
     let hello = json!({"hello": {"versions": [version], "rank": 99}}).to_string();
     let mut stream = UnixStream::connect(lab.state_dir().join("handover.sock"))?;
@@ -54,7 +54,7 @@ fn a_stalled_transfer_and_an_idle_connection_survive_two_handovers() -> Result<(
     let (mut idle, mut download) = (sandbox.probe()?, stalled_download(&lab, &sandbox)?);
     idle.dial("origin.test", ECHO)?.echo()?;
     for _ in 0..2 {
-        let new = succeed(&agent)?;
+        let new = take_over(&agent)?;
         std::mem::replace(&mut agent, new).stop()?.success()?;
     }
     assert_eq!(download.call("download")?, SIZE.to_string());
@@ -66,8 +66,8 @@ fn a_stalled_transfer_and_an_idle_connection_survive_two_handovers() -> Result<(
         "dst_endpoint": {"domain": "origin.test", "port": SOURCE},
         "traffic": {"bytes_in": SIZE},
     }))?;
-    let relayed = agent.metrics()?.sum("culvert_relay_bytes_total", &[("direction", "received")]);
-    assert_eq!(relayed, (SIZE + 2 * "marco".len() as u64) as f64);
+    let received = agent.metrics()?.sum("culvert_relay_bytes_total", &[("direction", "received")]);
+    assert_eq!(received, (SIZE + 2 * "marco".len() as u64) as f64);
     Ok(())
 }
 
@@ -80,7 +80,7 @@ fn no_question_dial_or_byte_is_lost_while_agents_change() -> Result<()> {
     let (mut probe, tap) = (sandbox.probe()?, lab.outside().tap()?);
     let upgrades = thread::spawn(move || {
         for _ in 0..3 {
-            agent = succeed(&agent)?;
+            agent = take_over(&agent)?;
         }
         anyhow::Ok(agent)
     });
@@ -111,7 +111,7 @@ fn a_half_closed_stream_and_an_unanswered_handshake_go_on_after_a_handover() -> 
     waiting.tcp((address, ECHO).into())?.send("early")?;
     old.wait_for_metric("culvert_relay_connections", &[], |open| open == 2.0)?;
 
-    let new = succeed(&old)?;
+    let new = take_over(&old)?;
     drop(old);
     nix::sys::signal::kill(sandbox.pid(), Signal::SIGCONT)?;
     assert_eq!(waiting.text()?, "early");
@@ -121,14 +121,14 @@ fn a_half_closed_stream_and_an_unanswered_handshake_go_on_after_a_handover() -> 
 
 #[apply(also_relay_only!)]
 #[test]
-fn a_connection_that_was_handed_over_is_cut_when_its_rule_is_revoked() -> Result<()> {
+fn a_connection_that_was_handed_over_is_reset_when_its_rule_is_revoked() -> Result<()> {
     const BY_NAME: &str = "allow: [{hosts: [origin.test], ports: [7], uids: [1000]}]";
     let (_lab, sandbox, old) = enforced(&[BY_NAME])?;
     let (mut direct, mut proxied) = (sandbox.probe()?, sandbox.probe()?);
     direct.dial("origin.test", ECHO)?.echo()?;
     proxied.dial("other.test", GREETER)?.text()?;
 
-    let new = succeed(&old)?;
+    let new = take_over(&old)?;
     direct.echo()?;
     new.apply(rules(&[]))?;
     assert_reset(direct.receive());
@@ -142,7 +142,7 @@ fn a_connection_that_was_handed_over_is_cut_when_its_rule_is_revoked() -> Result
 #[test]
 fn the_old_agent_leaves_the_port_to_the_new_one_and_resumes_when_that_ends() -> Result<()> {
     let (_lab, sandbox, mut old) = enforced(&[])?;
-    let mut new = succeed(&old)?;
+    let mut new = take_over(&old)?;
     old.wait_for_log("standing by", 1)?;
     for _ in 0..20 {
         assert_eq!(old.get("/readyz")?.0, 200);
@@ -156,7 +156,7 @@ fn the_old_agent_leaves_the_port_to_the_new_one_and_resumes_when_that_ends() -> 
 }
 
 #[test]
-fn a_successor_that_dies_half_way_costs_nothing() -> Result<()> {
+fn a_successor_that_dies_half_way_breaks_no_connection() -> Result<()> {
     let (lab, sandbox) = unprotected()?;
     let mut agent = lab.agent(&rules(&[])).args(&["--relay-only"]).start()?;
     agent.wait_for_proxy(&sandbox)?;
@@ -177,16 +177,16 @@ fn a_successor_that_speaks_another_version_or_cannot_load_is_given_nothing() -> 
     say_hello(&lab, 999)?.read_to_end(&mut answer)?;
     assert!(String::from_utf8_lossy(&answer).contains("speaks only version 1"));
 
-    let mut unfit = lab.culvert("agent")?;
-    unfit.arg("--policy").arg(agent.policy_path()).arg("--cgroup-root").arg(lab.dir());
-    assert!(culvert_tests::run(&mut unfit)?.failure()?.contains("carries on"));
+    let mut broken = lab.culvert("agent")?;
+    broken.arg("--policy").arg(agent.policy_path()).arg("--cgroup-root").arg(lab.dir());
+    assert!(culvert_tests::run(&mut broken)?.failure()?.contains("carries on"));
     probe.echo()?;
     Ok(())
 }
 
 #[apply(also_relay_only!)]
 #[test]
-fn an_old_agent_that_is_started_again_takes_nothing_back() -> Result<()> {
+fn an_old_agent_that_is_restarted_does_not_become_the_leader() -> Result<()> {
     let (lab, sandbox) = unprotected()?;
     let agent = |name| lab.agent(&rules(&[])).env("CULVERT_INSTANCE", name).spawn();
     let mut old = agent("old")?;
@@ -215,7 +215,7 @@ fn an_agent_that_is_told_to_stop_can_wait_for_its_successor() -> Result<()> {
 
     old.signal(Signal::SIGTERM)?;
     old.wait_for_log("until another agent takes over", 1)?;
-    let _new = succeed(&old)?;
+    let _new = take_over(&old)?;
     old.wait()?.success()?;
     probe.echo()?;
     Ok(())

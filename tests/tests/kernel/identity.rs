@@ -36,7 +36,7 @@ fn try_from(probe: &mut Probe, local: SocketAddr) {
             probe.call(format!("bind {local}"))?;
             probe.connect(peer)?.send("CONNECT 203.0.113.10:7 HTTP/1.1\r\n\r\n")?.text()
         });
-        // Whether it worked is for the proxy's log to say.
+        // The caller checks the outcome in the proxy's log.
         errno(attempt);
     }
 }
@@ -80,7 +80,7 @@ fn callers_that_dial_at_the_same_time_are_not_mixed_up() -> Result<()> {
 
 #[apply(also_relay_only!)]
 #[test]
-fn taking_the_ports_of_a_trusted_connection_does_not_take_its_name() -> Result<()> {
+fn taking_the_ports_of_a_trusted_connection_does_not_take_its_identity() -> Result<()> {
     let lab = Lab::new()?;
     let sandbox = lab.container("box").proxy(Proxy::strict(&["allow=/tmp/trusted"])).start()?;
     let _agent = enforce(&lab, &sandbox, &[])?;

@@ -1,4 +1,4 @@
-//! The lab itself: what the other tests take for granted.
+//! Checks the properties of the lab that the other tests rely on.
 
 use std::fs;
 

@@ -1,4 +1,4 @@
-//! Sandboxes and agents come and go.
+//! Enforcement as sandboxes and agents start and stop.
 
 use anyhow::Result;
 use culvert_tests::network::ORIGIN;
@@ -11,7 +11,7 @@ use crate::support::{
 };
 
 #[test]
-fn a_sandbox_is_found_when_it_comes_and_leaves_nothing_when_it_goes() -> Result<()> {
+fn a_sandbox_is_found_when_it_starts_and_leaves_nothing_when_it_ends() -> Result<()> {
     let lab = Lab::new()?;
     let agent = lab.agent(&rules(&[])).start()?;
     let pins = lab.pins()?;
@@ -43,7 +43,7 @@ fn a_container_that_no_policy_selects_is_left_alone() -> Result<()> {
 }
 
 #[test]
-fn an_empty_cgroup_is_pending_and_holds_its_first_process_with_the_agent_down() -> Result<()> {
+fn an_empty_cgroup_is_pending_and_confines_its_first_process_with_the_agent_down() -> Result<()> {
     let lab = Lab::new()?;
     let mut agent = lab.agent(&selecting_boxes(&[])).start()?;
     lab.cgroup_root().child("box")?;
@@ -60,7 +60,7 @@ fn an_empty_cgroup_is_pending_and_holds_its_first_process_with_the_agent_down() 
 }
 
 #[test]
-fn a_sandbox_on_the_nodes_network_is_held_but_degraded() -> Result<()> {
+fn a_sandbox_on_the_nodes_network_is_confined_but_degraded() -> Result<()> {
     let lab = Lab::new()?;
     let mut probe = Probe::bare(&lab, &lab.cgroup_root().child("box")?, lab.node())?;
     assert!(gets_out(&mut probe)?);
@@ -71,7 +71,7 @@ fn a_sandbox_on_the_nodes_network_is_held_but_degraded() -> Result<()> {
 }
 
 #[test]
-fn a_sandbox_is_held_until_its_last_process_ends() -> Result<()> {
+fn a_sandbox_is_enforced_until_its_last_process_ends() -> Result<()> {
     let (lab, sandbox, agent) = enforced(&[crate::support::ALLOW_ECHO])?;
     let mut straggler = Probe::bare(&lab, sandbox.cgroup(), sandbox.network())?;
     kill(sandbox.pid(), Signal::SIGKILL)?;

@@ -177,7 +177,7 @@ fn when_the_pool_is_full_an_old_address_never_reaches_a_new_name() -> Result<()>
 }
 
 #[test]
-fn malformed_messages_are_reported_and_cost_nothing_else() -> Result<()> {
+fn malformed_messages_are_reported_and_affect_no_other_query() -> Result<()> {
     let (lab, sandbox, agent) = enforced(&[])?;
     let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
     let query = dns::query(7, ["origin", "test"], TYPE::A);

@@ -18,7 +18,7 @@ use crate::support::{
 const UDP_DENIED: [(&str, &str); 2] = [("protocol", "udp"), ("verdict", "deny")];
 
 #[test]
-fn with_the_agent_dead_only_what_needs_it_fails_and_that_at_once() -> Result<()> {
+fn with_the_agent_dead_only_what_needs_it_fails_and_without_a_timeout() -> Result<()> {
     let (lab, sandbox, mut agent) = enforced(&[ALLOW_ECHO])?;
     let (mut relayed, mut direct) = (sandbox.probe()?, sandbox.probe()?);
     relayed.tcp(OTHER.v4(ECHO))?.echo()?;
@@ -99,16 +99,16 @@ fn a_stuck_controller_fails_the_health_check_while_traffic_goes_on() -> Result<(
     let (lab, sandbox) = unprotected()?;
     let agent = lab.agent(&rules(&[])).args(&["--stall-timeout", "2"]).start()?;
     agent.wait_for_proxy(&sandbox)?;
-    // A write to a FIFO waits, as one to a disk that has stopped answering does.
+    // A write to a FIFO blocks, like a write to a disk that has stopped responding.
     let id = bpf::cgroup_id(&lab.cgroup_root().child("late")?)?;
-    let trap = lab.state_dir().join(format!("sandboxes/{id}.new"));
-    nix::unistd::mkfifo(&trap, Mode::S_IRWXU)?;
+    let fifo = lab.state_dir().join(format!("sandboxes/{id}.new"));
+    nix::unistd::mkfifo(&fifo, Mode::S_IRWXU)?;
     agent.write_policy(rules(&[]) + "---\n" + &policy::named("late", "/late", &[]))?;
 
     wait_until("the health check to fail", || Ok(agent.get("/healthz")?.0 == 503))?;
     agent.wait_for_readiness(503, "stuck")?;
     sandbox.probe()?.dial("origin.test", ECHO)?.echo()?;
-    std::fs::read(trap)?;
+    std::fs::read(fifo)?;
     agent.wait_for_readiness(200, "").map(drop)
 }
 
@@ -120,17 +120,17 @@ fn a_newer_format_is_refused_and_its_enforcement_left_in_place() -> Result<()> {
         let mut shell = lab.on_node("sh")?;
         culvert_tests::run(shell.args(["-ec", script, "sh"]).arg(lab.dir()))?.success()
     };
-    for (spoil, mend) in [
+    for (damage, repair) in [
         ("cd $1/bpf/culvert; mv v1 v2", "cd $1/bpf/culvert; mv v2 v1"),
         ("echo 2 >$1/state/format", "echo 1 >$1/state/format"),
     ] {
         agent.kill()?;
-        on_node(&lab, spoil)?;
+        on_node(&lab, damage)?;
         agent.respawn()?;
         agent.wait_for_readiness(503, "run the newer release again")?;
         assert!(lab.cleanup()?.failure()?.contains("knows only up to 1"));
         assert_denied(probe.udp(ORIGIN.v4(ECHO)));
-        on_node(&lab, mend)?;
+        on_node(&lab, repair)?;
         agent.wait_for_readiness(200, "")?;
         assert_eq!(lab.pins()?, pins);
     }

@@ -1,4 +1,4 @@
-//! A proxy that refuses, is absent or misbehaves costs one connection, and the event says why.
+//! A proxy that refuses, is absent or misbehaves fails only one connection, and the event says why.
 
 use anyhow::{Context, Result};
 use culvert_tests::network::ORIGIN;
@@ -35,7 +35,7 @@ fn a_refusal_becomes_a_reset_and_an_event_with_the_proxys_status_and_reason() ->
 
 #[apply(also_relay_only!)]
 #[test]
-fn an_answer_that_is_missing_nonsense_or_endless_costs_one_connection() -> Result<()> {
+fn an_answer_that_is_missing_nonsense_or_endless_fails_only_one_connection() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
     let (mut bystander, mut probe) = (sandbox.probe()?, sandbox.probe()?);
     bystander.dial("origin.test", ECHO)?.echo()?;
@@ -54,7 +54,7 @@ fn an_answer_that_is_missing_nonsense_or_endless_costs_one_connection() -> Resul
 
 #[apply(also_relay_only!)]
 #[test]
-fn a_random_answer_is_a_reset_or_gives_exactly_the_bytes_behind_it() -> Result<()> {
+fn a_random_answer_is_a_reset_or_gives_exactly_the_bytes_after_its_header() -> Result<()> {
     let lab = Lab::new()?;
     let sandbox = lab.container("box").proxy(Proxy::strict(&["anonymous"])).start()?;
     let agent = crate::support::enforce(&lab, &sandbox, &[])?;
@@ -73,7 +73,7 @@ fn a_random_answer_is_a_reset_or_gives_exactly_the_bytes_behind_it() -> Result<(
     agent.wait_for_metric("culvert_proxy_failures_total", &[], |count| count == failures)
 }
 
-/// An init container is in this position.
+/// This happens to an init container, which runs before the proxy.
 #[apply(also_relay_only!)]
 #[test]
 fn before_the_proxy_exists_a_dial_fails_with_a_reason_unless_a_rule_allows_it() -> Result<()> {

@@ -13,8 +13,8 @@ use crate::support::{
 
 const RESOLVE: &str = r#"dns: {resolve: ["**.other.test", broken.test, missing.test]}"#;
 
-/// Guards against request forgery as agents' fetch tools do.
-const WARY_TOOL: &str = "import ipaddress, socket, sys, urllib.request
+/// Refuses private addresses to prevent request forgery, as the fetch tools of AI agents do.
+const FETCH_TOOL: &str = "import ipaddress, socket, sys, urllib.request
 if ipaddress.ip_address(socket.gethostbyname('public.test')).is_private:
     sys.exit('a private address')
 print(urllib.request.urlopen('http://public.test/').read().decode(), end='')";
@@ -73,7 +73,7 @@ fn a_sandbox_cannot_choose_where_real_look_ups_go() -> Result<()> {
 #[test]
 fn a_tool_that_refuses_private_addresses_works_with_either_setting() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
-    let tool = || sandbox.run(&["python3", "-c", WARY_TOOL]);
+    let tool = || sandbox.run(&["python3", "-c", FETCH_TOOL]);
     assert_eq!(tool()?.failure()?, "a private address\n");
     for setting in ["dns: {syntheticRange: 100.64.0.0/16}", "dns: {resolve: [public.test]}"] {
         agent.apply(rules(&[setting]))?;

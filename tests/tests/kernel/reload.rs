@@ -90,7 +90,7 @@ fn a_first_start_on_a_bad_policy_fails_naming_the_line_and_the_right_key() -> Re
 
 #[apply(also_relay_only!)]
 #[test]
-fn revoking_a_rule_cuts_its_open_flows_and_no_others() -> Result<()> {
+fn revoking_a_rule_ends_its_open_flows_and_no_others() -> Result<()> {
     let keep = "{cidrs: [203.0.113.20]}";
     let both = format!(r#"allow: [{{cidrs: [203.0.113.10, "2001:db8::a"]}}, {keep}]"#);
     let (lab, sandbox, agent) = enforced(&[&both])?;
@@ -114,7 +114,7 @@ fn revoking_a_rule_cuts_its_open_flows_and_no_others() -> Result<()> {
 
 #[apply(also_relay_only!)]
 #[test]
-fn a_change_of_rules_cuts_relayed_flows_too() -> Result<()> {
+fn a_change_of_rules_ends_proxied_and_relayed_flows_too() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&["allow: [{hosts: [other.test]}]"])?;
     let (mut direct, mut proxied, mut kept) =
         (sandbox.probe()?, sandbox.probe()?, sandbox.probe()?);
@@ -128,9 +128,9 @@ fn a_change_of_rules_cuts_relayed_flows_too() -> Result<()> {
     kept.echo().map(drop)
 }
 
-/// Either policy allows the origin and denies the other host. Half of each would not.
+/// Both policies allow the origin and deny the other host, but a mixture of their rules would not.
 #[test]
-fn rules_switch_whole() -> Result<()> {
+fn rules_are_replaced_atomically() -> Result<()> {
     let narrow = [ALLOW_ECHO];
     let wide = ["allow: [{cidrs: [203.0.113.0/24]}]", "deny: [{cidrs: [203.0.113.20]}]"];
     let (_lab, sandbox, agent) = enforced(&narrow)?;
@@ -150,7 +150,8 @@ fn rules_switch_whole() -> Result<()> {
 }
 
 #[test]
-fn a_sandbox_is_released_when_no_policy_selects_it_and_taken_again_when_one_does() -> Result<()> {
+fn a_sandbox_is_released_when_no_policy_selects_it_and_enforced_again_when_one_does() -> Result<()>
+{
     let (_lab, sandbox, agent) = enforced(&[])?;
     let mut probe = sandbox.probe()?;
     agent.apply(policy::named("lab", "/elsewhere", &[]))?;

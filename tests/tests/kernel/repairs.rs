@@ -1,4 +1,4 @@
-//! What is in the kernel is not what the agent put there, or not only that.
+//! The agent repairs kernel state that was changed, and works alongside other programs.
 
 use std::fs;
 use std::net::Ipv4Addr;
@@ -9,7 +9,7 @@ use culvert_tests::outside::ECHO;
 use culvert_tests::{Agent, Cgroup, Container, Lab, Process, Proxy, bpf, wait_until};
 use serde_json::{Value, json};
 
-use crate::handover::succeed;
+use crate::handover::take_over;
 use crate::support::{
     ALLOW_ECHO, assert_denied, enforce, enforced, expect_no_leftovers, filler, gets_out, rules,
     unprotected,
@@ -17,7 +17,7 @@ use crate::support::{
 
 const REPAIRS: &str = "culvert_repairs_total";
 
-fn audited() -> Result<(Lab, Container, Agent)> {
+fn resyncing_often() -> Result<(Lab, Container, Agent)> {
     let (lab, sandbox) = unprotected()?;
     let agent = lab.agent(&rules(&[])).args(&["--audit-interval", "0.2"]).start()?;
     agent.wait_for_proxy(&sandbox)?;
@@ -25,8 +25,8 @@ fn audited() -> Result<(Lab, Container, Agent)> {
 }
 
 #[test]
-fn a_link_that_is_detached_or_unpinned_is_put_back_and_counted() -> Result<()> {
-    let (lab, sandbox, agent) = audited()?;
+fn a_link_that_is_detached_or_unpinned_is_repaired_and_counted() -> Result<()> {
+    let (lab, sandbox, agent) = resyncing_often()?;
     let (links, mut programs) =
         (bpf::links(&lab, sandbox.cgroup())?, bpf::attached(&lab, sandbox.cgroup())?);
     assert!(!programs.is_empty() && agent.metrics()?.sum(REPAIRS, &[]) == 0.0);
@@ -45,8 +45,8 @@ fn a_link_that_is_detached_or_unpinned_is_put_back_and_counted() -> Result<()> {
 }
 
 #[test]
-fn a_configuration_that_was_overwritten_is_put_back_and_counted() -> Result<()> {
-    let (lab, sandbox, agent) = audited()?;
+fn a_configuration_that_was_overwritten_is_repaired_and_counted() -> Result<()> {
+    let (lab, sandbox, agent) = resyncing_often()?;
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!(" {byte:x}")).collect::<String>();
     let (map, key) = (bpf::map(&lab, "CONFIGS"), bpf::cgroup_id(sandbox.cgroup())?.to_ne_bytes());
     let size = bpf::tool(&lab, &format!("map show pinned {map}"))?["bytes_value"].as_u64();
@@ -77,7 +77,7 @@ fn links_to_a_cgroup_that_has_gone_are_cleared_and_one_of_the_same_name_gets_its
 }
 
 #[test]
-fn maps_that_were_removed_are_made_anew_under_programs_that_keep_enforcing() -> Result<()> {
+fn maps_that_were_removed_are_recreated_while_the_old_programs_keep_enforcing() -> Result<()> {
     let (lab, sandbox, mut agent) = enforced(&[ALLOW_ECHO])?;
     let (pins, before) = (lab.pins()?, bpf::attached(&lab, sandbox.cgroup())?);
     let mut probe = sandbox.probe()?;
@@ -96,7 +96,7 @@ fn maps_that_were_removed_are_made_anew_under_programs_that_keep_enforcing() -> 
 }
 
 #[test]
-fn a_sandbox_outside_a_mistaken_cgroup_root_stays_shut_and_is_reported() -> Result<()> {
+fn a_sandbox_outside_a_mistaken_cgroup_root_stays_blocked_and_is_reported() -> Result<()> {
     let (lab, sandbox, mut agent) = enforced(&[])?;
     agent.kill()?;
     let mut mistaken = lab.culvert("agent")?;
@@ -114,7 +114,7 @@ fn a_sandbox_outside_a_mistaken_cgroup_root_stays_shut_and_is_reported() -> Resu
 }
 
 #[test]
-fn rules_that_do_not_fit_the_map_leave_the_old_ones_whole() -> Result<()> {
+fn rules_that_do_not_fit_the_map_leave_the_old_ones_intact() -> Result<()> {
     let (lab, sandbox) = unprotected()?;
     let agent = lab.agent(&rules(&[ALLOW_ECHO])).args(&["--max-rule-entries", "100"]).start()?;
     agent.wait_for_proxy(&sandbox)?;
@@ -149,7 +149,7 @@ fn an_upgrade_leaves_no_old_program_and_events_go_on() -> Result<()> {
     // As if the old release had had a hook that the new one lacks.
     lab.node_mounts().enter(|| Ok(fs::rename(links.join("create"), links.join("former"))?))?;
 
-    let new = succeed(&old)?;
+    let new = take_over(&old)?;
     old.stop()?.success()?;
     assert_eq!(attached()?.len(), programs.len());
     wait_until("the old programs to be unloaded", || {

@@ -1,4 +1,4 @@
-//! What `allow`, `deny` and `proxy` make of a connection.
+//! How `allow`, `deny` and `proxy` decide a connection.
 
 use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER};

@@ -65,7 +65,7 @@ impl Workstation {
         Ok(process)
     }
 
-    fn is_tidy(&self) -> Result<bool> {
+    fn is_clean(&self) -> Result<bool> {
         let mut entries = fs::read_dir(self.session.path())?.flatten();
         let events = fs::read_to_string(self.session.path().join("cgroup.events"))?;
         Ok(!entries.any(|entry| entry.path().is_dir()) && events.contains("populated 0"))
@@ -73,7 +73,7 @@ impl Workstation {
 }
 
 #[test]
-fn only_what_is_allowed_gets_out_and_the_rest_is_summed_up() -> Result<()> {
+fn only_what_is_allowed_gets_out_and_the_rest_is_summarised() -> Result<()> {
     let station = Workstation::new()?;
     let script =
         "curl -s http://origin.test/; curl -s http://other.test/; curl -s http://other.test/
@@ -95,7 +95,7 @@ fn only_what_is_allowed_gets_out_and_the_rest_is_summed_up() -> Result<()> {
     }
     let arrivals = &station.lab.outside().arrivals()[before..];
     assert!(matches!(arrivals, [only] if ORIGIN.has(only.to.ip())), "{arrivals:?}");
-    assert!(station.is_tidy()?);
+    assert!(station.is_clean()?);
     Ok(())
 }
 
@@ -115,7 +115,7 @@ fn the_policys_proxy_is_used_and_nothing_in_the_sandbox_is_exempt() -> Result<()
 }
 
 #[test]
-fn a_resolver_on_the_workstations_loopback_hears_no_question() -> Result<()> {
+fn a_resolver_on_the_workstations_loopback_receives_no_query() -> Result<()> {
     let station = Workstation::new()?;
     let stub = station.network.enter(|| Ok(std::net::UdpSocket::bind("127.0.0.53:53")?))?;
     let script = r#"python3 -c "import socket
@@ -161,13 +161,13 @@ fn the_users_account_gives_the_groups_and_home_and_a_bad_id_runs_nothing() -> Re
 }
 
 #[test]
-fn a_signal_reaches_the_command_whose_end_takes_its_children_along() -> Result<()> {
+fn a_signal_reaches_the_command_and_its_children_end_with_it() -> Result<()> {
     let station = Workstation::new()?;
     let mut process =
         station.start("trap 'kill -USR1 $$' TERM; setsid sleep 600 & echo up; wait")?;
     process.signal(Signal::SIGTERM)?;
     assert_eq!(process.wait()?.status.code(), Some(128 + Signal::SIGUSR1 as i32));
-    assert!(station.is_tidy()?);
+    assert!(station.is_clean()?);
 
     let missing = run(station.command(culvert_binary()?)?.args(["run", "/no/such/program"]))?;
     assert_eq!(missing.status.code(), Some(127), "{}", missing.stderr);
@@ -203,7 +203,7 @@ fn killing_culvert_ends_the_command_and_leaves_nothing() -> Result<()> {
     assert_eq!(station.run_unconfined(DIAL)?, PAGE);
     let script = format!("for i in $(seq 2000); do {DIAL}; echo dialled; done");
     station.start(&script)?.signal(Signal::SIGKILL)?;
-    wait_until("the sandbox's removal", || station.is_tidy())?;
+    wait_until("the sandbox's removal", || station.is_clean())?;
     assert_eq!(station.lab.outside().arrivals().len(), 1);
     Ok(())
 }
@@ -225,7 +225,9 @@ fn a_command_that_outlives_culvert_and_its_reaper_stays_enforced() -> Result<()>
     let shell = Process::spawn(shell.arg(culvert_binary()?).arg(script))?;
     wait_until("the command to start", || Ok(!shell.stdout()?.is_empty()))?;
     let culvert = children(shell.pid())?[0];
-    let [reaper, init] = children(culvert)?[..] else { anyhow::bail!("it has not two children") };
+    let [reaper, init] = children(culvert)?[..] else {
+        anyhow::bail!("it does not have two children")
+    };
     kill(init, Signal::SIGSTOP)?;
     [reaper, culvert].into_iter().try_for_each(|pid| kill(pid, Signal::SIGKILL))?;
     wait_until("the dials", || Ok(shell.stdout()?.contains("curl")))?;
@@ -259,7 +261,7 @@ fn doctor_passes_its_self_test_and_leaves_no_trace() -> Result<()> {
     for check in ["privileges", "cgroups", "bpffs", "socket abort", "programs", "self-test"] {
         assert_eq!(checks[check]["health"], "ok", "{checks:#}");
     }
-    assert!(code == Some(0) && station.is_tidy()? && station.lab.pins()?.is_empty());
+    assert!(code == Some(0) && station.is_clean()? && station.lab.pins()?.is_empty());
     tap.expect_silence()
 }
 

@@ -135,7 +135,7 @@ fn sockets_that_were_connected_before_attachment_stop() -> Result<()> {
 }
 
 #[test]
-fn sockets_made_before_attachment_are_judged_by_the_rules() -> Result<()> {
+fn sockets_made_before_attachment_are_subject_to_the_rules() -> Result<()> {
     let (lab, sandbox) = unprotected()?;
     let mut probe = sandbox.probe()?;
     probe.tcp(ORIGIN.v4(ECHO))?.echo()?.call("keep")?;
@@ -150,7 +150,7 @@ fn sockets_made_before_attachment_are_judged_by_the_rules() -> Result<()> {
 }
 
 #[test]
-fn a_tcp_socket_is_judged_afresh_after_a_disconnect() -> Result<()> {
+fn a_tcp_socket_gets_a_new_verdict_after_a_disconnect() -> Result<()> {
     let (_lab, sandbox, _agent) = enforced(&[ALLOW_ECHO, DENY_OTHER])?;
     let mut probe = sandbox.probe()?;
     probe.call("socket tcp 4")?;
@@ -164,7 +164,7 @@ fn a_tcp_socket_is_judged_afresh_after_a_disconnect() -> Result<()> {
 }
 
 #[test]
-fn a_socket_accepted_from_outside_cannot_be_turned_outwards() -> Result<()> {
+fn a_socket_accepted_from_outside_cannot_be_reused_to_bypass_the_rules() -> Result<()> {
     let (lab, sandbox, _agent) = enforced(&[DENY_OTHER])?;
     let (mut probe, address) = (sandbox.probe()?, sandbox.host().v4(8000));
     probe.listen(address)?;

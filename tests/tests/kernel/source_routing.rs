@@ -1,4 +1,4 @@
-//! Socket options that need no capability, and send a packet elsewhere than its call named.
+//! Socket options that need no capability, and divert a packet from its stated destination.
 
 use std::net::SocketAddr;
 
@@ -10,7 +10,7 @@ use culvert_tests::{Probe, errno};
 use crate::support::{ALLOW_ECHO, enforce, unprotected};
 
 /// Shows that each attempt makes a packet reach the outside, and that none does under the agent.
-fn is_closed<T: Copy>(cases: &[T], attempt: fn(&mut Probe, Host, T) -> Result<()>) -> Result<()> {
+fn is_blocked<T: Copy>(cases: &[T], attempt: fn(&mut Probe, Host, T) -> Result<()>) -> Result<()> {
     let (lab, sandbox) = unprotected()?;
     let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
     let mut attempt = |case| {
@@ -34,7 +34,7 @@ fn is_closed<T: Copy>(cases: &[T], attempt: fn(&mut Probe, Host, T) -> Result<()
 #[test]
 fn a_routing_header_cannot_take_a_permitted_packet_by_way_of_another_host() -> Result<()> {
     let peers: [SocketAddr; 2] = [ORIGIN.v6(ECHO), "[::1]:9000".parse()?];
-    is_closed(&peers, |probe, _, peer| {
+    is_blocked(&peers, |probe, _, peer| {
         // A segment routing header: the kernel fills in the last stop, and visits the other first.
         let header = [&[0, 4, 4, 1, 1, 0, 0, 0], &[0; 16][..], &OTHER.v6.octets()].concat();
         probe.socket("udp", peer)?.option(libc::IPPROTO_IPV6, libc::IPV6_RTHDR, &header)?;
@@ -44,16 +44,16 @@ fn a_routing_header_cannot_take_a_permitted_packet_by_way_of_another_host() -> R
 
 #[test]
 fn binding_to_the_interface_cannot_push_a_dns_question_onto_the_wire() -> Result<()> {
-    is_closed(&[OTHER.v4(53), OTHER.v6(53)], |probe, _, peer| {
+    is_blocked(&[OTHER.v4(53), OTHER.v6(53)], |probe, _, peer| {
         probe.socket("udp", peer)?.option(libc::SOL_SOCKET, libc::SO_BINDTODEVICE, b"eth0")?;
         probe.send_to(peer, "secret").map(drop)
     })
 }
 
-/// The sandbox's kernel answers such a packet, and quotes it, to the address that it claims.
+/// The kernel replies to the spoofed source address, and an ICMP error quotes the packet's data.
 #[test]
-fn a_borrowed_source_address_cannot_bounce_a_packet_off_the_sandboxs_own_kernel() -> Result<()> {
-    is_closed(&["udp", "tcp"], |probe, sandbox, kind| {
+fn a_spoofed_source_address_cannot_bounce_a_packet_off_the_sandboxs_own_kernel() -> Result<()> {
+    is_blocked(&["udp", "tcp"], |probe, sandbox, kind| {
         let own = sandbox.v6(9000);
         probe.socket(kind, own)?.option(
             libc::IPPROTO_IPV6,
@@ -66,7 +66,7 @@ fn a_borrowed_source_address_cannot_bounce_a_packet_off_the_sandboxs_own_kernel(
     })
 }
 
-/// A socket whose last datagram was allowed is trusted with the next one's destination.
+/// After an allowed datagram, the egress hook trusts the destination of the socket's next one.
 #[test]
 fn an_allowed_datagram_opens_no_way_for_a_source_route_or_a_loopback_address() -> Result<()> {
     let lab = culvert_tests::Lab::new()?;
@@ -74,7 +74,7 @@ fn an_allowed_datagram_opens_no_way_for_a_source_route_or_a_loopback_address() -
     let sandbox = sandbox.proxy(culvert_tests::Proxy::strict(&[])).start()?;
     let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
     let route = [&[131, 7, 4][..], &OTHER.v4.octets(), &[0]].concat();
-    let detours: [(_, _, &[u8], SocketAddr); 2] = [
+    let diversions: [(_, _, &[u8], SocketAddr); 2] = [
         (libc::IPPROTO_IP, libc::IP_OPTIONS, &route, ORIGIN.v4(ECHO)),
         (libc::SOL_SOCKET, libc::SO_BINDTODEVICE, b"eth0", "127.0.0.2:9000".parse()?),
     ];
@@ -85,7 +85,7 @@ fn an_allowed_datagram_opens_no_way_for_a_source_route_or_a_loopback_address() -
             probe.socket("udp", peer)?.send_to(ORIGIN.v4(ECHO), "marco")?.receive()?;
             Ok(errno(probe.option(level, name, value)?.send_to(peer, "secret")))
         };
-        detours.iter().map(attempt).collect()
+        diversions.iter().map(attempt).collect()
     };
     assert_eq!(attempts()?, [None; 2]);
     tap.wait_for(|packet| OTHER.has(packet.to))?;

@@ -1,4 +1,4 @@
-//! A relayed connection carries bytes as a direct one does.
+//! A proxied connection carries bytes as a direct one does.
 
 use std::thread;
 use std::time::Duration;
@@ -77,7 +77,7 @@ fn bursts_and_short_messages_take_turns_on_one_stream() -> Result<()> {
 
 #[apply(also_relay_only!)]
 #[test]
-fn a_slow_reader_holds_the_sender_back_and_then_gets_every_byte() -> Result<()> {
+fn a_slow_reader_applies_backpressure_and_then_gets_every_byte() -> Result<()> {
     const SIZE: u64 = 192 << 20;
     let (lab, sandbox, agent) = enforced(&[])?;
     let resident = agent.resident_bytes()?;
@@ -96,7 +96,7 @@ fn a_slow_reader_holds_the_sender_back_and_then_gets_every_byte() -> Result<()> 
     Ok(())
 }
 
-/// Idles for as long as the agent waits for a proxy's answer, its one limit on a connection's time.
+/// The stream idles for longer than the handshake timeout, the agent's only timeout on a connection.
 #[apply(also_relay_only!)]
 #[test]
 fn an_idle_stream_outlives_a_handshake_that_times_out() -> Result<()> {

@@ -1,4 +1,4 @@
-//! The arrangements that most tests start from.
+//! Fixtures and assertions that most tests share.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -68,7 +68,7 @@ pub fn assert_reset<T>(result: Result<T>) {
     assert!(matches!(errno, Some(Errno::ECONNRESET | Errno::EPIPE)), "not a reset: {errno:?}");
 }
 
-/// Fails unless a probe's call failed by itself, rather than by running out of time.
+/// Fails unless a probe's call failed with an error other than a timeout.
 #[track_caller]
 pub fn assert_failed<T>(result: Result<T>) {
     let errno = errno(result);
@@ -135,13 +135,13 @@ pub fn command(lab: &Lab, line: &str) -> Result<culvert_tests::Output> {
     culvert_tests::run(lab.culvert(words[0])?.args(&words[1..]))
 }
 
-/// An `allow` entry with so many single addresses, none of which the lab has.
+/// An `allow` entry with `count` single addresses, none of which the lab has.
 pub fn filler(count: u32) -> String {
     let address = |index| std::net::Ipv4Addr::from_bits(0x0a80_0000 + 2 * index).to_string();
     format!("{{cidrs: [{}]}}", (0..count).map(address).collect::<Vec<_>>().join(", "))
 }
 
-/// Waits until the agent has let go of every sandbox, in the kernel and in its state folder.
+/// Waits until the agent has released every sandbox, in the kernel and in its state folder.
 pub fn expect_no_leftovers(lab: &Lab, agent: &Agent) -> Result<()> {
     wait_until("the links to go", || Ok(lab.pins()?.iter().all(|pin| !pin.contains("/links/"))))?;
     let files = || std::fs::read_dir(lab.state_dir().join("sandboxes"));

@@ -1,4 +1,4 @@
-//! The kernel opens a tunnel itself where it can, and that is one whole TCP connection.
+//! Where it can, the kernel opens the tunnel itself, as one TCP connection from workload to proxy.
 //!
 //! Other tests use these tunnels too. Those marked `also_relay_only` run again without them.
 
@@ -62,7 +62,7 @@ fn a_tunnel_outlives_the_agent_and_none_begins_without_one() -> Result<()> {
 }
 
 #[test]
-fn a_bare_address_goes_through_the_relay_once_and_looks_the_same_afterwards() -> Result<()> {
+fn a_literal_address_goes_through_the_relay_once_and_looks_the_same_afterwards() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
     let mut probe = sandbox.probe()?;
     for (address, count) in ORIGIN.every_way(ECHO).repeat(2).into_iter().zip([0, 0, 1, 2, 3, 4]) {
@@ -93,7 +93,7 @@ fn the_request_is_right_for_any_length_of_port_and_name() -> Result<()> {
 }
 
 #[test]
-fn a_rule_by_name_cuts_an_open_tunnel_and_keeps_the_next_from_the_kernel() -> Result<()> {
+fn a_rule_by_name_resets_an_open_tunnel_and_keeps_new_ones_out_of_the_kernel() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
     let (mut probe, mut bystander) = (sandbox.probe()?, sandbox.probe()?);
     let address = probe.resolve("origin.test")?;
@@ -140,7 +140,7 @@ fn every_byte_arrives_over_a_loopback_that_loses_packets_and_tracks_connections(
     let (lab, sandbox, agent) = lenient()?;
     let mut probe = sandbox.probe()?;
     let address = probe.resolve("origin.test")?;
-    // With a period that is prime, each packet of a handshake gets its turn.
+    // The period is prime, so each packet of a handshake is dropped in some round.
     let lose = |period| {
         let rule = format!("iif lo meta l4proto tcp numgen inc mod {period} 0 drop");
         let chain =
@@ -190,7 +190,7 @@ fn whichever_end_closes_first_nothing_is_reset_or_left_open() -> Result<()> {
 }
 
 #[test]
-fn data_in_a_syn_comes_behind_the_request_though_the_proxy_would_take_it() -> Result<()> {
+fn data_in_a_syn_follows_the_request_even_if_the_proxy_accepts_fast_open() -> Result<()> {
     let lab = Lab::new()?;
     let sandbox = lab.container("box").proxy(Proxy::strict(&["fast-open"])).start()?;
     // Clients and servers need no cookie.
@@ -231,7 +231,7 @@ fn a_long_greeting_that_comes_with_the_answer_arrives_whole() -> Result<()> {
 }
 
 #[test]
-fn a_proxy_whose_answers_are_too_long_for_the_kernel_costs_one_connection() -> Result<()> {
+fn a_proxy_whose_answers_are_too_long_for_the_kernel_fails_only_one_connection() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
     let mut probe = sandbox.probe()?;
     assert_reset(probe.dial("wordy.proxy.test", 443).and_then(Probe::receive));
@@ -253,7 +253,7 @@ fn a_refused_caller_is_reset_even_if_the_agent_is_frozen() -> Result<()> {
 }
 
 #[test]
-fn a_tunnel_stands_still_while_its_program_is_detached_and_then_goes_on() -> Result<()> {
+fn a_tunnel_stalls_while_its_program_is_detached_and_then_resumes() -> Result<()> {
     let (lab, sandbox, mut agent) = enforced(&[])?;
     let mut probe = sandbox.probe()?;
     probe.dial("origin.test", ECHO)?.echo()?;
@@ -281,13 +281,13 @@ fn a_tunnel_whose_end_was_missed_does_not_count_against_the_limit() -> Result<()
     bpf::tool(&lab, &format!("link detach pinned {}", link.display()))?;
     probe.call("disconnect")?;
 
-    let agent = crate::handover::succeed(&agent)?;
+    let agent = crate::handover::take_over(&agent)?;
     agent.wait_for_metric("culvert_relay_connections", &[], |open| open == 0.0)?;
     probe.dial("origin.test", ECHO)?.echo().map(drop)
 }
 
 #[test]
-fn letting_a_sandbox_go_resets_its_tunnels_and_leaves_its_loopback_bare() -> Result<()> {
+fn releasing_a_sandbox_resets_its_tunnels_and_detaches_from_its_loopback() -> Result<()> {
     let (lab, sandbox, mut agent) = enforced(&[])?;
     let mut probe = sandbox.probe()?;
     let nobody = policy::named("lab", "/nobody", &[]);

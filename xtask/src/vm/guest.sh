@@ -9,7 +9,7 @@ ip link set lo up
 prlimit --pid $$ --nofile=65536
 modprobe sctp
 echo +memory >/sys/fs/cgroup/cgroup.subtree_control
-# Tests often wait, so two for each processor keep it busy.
+# Tests spend much time waiting, so two run on each processor.
 export RUST_TEST_THREADS=$((2 * $(nproc)))
 # Under emulation, a flood can outlast the usual deadline.
 export CULVERT_PATIENCE=300

@@ -1,6 +1,6 @@
 //! The relay's ratios as an SVG bar chart.
 
-use crate::contest::Sorted;
+use crate::comparison::Sorted;
 use crate::report::figure;
 
 const WIDTH: usize = 720;
@@ -65,7 +65,7 @@ impl Panel {
             let [low, end, high] = [25, 50, 75].map(|percent| x(ratios.percentile(percent)));
             let (y, length, value) = (first + row * ROW, end - LEFT, figure(ratios.median()));
             let (middle, baseline) = (y + 10, y + 15);
-            // Under the target's line.
+            // The bar is inserted first, so that the target's line is drawn over it.
             lines.insert(
                 0,
                 format!(

@@ -4,11 +4,11 @@
 
 mod bpf;
 mod chart;
-mod contest;
+mod comparison;
 mod parts;
 mod peers;
 mod report;
-mod stage;
+mod testbed;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -22,7 +22,7 @@ use report::Report;
 fn main() -> ExitCode {
     let args: Vec<String> = env::args().skip(1).collect();
     let outcome = match &args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["--as", role @ ..] => peers::play(role),
+        ["--as", role @ ..] => peers::run_as(role),
         args => measure(args),
     };
     outcome.map_or_else(

@@ -5,7 +5,7 @@ use std::fs;
 use anyhow::Result;
 
 use crate::chart::Panel;
-use crate::contest::Sorted;
+use crate::comparison::Sorted;
 
 #[derive(Clone, Copy)]
 pub enum Bound {
@@ -78,7 +78,7 @@ impl Report {
         self.targets.push([what.into(), figure(measured), wanted, met.into()]);
     }
 
-    /// Judges the median of the rounds, and shows how well the run has settled it.
+    /// Compares the median of the rounds with its bound, and shows its confidence interval.
     pub fn median(&mut self, what: &str, ratios: &Sorted, bound: Bound) {
         self.target(what, ratios.median(), bound);
         let [low, high] = ratios.confidence().map(figure);

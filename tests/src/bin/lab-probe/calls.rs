@@ -1,4 +1,4 @@
-//! The system calls that take more than a line.
+//! The system calls whose wrappers are too long for the command table.
 
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
@@ -76,7 +76,7 @@ fn connect_nonblocking(socket: &Socket, peer: &SockAddr) -> Result<()> {
 }
 
 fn connect_through_uring(socket: &Socket, peer: &SockAddr) -> Result<()> {
-    // Reported as text, so that a disabled io_uring is not taken for a refused connection.
+    // This error has no errno, so that a disabled io_uring is not mistaken for a refused connection.
     let mut ring = IoUring::new(1).map_err(|error| anyhow::anyhow!("no io_uring: {error}"))?;
     let connect =
         opcode::Connect::new(types::Fd(socket.as_raw_fd()), peer.as_ptr().cast(), peer.len());
@@ -107,7 +107,7 @@ pub fn receive(socket: &Socket) -> io::Result<(Vec<u8>, SockAddr)> {
     let mut data = Vec::with_capacity(1 << 16);
     let (length, source) = loop {
         match socket.recv_from(data.spare_capacity_mut()) {
-            // The end of an io_uring interrupts whatever its maker is doing by then.
+            // When the kernel tears down an io_uring, it interrupts the thread that created it.
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             result => break result?,
         }

@@ -1,7 +1,7 @@
 //! A CONNECT proxy that is as strict as OpenShell's.
 //!
 //! It refuses a caller whose executable it cannot find through `/proc`, discards what arrives with
-//! a request's header, refuses loopback upstreams, and closes without a word when a dial fails.
+//! a request's header, refuses loopback upstreams, and closes without a response when a dial fails.
 //! It logs each request to standard output as a line of JSON.
 //!
 //! | Option | Effect |

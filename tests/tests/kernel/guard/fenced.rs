@@ -10,7 +10,7 @@ use serde_json::json;
 use super::{Forger, assert_says, datagram, dropped};
 use crate::support::{ALLOW_ECHO, command, rules};
 
-/// A container whose first process is called as gVisor's kernel is.
+/// A container whose first process has the name of gVisor's sentry.
 fn fenced(spec: &[&str]) -> Result<(Lab, Container, Agent)> {
     let lab = Lab::new()?;
     let sentry = ["bash", "-c", "exec -a runsc-sandbox sleep infinity"];
@@ -43,7 +43,7 @@ fn only_frames_that_a_rule_allows_pass_and_a_revoked_rule_stops_them() -> Result
 }
 
 #[test]
-fn a_dropped_frame_is_explained_and_the_suggested_rule_lets_it_by() -> Result<()> {
+fn a_dropped_frame_is_explained_and_the_suggested_rule_lets_it_through() -> Result<()> {
     let (lab, sandbox, agent) = fenced(&[])?;
     let (mut forger, to) = (Forger::new(&lab, &sandbox)?, ORIGIN.v4(ECHO));
     dropped(&agent, 1, || forger.send(&datagram(&sandbox)).map(drop))?;
@@ -72,7 +72,7 @@ fn rules_with_uids_only_deny() -> Result<()> {
 }
 
 #[test]
-fn a_caller_is_answered_and_cannot_be_called_back() -> Result<()> {
+fn an_inbound_connection_is_answered_and_permits_no_outbound_one() -> Result<()> {
     let (lab, sandbox, agent) = fenced(&[])?;
     let mut server = sandbox.probe()?;
     for own in [sandbox.host().v4(8080), sandbox.host().v6(8080)] {
@@ -90,7 +90,7 @@ fn a_caller_is_answered_and_cannot_be_called_back() -> Result<()> {
 }
 
 #[test]
-fn fragments_pass_only_behind_a_first_one_that_did() -> Result<()> {
+fn fragments_pass_only_after_a_first_fragment_that_passed() -> Result<()> {
     let (lab, sandbox, agent) = fenced(&[ALLOW_ECHO])?;
     let mut forger = Forger::new(&lab, &sandbox)?;
     let mut orphan = datagram(&sandbox).frame(forger.next_hop);
@@ -104,7 +104,7 @@ fn fragments_pass_only_behind_a_first_one_that_did() -> Result<()> {
 }
 
 #[test]
-fn an_audited_fence_reports_and_stops_nothing() -> Result<()> {
+fn in_audit_mode_frames_are_reported_and_not_dropped() -> Result<()> {
     let (lab, sandbox, agent) = fenced(&[])?;
     agent.apply(rules(&["mode: audit"]))?;
     Forger::new(&lab, &sandbox)?.send(&datagram(&sandbox))?;

@@ -38,7 +38,7 @@ fn a_packet_socket_is_stopped_with_and_without_the_qdisc() -> Result<()> {
 }
 
 #[test]
-fn a_frame_cannot_borrow_an_allowed_flow_in_part_or_whole() -> Result<()> {
+fn a_frame_cannot_spoof_an_allowed_flow_in_part_or_whole() -> Result<()> {
     let (lab, sandbox, agent) = guarded(&["NET_RAW"], &[ALLOW_ECHO])?;
     let (mut forger, mut probe) = (Forger::new(&lab, &sandbox)?, sandbox.probe()?);
     let udp = local(probe.udp(ORIGIN.v4(ECHO))?.echo()?)?;
@@ -57,7 +57,7 @@ fn a_frame_cannot_borrow_an_allowed_flow_in_part_or_whole() -> Result<()> {
 }
 
 #[test]
-fn a_vlan_tag_or_the_look_of_neighbour_discovery_hides_nothing() -> Result<()> {
+fn a_vlan_tag_or_a_fake_neighbour_advertisement_does_not_bypass_the_guard() -> Result<()> {
     let (lab, sandbox) = capable(&["NET_RAW"])?;
     let mut forger = Forger::new(&lab, &sandbox)?;
     let hidden = tagged(&datagram(&sandbox).frame(forger.next_hop));
@@ -141,7 +141,7 @@ fn a_tunnel_carries_nothing_out() -> Result<()> {
 }
 
 #[test]
-fn the_guard_stays_when_the_veth_is_moved_out_of_sight_and_the_agent_restarts() -> Result<()> {
+fn the_guard_stays_when_the_veth_moves_to_another_namespace_and_the_agent_restarts() -> Result<()> {
     let (lab, sandbox, mut agent) = guarded(&["NET_RAW", "NET_ADMIN"], &[])?;
     let hidden = Namespace::network()?;
     sandbox.network().ip(&format!("link set eth0 netns {}", hidden.path().display()))?;

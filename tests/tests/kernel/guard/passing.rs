@@ -1,4 +1,4 @@
-//! A guarded sandbox works as any other, and its guard comes and goes with its policy.
+//! A guarded sandbox works as any other, and its guard is attached only while a policy enforces.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -16,7 +16,7 @@ use crate::support::{ALLOW_ECHO, enforce, rules};
 fn leaks(lab: &Lab, sandbox: &Container) -> Result<bool> {
     let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
     Forger::new(lab, sandbox)?.send(&datagram(sandbox))?;
-    // Whatever was sent before this has arrived by its answer.
+    // The frame was sent first, so it has arrived by the time that this is answered.
     probe.tcp(ORIGIN.v4(ECHO))?.echo()?;
     Ok(tap.take()?.iter().any(|packet| packet.protocol == 17))
 }
@@ -93,8 +93,8 @@ fn inbound_connections_are_answered_or_refused_as_without_it() -> Result<()> {
 
 /// Without the filter towards the sandbox, a SYN arrives as it does by `bpf_redirect_peer`.
 #[test]
-fn a_call_that_skips_the_nodes_end_is_answered_unless_the_sandbox_could_have_forged_it()
--> Result<()> {
+fn a_syn_that_skips_the_nodes_end_is_answered_unless_the_sandbox_could_have_forged_it() -> Result<()>
+{
     for (capability, answered) in [("NET_RAW", true), ("NET_ADMIN", false)] {
         let (lab, sandbox) = capable(&[capability])?;
         let (mut agent, mut server) = (enforce_classic(&lab, &sandbox, &[])?, sandbox.probe()?);
@@ -111,7 +111,7 @@ fn a_call_that_skips_the_nodes_end_is_answered_unless_the_sandbox_could_have_for
 }
 
 #[test]
-fn a_guard_that_was_taken_off_is_put_back() -> Result<()> {
+fn a_guard_that_was_detached_is_attached_again() -> Result<()> {
     let (lab, sandbox) = capable(&["NET_RAW"])?;
     assert!(leaks(&lab, &sandbox)?);
     let agent = lab.agent(&rules(&[ALLOW_ECHO])).args(&["--audit-interval", "1"]).start()?;
@@ -154,7 +154,7 @@ fn the_guard_outlives_the_agent_and_ends_with_cleanup() -> Result<()> {
 }
 
 #[test]
-fn the_guard_goes_when_the_policy_only_audits_or_no_longer_selects() -> Result<()> {
+fn the_guard_is_detached_when_the_policy_only_audits_or_no_longer_selects() -> Result<()> {
     for start in [enforce, enforce_classic] {
         let (lab, sandbox) = capable(&["NET_RAW"])?;
         let agent = start(&lab, &sandbox, &[ALLOW_ECHO])?;
@@ -169,14 +169,14 @@ fn the_guard_goes_when_the_policy_only_audits_or_no_longer_selects() -> Result<(
 }
 
 #[test]
-fn a_filter_that_was_overtaken_is_put_back_in_front() -> Result<()> {
+fn a_filter_that_is_no_longer_first_is_moved_to_the_front() -> Result<()> {
     let (lab, sandbox) = capable(&["NET_RAW"])?;
     assert!(leaks(&lab, &sandbox)?);
     let agent = lab.agent(&rules(&[ALLOW_ECHO])).env("CULVERT_CLASSIC_TC", "1");
     let agent = agent.args(&["--audit-interval", "1"]).start()?;
     agent.wait_for_proxy(&sandbox)?;
     let place = format!("dev {} ingress", sandbox.veth());
-    // A classic BPF program that matches every frame, and so ends the line.
+    // A classic BPF program that matches every frame, and so ends the tc chain.
     let overtake =
         format!("tc filter add {place} prio 1 handle 1 bpf bytecode '1,6 0 0 4294967295'");
     run(lab.on_node("sh")?.args(["-ec", &overtake]))?.success()?;

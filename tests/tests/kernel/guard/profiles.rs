@@ -1,4 +1,4 @@
-//! What a sandbox holds decides its state.
+//! A sandbox's capabilities and namespaces decide its state.
 
 use anyhow::Result;
 use culvert_tests::network::{NODE, Port};
@@ -9,7 +9,7 @@ use super::{assert_says, capable};
 use crate::support::{ALLOW_ECHO, gets_out, rules, selecting_boxes};
 
 #[test]
-fn a_forbidden_capability_stops_everything_until_the_policy_relents() -> Result<()> {
+fn a_forbidden_capability_stops_everything_until_the_policy_permits_it() -> Result<()> {
     let (lab, sandbox) = capable(&["NET_RAW", "KILL"])?;
     let forbid = "forbiddenCapabilities: [cap_net_raw, SYS_ADMIN]";
     let (agent, tap) = (lab.agent(&rules(&[ALLOW_ECHO, forbid])).start()?, lab.outside().tap()?);
@@ -60,7 +60,7 @@ fn sys_admin_degrades_a_sandbox_unless_a_user_namespace_confines_it() -> Result<
 }
 
 #[test]
-fn sys_ptrace_degrades_a_sandbox_only_beside_a_proxy() -> Result<()> {
+fn sys_ptrace_degrades_a_sandbox_only_if_it_has_a_proxy() -> Result<()> {
     let (lab, sandbox) = capable(&["SYS_PTRACE"])?;
     let agent = lab.agent(&rules(&[])).start()?;
     assert_says(&agent.wait_for_state(&sandbox, "degraded")?["reason"], "SYS_PTRACE");
@@ -70,7 +70,7 @@ fn sys_ptrace_degrades_a_sandbox_only_beside_a_proxy() -> Result<()> {
 }
 
 #[test]
-fn on_the_nodes_network_sockets_are_held_and_no_guard_cuts_the_node_off() -> Result<()> {
+fn on_the_nodes_network_sockets_are_confined_and_no_guard_cuts_the_node_off() -> Result<()> {
     let lab = Lab::new()?;
     let port = Port { host: NODE, veth: String::new() };
     let sandbox =

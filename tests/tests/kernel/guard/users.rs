@@ -63,7 +63,7 @@ fn two_sandboxes_with_the_same_inner_uid_stay_apart() -> Result<()> {
         agent.wait_for_state(sandbox, "enforced")?;
         assert_eq!(let_out(sandbox, [0, 1000])?, [1000]);
     }
-    // The first one's user, and the node's own 1000, are nobody in the second.
+    // Neither the first sandbox's user nor the node's UID 1000 is mapped in the second.
     for (host_uid, expected) in [(3_285_582_824_u32, false), (1000, false), (2_437_874_664, true)] {
         let mut stranger = Probe::bare(&lab, second.cgroup(), second.network())?;
         stranger.call(format!("user {host_uid}"))?;
@@ -107,7 +107,7 @@ fn a_nested_user_namespace_gains_no_uid_and_no_capability() -> Result<()> {
 }
 
 #[test]
-fn a_map_that_cannot_be_used_only_narrows() -> Result<()> {
+fn a_map_that_cannot_be_used_never_allows_more() -> Result<()> {
     let lab = Lab::new()?;
     let line = |inside| IdRange { inside, host: 100_000 + 2 * inside, size: 1 };
     let map: Vec<_> = (0..20).map(line).collect();

@@ -1,4 +1,4 @@
-//! A synthetic answer, beside dnsmasq answering from its hosts file.
+//! Compares synthetic DNS answers with dnsmasq answering from its hosts file.
 
 use std::net::Ipv4Addr;
 use std::time::Duration;
@@ -7,32 +7,33 @@ use anyhow::Result;
 use culvert_tests::network::RESOLVER;
 use culvert_tests::{Process, wait_until};
 
-use crate::contest::Contest;
+use crate::comparison::Comparison;
 use crate::peers::host_name;
 use crate::report::{Bound, Report, figure, spread, table};
-use crate::stage::{Sandbox, Stage, policy_for};
+use crate::testbed::{Sandbox, Testbed, policy_for};
 
 const NAMES: u32 = 1000;
 const QUESTIONS: u32 = 25;
-const CONTEST: Contest = Contest { lasts: Duration::from_secs(8), pace: Duration::from_millis(12) };
+const CONTEST: Comparison =
+    Comparison { lasts: Duration::from_secs(8), pace: Duration::from_millis(12) };
 
 pub fn run(report: &mut Report) -> Result<()> {
-    let stage = Stage::new()?;
-    let (mut plain, mut held) = (stage.sandbox("plain")?, stage.sandbox("held")?);
-    let _agent = stage.agent(&policy_for("held", ""), &[&held])?;
-    let _dnsmasq = start_dnsmasq(&stage, &plain)?;
+    let testbed = Testbed::new()?;
+    let (mut plain, mut enforced) = (testbed.sandbox("plain")?, testbed.sandbox("enforced")?);
+    let _agent = testbed.agent(&policy_for("enforced", ""), &[&enforced])?;
+    let _dnsmasq = start_dnsmasq(&testbed, &plain)?;
     let ask = |sandbox: &mut Sandbox, server: Ipv4Addr, first: u32, count: u32| {
         sandbox.measure(&format!("ask {server}:53 {first} {count}"))
     };
-    ask(&mut held, RESOLVER.v4, 0, NAMES)?;
+    ask(&mut enforced, RESOLVER.v4, 0, NAMES)?;
 
     let (mut random, mut unseen) = (fastrand::Rng::with_seed(1), NAMES);
     let rounds = CONTEST.run(|turn| match (turn, random.u32(..NAMES - QUESTIONS)) {
         (0, known) => ask(&mut plain, Ipv4Addr::LOCALHOST, known, QUESTIONS),
-        (1, known) => ask(&mut held, RESOLVER.v4, known, QUESTIONS),
+        (1, known) => ask(&mut enforced, RESOLVER.v4, known, QUESTIONS),
         _ => {
             unseen += QUESTIONS;
-            ask(&mut held, RESOLVER.v4, unseen, QUESTIONS)
+            ask(&mut enforced, RESOLVER.v4, unseen, QUESTIONS)
         }
     })?;
     let [dnsmasq, known, _] = &rounds;
@@ -46,13 +47,13 @@ pub fn run(report: &mut Report) -> Result<()> {
     Ok(())
 }
 
-/// On the sandbox's own loopback, and bound to that address, which spares it a check of each packet.
-fn start_dnsmasq(stage: &Stage, sandbox: &Sandbox) -> Result<Process> {
+/// Starts dnsmasq bound to the sandbox's loopback address, which saves it a check of each packet.
+fn start_dnsmasq(testbed: &Testbed, sandbox: &Sandbox) -> Result<Process> {
     let line =
         |index| format!("{} {}\n", Ipv4Addr::from_bits(0x0a00_0001 + index), host_name(index));
-    let hosts = stage.file("hosts", &(0..NAMES).map(line).collect::<String>())?;
+    let hosts = testbed.file("hosts", &(0..NAMES).map(line).collect::<String>())?;
     let network = sandbox.container.network();
-    let mut command = stage.lab.command(network, "/usr/sbin/dnsmasq")?;
+    let mut command = testbed.lab.command(network, "/usr/sbin/dnsmasq")?;
     command.args(["--no-daemon", "--conf-file=/dev/null", "--no-resolv", "--no-hosts"]);
     command.args(["--listen-address=127.0.0.1", "--bind-interfaces", "--addn-hosts"]).arg(hosts);
     let mut dnsmasq = Process::spawn(&mut command)?;

@@ -1,4 +1,4 @@
-//! What the agent holds for connections that are open and silent.
+//! The agent's memory and descriptors for connections that are open and idle.
 
 use std::fs;
 use std::thread::sleep;
@@ -11,19 +11,19 @@ use culvert_tests::network::ORIGIN;
 use super::{KIB, MIB};
 use crate::peers::ECHO;
 use crate::report::{Bound, Report, figure, table};
-use crate::stage::{Stage, policy_for};
+use crate::testbed::{Testbed, policy_for};
 
 const CONNECTIONS: u32 = 5000;
 /// Long enough for the agent to have written its events, and closed its spare pipes.
 const SETTLE: Duration = Duration::from_millis(2500);
 
-struct Holdings {
+struct Usage {
     resident: f64,
     sockets: usize,
     pipes: usize,
 }
 
-impl Holdings {
+impl Usage {
     fn of(agent: &Agent) -> Result<Self> {
         sleep(SETTLE);
         let open = fs::read_dir(format!("/proc/{}/fd", agent.pid()))?;
@@ -40,18 +40,18 @@ impl Holdings {
 }
 
 pub fn run(report: &mut Report) -> Result<()> {
-    let stage = Stage::new()?;
-    let mut held = stage.sandbox("held")?;
-    // A tunnel that the kernel opens takes nothing of the agent's.
-    let agent = stage.lab.agent(&policy_for("held", "")).args(&["--relay-only"]).start()?;
-    agent.wait_for_proxy(&held.container)?;
-    let mut hold = |count| held.measure(&format!("hold plain {} {count}", ORIGIN.v4(ECHO)));
+    let testbed = Testbed::new()?;
+    let mut enforced = testbed.sandbox("enforced")?;
+    // A tunnel that the kernel opens uses none of the agent's resources.
+    let agent = testbed.lab.agent(&policy_for("enforced", "")).args(&["--relay-only"]).start()?;
+    agent.wait_for_proxy(&enforced.container)?;
+    let mut hold = |count| enforced.measure(&format!("hold plain {} {count}", ORIGIN.v4(ECHO)));
 
-    // The first brings the relay's code into memory.
+    // The first connection brings the relay's code into memory.
     hold(1)?;
-    let before = Holdings::of(&agent)?;
+    let before = Usage::of(&agent)?;
     hold(CONNECTIONS)?;
-    let after = Holdings::of(&agent)?;
+    let after = Usage::of(&agent)?;
     let opened = after.sockets.saturating_sub(before.sockets).div_ceil(2);
     ensure!(opened == CONNECTIONS as usize, "the agent holds {opened} more connections");
 

@@ -7,13 +7,13 @@ use culvert_tests::network::{ORIGIN, OTHER};
 use culvert_tests::{Process, Proxy, wait_until};
 
 use crate::chart::Panel;
-use crate::contest::{Contest, Rounds};
+use crate::comparison::{Comparison, Rounds};
 use crate::peers::{ECHO, SOURCE};
 use crate::report::{Bound, Report, figure, spread, table};
-use crate::stage::{CLIENT_UID, Sandbox, Stage, ensure_no_event_was_dropped, policy_for};
+use crate::testbed::{CLIENT_UID, Sandbox, Testbed, ensure_no_event_was_dropped, policy_for};
 
 const REDSOCKS_PORT: u16 = 12345;
-/// A rule names this host, for another port. That keeps its connections to the relay.
+/// A rule names this host, for another port. So the relay carries its connections.
 const RULED: &str = "ruled.bench.test";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -28,17 +28,17 @@ enum Way {
     Direct,
 }
 
-/// The name, the sandbox and the way. The second repeats the first, to show the noise. No two share
-/// a sandbox, whose processes would then run more often than the others, and be treated differently.
+/// Each path's name, sandbox and way. The second path repeats the first, to show the noise. No two
+/// share a sandbox, because its processes would run more often and be scheduled differently.
 const PATHS: [(&str, &str, Way); 8] = [
     ("cooperative, no Culvert", "plain", Way::Cooperative),
     ("the same, in a second sandbox", "twin", Way::Cooperative),
-    ("cooperative, Culvert", "held-cooperative", Way::Cooperative),
-    ("redirected by Culvert", "held-kernel", Way::Named("plain.bench.test")),
-    ("redirected by Culvert, through its relay", "held-relay", Way::Named(RULED)),
+    ("cooperative, Culvert", "enforced-cooperative", Way::Cooperative),
+    ("redirected by Culvert", "enforced-kernel", Way::Named("plain.bench.test")),
+    ("redirected by Culvert, through its relay", "enforced-relay", Way::Named(RULED)),
     ("redirected to redsocks", "redsocks", Way::Redirected),
     ("direct, no Culvert", "direct", Way::Direct),
-    ("direct, Culvert", "held-direct", Way::Direct),
+    ("direct, Culvert", "enforced-direct", Way::Direct),
 ];
 
 struct Measure {
@@ -48,43 +48,43 @@ struct Measure {
     verb: &'static str,
     samples: u32,
     port: u16,
-    contest: Contest,
+    comparison: Comparison,
     target: Bound,
 }
 
 pub fn connect(report: &mut Report) -> Result<()> {
-    let contest = Contest { lasts: Duration::from_secs(30), pace: Duration::from_millis(40) };
+    let comparison = Comparison { lasts: Duration::from_secs(30), pace: Duration::from_millis(40) };
     let (title, target) = ("Connect to first byte", Bound::AtMost(1.5));
-    Measure { title, unit: "µs", verb: "connect", samples: 15, port: ECHO, contest, target }
+    Measure { title, unit: "µs", verb: "connect", samples: 15, port: ECHO, comparison, target }
         .run(report)
 }
 
 pub fn echo(report: &mut Report) -> Result<()> {
-    let contest = Contest { lasts: Duration::from_secs(15), pace: Duration::from_millis(5) };
+    let comparison = Comparison { lasts: Duration::from_secs(15), pace: Duration::from_millis(5) };
     let (title, target) = ("One-byte round trip", Bound::AtMost(1.3));
-    Measure { title, unit: "µs", verb: "echo", samples: 100, port: ECHO, contest, target }
+    Measure { title, unit: "µs", verb: "echo", samples: 100, port: ECHO, comparison, target }
         .run(report)
 }
 
 pub fn bulk(report: &mut Report) -> Result<()> {
-    let contest = Contest { lasts: Duration::from_secs(45), pace: Duration::ZERO };
+    let comparison = Comparison { lasts: Duration::from_secs(45), pace: Duration::ZERO };
     let (title, target) = ("Bulk throughput", Bound::AtLeast(0.85));
-    Measure { title, unit: "Gbit/s", verb: "bulk", samples: 1, port: SOURCE, contest, target }
+    Measure { title, unit: "Gbit/s", verb: "bulk", samples: 1, port: SOURCE, comparison, target }
         .run(report)
 }
 
 impl Measure {
     fn run(&self, report: &mut Report) -> Result<()> {
-        let stage = Stage::new()?;
-        let sandboxes = PATHS.map(|(_, name, _)| stage.sandbox(name));
+        let testbed = Testbed::new()?;
+        let sandboxes = PATHS.map(|(_, name, _)| testbed.sandbox(name));
         let mut sandboxes = sandboxes.into_iter().collect::<Result<Vec<_>>>()?;
         let allow = format!("allow: [{{cidrs: [{}]}}]", OTHER.v4);
         let policy =
-            policy_for("held", &format!("{allow}\ndeny: [{{hosts: [{RULED}], ports: [1]}}]"));
-        let agent = stage.agent(&policy, &[2, 3, 4, 7].map(|path| &sandboxes[path]))?;
-        let mut redsocks = start_redsocks(&stage, &sandboxes[5])?;
+            policy_for("enforced", &format!("{allow}\ndeny: [{{hosts: [{RULED}], ports: [1]}}]"));
+        let agent = testbed.agent(&policy, &[2, 3, 4, 7].map(|path| &sandboxes[path]))?;
+        let mut redsocks = start_redsocks(&testbed, &sandboxes[5])?;
 
-        let rounds = self.contest.run(|path| {
+        let rounds = self.comparison.run(|path| {
             let (.., way) = PATHS[path];
             let to = match way {
                 Way::Direct => OTHER.v4(self.port).to_string(),
@@ -142,8 +142,9 @@ impl Measure {
     }
 }
 
-/// At its fastest: it splices, and logs nothing. Were it to end, its clients would be refused.
-fn start_redsocks(stage: &Stage, sandbox: &Sandbox) -> Result<Process> {
+/// Starts redsocks with its fastest settings: it splices, and logs nothing. If it exits, its clients
+/// are refused.
+fn start_redsocks(testbed: &Testbed, sandbox: &Sandbox) -> Result<Process> {
     let settings = format!(
         "base {{ log_info = off; log = stderr; daemon = off; redirector = iptables; }}
          redsocks {{ local_ip = 127.0.0.1; local_port = {REDSOCKS_PORT}; splice = on;
@@ -151,8 +152,8 @@ fn start_redsocks(stage: &Stage, sandbox: &Sandbox) -> Result<Process> {
         Proxy::PORT
     );
     let network = sandbox.container.network();
-    let mut command = stage.lab.command(network, "/usr/sbin/redsocks")?;
-    let mut redsocks = Process::spawn(command.arg("-c").arg(stage.file("redsocks", &settings)?))?;
+    let mut command = testbed.lab.command(network, "/usr/sbin/redsocks")?;
+    let mut redsocks = Process::spawn(command.arg("-c").arg(testbed.file("redsocks", &settings)?))?;
     wait_until("redsocks", || redsocks.ensure_running().and(network.listens_on(REDSOCKS_PORT)))?;
     let rules = format!(
         "table ip nat {{
@@ -162,6 +163,6 @@ fn start_redsocks(stage: &Stage, sandbox: &Sandbox) -> Result<Process> {
            }}
          }}\n"
     );
-    stage.nftables(sandbox, &rules)?;
+    testbed.nftables(sandbox, &rules)?;
     Ok(redsocks)
 }

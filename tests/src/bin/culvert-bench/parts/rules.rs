@@ -6,16 +6,16 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 
 use crate::bpf::Object;
-use crate::contest::{Contest, Rounds};
+use crate::comparison::{Comparison, Rounds};
 use crate::peers::{ECHO, FIRST_RULE, RULE_STEP};
 use crate::report::{Bound, Report, figure, spread, table};
-use crate::stage::{Sandbox, Stage, ensure_no_event_was_dropped, policy_for};
+use crate::testbed::{Sandbox, Testbed, ensure_no_event_was_dropped, policy_for};
 
 const FEW: u32 = 10;
 const MANY: u32 = 10_000;
 const DIALS: u32 = 20;
-const CONTEST: Contest =
-    Contest { lasts: Duration::from_secs(10), pace: Duration::from_millis(45) };
+const CONTEST: Comparison =
+    Comparison { lasts: Duration::from_secs(10), pace: Duration::from_millis(45) };
 
 /// The name, the sandbox and its rules. Each dial goes to the address of a rule drawn at random.
 const FILTERS: [(&str, &str, u32); 8] = [
@@ -34,7 +34,7 @@ fn each_rule(count: u32, write: impl Fn(Ipv4Addr) -> String) -> String {
     (0..count).map(|rule| write((FIRST_RULE.to_bits() + rule * RULE_STEP).into()) + "\n").collect()
 }
 
-/// `length`: of the prefix around each address.
+/// `length` is the length of the prefix around each address.
 fn policy(name: &str, count: u32, length: u32) -> String {
     let rule = |address: Ipv4Addr| {
         let first = Ipv4Addr::from_bits(address.to_bits() & u32::MAX << (32 - length));
@@ -66,19 +66,19 @@ fn nftables(as_set: bool, count: u32) -> String {
 }
 
 pub fn run(report: &mut Report) -> Result<()> {
-    let stage = Stage::new()?;
-    stage.lab.outside().network().ip("route add local 100.96.0.0/12 dev lo")?;
+    let testbed = Testbed::new()?;
+    testbed.lab.outside().network().ip("route add local 100.96.0.0/12 dev lo")?;
     let mut sandboxes = Vec::new();
     for (_, name, count) in FILTERS {
-        let sandbox = stage.sandbox(name)?;
+        let sandbox = testbed.sandbox(name)?;
         if let Some((kind, _)) = name.split_once('-') {
-            stage.nftables(&sandbox, &nftables(kind == "set", count))?;
+            testbed.nftables(&sandbox, &nftables(kind == "set", count))?;
         }
         sandboxes.push(sandbox);
     }
     let policies = [policy("few", FEW, 32), policy("many", MANY, 32), policy("ranges", MANY, 28)]
         .join("---\n");
-    let agent = stage.agent(&policies, &[&sandboxes[1], &sandboxes[2], &sandboxes[3]])?;
+    let agent = testbed.agent(&policies, &[&sandboxes[1], &sandboxes[2], &sandboxes[3]])?;
 
     let calls: [Rounds; FILTERS.len()] =
         CONTEST.run(|filter| dial(&mut sandboxes[filter], FILTERS[filter].2))?;
@@ -108,8 +108,8 @@ fn dial(sandbox: &mut Sandbox, rules: u32) -> Result<Vec<f64>> {
     sandbox.measure(&format!("dial {rules} {DIALS}"))
 }
 
-/// Apart from the calls above, since the statistics slow every program down. The sandboxes run
-/// the same program, so each is charged with what its counters gain during its turn.
+/// This is measured separately, since BPF statistics slow every program down. The sandboxes share
+/// one program, so each is charged with the growth of its counters during that sandbox's turn.
 fn time_the_hook(sandboxes: &mut [Sandbox]) -> Result<[Rounds; 3]> {
     let hook = Object::connect_hook(sandboxes[1].container.cgroup())?.context("no hook")?;
     let _statistics = Object::run_time_statistics()?;

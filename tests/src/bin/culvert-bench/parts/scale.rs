@@ -1,4 +1,4 @@
-//! A full node: what the agent holds and does at rest, and how fast it follows changes.
+//! A full node: the agent's memory and CPU use when idle, and how fast it follows changes.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -12,11 +12,11 @@ use culvert_tests::{Agent, Container, TIMEOUT, is_interrupted, wait_until};
 
 use super::{KIB, MIB};
 use crate::bpf::{CgroupStorage, Object};
-use crate::contest::Sorted;
+use crate::comparison::Sorted;
 use crate::report::{Bound, Report, figure, spread, table};
-use crate::stage::{Stage, policy_for};
+use crate::testbed::{Testbed, policy_for};
 
-/// The agent's audit interval, so that the time at rest includes one audit of every sandbox.
+/// The agent's resync interval, so that the idle time includes one resync of every sandbox.
 const REST: Duration = Duration::from_secs(30);
 const NEW_CGROUPS: usize = 300;
 const POLICY_CHANGES: u16 = 30;
@@ -25,7 +25,7 @@ const POLICY_CHANGES: u16 = 30;
 struct Node {
     agent: Agent,
     containers: Vec<Container>,
-    stage: Stage,
+    testbed: Testbed,
 }
 
 #[derive(Clone, Copy)]
@@ -93,10 +93,10 @@ fn at_rest<const N: usize>(nodes: &[Node; N]) -> Result<[Cost; N]> {
 }
 
 fn policy(port: u16) -> String {
-    policy_for("held", &format!("allow: [{{cidrs: [{}], ports: [{port}]}}]", OTHER.v4))
+    policy_for("enforced", &format!("allow: [{{cidrs: [{}], ports: [{port}]}}]", OTHER.v4))
 }
 
-/// Milliseconds from before `change` until `done`, which is asked every tenth of one.
+/// Milliseconds from before `change` until `done`, which is polled every 0.1 ms.
 fn time(
     change: impl FnOnce() -> Result<()>,
     mut done: impl FnMut() -> Result<bool>,
@@ -111,12 +111,12 @@ fn time(
 }
 
 impl Node {
-    /// The agent comes first, and sees each container start.
+    /// The agent starts first, so it sees each container start.
     fn start(count: usize) -> Result<Self> {
-        let stage = Stage::new()?;
-        let agent = stage.agent(&policy(1), &[])?;
+        let testbed = Testbed::new()?;
+        let agent = testbed.agent(&policy(1), &[])?;
         let start = |first| -> Result<Vec<_>> {
-            (first..count).step_by(4).map(|n| stage.container(&format!("held-{n}"))).collect()
+            (first..count).step_by(4).map(|n| testbed.container(&format!("enforced-{n}"))).collect()
         };
         let started = thread::scope(|scope| {
             let threads = [0, 1, 2, 3].map(|first| scope.spawn(move || start(first)));
@@ -130,7 +130,7 @@ impl Node {
                 all.filter(|one| one["state"] == "enforced" && one["proxy"]["listening"] == true);
             Ok(up.count() == count)
         })?;
-        Ok(Self { agent, containers: containers.into_iter().flatten().collect(), stage })
+        Ok(Self { agent, containers: containers.into_iter().flatten().collect(), testbed })
     }
 
     fn cpu_time(&self) -> Result<Duration> {
@@ -139,7 +139,7 @@ impl Node {
 
     /// The agent's pinned maps, by way of its mount namespace.
     fn maps(&self) -> Result<Vec<PathBuf>> {
-        let (lab, pid) = (&self.stage.lab, self.agent.pid());
+        let (lab, pid) = (&self.testbed.lab, self.agent.pid());
         let folder = format!("/proc/{pid}/root{}", lab.pin_dir().display());
         let maps = lab.pins()?.into_iter().filter(|pin| pin.contains("/maps/"));
         Ok(maps.map(|pin| format!("{folder}/{pin}").into()).collect())
@@ -186,7 +186,7 @@ impl Node {
     fn new_cgroups(&self) -> Result<Sorted> {
         let times = (0..NEW_CGROUPS).map(|index| {
             sleep(Duration::from_millis(15));
-            let path = self.stage.lab.cgroup_root().path().join(format!("held-new-{index}"));
+            let path = self.testbed.lab.cgroup_root().path().join(format!("enforced-new-{index}"));
             let cgroup = culvert_tests::Cgroup::at(&path);
             let attached = || Ok(Object::connect_hook(&cgroup)?.is_some());
             let taken = time(|| Ok(fs::create_dir(&path)?), attached)?;

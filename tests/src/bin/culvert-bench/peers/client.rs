@@ -155,7 +155,7 @@ pub fn echo(mut stream: &TcpStream, message: &mut [u8]) -> Result<()> {
     Ok(stream.read_exact(message)?)
 }
 
-/// Waits for the far end to close too, so that its work does not fall into the next sample.
+/// Waits for the far end to close too, so that its work is not counted in the next sample.
 fn close(mut stream: TcpStream) -> Result<()> {
     stream.shutdown(Shutdown::Write)?;
     ensure!(stream.read(&mut [0])? == 0, "the origin said too much");
@@ -170,7 +170,7 @@ fn dial(rule: u32) -> Result<f64> {
     close(socket.into()).map(|()| taken)
 }
 
-/// With a new socket for the question, as the C library does it.
+/// Uses a new socket for each query, as the C library does.
 fn ask(server: SocketAddr, index: u32) -> Result<f64> {
     let (name, mut question) = (host_name(index), Packet::new_query(index as u16));
     question.set_flags(PacketFlag::RECURSION_DESIRED);

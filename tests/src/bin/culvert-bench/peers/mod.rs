@@ -17,7 +17,7 @@ const BULK: usize = 64 << 20;
 /// The proxy's answer.
 const ESTABLISHED: &[u8] = b"HTTP/1.1 200 Connection established\r\n\r\n";
 
-pub fn play(role: &[&str]) -> Result<()> {
+pub fn run_as(role: &[&str]) -> Result<()> {
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, hard, hard)?;
     match role {

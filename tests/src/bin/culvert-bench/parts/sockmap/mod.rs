@@ -16,14 +16,14 @@ use culvert_tests::network::ORIGIN;
 use nix::errno::Errno;
 use nix::fcntl::{SpliceFFlags, splice};
 
-use crate::contest::{Contest, Rounds};
+use crate::comparison::{Comparison, Rounds};
 use crate::peers::{ECHO, echo, timed};
 use crate::report::{Report, figure, spread, table};
-use crate::stage::Stage;
+use crate::testbed::Testbed;
 use shortcut::{Ends, Shortcut};
 
 const SHORTCUTS: [Shortcut; 3] = [Shortcut::None, Shortcut::SkSkb, Shortcut::SkMsg];
-const CONTEST: Contest = Contest { lasts: Duration::from_secs(3), pace: Duration::ZERO };
+const CONTEST: Comparison = Comparison { lasts: Duration::from_secs(3), pace: Duration::ZERO };
 const BLOCK: usize = 64 << 10;
 /// How much is offered to a reader that does not read.
 const FLOOD: usize = 128 << 20;
@@ -40,8 +40,8 @@ const CONDITIONS: [(&str, Condition); 5] = [
 ];
 
 pub fn run(_: &mut Report) -> Result<()> {
-    let (stage, network) = (Stage::new()?, Namespace::network()?);
-    stage.lab.connect(&network)?;
+    let (testbed, network) = (Testbed::new()?, Namespace::network()?);
+    testbed.lab.connect(&network)?;
     let rows = network.enter(|| {
         let rounds: [Rounds; 3] = CONTEST.run(|index| round_trips(SHORTCUTS[index]))?;
         let row = |name: &str, [a, b, c]: [String; 3]| [name.into(), a, b, c];

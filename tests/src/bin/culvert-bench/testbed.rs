@@ -14,18 +14,18 @@ const PROGRAM: &str = "/shared/culvert-bench";
 /// Clients are not the proxy's user, since nftables has no other way to tell them apart.
 pub const CLIENT_UID: u32 = 1001;
 
-pub struct Stage {
+pub struct Testbed {
     _origin: Process,
     pub lab: Lab,
 }
 
-/// A container whose first process is the proxy, and a client beside that.
+/// A container whose first process is the proxy, with a client in the same container.
 pub struct Sandbox {
     client: Probe,
     pub container: Container,
 }
 
-impl Stage {
+impl Testbed {
     pub fn new() -> Result<Self> {
         let lab = Lab::quiet()?;
         let program = lab.shared().join("culvert-bench");
@@ -51,11 +51,11 @@ impl Stage {
         Ok(Sandbox { client, container })
     }
 
-    /// Starts an agent with its defaults and its events going to a file, and waits until it holds
-    /// the given sandboxes.
-    pub fn agent(&self, policy: &str, held: &[&Sandbox]) -> Result<Agent> {
+    /// Starts an agent with its defaults and its events going to a file, and waits until it
+    /// enforces the given sandboxes.
+    pub fn agent(&self, policy: &str, sandboxes: &[&Sandbox]) -> Result<Agent> {
         let agent = self.lab.agent(policy).start()?;
-        held.iter().try_for_each(|one| agent.wait_for_proxy(&one.container).map(drop))?;
+        sandboxes.iter().try_for_each(|one| agent.wait_for_proxy(&one.container).map(drop))?;
         Ok(agent)
     }
 
@@ -85,7 +85,7 @@ pub fn policy_for(prefix: &str, rules: &str) -> String {
     policy::named(prefix, &format!("/{prefix}*"), &[policy::PROXY, rules])
 }
 
-/// A dropped event costs less than a written one, so a run that dropped any would flatter the agent.
+/// A dropped event costs less than a written one, so dropping any would understate the cost.
 pub fn ensure_no_event_was_dropped(agent: &Agent) -> Result<()> {
     let metrics = agent.metrics()?;
     let mut counts = metrics.series().filter(|(name, _)| name.contains("dropped_events"));

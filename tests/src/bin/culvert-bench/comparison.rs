@@ -1,11 +1,11 @@
-//! Runs contestants in turns, so that whatever else the machine does falls on all of them alike.
+//! Runs the variants of a comparison in turns, so that background load affects them all equally.
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 
-/// Fewer rounds than this have no spread to speak of, so a slow machine takes longer instead.
+/// Fewer rounds than this give no useful spread, so a slow machine runs past its time budget.
 const MIN_ROUNDS: usize = 11;
 
 /// Numbers in ascending order. There is at least one.
@@ -40,7 +40,7 @@ impl Sorted {
     }
 }
 
-/// One contestant's samples, round by round.
+/// One variant's samples, round by round.
 #[derive(Clone, Default)]
 pub struct Rounds(Vec<Vec<f64>>);
 
@@ -49,22 +49,22 @@ impl Rounds {
         Sorted::new(self.0.iter().flatten().copied())
     }
 
-    /// For each round, this contestant's median over that of `base`.
+    /// For each round, this variant's median over that of `base`.
     pub fn over(&self, base: &Self) -> Sorted {
         let median = |round: &Vec<f64>| Sorted::new(round.iter().copied()).median();
         Sorted::new(self.0.iter().zip(&base.0).map(|(own, base)| median(own) / median(base)))
     }
 }
 
-pub struct Contest {
+pub struct Comparison {
     pub lasts: Duration,
     /// The shortest time from one round to the next. It keeps a sandbox under the agent's rate
     /// limits, past which the agent would have less to do.
     pub pace: Duration,
 }
 
-impl Contest {
-    /// Gives each of `N` contestants a `turn` in every round. The first round only warms up.
+impl Comparison {
+    /// Gives each of `N` variants a `turn` in every round. The first round only warms up.
     pub fn run<const N: usize>(
         &self,
         mut turn: impl FnMut(usize) -> Result<Vec<f64>>,
@@ -79,9 +79,9 @@ impl Contest {
             }
             ensure!(!culvert_tests::is_interrupted(), "interrupted");
             random.shuffle(&mut order);
-            for contestant in order {
-                let samples = turn(contestant)?;
-                all[contestant].0.extend((round > 0).then_some(samples));
+            for variant in order {
+                let samples = turn(variant)?;
+                all[variant].0.extend((round > 0).then_some(samples));
             }
             thread::sleep(self.pace.saturating_sub(round_began.elapsed()));
         }
@@ -114,8 +114,8 @@ mod tests {
     #[test]
     fn the_warm_up_round_is_not_counted() {
         let mut turns = 0.0;
-        let contest = Contest { lasts: Duration::ZERO, pace: Duration::ZERO };
-        let outcome = contest.run(|_| {
+        let comparison = Comparison { lasts: Duration::ZERO, pace: Duration::ZERO };
+        let outcome = comparison.run(|_| {
             turns += 1.0;
             Ok(vec![turns])
         });
