@@ -7,10 +7,10 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use culvert::dns::Names;
-use culvert::handover::wire::Message;
-use culvert::host::cgroup::CgroupId;
-use culvert::store::Store;
+use culvert::daemon::handover::wire::Message;
+use culvert::host::store::Store;
+use culvert::model::CgroupId;
+use culvert::serve::dns::Names;
 use serde_json::Value;
 use tempfile::TempDir;
 

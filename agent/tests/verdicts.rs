@@ -8,7 +8,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::{Result, bail};
-use culvert::policy::{self, Action, Caller, ContainerUid, Effective, Protocol, Query};
+use culvert::model::{Caller, ContainerUid};
+use culvert::policy::{self, Action, Effective, Protocol, Query};
 use culvert_tests::{Agent, Lab, Namespace, Probe, errno, wait_for};
 use nix::errno::Errno;
 use rand::rngs::StdRng;

@@ -5,21 +5,21 @@ use bytemuck::{Pod, Zeroable};
 use crate::Endpoint;
 
 /// How many interfaces one node can guard.
-pub const MAX_POSTS: usize = 2 * crate::MAX_SANDBOXES;
-/// How many [`Sighting`]s each of their two maps holds, before the least recently used go.
-pub const MAX_SIGHTINGS: usize = 16384;
+pub const MAX_INTERFACES: usize = 2 * crate::MAX_SANDBOXES;
+/// How many [`TrackKey`]s each of their two maps holds, before the least recently used go.
+pub const MAX_TRACKED: usize = 16384;
 
 /// An interface. Its index alone would not do, since each network namespace counts from one.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
-pub struct Post {
+pub struct InterfaceKey {
     /// The cookie of its network namespace.
     pub netns: u64,
     pub index: u64,
 }
 
-/// Values of [`Sighting::what`].
-pub mod sighted {
+/// Values of [`TrackKey::what`].
+pub mod tracked {
     /// The peer's SYN went in.
     pub const CALL: u32 = 0;
     /// The peer is on the link: its neighbour discovery went in.
@@ -34,7 +34,7 @@ pub mod sighted {
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct Sighting {
+pub struct TrackKey {
     /// The sandbox's [`crate::Config::netns`].
     pub scope: u64,
     pub own: Endpoint,

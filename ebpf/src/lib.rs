@@ -46,8 +46,8 @@ pub mod gate {
 const _: () = {
     assert!(size_of::<Config>() == 1200);
     assert!(size_of::<Flow>() == 156);
-    assert!(size_of::<Post>() == 16);
-    assert!(size_of::<Sighting>() == 56);
+    assert!(size_of::<InterfaceKey>() == 16);
+    assert!(size_of::<TrackKey>() == 56);
     assert!(size_of::<Dial>() == 44);
     assert!(size_of::<DialKey>() == 32);
     assert!(size_of::<AddressKey>() == 28);

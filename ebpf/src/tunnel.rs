@@ -34,7 +34,7 @@ pub struct Host {
     pub max_unanswered: u32,
     pub length: u32,
     /// How long the proxy has to answer, in nanoseconds.
-    pub patience: u64,
+    pub timeout: u64,
     pub text: [u64; MAX_HOST / 8],
 }
 
@@ -51,8 +51,8 @@ pub mod phase {
     pub const FAILED: u32 = 4;
 }
 
-/// Values of [`Tunnel::news`].
-pub mod news {
+/// Values of [`Tunnel::outcome`].
+pub mod outcome {
     pub const OPENED: u32 = 1;
     pub const CLOSED: u32 = 2;
     /// It was open, and one end reset it.
@@ -84,12 +84,12 @@ pub struct Tunnel {
     pub received: u64,
     /// The sandbox's place in the counters map.
     pub slot: u32,
-    pub news: u32,
+    pub outcome: u32,
     pub sandbox: u64,
     /// Nanoseconds on the monotonic clock: of the SYN, and of the latest news.
     pub began: u64,
     pub changed: u64,
-    pub patience: u64,
+    pub timeout: u64,
     pub destination: Endpoint,
     pub source: Endpoint,
     pub proxy: Endpoint,

@@ -1,7 +1,7 @@
 //! Any datagram gets a reply that fits it, or none, and no name can break a CONNECT line.
 #![no_main]
 
-use culvert::dns::question::{MAX_UDP, Question, host_name};
+use culvert::serve::dns::question::{MAX_UDP, Question, host_name};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let reply = match Question::parse(bytes) {

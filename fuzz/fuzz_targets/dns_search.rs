@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use culvert::dns::search::{Meaning, SearchPath, Stems};
+use culvert::serve::dns::search::{Meaning, SearchPath, Stems};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let text = String::from_utf8_lossy(bytes);

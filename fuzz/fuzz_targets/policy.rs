@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use culvert::compile::{Tables, Uids};
+use culvert::decide::{Tables, Uids};
 use culvert::policy::{self, Effective, Reader};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

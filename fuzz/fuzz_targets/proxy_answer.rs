@@ -2,9 +2,9 @@
 #![no_main]
 
 use bytemuck::Zeroable;
-use culvert::relay::handshake::Answer;
-use culvert::tunnels::news::read_refusal;
-use culvert_ebpf::{BadAnswer, news};
+use culvert::serve::relay::handshake::{Answer};
+use culvert::serve::tunnels::events::{read_refusal};
+use culvert_ebpf::{BadAnswer, outcome};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut said = match Answer::parse(bytes) {
@@ -15,7 +15,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut record = BadAnswer::zeroed();
     let kept = &bytes[..bytes.len().min(record.bytes.len())];
     record.bytes[..kept.len()].copy_from_slice(kept);
-    (record.length, record.tunnel.news) = (kept.len() as u64, news::REFUSED);
+    (record.length, record.tunnel.outcome) = (kept.len() as u64, outcome::REFUSED);
     said += &read_refusal(&record).to_string();
     assert!(said.bytes().all(|byte| matches!(byte, b' '..=b'~')), "{said:?}");
 });

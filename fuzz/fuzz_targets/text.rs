@@ -1,7 +1,7 @@
 //! Whatever a sandbox sends becomes bounded text that no terminal acts on, and JSON keeps its meaning.
 #![no_main]
 
-use culvert::text::{ascii_json, printable, visible};
+use culvert::model::text::{ascii_json, printable, visible};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let is_plain = |text: &str| text.bytes().all(|byte| matches!(byte, b' '..=b'~'));

@@ -1,7 +1,7 @@
 //! A host UID is translated only by a line that covers it.
 #![no_main]
 
-use culvert::host::users::{HostUid, UidMap};
+use culvert::model::{HostUid, UidMap};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some(map) = UidMap::parse(&String::from_utf8_lossy(bytes)) else { return };

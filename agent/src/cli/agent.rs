@@ -11,9 +11,9 @@ use tracing_subscriber::EnvFilter;
 use super::places::{CgroupRoot, PinDir, StateDir};
 use crate::controller::Timing;
 use crate::daemon::{self, Options, Succession};
-use crate::limits::Limits;
-use crate::log::Log;
+use crate::model::limits::Limits;
 use crate::source::kubernetes;
+use crate::telemetry::log::Log;
 
 const DEFAULT_POLICY: &str = "/etc/culvert/policies";
 

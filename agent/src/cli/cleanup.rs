@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 use super::places::{PinDir, StateDir};
-use crate::datapath::Pins;
-use crate::limits::seconds;
-use crate::store::{Lock, Store};
+use crate::host::store::{Lock, Store};
+use crate::kernel::Pins;
+use crate::model::limits::seconds;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

@@ -6,9 +6,9 @@ use anyhow::{Result, ensure};
 
 use super::output::{self, BAD, CALM, DIM, GOOD, WARY, plain, styled};
 use super::places::StateDir;
-use crate::control::{self, Request, Streamed};
-use crate::events::{Activity, Actor, Event, Filter, Traffic, Verdict};
-use crate::text;
+use crate::daemon::control::{self, Request, Streamed};
+use crate::model::text;
+use crate::telemetry::events::{Activity, Actor, Event, Filter, Traffic, Verdict};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:

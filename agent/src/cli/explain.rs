@@ -9,9 +9,10 @@ use clap::ValueEnum;
 use super::events;
 use super::output::{self, BAD, CALM, GOOD, WARY, field, plain, styled};
 use super::places::StateDir;
-use crate::control::{self, Request};
-use crate::explain::{self, Destination, Explanation, Outcome, Question};
-use crate::policy::{ContainerUid, Protocol};
+use crate::daemon::control::{self, Request};
+use crate::explain::{Destination, Explanation, Outcome, Question};
+use crate::model::ContainerUid;
+use crate::policy::Protocol;
 
 /// Apart from 1 for an error and 2 for bad usage, so that a script can tell them from a verdict.
 const UNEXPECTED: u8 = 3;
@@ -72,17 +73,15 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let named = || args.sandbox.clone().context("name the sandbox, before HOST:PORT");
     let answer = match &args.pod {
         Some(file) => {
-            let pod = explain::offline::pod(file, args.sandbox.as_deref(), &args.namespace)?;
-            explain::offline::explain(&args.policy, &pod, &question)?
+            let pod = super::offline::pod(file, args.sandbox.as_deref(), &args.namespace)?;
+            super::offline::explain(&args.policy, &pod, &question)?
         }
         None if args.policy.is_empty() => {
             control::ask(&args.state.state_dir, &Request::Explain { sandbox: named()?, question })?
         }
-        None => explain::offline::explain(
-            &args.policy,
-            &explain::offline::cgroup(&named()?)?,
-            &question,
-        )?,
+        None => {
+            super::offline::explain(&args.policy, &super::offline::cgroup(&named()?)?, &question)?
+        }
     };
     if args.json { output::json(&answer) } else { output::print(&describe(&answer)) }?;
     if args.expect.is_empty() || args.expect.contains(&answer.verdict) {

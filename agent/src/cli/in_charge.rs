@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, ensure};
 
 use super::places::StateDir;
-use crate::control;
+use crate::daemon::control;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

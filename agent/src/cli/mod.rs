@@ -9,6 +9,7 @@ pub mod events;
 pub mod explain;
 pub mod gate;
 pub mod in_charge;
+mod offline;
 mod output;
 mod places;
 pub mod run;

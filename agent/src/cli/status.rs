@@ -7,8 +7,8 @@ use anyhow::Result;
 
 use super::output::{self, BAD, BOLD, CALM, Cell, GOOD, WARY, field, plain, styled};
 use super::places::StateDir;
-use crate::control::{self, Request, Statuses};
-use crate::status::{ContainerStatus, GuardStatus, State, Status, TunnelStatus};
+use crate::daemon::control::{self, Request, Statuses};
+use crate::model::status::{ContainerStatus, GuardStatus, State, Status, TunnelStatus};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:

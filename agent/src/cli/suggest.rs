@@ -6,8 +6,8 @@ use anyhow::Result;
 
 use super::output;
 use super::places::StateDir;
-use crate::control::{self, Request};
-use crate::suggest::Suggestion;
+use crate::daemon::control::{self, Request};
+use crate::explain::suggest::Suggestion;
 
 #[derive(Debug, clap::Args)]
 #[command(

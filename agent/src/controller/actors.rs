@@ -4,21 +4,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
-use culvert_ebpf::{Post, flag};
+use culvert_ebpf::{InterfaceKey, flag};
 
 use super::assess::{unfenceable, verdict};
 use super::profile::Profile;
 use super::{Context, Controller, guard};
-use crate::compile::{self, Placement, Rules, Uids};
-use crate::datapath::Ruleset;
-use crate::dns::Names;
-use crate::host::cgroup::CgroupId;
+use crate::controller::Entry;
+use crate::decide::{self, Placement, Rules, Uids};
 use crate::host::interfaces;
 use crate::host::netns::Netns;
-use crate::sandbox::{Sandbox, View};
-use crate::source::Workload;
+use crate::kernel::Ruleset;
+use crate::model::status::{GuardStatus, State, Status};
+use crate::model::{CgroupId, Workload};
+use crate::serve::dns::Names;
+use crate::serve::sandbox::{Sandbox, View};
 use crate::source::substrate::{Actor, INTERFACE, RUNTIME};
-use crate::status::{Entry, GuardStatus, State, Status};
 
 /// Set in an actor's id, and in no cgroup's.
 const ACTOR: u64 = 1 << 63;
@@ -26,7 +26,7 @@ const ACTOR: u64 = 1 << 63;
 #[derive(Default)]
 pub struct Actors {
     /// By the interface that was made for each. It stays theirs, whatever becomes of the bundles.
-    active: BTreeMap<Post, Activation>,
+    active: BTreeMap<InterfaceKey, Activation>,
     /// The keys that are in the overview.
     listed: BTreeSet<String>,
 }
@@ -85,7 +85,7 @@ impl Controller {
     }
 
     /// Each worker's veth to its actor, with the worker's UID.
-    fn interfaces(&self) -> BTreeMap<Post, String> {
+    fn interfaces(&self) -> BTreeMap<InterfaceKey, String> {
         let mut found = BTreeMap::new();
         for (uid, worker) in &self.workers.running {
             let listed = interfaces::list(&worker.netns).unwrap_or_else(|error| {
@@ -93,14 +93,15 @@ impl Controller {
                 Vec::new()
             });
             let veth = listed.iter().find(|one| one.name == INTERFACE);
-            let post = veth.map(|veth| Post { netns: worker.cookie, index: veth.index.into() });
+            let post =
+                veth.map(|veth| InterfaceKey { netns: worker.cookie, index: veth.index.into() });
             found.extend(post.map(|post| (post, uid.clone())));
         }
         found
     }
 
     /// A fence ends only once its interface is known to be gone.
-    fn end_activations(&mut self, current: &BTreeMap<Post, String>) {
+    fn end_activations(&mut self, current: &BTreeMap<InterfaceKey, String>) {
         self.actors.active.retain(|post, _| current.contains_key(post));
         let posts = self.cx.datapath.guards.all().filter(|(_, config)| config.sandbox & ACTOR != 0);
         let posts: Vec<_> = posts.map(|(post, config)| (post, CgroupId(config.sandbox))).collect();
@@ -119,7 +120,12 @@ impl Controller {
     }
 
     /// `None` if no policy selects the actor.
-    fn fence(&mut self, post: Post, activation: &mut Activation, check: bool) -> Option<Entry> {
+    fn fence(
+        &mut self,
+        post: InterfaceKey,
+        activation: &mut Activation,
+        check: bool,
+    ) -> Option<Entry> {
         let id = id_of(&activation.actor);
         let Some(rules) = self.selection.rules_for(&activation.actor.workload.identity) else {
             if activation.sandbox.take().is_some() || !self.cx.datapath.guards.of(id).is_empty() {
@@ -178,7 +184,7 @@ impl Activation {
     fn stand(
         &mut self,
         cx: &mut Context,
-        (netns, post): (&Netns, Post),
+        (netns, post): (&Netns, InterfaceKey),
         wanted: &Arc<Rules>,
         forbidden: bool,
         check: bool,
@@ -195,7 +201,7 @@ impl Activation {
             quarantined: forbidden || self.ruleset.is_none(),
             ..Placement::nowhere()
         };
-        let mut config = compile::config(rules, &place);
+        let mut config = decide::config(rules, &place);
         config.flags |= flag::FENCED;
 
         let (ruleset, quarantined) = (place.ruleset, place.quarantined);

@@ -3,11 +3,10 @@
 use std::time::Duration;
 
 use super::held::Held;
-use crate::compile::Rules;
-use crate::host::users::UidMap;
+use crate::decide::Rules;
+use crate::model::status::{State, Status};
+use crate::model::{UidMap, Workload};
 use crate::policy::Mode;
-use crate::source::Workload;
-use crate::status::{State, Status};
 
 /// Fills in the status of a held sandbox, and says whether it runs without being served.
 /// `overdue`: it has had time enough to start.

@@ -1,16 +1,16 @@
 //! Whether a sandbox needs the node-side guard, and on which interfaces it must stand.
 
 use anyhow::{Context as _, Result};
-use culvert_ebpf::{Config, Post, flag};
+use culvert_ebpf::{Config, InterfaceKey, flag};
 
 use super::Context;
 use super::held::Depth;
 use super::profile::Profile;
-use crate::capability::mask;
-use crate::host::cgroup::CgroupId;
 use crate::host::interfaces::{self, Anchored, Interface};
 use crate::host::netns::Netns;
-use crate::status::GuardStatus;
+use crate::model::CgroupId;
+use crate::model::capability::mask;
+use crate::model::status::GuardStatus;
 
 /// How many of a sandbox's own interfaces are guarded. It may have made any number.
 const MAX_INSIDE: usize = 8;
@@ -84,7 +84,7 @@ impl Guard {
         let own = listed.as_ref().ok().and_then(Option::as_deref).unwrap_or_default();
         let rewrites = config.has(flag::REWRITES_PACKETS);
         let (ends, others) = ways_out(own, rewrites || config.has(flag::FENCED));
-        let post = |netns, index: u32| Post { netns, index: index.into() };
+        let post = |netns, index: u32| InterfaceKey { netns, index: index.into() };
         posts.extend(ends.into_iter().map(|index| post(home, index)));
         let inside = others.iter().filter(|one| one.is_ethernet).take(MAX_INSIDE);
         posts.extend(inside.map(|one| post(config.netns, one.index)));
@@ -115,7 +115,7 @@ impl Guard {
 pub fn keep(
     cx: &mut Context,
     netns: Option<&Netns>,
-    post: Post,
+    post: InterfaceKey,
     config: &Config,
     check: bool,
 ) -> Result<Option<String>> {
@@ -167,7 +167,7 @@ fn uncovered(interface: &Interface) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::source::Workload;
+    use crate::model::Workload;
 
     fn interface(kind: &str, anchored: Anchored) -> Interface {
         Interface { index: 2, name: kind.into(), kind: kind.into(), is_ethernet: true, anchored }

@@ -13,17 +13,16 @@ use super::guard::{Guard, Need};
 use super::proxy::{self, Proxy};
 use super::survey::Facts;
 use super::tunnels::{self, Tunnels};
-use crate::compile::{self, Exemption, Placement, Rules, Uids};
-use crate::datapath::Ruleset;
-use crate::dns::Names;
-use crate::events::Subject;
+use crate::decide::{self, Exemption, Placement, Rules, Uids};
 use crate::host::cgroup::Cgroup;
 use crate::host::netns::{Netns, is_link_local};
 use crate::host::process::Process;
+use crate::kernel::Ruleset;
+use crate::model::{Subject, Workload};
 use crate::policy::Mode;
-use crate::sandbox::{Sandbox, View};
 use crate::serve::Serving;
-use crate::source::Workload;
+use crate::serve::dns::Names;
+use crate::serve::sandbox::{Sandbox, View};
 
 /// How much of what was found earlier a pass may take on trust.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -134,7 +133,7 @@ impl Held {
 
         let fenced = self.facts.profile.is_fenced();
         let ranges = |rules: &Rules, facts: &Facts| {
-            compile::uid_ranges(rules, facts.uid_map.as_ref().filter(|_| !fenced)?)
+            decide::uid_ranges(rules, facts.uid_map.as_ref().filter(|_| !fenced)?)
         };
         let uids = if ranges(wanted, &self.facts).is_some() { Uids::Known } else { Uids::Unknown };
         match cx.rulesets.get(wanted, uids) {
@@ -178,7 +177,7 @@ impl Held {
             quarantined: self.ruleset.is_none() || self.offence.is_some(),
             rewrites_packets: guard_flags & flag::REWRITES_PACKETS != 0,
         };
-        let mut config = compile::config(&rules, &place);
+        let mut config = decide::config(&rules, &place);
         config.flags |= guard_flags;
         self.tunnels.plan(self.serving.as_ref(), &rules, &config, place.host_network);
         config.tunnel_key = self.tunnels.key(&config);

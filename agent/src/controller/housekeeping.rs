@@ -4,15 +4,16 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use culvert_ebpf::{MAX_POSTS, MAX_SANDBOXES};
+use culvert_ebpf::{MAX_INTERFACES, MAX_SANDBOXES};
 
 use super::Controller;
 use super::tracked::Tracked;
-use crate::events::Subject;
-use crate::host::cgroup::{self, Cgroup, CgroupId};
+use crate::controller::Entry;
+use crate::host::cgroup::{self, Cgroup};
 use crate::host::memory;
-use crate::source::{Workload, cgroups};
-use crate::status::{Entry, State, Status};
+use crate::model::status::{State, Status};
+use crate::model::{CgroupId, Subject, Workload};
+use crate::source::cgroups;
 
 /// How long a released sandbox's events are still read, and how often leftovers are swept meanwhile.
 const LINGER: Duration = Duration::from_secs(1);
@@ -165,7 +166,7 @@ impl Controller {
         for (map, used, capacity) in [
             ("addresses", addresses, room.0),
             ("ports", ports, room.1),
-            ("posts", self.cx.datapath.guards.all().count(), MAX_POSTS),
+            ("posts", self.cx.datapath.guards.all().count(), MAX_INTERFACES),
             ("sandboxes", self.cx.slots.in_use(), MAX_SANDBOXES - 1),
         ] {
             metrics.map_entries.with_label_values(&[map]).set(used as i64);

@@ -6,6 +6,7 @@ mod assess;
 mod guard;
 mod held;
 mod housekeeping;
+mod overview;
 pub mod profile;
 mod proxy;
 mod reconcile;
@@ -28,23 +29,24 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
 use actors::Actors;
 use held::Depth;
+pub use overview::{Entry, Overview};
 use selection::Selection;
 use slots::Slots;
 use tracked::Tracked;
 use workers::Workers;
 
-use crate::datapath::{Datapath, Rulesets};
-use crate::handover::Estate;
-use crate::host::cgroup::CgroupId;
+use crate::host::store::Store;
 use crate::host::watcher::Watcher;
-use crate::limits::seconds;
-use crate::node::Node;
+use crate::kernel::{Datapath, Rulesets};
+use crate::model::limits::seconds;
+use crate::model::status::Transition;
+use crate::model::{CgroupId, Workload};
 use crate::policy::Mode;
+use crate::serve::handover::HandoverState;
+use crate::serve::node::Node;
 use crate::source::cgroups::{self, Scanner};
 use crate::source::substrate::Folder;
-use crate::source::{Feed, Origin, Update, Workload};
-use crate::status::{Overview, Transition};
-use crate::store::Store;
+use crate::source::{Feed, Origin, Update};
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct Timing {
@@ -148,22 +150,22 @@ impl Controller {
     }
 
     /// Stops serving, and returns the sockets. The kernel is left as it is.
-    pub async fn stand_down(mut self) -> Estate {
+    pub async fn stand_down(mut self) -> HandoverState {
         let held = self.tracked.values_mut().filter_map(|one| one.held.as_mut());
         let parking = held.filter_map(|held| {
             let (id, serving) = (held.cgroup.id(), held.serving.take()?);
-            Some(async move { (id, serving.park().await) })
+            Some(async move { (id, serving.pause().await) })
         });
-        let parked = futures::future::join_all(parking).await;
-        let unclaimed = std::mem::take(&mut *self.cx.node.estate.lock());
-        unclaimed.into_iter().chain(parked).collect()
+        let paused = futures::future::join_all(parking).await;
+        let unclaimed = std::mem::take(&mut *self.cx.node.handover.lock());
+        unclaimed.into_iter().chain(paused).collect()
     }
 
     /// Runs until a source fails. It may be cancelled at any wait, and leaves the kernel as it is.
     pub async fn run(
         &mut self,
         feed: &mut Feed,
-        nudges: &mut UnboundedReceiver<CgroupId>,
+        wakeups: &mut UnboundedReceiver<CgroupId>,
     ) -> anyhow::Error {
         loop {
             let due =
@@ -188,7 +190,7 @@ impl Controller {
                     keys.iter().for_each(|key| self.stir(key));
                 }
                 () = self.workers.changed() => self.fence_actors(false),
-                Some(id) = nudges.recv() => self.nudged(id),
+                Some(id) = wakeups.recv() => self.woken(id),
                 () = until(due.as_ref().map_or(chores, |(at, _)| *at)), if due.is_some() => {
                     let Some((_, key)) = due else { continue };
                     let audit = self.tracked[&key].next_audit.is_some_and(|at| at <= Instant::now());
@@ -232,7 +234,7 @@ impl Controller {
                 self.synced = true;
                 self.reselect();
                 // What is left belongs to sandboxes that have ended, or are no longer selected.
-                *self.cx.node.estate.lock() = Estate::default();
+                *self.cx.node.handover.lock() = HandoverState::default();
                 *self.overview.problem.write() = None;
                 tracing::info!(sandboxes = self.overview.entries.read().len(), "ready");
             }
@@ -307,11 +309,11 @@ impl Controller {
         }
     }
 
-    fn nudged(&mut self, id: CgroupId) {
+    fn woken(&mut self, id: CgroupId) {
         for tracked in self.tracked.values_mut() {
             if let Some(held) = tracked.held.as_ref().filter(|held| held.cgroup.id() == id) {
-                held.sandbox.nudged.store(false, Relaxed);
-                tracked.nudge();
+                held.sandbox.woken.store(false, Relaxed);
+                tracked.wake();
             }
         }
     }

@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 
 use super::survey::{self, Facts, Role};
-use crate::capability::{self, mask};
 use crate::host::bundle::Bundle;
 use crate::host::process::{Process, same_file};
-use crate::host::users::{self, HostUid, UidMap};
-use crate::source::{Container, Workload, substrate};
-use crate::status::ContainerStatus;
+use crate::host::users;
+use crate::model::capability::{self, mask};
+use crate::model::status::ContainerStatus;
+use crate::model::{Container, HostUid, UidMap, Workload};
+use crate::source::substrate;
 
 /// A runtime's own process holds about forty capabilities until it has set a container up.
 const NEARLY_ALL: u32 = 32;
@@ -191,7 +192,7 @@ impl Powers {
             told = true;
             self.capabilities |= status.reachable();
             if process == first {
-                self.maps = UidMap::of(first).zip(UidMap::groups_of(first));
+                self.maps = users::uid_map(first).zip(users::gid_map(first));
                 if let Some((uids, gids)) = &self.maps {
                     self.uid = uids.to_container(HostUid(status.uid)).map(|uid| uid.0);
                     self.gid = gids.to_container(HostUid(status.gid)).map(|gid| gid.0);

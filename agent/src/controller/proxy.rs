@@ -4,14 +4,14 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::survey::{Facts, Role};
-use crate::compile::Exemption;
-use crate::datapath::Maps;
+use crate::decide::Exemption;
 use crate::host::netns::Netns;
 use crate::host::process::{Process, same_file};
 use crate::host::sockets;
+use crate::kernel::Maps;
+use crate::model::Workload;
+use crate::model::status::ProxyStatus;
 use crate::policy::ProxySettings;
-use crate::source::Workload;
-use crate::status::ProxyStatus;
 
 /// Who is exempt. An error says why the policy names a process that this sandbox cannot have.
 pub fn find(
@@ -110,9 +110,9 @@ impl Proxy {
         self.listening && self.runs_executable
     }
 
-    /// What is wrong, once it has had `patience` to come up.
-    pub fn complaint(&self, patience: Duration) -> Option<String> {
-        if self.is_up() || (!self.listening && self.since.elapsed() < patience) {
+    /// What is wrong, once it has had `timeout` to come up.
+    pub fn complaint(&self, timeout: Duration) -> Option<String> {
+        if self.is_up() || (!self.listening && self.since.elapsed() < timeout) {
             return None;
         }
         Some(match self.executable().filter(|_| !self.runs_executable) {
@@ -120,7 +120,7 @@ impl Proxy {
                 format!("nobody is exempt, since the first process does not run {}", path.display())
             }
             None => format!(
-                "the exempt process has not listened on {} within {patience:?}, so it may not be a proxy",
+                "the exempt process has not listened on {} within {timeout:?}, so it may not be a proxy",
                 self.settings.address
             ),
         })

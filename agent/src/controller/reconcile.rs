@@ -11,10 +11,11 @@ use super::held::{Depth, Held};
 use super::housekeeping::stray_key;
 use super::survey::{Facts, survey};
 use super::tunnels;
-use crate::compile::Rules;
+use crate::controller::Entry;
+use crate::decide::Rules;
 use crate::host::cgroup::{self, Cgroup};
+use crate::model::status::{State, Status, Transition};
 use crate::serve::Serving;
-use crate::status::{Entry, State, Status, Transition};
 
 /// How soon a sandbox that could not be held is tried again.
 const RETRY: Duration = Duration::from_secs(1);

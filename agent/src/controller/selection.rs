@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::compile::Rules;
-use crate::policy::{CgroupPattern, Identity, Policy};
+use crate::decide::Rules;
+use crate::model::Identity;
+use crate::policy::{CgroupPattern, Policy};
 use crate::source::Origin;
 
 #[derive(Default)]

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use culvert_ebpf::MAX_SANDBOXES;
 
-use crate::datapath::{CounterTable, Slot};
-use crate::host::cgroup::CgroupId;
+use crate::kernel::{CounterTable, Slot};
+use crate::model::CgroupId;
 
 pub struct Slots {
     table: Arc<CounterTable>,

@@ -1,12 +1,11 @@
 //! What really runs in a sandbox's cgroup, read from `/proc`.
 
 use super::profile::Profile;
-use crate::capability;
-use crate::host::cgroup::{Cgroup, CgroupId};
+use crate::host::cgroup::Cgroup;
 use crate::host::netns::Netns;
 use crate::host::process::{Process, Status};
-use crate::host::users::{self, UidMap};
-use crate::source::{Container, Workload};
+use crate::host::users;
+use crate::model::{CgroupId, Container, UidMap, Workload, capability};
 
 #[derive(Clone, Debug, Default)]
 pub struct Facts {
@@ -148,7 +147,7 @@ fn look(cgroup: &Cgroup, workload: &Workload, before: &Facts) -> Facts {
     };
     let uid_map = anchor.filter(|_| !starting).and_then(|anchor| {
         let known = before.anchor.is_some_and(|earlier| earlier.process == anchor.process);
-        UidMap::of(anchor.process).or_else(|| before.uid_map.clone().filter(|_| known))
+        users::uid_map(anchor.process).or_else(|| before.uid_map.clone().filter(|_| known))
     });
     let holds_agent = members.iter().any(|process| process.pid == std::process::id());
     let found = Facts { anchor, uid_map, host_network, holds_agent, runtime, ..Facts::default() };

@@ -6,17 +6,17 @@ use std::time::{Duration, Instant};
 use nix::sys::inotify::WatchDescriptor;
 
 use super::held::Held;
-use crate::compile::Rules;
+use crate::decide::Rules;
 use crate::host::cgroup::Cgroup;
-use crate::source::Workload;
+use crate::model::Workload;
 
 /// The bounds of the pause between looks at a sandbox that is still changing.
 const SOONEST: Duration = Duration::from_millis(1);
 const LATEST: Duration = Duration::from_secs(5);
 /// How long a sandbox with no namespaces of its own is watched for a change of mind.
 const STARTUP: Duration = Duration::from_secs(10);
-/// A sandbox can cause nudges, so they are taken no faster than this.
-const NUDGE_PAUSE: Duration = Duration::from_millis(50);
+/// A sandbox can cause wakeups, so they are taken no faster than this.
+const WAKE_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Tracked {
     pub workload: Workload,
@@ -76,8 +76,8 @@ impl Tracked {
         self.next_look = changing.then(|| now + (age / 8).clamp(SOONEST, LATEST));
     }
 
-    pub fn nudge(&mut self) {
-        let soon = self.looked + NUDGE_PAUSE;
+    pub fn wake(&mut self) {
+        let soon = self.looked + WAKE_INTERVAL;
         self.next_look = Some(self.next_look.map_or(soon, |planned| planned.min(soon)));
     }
 

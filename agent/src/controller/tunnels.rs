@@ -6,11 +6,11 @@ use culvert_ebpf::{Config, Counter, flag};
 
 use super::Context;
 use super::held::Depth;
-use crate::compile::Rules;
-use crate::host::cgroup::CgroupId;
+use crate::decide::Rules;
 use crate::host::netns::Netns;
+use crate::model::CgroupId;
+use crate::model::status::TunnelStatus;
 use crate::serve::Serving;
-use crate::status::TunnelStatus;
 
 #[derive(Default)]
 pub struct Tunnels {

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use culvert_ebpf::{Address, Config, Endpoint, Port, flag};
 
 use super::Outcome;
-use crate::compile::{self, Placement};
-use crate::host::users::HostUid;
-use crate::policy::{Action, Caller, Protocol, Query, Rule};
-use crate::relay::route::{self, Route, Target};
-use crate::sandbox::View;
+use crate::decide::route::{self, Route, Target};
+use crate::decide::{self, Placement};
+use crate::model::{Caller, HostUid};
+use crate::policy::{Action, Protocol, Query, Rule};
+use crate::serve::sandbox::View;
 
 /// One attempt by a process other than the proxy.
 #[derive(Clone, Debug)]
@@ -94,7 +94,7 @@ impl<'a> Scene<'a> {
     /// With the configuration that these rules compile to, in a sandbox that is being served.
     pub fn assumed(view: &'a View) -> Self {
         let place = Placement { quarantined: view.quarantined, ..Placement::nowhere() };
-        Self { view, config: compile::config(&view.rules, &place), served: true, fenced: false }
+        Self { view, config: decide::config(&view.rules, &place), served: true, fenced: false }
     }
 
     /// Whether a name is looked up for real, and not given a synthetic address.

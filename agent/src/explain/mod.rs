@@ -3,7 +3,7 @@
 
 mod destination;
 mod judge;
-pub mod offline;
+pub mod suggest;
 mod words;
 
 use std::net::IpAddr;
@@ -15,11 +15,11 @@ pub use destination::{Destination, Host};
 pub use judge::{Cause, Dial, Ruling, Scene};
 pub use words::reason;
 
-use crate::dns::Names;
-use crate::events::{Event, RuleName, Subject};
-use crate::host::users::HostUid;
-use crate::policy::{Caller, ContainerUid, Mode, Protocol};
-use crate::sandbox::View;
+use crate::model::{Caller, ContainerUid, HostUid, Subject};
+use crate::policy::{Mode, Protocol};
+use crate::serve::dns::Names;
+use crate::serve::sandbox::View;
+use crate::telemetry::events::{Event, RuleName};
 
 /// A user whom no map holds, and so no rule names.
 pub const NOBODY: HostUid = HostUid(u32::MAX);

@@ -1,8 +1,8 @@
 //! A ruling in sentences: why, what to change, and what it leaves out.
 
 use super::{Cause, Dial, NOBODY, Ruling, Scene};
+use crate::decide::route::NOT_REDIRECTED;
 use crate::policy::{Protocol, Rule};
-use crate::relay::route::NOT_REDIRECTED;
 
 pub fn reason(scene: &Scene, ruling: &Ruling) -> String {
     let proxy = scene.view.rules.effective.proxy.address;

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use crate::capability;
+use crate::model::capability;
 
 const MAX_SIZE: u64 = 4 << 20;
 

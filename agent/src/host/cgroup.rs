@@ -1,6 +1,5 @@
 //! The cgroup v2 tree.
 
-use std::fmt;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
@@ -11,19 +10,11 @@ use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
 use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
 
+use crate::model::CgroupId;
+
 /// How much of a sandbox is looked at. It may have made any number of cgroups and processes.
 const MAX_CGROUPS: usize = 256;
 const MAX_PROCESSES: usize = 1024;
-
-/// The kernel's id for a cgroup, which is its inode number. It is never reused before a reboot.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct CgroupId(pub u64);
-
-impl fmt::Display for CgroupId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
 
 /// Finds the v2 tree at `given`, or under it on a hybrid host.
 pub fn find_tree(given: &Path) -> Result<PathBuf> {

@@ -10,5 +10,6 @@ pub mod netns;
 pub mod process;
 pub mod readable;
 pub mod sockets;
+pub mod store;
 pub mod users;
 pub mod watcher;

@@ -57,7 +57,7 @@ impl Attributes<'_> {
 
     /// Printable, since a sandbox names its own interfaces.
     pub fn text(self, kind: u16) -> Option<String> {
-        Some(crate::text::printable(self.get(kind)?.0.split(|byte| *byte == 0).next()?, 64))
+        Some(crate::model::text::printable(self.get(kind)?.0.split(|byte| *byte == 0).next()?, 64))
     }
 }
 

@@ -11,8 +11,8 @@ use super::error::{quote, suggest};
 use super::field::{Field, Mapping};
 use super::limits::{ITEMS, RULES, SHORT_ITEMS, UPSTREAMS};
 use super::selector::Selector;
-use super::{Action, CgroupPattern, Error, HostPattern, Identity, Mode, Rule, value};
-use crate::capability;
+use super::{Action, CgroupPattern, Error, HostPattern, Mode, Rule, value};
+use crate::model::{Identity, capability};
 
 pub const API_VERSION: &str = "culvert.dev/v1alpha1";
 pub const CLUSTER_KIND: &str = "ClusterEgressPolicy";

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ipnet::IpNet;
 
-use super::decide::destination;
+use super::matching::destination;
 use super::{Action, Effective, Protocol, Query, Rule};
 
 /// A rule with at most this many single ports is filed under each, and any other under none.

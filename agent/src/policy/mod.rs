@@ -6,7 +6,6 @@
 //! Nothing here touches the kernel, so all of it is tested without root.
 
 mod applied;
-mod decide;
 mod document;
 mod encoding;
 mod error;
@@ -15,6 +14,7 @@ mod index;
 pub mod limits;
 mod lint;
 mod load;
+mod matching;
 mod merge;
 mod model;
 mod pattern;
@@ -25,12 +25,12 @@ mod syntax;
 mod tree;
 mod value;
 
-pub use decide::{Caller, Query};
 pub use document::{API_VERSION, CLUSTER_KIND, NAMESPACED_KIND, Policy};
 pub use encoding::decode;
 pub use error::Error;
 pub use index::Index;
 pub use lint::Checked;
 pub use load::{Reader, from_json, is_policy_name, list_files, load, parse, read_file};
+pub use matching::Query;
 pub use model::*;
 pub use pattern::CgroupPattern;

@@ -1,11 +1,12 @@
 //! Policies after validation, and the merged rules of one sandbox.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use crate::model::ContainerUid;
 use ipnet::{IpNet, Ipv4Net};
 use serde::{Deserialize, Serialize};
 
@@ -31,10 +32,6 @@ pub enum Action {
     Allow,
     Deny,
 }
-
-/// A user id as a container sees it. Policies hold only these.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct ContainerUid(pub u32);
 
 /// An inclusive range of ports, in host order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -78,21 +75,6 @@ pub struct DnsSettings {
     pub synthetic_range: Ipv4Net,
     /// Resolvers for real look-ups. Empty: the sandbox's own, or else the agent's.
     pub upstreams: Vec<SocketAddr>,
-}
-
-/// What a selector is matched against.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Identity {
-    /// The pod's name, an actor's id, or a cgroup's path.
-    pub name: String,
-    /// Empty outside Kubernetes.
-    pub namespace: String,
-    /// What `sandboxIds` matches: OpenShell's id or an actor's id, and otherwise the name.
-    pub sandbox_id: String,
-    pub labels: BTreeMap<String, String>,
-    pub annotations: BTreeMap<String, String>,
-    /// The cgroup, as a path from the root of the hierarchy, once it is known.
-    pub cgroup: Option<String>,
 }
 
 /// Everything that applies to one sandbox, merged from each policy that selects it.

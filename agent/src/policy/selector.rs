@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use super::field::{Field, Mapping};
 use super::limits::SHORT_ITEMS;
 use super::pattern::glob;
-use super::{CgroupPattern, Error, Identity, value};
+use super::{CgroupPattern, Error, value};
+use crate::model::Identity;
 
 const FIELDS: &[&str] =
     &["namespaces", "matchLabels", "matchExpressions", "annotations", "sandboxIds", "cgroups"];

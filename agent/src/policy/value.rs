@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use ipnet::{IpNet, Ipv4Net};
 
 use super::error::suggest;
-use super::{ContainerUid, Mode, PortRange, Protocol, limits};
+use super::{Mode, PortRange, Protocol, limits};
+use crate::model::ContainerUid;
 
 /// One of a few words, in any case.
 pub(super) fn keyword<T: Copy>(text: &str, words: &[(&str, T)]) -> Result<T, String> {

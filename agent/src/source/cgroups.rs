@@ -6,10 +6,10 @@ use std::path::PathBuf;
 
 use nix::sys::inotify::{AddWatchFlags, WatchDescriptor};
 
-use super::Workload;
 use crate::host::cgroup::{self, Cgroup};
 use crate::host::watcher::Watcher;
-use crate::policy::{CgroupPattern, Identity};
+use crate::model::{Identity, Workload};
+use crate::policy::CgroupPattern;
 
 pub struct Scanner {
     root: PathBuf,
@@ -22,7 +22,7 @@ pub struct Scanner {
 /// A cgroup as a workload of its own.
 pub fn workload(path: &str) -> Workload {
     let identity = Identity {
-        name: crate::text::printable(path.as_bytes(), 1024),
+        name: crate::model::text::printable(path.as_bytes(), 1024),
         sandbox_id: path.to_owned(),
         cgroup: Some(path.to_owned()),
         ..Identity::default()

@@ -7,7 +7,8 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 
-use super::{Origin, Update, Updates, Workload};
+use super::{Origin, Update, Updates};
+use crate::model::Workload;
 use crate::policy::Policy;
 
 pub struct Feed {
@@ -76,7 +77,7 @@ impl Feed {
         Ok(update)
     }
 
-    /// Listens for a while, as an agent that is not in charge. Holding a pod is not its business,
+    /// Listens for a while, as an agent that is not in charge. SandboxSockets a pod is not its business,
     /// so it raises no objection to any.
     pub async fn stand_by(&mut self, period: Duration) -> Result<()> {
         let until = tokio::time::Instant::now() + period;

@@ -69,7 +69,7 @@ struct Source {
 struct Failure {
     error: Error,
     /// How long it may last without being reported.
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl Source {
@@ -94,15 +94,15 @@ impl Source {
             let changed = self.watch.changed();
             if let Some(file) = self.watch.unfinished() {
                 let error = Error::in_file(file.display(), "its writer has not closed it yet");
-                return Err(Failure { error, patience: WRITER_DELAY });
+                return Err(Failure { error, timeout: WRITER_DELAY });
             }
             if !changed {
-                let read = read.map_err(|error| Failure { error, patience: ERROR_DELAY })?;
+                let read = read.map_err(|error| Failure { error, timeout: ERROR_DELAY })?;
                 return Ok(self.files.commit(read));
             }
         }
         let error = Error::in_file("", "the policy files change faster than they can be read");
-        Err(Failure { error, patience: ERROR_DELAY })
+        Err(Failure { error, timeout: ERROR_DELAY })
     }
 
     /// Returns when to look again, if that is not up to the files.
@@ -116,10 +116,10 @@ impl Source {
         self.in_force.next_removal()
     }
 
-    fn reject(&mut self, Failure { error, patience }: Failure) -> Option<Instant> {
+    fn reject(&mut self, Failure { error, timeout }: Failure) -> Option<Instant> {
         let now = Instant::now();
         self.in_force.cancel_removals();
-        let due = *self.failing_since.get_or_insert(now) + patience;
+        let due = *self.failing_since.get_or_insert(now) + timeout;
         if now < due {
             return Some(due);
         }

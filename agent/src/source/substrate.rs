@@ -9,11 +9,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use super::{Container, Workload};
-use crate::capability;
 use crate::host::bundle::Bundle;
-use crate::policy::Identity;
-use crate::text::printable;
+use crate::model::text::printable;
+use crate::model::{Container, Identity, Workload, capability};
 
 /// The worker's end of the veth to its actor. It is made anew at each activation.
 pub const INTERFACE: &str = "ateom0";

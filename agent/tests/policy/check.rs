@@ -3,9 +3,8 @@
 use std::fs;
 use std::process::Command;
 
-use culvert::policy::Reader;
-
 use crate::{assert_says, document, selecting_document};
+use culvert::policy::Reader;
 
 fn warnings(text: &str) -> String {
     let checked = Reader::default().check("p.yaml", text.as_bytes(), true).unwrap();

@@ -1,8 +1,8 @@
 //! What a rule matches.
 
-use culvert::policy::{Caller, HostPattern, Index, Protocol, Query};
-
 use crate::{dial, effective};
+use culvert::model::Caller;
+use culvert::policy::{HostPattern, Index, Protocol, Query};
 
 fn hits(spec: &str, query: Query<'_>) -> bool {
     effective(spec).decide(&query).is_some()

@@ -1,10 +1,9 @@
 //! Each mistake is refused, with its place and its cause.
 
-use culvert::policy::{self, limits};
-use serde_json::json;
-
 use crate::reading::{FULL, full_json};
 use crate::{assert_says, document, one, refusal, selecting_document};
+use culvert::policy::{self, limits};
+use serde_json::json;
 
 #[test]
 fn a_misspelt_key_is_named_with_its_line_and_the_right_one() {

@@ -4,11 +4,11 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use culvert::policy::{self, Action, Effective, Identity, Policy, Reader};
-use serde_json::Value;
-
 use crate::schema::validator;
 use crate::{dial, one, selecting_document};
+use culvert::model::Identity;
+use culvert::policy::{self, Action, Effective, Policy, Reader};
+use serde_json::Value;
 
 pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)

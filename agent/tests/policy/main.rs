@@ -14,7 +14,8 @@ mod selecting;
 
 use std::sync::Arc;
 
-use culvert::policy::{self, Caller, ContainerUid, Effective, Policy, Protocol, Query};
+use culvert::model::{Caller, ContainerUid};
+use culvert::policy::{self, Effective, Policy, Protocol, Query};
 
 /// A cluster policy for cgroups, with `spec` as further lines of its spec. They start at line 6.
 fn document(name: &str, spec: &str) -> String {

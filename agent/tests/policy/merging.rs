@@ -2,9 +2,8 @@
 
 use std::sync::Arc;
 
-use culvert::policy::{Action, Effective, Mode};
-
 use crate::{assert_says, dial, one, selecting_document};
+use culvert::policy::{Action, Effective, Mode};
 
 /// Merges policies given as names and specs, and checks that their order makes no difference.
 fn merge(specs: &[(&str, &str)]) -> Effective {

@@ -1,13 +1,13 @@
 //! Seeded properties over generated policies and generated damage.
 
-use culvert::policy::{self, Caller, CgroupPattern, ContainerUid, Index, Protocol, Query, Reader};
+use crate::reading::{FULL, full_json};
+use crate::{document, effective};
+use culvert::model::{Caller, ContainerUid};
+use culvert::policy::{self, CgroupPattern, Index, Protocol, Query, Reader};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{self, select};
 use proptest::test_runner::{Config, RngSeed};
-
-use crate::reading::{FULL, full_json};
-use crate::{document, effective};
 
 // Few enough values that rules overlap, and that queries land on their edges.
 const CIDRS: &[&str] = &["0.0.0.0/0", "10.0.0.0/8", "10.1.0.0/16", "10.1.2.3", "::/0", "fd00::/8"];

@@ -3,11 +3,10 @@
 use std::fs;
 use std::sync::Arc;
 
-use culvert::capability;
-use culvert::policy::{self, ContainerUid, Effective, Mode, Protocol};
-use serde_json::{Value, json};
-
 use crate::{assert_says, document, effective, one};
+use culvert::model::{ContainerUid, capability};
+use culvert::policy::{self, Effective, Mode, Protocol};
+use serde_json::{Value, json};
 
 pub const FULL: &str = include_str!("full.yaml");
 

@@ -8,11 +8,10 @@ use std::path::PathBuf;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use crate::{assert_says, document};
 use culvert::source::{Update, files};
 use tempfile::TempDir;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
-
-use crate::{assert_says, document};
 
 /// Long enough for the watcher to see a passing state. No result depends on it.
 const GLANCE: Duration = Duration::from_millis(50);

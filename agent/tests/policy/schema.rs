@@ -2,11 +2,10 @@
 
 use std::collections::BTreeSet;
 
+use crate::reading::full_json;
 use culvert::policy::{self, schema};
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use serde_json::{Value, json};
-
-use crate::reading::full_json;
 
 pub fn validator() -> impl Fn(&Value) -> bool {
     let (mut schemas, mut compiler) = (boon::Schemas::new(), boon::Compiler::new());

@@ -1,8 +1,8 @@
 //! Which sandboxes a selector picks.
 
-use culvert::policy::{CgroupPattern, Identity};
-
 use crate::{one, selecting_document};
+use culvert::model::Identity;
+use culvert::policy::CgroupPattern;
 
 fn pod() -> Identity {
     Identity {

@@ -9,8 +9,8 @@ use culvert_ebpf::{Config, Counter, Endpoint, Event, Flow, Match, Port, TCP, UDP
 use culvert_ebpf::{flag, kind, reason};
 
 use crate::context::{self, field};
+use crate::mem::{blank, copy};
 use crate::packet::Packet;
-use crate::words::{blank, copy};
 use crate::{PASS, REFUSE, maps, report, rules};
 
 pub const LOOPBACK: u32 = 1;

@@ -5,7 +5,7 @@ use aya_ebpf::programs::SockContext;
 use culvert_ebpf::{Event, Match, TCP, UDP, flag, reason};
 
 use crate::context::field;
-use crate::words::blank;
+use crate::mem::blank;
 use crate::{PASS, REFUSE, maps, process, report};
 
 const SOCK_STREAM: u32 = 1;

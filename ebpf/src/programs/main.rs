@@ -1,6 +1,6 @@
 //! Culvert's kernel programs.
 //!
-//! [`dial`] judges a destination when a process names it, and [`backstop`] drops the packets that
+//! [`connect`] judges a destination when a process names it, and [`backstop`] drops the packets that
 //! no such judgement covers. [`guard`] stops the frames that pass neither. Every internal failure
 //! denies, and counts.
 //!
@@ -14,21 +14,19 @@
 
 mod alias;
 mod backstop;
+mod connect;
 mod context;
 mod create;
-mod dial;
-mod frame;
+mod dns_snoop;
 mod guard;
 mod maps;
+mod mem;
 mod packet;
 mod process;
 mod report;
 mod rules;
-mod tcp;
+mod sock_ops;
 mod tunnel;
-mod watch;
-mod witness;
-mod words;
 
 /// What a cgroup program returns to let a call or a packet go on.
 const PASS: i32 = 1;

@@ -12,8 +12,8 @@ use aya_ebpf::helpers::generated::{
 use aya_ebpf::macros::btf_map;
 use culvert_ebpf::{
     AddressKey, Config, Counters, Dial, DialKey, Event, Exact, ExactKey, Flow, Host, HostKey,
-    MAX_EXACT, MAX_HOSTS, MAX_POSTS, MAX_RULE_ENTRIES, MAX_SANDBOXES, MAX_SIGHTINGS, Match, Node,
-    PortKey, Post, ProxyEnd, Sighting, Tunnel,
+    InterfaceKey, MAX_EXACT, MAX_HOSTS, MAX_INTERFACES, MAX_RULE_ENTRIES, MAX_SANDBOXES,
+    MAX_TRACKED, Match, Node, PortKey, ProxyEnd, TrackKey, Tunnel,
 };
 
 use crate::tunnel::Scratch;
@@ -49,12 +49,12 @@ impl<K, V, const T: usize, const E: usize, const F: usize> Raw<K, V, T, E, F> {
     }
 }
 
-type Times = Raw<Sighting, u64, { bpf_map_type::BPF_MAP_TYPE_LRU_HASH as usize }, MAX_SIGHTINGS, 0>;
+type Times = Raw<TrackKey, u64, { bpf_map_type::BPF_MAP_TYPE_LRU_HASH as usize }, MAX_TRACKED, 0>;
 
 impl Times {
     /// If this fails, the guard drops and counts what would have relied on the entry.
     #[inline(always)]
-    pub fn set(&self, key: &Sighting, time: u64) {
+    pub fn set(&self, key: &TrackKey, time: u64) {
         let (key, value) = (ptr::from_ref(key).cast(), (&raw const time).cast());
         // SAFETY: the helper reads one key and one value.
         unsafe { bpf_map_update_elem(handle(self), key, value, 0) };
@@ -62,7 +62,7 @@ impl Times {
 
     /// False if it was not there.
     #[inline(always)]
-    pub fn remove(&self, key: &Sighting) -> bool {
+    pub fn remove(&self, key: &TrackKey) -> bool {
         // SAFETY: the helper reads one key.
         unsafe { bpf_map_delete_elem(handle(self), ptr::from_ref(key).cast()) == 0 }
     }
@@ -162,20 +162,20 @@ pub static DIALS: LruHashMap<DialKey, Dial, 32768> = LruHashMap::new();
 
 /// For each guarded interface, the configuration of the sandbox behind it.
 #[btf_map]
-pub static POSTS: Raw<
-    Post,
+pub static INTERFACES: Raw<
+    InterfaceKey,
     Config,
     { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
-    MAX_POSTS,
+    MAX_INTERFACES,
     { BPF_F_NO_PREALLOC as usize },
 > = Raw::new();
 
 /// When a peer was seen to call. Kept apart from the sightings that a sandbox can cause at will.
 #[btf_map]
-pub static CALLERS: Times = Raw::new();
+pub static INBOUND: Times = Raw::new();
 
 #[btf_map]
-pub static SIGHTINGS: Times = Raw::new();
+pub static CONNTRACK: Times = Raw::new();
 
 #[btf_map]
 pub static COUNTERS: Array<Counters, MAX_SANDBOXES, { BPF_F_MMAPABLE as usize }> = Array::new();

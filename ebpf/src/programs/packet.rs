@@ -5,7 +5,7 @@ use aya_ebpf::helpers::generated::bpf_skb_load_bytes;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Address, Endpoint, Port};
 
-use crate::words::blank;
+use crate::mem::blank;
 
 pub const ICMPV6: u8 = 58;
 

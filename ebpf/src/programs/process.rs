@@ -12,7 +12,7 @@ use aya_ebpf::helpers::generated as helpers;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Caller, Config, KernelLayout, MAX_PATH_DEPTH, PathComponent, Proxy, flag};
 
-use crate::words::blank;
+use crate::mem::blank;
 
 #[unsafe(no_mangle)]
 // SAFETY: all zeroes are a valid `KernelLayout`. The loader replaces them.

@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use crate::status::{State, Transition};
+use crate::model::status::{State, Transition};
 
 /// How many notices can wait. More are dropped: they are in the log and in `culvert status`.
 pub const BACKLOG: usize = 512;

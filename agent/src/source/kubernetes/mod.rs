@@ -35,7 +35,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::Updates;
 use crate::host::readable::readable;
-use crate::status::Transition;
+use crate::model::status::Transition;
 use cache::Cache;
 use host::Host;
 use node::{Node, Outlets, Shared};
@@ -44,7 +44,7 @@ use resources::Kind;
 use tree::Tree;
 
 /// How long a silent API server keeps a starting agent from going by its cache.
-const API_PATIENCE: Duration = Duration::from_secs(5);
+const API_TIMEOUT: Duration = Duration::from_secs(5);
 const RESCAN: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, clap::Args)]
@@ -122,7 +122,7 @@ pub async fn run(
                 }
             },
             async {
-                sleep(API_PATIENCE).await;
+                sleep(API_TIMEOUT).await;
                 node.lock().advance(Progress::stop_waiting);
             },
             async {

@@ -17,9 +17,10 @@ use super::pod::Pod;
 use super::progress::{Answer, Progress};
 use super::resources::{Kind, Resources};
 use super::tree::{Changed, Tree};
-use crate::policy::{Identity, Mode, Policy};
-use crate::source::{Origin, Update, Updates, Workload};
-use crate::status::{State, Transition};
+use crate::model::status::{State, Transition};
+use crate::model::{Identity, Workload};
+use crate::policy::{Mode, Policy};
+use crate::source::{Origin, Update, Updates};
 
 pub type Shared = Mutex<Node>;
 pub type Done = oneshot::Receiver<Result<(), String>>;

@@ -2,8 +2,7 @@
 
 use super::declared::{Declared, DeclaredContainer, Meta, Strings};
 use super::observed::{Instance, Observed, Phase};
-use crate::policy::Identity;
-use crate::source::{Container, Workload};
+use crate::model::{Container, Identity, Workload};
 
 /// OpenShell's annotation, before and from its version 0.1.
 const SANDBOX_IDS: [&str; 2] = ["openshell.io/sandbox-id", "openshell.ai/sandbox-id"];

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use crate::capability;
+use crate::model::capability;
 
 /// containerd's defaults. CRI-O's are a subset.
 const DEFAULTS: [&str; 14] = [

@@ -6,15 +6,15 @@ use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::bpf_get_socket_cookie;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{
-    BadAnswer, Counter, MAX_ANSWER, MAX_READ, MAX_SEARCHED, ProxyEnd, Tunnel, news,
+    BadAnswer, Counter, MAX_ANSWER, MAX_READ, MAX_SEARCHED, ProxyEnd, Tunnel, outcome,
 };
 
 use super::segment::{FIN, RST, Segment};
-use super::{SWALLOW, life, reset, stream_of};
+use super::{SWALLOW, lifecycle, reset, stream_of};
 use crate::context::{field, plain};
 use crate::guard::NEXT;
+use crate::mem::copy;
 use crate::rules::is_past;
-use crate::words::copy;
 use crate::{maps, report};
 
 /// How many bytes `HTTP/1.1 200` has.
@@ -39,8 +39,8 @@ pub fn take(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> 
     // How much of it has been read before. After a gap that is more than all of it.
     let known = tunnel.received_to.wrapping_add(tunnel.shift).wrapping_sub(segment.sequence());
     if segment.has(RST) || (segment.has(FIN) && known == segment.length) {
-        life::settle(tunnel, news::UNANSWERED);
-        life::tell(tunnel);
+        lifecycle::settle(tunnel, outcome::UNANSWERED);
+        lifecycle::tell(tunnel);
         return reset(skb, segment, tunnel);
     }
     // Any packet that is numbered later than the one which opens the window would keep it shut.
@@ -71,11 +71,11 @@ pub fn take(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> 
     let header = field!(ptr::from_mut(scratch), header);
 
     let failure = match tunnel.taken + header {
-        ..STATUS_END if is_whole => news::MALFORMED,
+        ..STATUS_END if is_whole => outcome::MALFORMED,
         ..STATUS_END => 0,
-        _ if status_class(tunnel) == 0 => news::MALFORMED,
-        _ if status_class(tunnel) != 2 => news::REFUSED,
-        total if total > MAX_ANSWER as u32 || (!is_whole && header < fresh) => news::OVERLONG,
+        _ if status_class(tunnel) == 0 => outcome::MALFORMED,
+        _ if status_class(tunnel) != 2 => outcome::REFUSED,
+        total if total > MAX_ANSWER as u32 || (!is_whole && header < fresh) => outcome::OVERLONG,
         _ => 0,
     };
     if failure != 0 {
@@ -149,8 +149,8 @@ fn open(
     tunnel.received_to = tunnel.received_to.wrapping_add(early);
     tunnel.received = early.into();
     report::add(tunnel.slot, Counter::BytesReceived, early.into());
-    life::settle(tunnel, news::OPENED);
-    life::tell(tunnel);
+    lifecycle::settle(tunnel, outcome::OPENED);
+    lifecycle::tell(tunnel);
 
     let from = core::mem::offset_of!(BadAnswer, bytes) + last as usize % MAX_SEARCHED;
     let rest = bytemuck::bytes_of(scratch).get(from..).and_then(<[u8]>::first_chunk::<MAX_READ>);
@@ -170,10 +170,10 @@ fn fail(
     record: &mut BadAnswer,
     failure: u32,
 ) -> i32 {
-    life::settle(tunnel, failure);
+    lifecycle::settle(tunnel, failure);
     copy(&mut record.tunnel, tunnel);
     // SAFETY: the helper takes this program's context.
     record.socket = unsafe { bpf_get_socket_cookie(skb.cast()) };
     let is_told = report::send(tunnel.slot, record, true);
-    if is_told && failure == news::REFUSED { SWALLOW } else { reset(skb, segment, tunnel) }
+    if is_told && failure == outcome::REFUSED { SWALLOW } else { reset(skb, segment, tunnel) }
 }

@@ -15,7 +15,7 @@
 //! This grants nothing, since a workload may send the proxy any request itself.
 
 mod answer;
-pub mod life;
+pub mod lifecycle;
 mod segment;
 
 use aya_ebpf::EbpfContext;
@@ -25,14 +25,14 @@ use aya_ebpf::helpers::generated::{
 };
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use culvert_ebpf::{Counter, ProxyEnd, TCP, Tunnel, news, phase};
+use culvert_ebpf::{Counter, ProxyEnd, TCP, Tunnel, outcome, phase};
 
 pub use answer::Scratch;
 use segment::{ACK, RST, SYN, Segment};
 
 use crate::context::{field, plain};
 use crate::guard::NEXT;
-use crate::words::blank;
+use crate::mem::blank;
 use crate::{maps, report};
 
 /// Drops a packet, and lets its sender believe that it was sent.
@@ -207,8 +207,8 @@ fn answer_call(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) 
     }
     if segment.has(RST) {
         segment.set_acknowledged(skb, tunnel.sent_to);
-        life::settle(tunnel, news::UNREACHABLE);
-        life::tell(tunnel);
+        lifecycle::settle(tunnel, outcome::UNREACHABLE);
+        lifecycle::tell(tunnel);
     } else if segment.has(SYN) && tunnel.taken == 0 {
         segment.set_acknowledged(skb, tunnel.sent_to);
         segment.set_sequence(skb, segment.sequence().wrapping_sub(FAR));

@@ -12,9 +12,9 @@ use culvert_ebpf::TCP;
 
 use crate::backstop::ETH_P_IP;
 use crate::context::field;
+use crate::mem::blank;
 use crate::packet::load;
 use crate::process::obscure;
-use crate::words::blank;
 
 pub const FIN: u8 = 1;
 pub const SYN: u8 = 2;

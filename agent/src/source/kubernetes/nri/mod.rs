@@ -21,7 +21,7 @@ use frame::{Codec, Connection, Message};
 use wire::{Request, Response, StateChange, Status};
 
 /// The runtime's default limit for a call. Past it, it drops the plugin and starts the pod anyway.
-const RUNTIME_PATIENCE: Duration = Duration::from_secs(2);
+const RUNTIME_TIMEOUT: Duration = Duration::from_secs(2);
 /// Pods are not held while the plugin is away, so it comes back fast.
 const RECONNECT: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(500));
 
@@ -133,12 +133,12 @@ impl Plugin<'_> {
             "StartContainer" => named(wire::START_CONTAINER)?,
             other => return failure(wire::UNIMPLEMENTED, format!("no method {other}")),
         };
-        let patience = match u64::try_from(request.timeout_nanoseconds) {
+        let timeout = match u64::try_from(request.timeout_nanoseconds) {
             Ok(nanoseconds @ 1..) => Duration::from_nanos(nanoseconds),
-            _ => RUNTIME_PATIENCE,
+            _ => RUNTIME_TIMEOUT,
         };
         let pod = format!("{}/{}", change.pod.namespace, change.pod.name);
-        match hold::hold(self.node, &self.host, change, Instant::now() + patience * 3 / 4).await {
+        match hold::hold(self.node, &self.host, change, Instant::now() + timeout * 3 / 4).await {
             Ok(()) => success(Vec::new()),
             Err(reason) => {
                 warn!(pod, reason, "refused to let a pod start");

@@ -1,0 +1,61 @@
+//! What the sandbox's first process gives up, for itself and all that it starts.
+
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::prctl;
+use nix::unistd::{setgroups, setresgid, setresuid};
+
+use super::{Private, User, mounts};
+use crate::model::capability;
+
+/// What root keeps, so that a CI job can still install and own files. None reaches the network.
+const KEPT_BY_ROOT: [&str; 8] =
+    ["CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "NET_BIND_SERVICE", "SETGID", "SETUID"];
+
+/// The caller must be the first process of a new PID namespace.
+pub fn confine(cgroup: &Path, pins: &Private, user: &User) -> Result<()> {
+    fs::write(cgroup.join("cgroup.procs"), "0").context("cannot join the cgroup")?;
+    unshare(CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWCGROUP)
+        .context("cannot make namespaces")?;
+    mounts::seal(cgroup, pins)?;
+    become_user(user).with_context(|| format!("cannot become user {}", user.uid))
+}
+
+fn become_user(user: &User) -> nix::Result<()> {
+    let kept = if user.uid.is_root() { capability::mask(KEPT_BY_ROOT) } else { 0 };
+    for number in (0..64_u64).filter(|number| kept >> number & 1 == 0) {
+        // SAFETY: the call takes only integers.
+        match Errno::result(unsafe { libc::prctl(libc::PR_CAPBSET_DROP, number, 0, 0, 0) }) {
+            Ok(_) => {}
+            // Past the last that this kernel has.
+            Err(Errno::EINVAL) => break,
+            Err(error) => return Err(error),
+        }
+    }
+    setgroups(&user.groups)?;
+    setresgid(user.gid, user.gid, user.gid)?;
+    setresuid(user.uid, user.uid, user.uid)?;
+    keep_only(kept)?;
+    prctl::set_no_new_privs()?;
+    // The command has the same user, and must reach neither this process nor its descriptors.
+    prctl::set_dumpable(false)
+}
+
+/// Every capability that root keeps has a number below 32.
+fn keep_only(kept: u64) -> nix::Result<()> {
+    const VERSION_3: u32 = 0x2008_0522;
+    let mut header = [VERSION_3, 0];
+    // Effective, permitted and inheritable, for the low capabilities and then the high ones.
+    let mut sets = [0_u32; 6];
+    // SAFETY: `header` and `sets` have the layouts and sizes of version 3.
+    unsafe {
+        Errno::result(libc::syscall(libc::SYS_capget, header.as_mut_ptr(), sets.as_mut_ptr()))?;
+        let low = sets[1] & kept as u32;
+        sets = [low, low, 0, 0, 0, 0];
+        Errno::result(libc::syscall(libc::SYS_capset, header.as_mut_ptr(), sets.as_ptr())).map(drop)
+    }
+}

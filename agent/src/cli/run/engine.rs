@@ -1,0 +1,112 @@
+//! The agent's controller, relay and DNS, for one sandbox.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use clap::Parser;
+use culvert_ebpf::Port;
+use tokio::runtime::Builder;
+
+use super::{CommandSandbox, Private};
+use crate::controller::{Controller, Entry, Overview, Setup, Timing};
+use crate::host::store::Store;
+use crate::kernel::Datapath;
+use crate::model::limits::Limits;
+use crate::policy::{CgroupPattern, Policy};
+use crate::serve::node::Node;
+use crate::serve::ringbuf;
+use crate::serve::sandbox::Sandbox;
+use crate::serve::threads::Threads;
+use crate::source::{Feed, Origin, Update};
+use crate::telemetry::events::Events;
+use crate::telemetry::metrics::Metrics;
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The agent's defaults, and its `CULVERT_*` variables.
+#[derive(Parser)]
+struct Settings {
+    #[command(flatten)]
+    timing: Timing,
+    #[command(flatten)]
+    limits: Limits,
+}
+
+/// Applies every policy to the sandbox, whatever its selector, and calls `work` once they are in force.
+/// Returns the sandbox too, with all of its events read.
+pub fn enforce<T: Send + 'static>(
+    sandbox: &CommandSandbox,
+    datapath: Datapath,
+    policies: Vec<Policy>,
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<(T, Arc<Sandbox>)> {
+    let Settings { timing, limits } = Settings::try_parse_from(["culvert"])?;
+    let (root, name) =
+        sandbox.cgroup.parent().zip(sandbox.cgroup.file_name()).context("a nameless cgroup")?;
+    let pattern =
+        CgroupPattern::parse(&format!("/{}", name.display())).map_err(|error| anyhow!(error))?;
+    let policies =
+        policies.into_iter().map(|policy| Arc::new(policy.for_command(&pattern))).collect();
+    let mut feed = Feed::default();
+    feed.sender().send(Update::Policies { origin: Origin::Files, policies, errors: 0 })?;
+    feed.sender().send(Update::Synced)?;
+
+    let (metrics, budget) = (Arc::new(Metrics::new()?), crate::daemon::connection_budget()?);
+    let events =
+        Events::start(std::io::sink(), metrics.events_blocked.clone(), Default::default())?;
+    let (node, mut woken) =
+        Node::new(&datapath.maps, limits, events, metrics, Threads::start()?, budget);
+    let (state, overview) = (Private::new(c"tmpfs")?, Arc::<Overview>::default());
+    let reader = ringbuf::read(Arc::clone(&node), datapath.events()?);
+    let reader = node.threads.background.spawn(reader);
+
+    Builder::new_current_thread().enable_all().build()?.block_on(async {
+        let mut controller = Controller::new(Setup {
+            node: Arc::clone(&node),
+            datapath,
+            store: Store::open(&state.path())?,
+            cgroup_root: root.to_owned(),
+            // Nothing is ever there, since a command has no actors.
+            substrate_dir: state.path().join("substrate"),
+            timing,
+            overview: Arc::clone(&overview),
+            transitions: None,
+        })?;
+        let session = async {
+            let sandbox = served(&node, &overview).await?;
+            Ok((tokio::task::spawn_blocking(work).await??, sandbox))
+        };
+        let result = tokio::select! {
+            error = controller.run(&mut feed, &mut woken) => Err(error),
+            result = session => result,
+        };
+        reader.abort();
+        let _ = reader.await;
+        result
+    })
+}
+
+async fn served(node: &Node, overview: &Overview) -> Result<Arc<Sandbox>> {
+    let deadline = Instant::now() + TIMEOUT;
+    loop {
+        let entry = overview.entries.read().values().next().cloned();
+        let reason = entry.as_ref().and_then(|entry| entry.status.reason.clone());
+        let failed = || {
+            format!("cannot enforce: {}", reason.as_deref().unwrap_or("its cgroup is not found"))
+        };
+        if let Some(Entry { sandbox, unserved, .. }) = entry {
+            ensure!(!unserved, failed());
+            let sandbox = sandbox.with_context(failed)?;
+            if node
+                .maps
+                .config(sandbox.id)?
+                .is_some_and(|config| config.listeners.tcp4 != Port::NONE)
+            {
+                return Ok(sandbox);
+            }
+        }
+        ensure!(Instant::now() < deadline, failed());
+        tokio::time::sleep(Duration::from_millis(2)).await;
+    }
+}

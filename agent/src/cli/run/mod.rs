@@ -1,0 +1,135 @@
+//! `culvert run`: a sandbox for one command, with no agent.
+//!
+//! ```text
+//! culvert run ── the controller, the relay and DNS, as in the agent
+//!   ├─ reaper    outlives it, to kill and remove the cgroup
+//!   └─ init      PID 1 in the cgroup, as the invoking user; ends when `culvert run` does
+//!        └─ the command
+//! ```
+//!
+//! The pins are on a BPF file system that only these processes hold. So the programs stay attached
+//! while any process of the command lives, whatever else is killed, and no longer.
+
+pub mod command;
+mod confine;
+mod engine;
+mod mounts;
+pub mod policies;
+mod sandbox;
+mod user;
+
+pub use engine::enforce;
+pub use mounts::Private;
+pub use sandbox::CommandSandbox;
+pub use user::User;
+
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+use nix::sys::signal::{SigSet, Signal, raise};
+
+use super::output::{self, BAD, BOLD, plain, styled};
+use super::places::CgroupRoot;
+use crate::decide::route::NOT_REDIRECTED;
+use crate::kernel::{Datapath, Pins};
+use crate::telemetry::events::{History, Observation};
+use command::Signals;
+
+/// The codes of `env` and `timeout`, which keep clear of those that commands use.
+const FAILED: u8 = 125;
+const NOT_RUNNABLE: u8 = 126;
+const NOT_FOUND: u8 = 127;
+const SUMMARY_LINES: usize = 20;
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = "The command runs as the user who ran sudo, and its exit code is passed on.
+
+Examples:
+  sudo culvert run -- make test
+  sudo culvert run --allow pypi.org:443 --allow files.pythonhosted.org:443 -- pip download requests
+  sudo culvert run --policy agent.yaml -- python agent.py")]
+pub struct Args {
+    /// A policy file or folder, which applies whatever its selector. May be repeated
+    #[arg(long, value_name = "FILE")]
+    policy: Vec<PathBuf>,
+
+    /// Let it reach a name, pattern, address or range, on one port, a range or all. May be repeated
+    #[arg(long, value_name = "HOST[:PORT]", value_parser = policies::allow_rule)]
+    allow: Vec<serde_json::Value>,
+
+    #[command(flatten)]
+    cgroups: CgroupRoot,
+
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    Ok(ExitCode::from(confined(args).unwrap_or_else(|error| {
+        output::say("error", format!("{error:#}"));
+        FAILED
+    })))
+}
+
+fn confined(args: Args) -> Result<u8> {
+    let policies = policies::gather(&args.policy, args.allow)?;
+    ensure!(nix::unistd::geteuid().is_root(), "`culvert run` needs root: put sudo before it");
+    let (user, signals) = (User::invoking()?, Signals::for_command()?);
+    let sandbox = CommandSandbox::create(&args.cgroups.cgroup_root, &user, |channel| {
+        command::init(channel, &args.command, &user).unwrap_or_else(|error| {
+            output::say("error", format!("cannot run {}: {error}", args.command[0].display()));
+            if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { NOT_RUNNABLE }
+        })
+    })?;
+    let datapath = Datapath::load(Pins::check(&sandbox.pins.path())?)?;
+    let channel = sandbox.channel.try_clone()?;
+    let attend = move || Ok(command::attend(&signals, &channel)?);
+    let (ending, served) = enforce(&sandbox, datapath, policies, attend)?;
+    let code = sandbox.wait()?;
+    drop(sandbox);
+    let dropped = served.sample().by_name().into_iter();
+    let dropped = dropped.filter(|(name, _)| name.starts_with("dropped_events")).map(|(_, n)| n);
+    output::remark(&summary(&served.history.lock(), dropped.sum()));
+
+    let code = ending.early.map_or(code, |signal| 128 + signal as u8);
+    // A shell leaves a loop only for a child that died of the interrupt.
+    if ending.interrupted && code == 128 + Signal::SIGINT as u8 {
+        raise(Signal::SIGINT)?;
+        SigSet::from(Signal::SIGINT).thread_unblock()?;
+    }
+    Ok(code)
+}
+
+/// Nothing, if nothing was refused.
+fn summary(history: &History, dropped: u64) -> String {
+    let mut refused: Vec<_> =
+        history.observations().iter().filter(|seen| seen.latest.is_failure()).collect();
+    refused.sort_by_key(|seen| std::cmp::Reverse(seen.count));
+    let Some(first) = refused.first() else { return String::new() };
+    let total: u64 = refused.iter().map(|seen| seen.count).sum();
+    let bound = if dropped + history.forgotten > 0 { "at least " } else { "" };
+    let attempts = if total == 1 { "attempt" } else { "attempts" };
+    let verb = if first.latest.audit { "would not get through" } else { "did not get through" };
+    let row = |Observation { latest, count }: &&Observation| {
+        let rule = latest.rule.as_ref().map(|rule| format!(" ({}/{})", rule.policy, rule.name));
+        let reason = latest.reason.as_deref().unwrap_or_default();
+        let reason = if reason == NOT_REDIRECTED { "no rule allows it" } else { reason };
+        vec![
+            plain(format!("  {count}x")),
+            styled(BAD, latest.destination()),
+            plain(latest.actor.as_ref().map_or("", |actor| &actor.name)),
+            plain(reason.to_owned() + &rule.unwrap_or_default()),
+        ]
+    };
+    let rows: Vec<_> = refused.iter().take(SUMMARY_LINES).map(row).collect();
+    let more = refused
+        .len()
+        .checked_sub(SUMMARY_LINES + 1)
+        .map(|more| format!("  and {} more\n", more + 1));
+    let title = styled(BOLD, format!("culvert: {bound}{total} {attempts} {verb}"));
+    format!("{title}\n{}{}", output::table(&rows), more.unwrap_or_default())
+}

@@ -1,0 +1,166 @@
+//! A cgroup with a first process that waits in it, and a reaper that removes it.
+
+use std::fs::{self, File};
+use std::io::{self, PipeWriter, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use nix::sched::{CloneFlags, setns, unshare};
+use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
+use nix::unistd::{ForkResult, Pid, fork, setsid};
+
+use super::confine::confine;
+use super::{Private, User};
+use crate::host::cgroup::{self, Cgroup};
+
+/// Dropping this kills whatever is in the cgroup, and waits until that is removed.
+pub struct CommandSandbox {
+    pub cgroup: PathBuf,
+    pub pins: Private,
+    /// To the first process, which ends when this closes.
+    pub channel: UnixStream,
+    first: Child,
+    _reaper: Reaper,
+}
+
+impl CommandSandbox {
+    /// `body` runs in the first process after [`CommandSandbox::release`], and gives its exit code. The caller
+    /// must have one thread only.
+    pub fn create(
+        cgroup_root: &Path,
+        user: &User,
+        body: impl FnOnce(UnixStream) -> u8,
+    ) -> Result<Self> {
+        // SAFETY: no handler is installed. An inherited `SIG_IGN` would leave no child to wait for.
+        unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) }?;
+        let pins = Private::new(c"bpf")?;
+        let cgroup =
+            parent(cgroup_root)?.join(format!("culvert-run-{:08x}", rand::random::<u32>()));
+        let mut reaper = Reaper::start(&cgroup)?;
+        fs::create_dir(&cgroup).with_context(|| format!("cannot create {}", cgroup.display()))?;
+
+        let (ours, mut theirs) = UnixStream::pair()?;
+        let (mut ours, home) = (Some(ours), File::open("/proc/self/ns/pid")?);
+        unshare(CloneFlags::CLONE_NEWPID).context("cannot make a PID namespace")?;
+        let first = Child::fork(|| {
+            (ours, reaper.lifeline) = (None, None);
+            if let Err(error) = confine(&cgroup, &pins, user) {
+                let _ = write!(theirs, "{error:#}");
+                return 1;
+            }
+            let released = theirs.write_all(&[0]).and_then(|()| theirs.read_exact(&mut [0]));
+            released.map_or(1, |()| body(theirs))
+        });
+        // No thread can start until new children are in this process's own namespace again.
+        let returned = setns(home, CloneFlags::CLONE_NEWPID);
+        let (first, channel) = (first?, ours.context("the channel has gone")?);
+        let mut sandbox = Self { cgroup, pins, channel, first, _reaper: reaper };
+        returned.context("cannot return to the PID namespace")?;
+
+        let mut said = vec![0];
+        sandbox.channel.read_exact(&mut said).context("the sandbox's first process has ended")?;
+        if said != [0] {
+            sandbox.channel.read_to_end(&mut said)?;
+            bail!("{}", String::from_utf8_lossy(&said));
+        }
+        Ok(sandbox)
+    }
+
+    pub fn release(mut channel: &UnixStream) -> io::Result<()> {
+        channel.write_all(&[0])
+    }
+
+    /// Waits for the first process, with which all others end, and gives its exit code.
+    pub fn wait(&self) -> Result<u8> {
+        Ok(reap(self.first.0.as_raw(), 0).context("the sandbox's first process is lost")?.1)
+    }
+}
+
+/// A child that has ended, and its exit code as a shell gives it. nix's `waitpid` would lose the
+/// status of one that a real-time signal killed.
+pub fn reap(pid: libc::pid_t, options: libc::c_int) -> Option<(Pid, u8)> {
+    let mut status = 0;
+    // SAFETY: the kernel writes one integer to `status`.
+    let ended = unsafe { libc::waitpid(pid, &mut status, options) };
+    let code = if libc::WIFEXITED(status) {
+        libc::WEXITSTATUS(status)
+    } else {
+        128 + libc::WTERMSIG(status)
+    };
+    (ended > 0).then(|| (Pid::from_raw(ended), code as u8))
+}
+
+/// The caller's own cgroup, so that its limits go on applying. The root, if it is not below that.
+fn parent(cgroup_root: &Path) -> Result<PathBuf> {
+    let root = cgroup::find_tree(cgroup_root)?;
+    let listed = fs::read_to_string("/proc/self/cgroup")?;
+    let own = listed.lines().find_map(|line| line.strip_prefix("0::"));
+    let own = own.filter(|own| !own.contains("/..")).map(|own| cgroup::path_of(&root, own));
+    let holds_us = |own: &PathBuf| {
+        let members = fs::read_to_string(own.join("cgroup.procs")).unwrap_or_default();
+        members.lines().any(|pid| pid.parse() == Ok(std::process::id()))
+    };
+    Ok(own.filter(holds_us).unwrap_or(root))
+}
+
+/// Dropping this waits for the process, unless that has been done.
+struct Child(Pid);
+
+impl Child {
+    fn fork(body: impl FnOnce() -> u8) -> Result<Self> {
+        // SAFETY: the process has one thread, so the child finds no lock held.
+        match unsafe { fork() }.context("cannot fork")? {
+            ForkResult::Parent { child } => Ok(Self(child)),
+            ForkResult::Child => {
+                // A panic must not unwind into the parent's frames.
+                let code = std::panic::catch_unwind(std::panic::AssertUnwindSafe(body));
+                // SAFETY: the call takes only an integer, and runs none of the parent's exit handlers.
+                unsafe { libc::_exit(code.unwrap_or(1).into()) }
+            }
+        }
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        reap(self.0.as_raw(), 0);
+    }
+}
+
+/// The kernel closes the lifeline however this process ends.
+struct Reaper {
+    lifeline: Option<PipeWriter>,
+    _process: Child,
+}
+
+impl Reaper {
+    fn start(cgroup: &Path) -> Result<Self> {
+        let (mut watched, lifeline) = io::pipe()?;
+        let mut lifeline = Some(lifeline);
+        let process = Child::fork(|| {
+            lifeline = None;
+            // Out of reach of the terminal, and of whatever kills the caller's process group.
+            let _ = (setsid(), SigSet::all().thread_block(), watched.read(&mut [0]));
+            remove(cgroup);
+            0
+        })?;
+        Ok(Self { lifeline, _process: process })
+    }
+}
+
+fn remove(path: &Path) {
+    while let Ok(cgroup) = Cgroup::at(path.to_owned()) {
+        let _ = fs::write(path.join("cgroup.kill"), "1");
+        for below in cgroup.subtree(usize::MAX).iter().skip(1).rev() {
+            let _ = fs::remove_dir(below.path());
+        }
+        match fs::remove_dir(path) {
+            Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            _ => return,
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! The state of every selected sandbox, which the controller publishes for the rest of the agent.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::RwLock;
+
+use crate::model::status::Status;
+use crate::serve::sandbox::Sandbox;
+use crate::telemetry::metrics::Snapshot;
+
+/// A selected sandbox, as the controller last left it.
+#[derive(Clone)]
+pub struct Entry {
+    pub status: Status,
+    /// Absent until programs are attached.
+    pub sandbox: Option<Arc<Sandbox>>,
+    /// It runs, and the agent does not serve it as its policy says.
+    pub unserved: bool,
+}
+
+/// Written by the controller, and read by the HTTP routes and the control socket.
+#[derive(Default)]
+pub struct Overview {
+    /// By workload key.
+    pub entries: RwLock<BTreeMap<String, Entry>>,
+    /// What keeps the agent from working at all, and its remedy.
+    pub problem: RwLock<Option<String>>,
+    /// The controller's thread keeps moving this on. Once it has passed, that thread is stuck.
+    pub alive_until: RwLock<Option<Instant>>,
+}
+
+impl Overview {
+    /// The figures for one scrape.
+    pub fn snapshot(&self) -> Snapshot {
+        let row = |Entry { status, sandbox, .. }: &Entry| {
+            (status.subject.clone(), status.state, sandbox.clone())
+        };
+        // The rows are copied first, so that the controller does not wait for a scrape.
+        let rows: Vec<_> = self.entries.read().values().map(row).collect();
+        let rows = rows.into_iter();
+        let sandboxes = rows.map(|(who, state, one)| (who, state, one.map(|one| one.sample())));
+        Snapshot { ready: self.readiness().is_ok(), sandboxes: sandboxes.collect() }
+    }
+
+    pub fn health(&self) -> Result<(), String> {
+        match *self.alive_until.read() {
+            Some(until) if until < Instant::now() => {
+                Err("the controller is stuck, so new sandboxes and policies are not followed"
+                    .into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Ready means that every running, selected sandbox is being served.
+    pub fn readiness(&self) -> Result<(), String> {
+        self.health()?;
+        if let Some(problem) = self.problem.read().clone() {
+            return Err(problem);
+        }
+        let entries = self.entries.read();
+        entries.values().find(|entry| entry.unserved).map_or(Ok(()), |Entry { status, .. }| {
+            let reason = status.reason.as_deref().unwrap_or_default();
+            Err(format!("{} is not served: {reason}", status.subject.name))
+        })
+    }
+}

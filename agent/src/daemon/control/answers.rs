@@ -1,0 +1,135 @@
+//! What the agent says to each request.
+
+use std::sync::{Arc, Weak};
+
+use culvert_ebpf::{TCP, UDP};
+
+use super::Statuses;
+use crate::controller::{Entry, Overview};
+use crate::explain::suggest::{self, Suggestion};
+use crate::explain::{Explanation, NOBODY, Question, Scene};
+use crate::model::HostUid;
+use crate::model::status::{State, Status};
+use crate::policy::Protocol;
+use crate::serve::node::Node;
+use crate::serve::sandbox::Sandbox;
+use crate::telemetry::events::{Event, Filter};
+
+type Answer<T> = Result<T, String>;
+
+/// The one sandbox that `name` stands for.
+fn find(overview: &Overview, name: &str) -> Answer<Entry> {
+    let entries = overview.entries.read();
+    let found: Vec<_> =
+        entries.values().filter(|entry| entry.status.subject.answers_to(name)).collect();
+    if let [entry] = found[..] {
+        return Ok(entry.clone());
+    }
+    if !found.is_empty() {
+        let names: Vec<_> = found.iter().map(|entry| entry.status.subject.to_string()).collect();
+        return Err(format!("`{name}` could be {}: give the full name", names.join(" or ")));
+    }
+    let subjects = entries.values().map(|entry| &entry.status.subject);
+    let scored = subjects.map(|subject| (strsim::jaro_winkler(name, &subject.name), subject));
+    let nearest = scored.filter(|(score, _)| *score > 0.8).max_by(|a, b| a.0.total_cmp(&b.0));
+    let hint = nearest.map(|(_, subject)| format!("; did you mean {subject}?")).unwrap_or_default();
+    Err(format!(
+        "no sandbox is called `{name}`: it is not on this node, or no policy selects it{hint}"
+    ))
+}
+
+pub fn status(overview: &Overview, name: Option<&str>) -> Answer<Statuses> {
+    let counted = |Entry { status, sandbox, .. }: &Entry| Status {
+        counters: sandbox.as_ref().map(|one| one.sample().by_name()).unwrap_or_default(),
+        ..status.clone()
+    };
+    let mut sandboxes: Vec<_> = match name {
+        Some(name) => vec![counted(&find(overview, name)?)],
+        None => overview.entries.read().values().map(counted).collect(),
+    };
+    sandboxes.sort_by_cached_key(|status| status.subject.to_string());
+    Ok(Statuses { sandboxes, problem: overview.problem.read().clone() })
+}
+
+/// Calls `work` on a sandbox as the kernel has it now.
+fn in_scene<T>(
+    overview: &Overview,
+    node: &Weak<Node>,
+    name: &str,
+    work: impl FnOnce(&Scene, &Sandbox, &Status) -> Answer<T>,
+) -> Answer<T> {
+    let Entry { status, sandbox, .. } = find(overview, name)?;
+    let node = node.upgrade().ok_or("the agent is stopping")?;
+    let unheld = || {
+        let reason = status.reason.as_deref().unwrap_or_default();
+        format!("{} has no rules of its own: it is {}: {reason}", status.subject, status.state)
+    };
+    let sandbox = sandbox.ok_or_else(unheld)?;
+    let config = node.maps.config(sandbox.id).map_err(|error| error.to_string())?;
+    let view = sandbox.view();
+    let scene = Scene::live(&view, config.ok_or_else(unheld)?);
+    work(&scene, &sandbox, &status)
+}
+
+pub fn explain(
+    overview: &Overview,
+    node: &Weak<Node>,
+    name: &str,
+    question: &Question,
+) -> Answer<Explanation> {
+    in_scene(overview, node, name, |scene, sandbox, status| {
+        let first = scene.view.firsts.iter().find_map(|first| first.status());
+        let usual = first.map_or(NOBODY, |first| HostUid(first.uid));
+        let mut answer = Explanation::new(scene, Some(&sandbox.names.lock()), usual, question);
+        if let Some(reason) = status.reason.as_ref().filter(|_| status.state != State::Auditing) {
+            answer.notes.push(format!("the sandbox is {}: {reason}", status.state));
+        }
+        let (host, port) = (&question.destination.host, Some(question.destination.port));
+        let protocol = if question.protocol == Protocol::Tcp { TCP } else { UDP };
+        let concerns = |event: &&Arc<Event>| {
+            let named = host.name().is_some() && event.domain.as_ref() == host.name();
+            let addressed = host.address().is_some() && event.address == host.address();
+            (named || addressed)
+                && (event.question || (event.port, event.protocol) == (port, protocol))
+        };
+        let history = sandbox.history.lock();
+        let observed = history.observations().iter().map(|seen| &seen.latest);
+        let last = observed.chain(history.events()).filter(concerns).max_by_key(|event| event.time);
+        answer.last = last.map(|event| (**event).clone());
+        Ok(answer)
+    })
+}
+
+pub fn suggest(
+    overview: &Overview,
+    node: &Weak<Node>,
+    name: &str,
+    openshell: bool,
+    enforce: bool,
+) -> Answer<Suggestion> {
+    in_scene(overview, node, name, |scene, sandbox, status| {
+        // A copy, so that the sandbox's traffic does not wait for this.
+        let history = sandbox.history.lock().clone();
+        match openshell {
+            true => Ok(suggest::openshell(scene, &history)),
+            false => suggest::policy(scene, &history, status.cgroup.as_deref(), enforce),
+        }
+    })
+}
+
+/// The `last` events that match, oldest first.
+pub fn recent(overview: &Overview, filter: Filter, last: usize) -> Answer<Vec<Arc<Event>>> {
+    if let Some(name) = &filter.sandbox
+        && !overview.entries.read().values().any(|entry| entry.status.subject.answers_to(name))
+    {
+        find(overview, name)?;
+    }
+    let sandboxes: Vec<_> =
+        overview.entries.read().values().filter_map(|entry| entry.sandbox.clone()).collect();
+    let (wanted, mut events) = (filter.matcher(), Vec::new());
+    for sandbox in sandboxes {
+        events.extend(sandbox.history.lock().events().filter(|event| wanted(event)).cloned());
+    }
+    events.sort_by_key(|event| event.time);
+    Ok(events.split_off(events.len().saturating_sub(last)))
+}

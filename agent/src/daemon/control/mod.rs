@@ -1,0 +1,168 @@
+//! The root-only socket through which commands talk to the agent.
+//!
+//! A request is a line of JSON. So is each answer, which holds a value or an error message.
+
+mod answers;
+mod client;
+
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::{Arc, Weak};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+
+pub use client::{agent, ask, stream};
+
+use crate::controller::Overview;
+use crate::explain::Question;
+use crate::model::status::Status;
+use crate::serve::node::Node;
+use crate::telemetry::events::{Event, Filter};
+
+pub const SOCKET: &str = "agent.sock";
+const MAX_REQUEST: u64 = 1 << 16;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "ask", rename_all = "lowercase")]
+pub enum Request {
+    Status {
+        sandbox: Option<String>,
+    },
+    Explain {
+        sandbox: String,
+        question: Question,
+    },
+    Suggest {
+        sandbox: String,
+        openshell: bool,
+        enforce: bool,
+    },
+    /// The `last` events that match, and then perhaps the new ones, each as a [`Streamed`].
+    Events {
+        filter: Filter,
+        last: usize,
+        follow: bool,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Statuses {
+    pub sandboxes: Vec<Status>,
+    /// What keeps the agent from being ready, apart from any one sandbox.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub problem: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Streamed {
+    Event(Arc<Event>),
+    /// How many events the reader was too slow for.
+    Missed(u64),
+}
+
+/// Calls `work` with a short path to a socket in `dir`, since a socket's path holds 108 bytes.
+pub fn with_socket_path<T>(
+    dir: &Path,
+    name: &str,
+    work: impl FnOnce(&str) -> io::Result<T>,
+) -> io::Result<T> {
+    let folder = File::open(dir)?;
+    work(&format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()))
+}
+
+/// Only the holder of the state folder's lock may call this.
+pub fn listen(state_dir: &Path, name: &str) -> Result<UnixListener> {
+    let bind = |path: &str| {
+        let _ = fs::remove_file(path);
+        let listener = UnixListener::bind(path)?;
+        fs::set_permissions(path, Permissions::from_mode(0o600)).map(|()| listener)
+    };
+    with_socket_path(state_dir, name, bind).with_context(|| format!("cannot create {name}"))
+}
+
+/// No client keeps `node` alive, and those that follow its events end with it.
+pub async fn serve(listener: UnixListener, overview: Arc<Overview>, node: Weak<Node>) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) if stream.peer_cred().is_ok_and(|peer| peer.uid() == 0) => {
+                tokio::spawn(respond(stream, Arc::clone(&overview), node.clone()));
+            }
+            _ => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
+        }
+    }
+}
+
+async fn respond(
+    mut stream: UnixStream,
+    overview: Arc<Overview>,
+    node: Weak<Node>,
+) -> io::Result<()> {
+    let mut line = String::new();
+    BufReader::new((&mut stream).take(MAX_REQUEST)).read_line(&mut line).await?;
+    let stream = &mut stream;
+    match serde_json::from_str(&line) {
+        Ok(Request::Status { sandbox }) => {
+            send(stream, answers::status(&overview, sandbox.as_deref())).await
+        }
+        Ok(Request::Explain { sandbox, question }) => {
+            send(stream, answers::explain(&overview, &node, &sandbox, &question)).await
+        }
+        Ok(Request::Suggest { sandbox, openshell, enforce }) => {
+            send(stream, answers::suggest(&overview, &node, &sandbox, openshell, enforce)).await
+        }
+        Ok(Request::Events { filter, last, follow }) => {
+            events(stream, &overview, &node, filter, last, follow).await
+        }
+        Err(error) => refuse(stream, format!("the agent is another release: {error}")).await,
+    }
+}
+
+async fn send(stream: &mut UnixStream, answer: Result<impl Serialize, String>) -> io::Result<()> {
+    stream.write_all((serde_json::to_string(&answer)? + "\n").as_bytes()).await
+}
+
+async fn refuse(stream: &mut UnixStream, message: String) -> io::Result<()> {
+    send(stream, Err::<(), _>(message)).await
+}
+
+async fn events(
+    stream: &mut UnixStream,
+    overview: &Overview,
+    node: &Weak<Node>,
+    filter: Filter,
+    last: usize,
+    follow: bool,
+) -> io::Result<()> {
+    // Subscribed first, so that no event falls between the history and the feed.
+    let feed = node.upgrade().filter(|_| follow).map(|node| node.events.follow(filter.clone()));
+    let recent = match answers::recent(overview, filter, last) {
+        Ok(recent) => recent,
+        // The sandbox may yet start.
+        Err(_) if follow => Vec::new(),
+        Err(message) => return refuse(stream, message).await,
+    };
+    for event in &recent {
+        send(stream, Ok(Streamed::Event(Arc::clone(event)))).await?;
+    }
+    let Some(mut feed) = feed else { return Ok(()) };
+    let newest = recent.last().map_or(0, |event| event.time);
+    loop {
+        let event = tokio::select! {
+            event = feed.events.recv() => event,
+            _ = stream.read_u8() => None,
+        };
+        let Some(event) = event else { return Ok(()) };
+        if let missed @ 1.. = feed.take_missed() {
+            send(stream, Ok(Streamed::Missed(missed))).await?;
+        }
+        if event.time > newest || !recent.iter().any(|sent| Arc::ptr_eq(sent, &event)) {
+            send(stream, Ok(Streamed::Event(event))).await?;
+        }
+    }
+}

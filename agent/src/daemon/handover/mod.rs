@@ -1,0 +1,129 @@
+//! One agent gives its listeners and relayed connections to the next, and no peer notices.
+//!
+//! ```text
+//! successor                     incumbent
+//!     | -- Hello ------------------> |   refuses, or stops serving
+//!     | <- Listeners, Connection --- |   each with its sockets
+//!     | <- End --------------------- |
+//!     | -- Received ---------------> |
+//!     | <- Yours ------------------- |   with the state folder's lock
+//! ```
+//!
+//! The successor touches nothing before `Yours`, and the incumbent nothing after it, so a failure at
+//! any step leaves one of them in charge. The lock travels as a descriptor and is never free.
+
+pub mod wire;
+
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use tokio::net::UnixListener;
+
+use wire::{Channel, Message};
+
+use crate::daemon::control;
+use crate::host::store::{Lock, Rank};
+use crate::model::CgroupId;
+use crate::serve::handover::{HandoverState, PausedConnection};
+
+pub const SOCKET: &str = "handover.sock";
+/// The meaning of the messages. A field that an older release may ignore needs no new version.
+const VERSION: u32 = 1;
+/// How long streams stand still for a successor that has stopped reading.
+const LEADER_TIMEOUT: Duration = Duration::from_secs(10);
+const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// What came of asking.
+pub enum Answer {
+    Granted(Lock, HandoverState),
+    Refused(String),
+    /// Whoever holds the lock is starting, ending, or not an agent.
+    Nobody,
+}
+
+/// Asks the agent in charge to hand over. It blocks.
+pub fn ask(state_dir: &Path, rank: Rank) -> Result<Answer> {
+    let connect = |path: &str| UnixStream::connect(path);
+    let Ok(stream) = control::with_socket_path(state_dir, SOCKET, connect) else {
+        return Ok(Answer::Nobody);
+    };
+    let channel = Channel::new(stream, SUCCESSOR_TIMEOUT)?;
+    channel.send(&Message::Hello { versions: vec![VERSION], rank }, &[])?;
+    let mut state = HandoverState::default();
+    loop {
+        match channel.receive()? {
+            (Message::Refused { reason }, _) => return Ok(Answer::Refused(reason)),
+            (Message::Listeners { sandbox }, sockets) => {
+                state.entry(CgroupId(sandbox)).or_default().listeners = sockets;
+            }
+            (Message::Connection { sandbox, record }, sockets) => {
+                let paused = PausedConnection { record: *record, sockets };
+                state.entry(CgroupId(sandbox)).or_default().connections.push(paused);
+            }
+            (Message::End, _) => break,
+            _ => bail!("it sent a message out of turn"),
+        }
+    }
+    channel.send(&Message::Received, &[])?;
+    let (Message::Yours, mut lock) = channel.receive()? else { bail!("it kept the lock") };
+    Ok(Answer::Granted(lock.pop().context("it sent no lock")?.into(), state))
+}
+
+/// An agent that has asked, and may have what it asked for.
+pub struct Successor(Channel);
+
+impl Successor {
+    /// Waits for one. The others are told why not.
+    pub async fn next(listener: &UnixListener, own: Rank) -> Self {
+        loop {
+            let greeted = async {
+                let (stream, _) = listener.accept().await?;
+                ensure!(stream.peer_cred()?.uid() == 0, "it is not root");
+                let channel = Channel::new(stream.into_std()?, LEADER_TIMEOUT)?;
+                tokio::task::spawn_blocking(move || Self::greet(channel, own)).await?
+            };
+            match greeted.await {
+                Ok(successor) => return successor,
+                Err(error) => tracing::info!("not handing over to another agent: {error:#}"),
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    fn greet(channel: Channel, own: Rank) -> Result<Self> {
+        let (Message::Hello { versions, rank }, _) = channel.receive()? else {
+            bail!("it sent a message out of turn");
+        };
+        let reason = if rank < own {
+            "the agent in charge is the newer one".to_owned()
+        } else if !versions.contains(&VERSION) {
+            format!("the agent in charge speaks only version {VERSION} of the handover")
+        } else {
+            return Ok(Self(channel));
+        };
+        channel.send(&Message::Refused { reason: reason.clone() }, &[])?;
+        bail!(reason)
+    }
+
+    /// Sends everything. After an error it all still belongs to the caller. It blocks.
+    pub fn give(self, state: &HandoverState, lock: &Lock) -> io::Result<()> {
+        for (&CgroupId(sandbox), owned) in state {
+            let listeners: Vec<_> = owned.listeners.iter().map(AsFd::as_fd).collect();
+            self.0.send(&Message::Listeners { sandbox }, &listeners)?;
+            for PausedConnection { record, sockets } in &owned.connections {
+                let (record, sockets) = (Box::new(record.clone()), sockets.iter().map(AsFd::as_fd));
+                self.0
+                    .send(&Message::Connection { sandbox, record }, &sockets.collect::<Vec<_>>())?;
+            }
+        }
+        self.0.send(&Message::End, &[])?;
+        match self.0.receive()? {
+            (Message::Received, _) => self.0.send(&Message::Yours, &[lock.as_fd()]),
+            _ => Err(io::Error::other("it sent a message out of turn")),
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! The pure step from merged policies to what the kernel holds.
+
+mod config;
+pub mod route;
+mod tables;
+
+use std::sync::Arc;
+
+pub use config::{Exemption, Placement, config, uid_ranges};
+pub use tables::{Tables, Uids};
+
+use crate::policy::{Action, Effective, Index, Policy, Rule};
+
+/// The merged rules of every sandbox that the same policies select.
+pub struct Rules {
+    pub effective: Effective,
+    pub index: Index,
+    names_uids: bool,
+    allows_hosts: bool,
+    allows_names: bool,
+}
+
+impl Rules {
+    pub fn new(policies: &[Arc<Policy>]) -> Self {
+        Effective::merge(policies).into()
+    }
+
+    pub fn names_uids(&self) -> bool {
+        self.names_uids
+    }
+}
+
+impl From<Effective> for Rules {
+    fn from(effective: Effective) -> Self {
+        let allows = |test: fn(&Rule) -> bool| {
+            effective.rules.iter().any(|rule| rule.action == Action::Allow && test(rule))
+        };
+        let allows_hosts = allows(|rule| !rule.hosts.is_empty());
+        let allows_anywhere = allows(|rule| {
+            rule.cidrs.is_empty() || rule.cidrs.iter().any(|cidr| cidr.prefix_len() == 0)
+        });
+        Self {
+            index: Index::new(&effective),
+            names_uids: effective.rules.iter().any(|rule| !rule.uids.is_empty()),
+            allows_hosts,
+            allows_names: allows_hosts || allows_anywhere,
+            effective,
+        }
+    }
+}

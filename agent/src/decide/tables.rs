@@ -1,0 +1,219 @@
+//! Lowers rules into entries for the kernel's two tries. `culvert_ebpf::Node` tells how they are read.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Range;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use culvert_ebpf::{
+    ANY_UID, AddressKey, Exact, ExactKey, MAX_EXACT, MAX_NESTING, MAX_RULE_ENTRIES, Match, Node,
+    Port, PortKey, TCP, UDP,
+};
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+
+use crate::policy::{Action, PortRange, Protocol, Rule};
+
+/// Half of a map, so that a set and its replacement always fit side by side.
+const MAX_ENTRIES: usize = MAX_RULE_ENTRIES / 2;
+
+/// How many port entries an address may have, and still be repeated in the hash map.
+const MAX_REPEATED: usize = 32;
+
+const EVERY_PORT: [PortRange; 1] = [PortRange { first: 0, last: u16::MAX }];
+
+/// Whether callers' UIDs can be translated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Uids {
+    Known,
+    /// A `deny` rule with UIDs then applies to everybody, and an `allow` rule to nobody.
+    Unknown,
+}
+
+#[derive(Default)]
+pub struct Tables {
+    pub addresses: Vec<(AddressKey, Node)>,
+    pub ports: Vec<(PortKey, Match)>,
+    pub exact: Vec<(ExactKey, Exact)>,
+}
+
+impl Tables {
+    pub fn new(ruleset: u32, rules: &[Arc<Rule>], uids: Uids) -> Result<Self> {
+        let mut tables = Self::default();
+        // Prefixes with the same rules share their port entries.
+        let mut nodes: HashMap<Vec<u32>, (u32, bool, Range<usize>)> = HashMap::new();
+        // The prefixes around the current one, widest first.
+        let mut around: Vec<(IpNet, Vec<u32>)> = Vec::new();
+        for (prefix, own) in by_prefix(rules, uids) {
+            while around.last().is_some_and(|(outer, _)| !outer.contains(&prefix)) {
+                around.pop();
+            }
+            let mut members = own.clone();
+            let mut parent = around.last().map(|(outer, _)| u32::from(outer.prefix_len()));
+            // The kernel follows only so many parents. At that depth a node holds their rules itself.
+            if around.len().is_multiple_of(MAX_NESTING) {
+                members.extend(around.iter().flat_map(|(_, outer)| outer));
+                parent = None;
+            }
+            let (id, has_uids, ports) = match nodes.get(&members) {
+                Some(node) => node.clone(),
+                None => {
+                    let (id, first) = (nodes.len() as u32, tables.ports.len());
+                    let has_uids = tables.add_node(ruleset, id, rules, &members, uids)?;
+                    nodes
+                        .entry(members)
+                        .or_insert((id, has_uids, first..tables.ports.len()))
+                        .clone()
+                }
+            };
+            let parent = parent.map_or(0, |length| AddressKey::HEAD + length) as u16;
+            tables
+                .addresses
+                .push((key(ruleset, prefix), Node { id, parent, has_uids: has_uids.into() }));
+            ensure!(tables.addresses.len() <= MAX_ENTRIES, too_many());
+            if prefix.prefix_len() == prefix.max_prefix_len() && !has_uids {
+                tables.repeat_exactly(prefix, parent, ports);
+            }
+            around.push((prefix, own));
+        }
+        Ok(tables)
+    }
+
+    /// Repeats the single ports among an address's entries in the hash map, unless they are many.
+    fn repeat_exactly(&mut self, address: IpNet, parent: u16, ports: Range<usize>) {
+        // A mapped address in an IPv6 rule must not come to match IPv4.
+        let is_mapped = address.addr().to_canonical() != address.addr();
+        if is_mapped || ports.len() > MAX_REPEATED || self.exact.len() + ports.len() > MAX_EXACT / 2
+        {
+            return;
+        }
+        let single = self.ports[ports].iter().filter(|(key, _)| key.bits == PortKey::HEAD + 16);
+        self.exact.extend(single.map(|&(PortKey { ruleset, protocol, port, .. }, found)| {
+            let key = ExactKey { ruleset, address: address.addr().into(), protocol, port };
+            (key, Exact { found, parent: parent.into() })
+        }));
+    }
+
+    /// Adds the port entries of one node, and says whether any is for a particular UID.
+    fn add_node(
+        &mut self,
+        ruleset: u32,
+        node: u32,
+        rules: &[Arc<Rule>],
+        members: &[u32],
+        uids: Uids,
+    ) -> Result<bool> {
+        let mut groups: BTreeMap<(u32, u8), Vec<(PortRange, Match)>> = BTreeMap::new();
+        let mut work = 0;
+        for &index in members {
+            let rule = &rules[index as usize];
+            let found = Match::new(index, rule.action == Action::Allow);
+            let ports = if rule.ports.is_empty() { &EVERY_PORT[..] } else { &rule.ports };
+            let named = rule.uids.iter().map(|uid| uid.0).filter(|_| uids == Uids::Known);
+            let anyone = (rule.uids.is_empty() || uids == Uids::Unknown).then_some(ANY_UID);
+            for uid in named.filter(|uid| *uid != ANY_UID).chain(anyone) {
+                for (protocol, number) in [(Protocol::Tcp, TCP), (Protocol::Udp, UDP)] {
+                    if rule.protocols.is_empty() || rule.protocols.contains(&protocol) {
+                        work += ports.len();
+                        ensure!(work <= MAX_ENTRIES, too_many());
+                        let group = groups.entry((uid, number)).or_default();
+                        group.extend(ports.iter().map(|range| (*range, found)));
+                    }
+                }
+            }
+        }
+        for (&(uid, protocol), ranges) in &groups {
+            for (first, end, found) in flatten(ranges) {
+                self.ports.extend(prefixes(first, end).map(|(port, length)| {
+                    let (bits, protocol) = (PortKey::HEAD + length, protocol.into());
+                    (PortKey { bits, ruleset, node, uid, protocol, port: Port::new(port) }, found)
+                }));
+            }
+            ensure!(self.ports.len() <= MAX_ENTRIES, too_many());
+        }
+        Ok(groups.keys().any(|(uid, _)| *uid != ANY_UID))
+    }
+}
+
+fn too_many() -> String {
+    format!("the rules need more than {MAX_ENTRIES} map entries: use wider ranges, or fewer UIDs")
+}
+
+/// The rules at each prefix. The order puts a prefix after every one that contains it.
+fn by_prefix(rules: &[Arc<Rule>], uids: Uids) -> BTreeMap<IpNet, Vec<u32>> {
+    let anywhere = [Ipv4Net::default().into(), Ipv6Net::default().into()];
+    let mut found: BTreeMap<IpNet, Vec<u32>> = BTreeMap::new();
+    for (index, rule) in rules.iter().enumerate() {
+        if uids == Uids::Unknown && rule.action == Action::Allow && !rule.uids.is_empty() {
+            continue;
+        }
+        let open = rule.cidrs.is_empty() && rule.hosts.is_empty();
+        for prefix in if open { &anywhere[..] } else { &rule.cidrs } {
+            found.entry(prefix.trunc()).or_default().push(index as u32);
+        }
+    }
+    found
+}
+
+fn key(ruleset: u32, prefix: IpNet) -> AddressKey {
+    AddressKey::new(ruleset, &prefix.addr().into(), prefix.prefix_len().into())
+}
+
+/// Cuts overlapping ranges into disjoint `(first, end, best match)`, where `end` is exclusive.
+fn flatten(ranges: &[(PortRange, Match)]) -> Vec<(u32, u32, Match)> {
+    let mut edges = Vec::with_capacity(ranges.len() * 2);
+    for (serial, (range, found)) in ranges.iter().enumerate() {
+        edges.push((u32::from(range.first), *found, serial));
+        edges.push((u32::from(range.last) + 1, *found, serial));
+    }
+    edges.sort_unstable();
+    let mut open: BTreeSet<(Match, usize)> = BTreeSet::new();
+    let mut pieces: Vec<(u32, u32, Match)> = Vec::new();
+    let mut from = 0;
+    for (port, found, serial) in edges {
+        if let Some(&(best, _)) = open.first().filter(|_| port > from) {
+            match pieces.last_mut() {
+                Some(last) if last.1 == from && last.2 == best => last.1 = port,
+                _ => pieces.push((from, port, best)),
+            }
+        }
+        from = port;
+        if !open.remove(&(found, serial)) {
+            open.insert((found, serial));
+        }
+    }
+    pieces
+}
+
+/// The fewest `(port, prefix length)` that cover `first..end`.
+fn prefixes(mut first: u32, end: u32) -> impl Iterator<Item = (u16, u32)> {
+    std::iter::from_fn(move || {
+        let width = first.trailing_zeros().min(end.checked_sub(first)?.checked_ilog2()?);
+        let prefix = (first as u16, 16 - width);
+        first += 1 << width;
+        Some(prefix)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_port_is_one_prefix() {
+        assert_eq!(prefixes(0, 65536).collect::<Vec<_>>(), [(0, 0)]);
+    }
+
+    #[test]
+    fn a_range_is_covered_exactly() {
+        let found: Vec<_> = prefixes(8000, 8101).collect();
+        assert_eq!(found, [(8000, 10), (8064, 11), (8096, 14), (8100, 16)]);
+    }
+
+    #[test]
+    fn a_deny_cuts_a_hole_in_an_allow() {
+        let (allow, deny) = (Match::new(1, true), Match::new(0, false));
+        let range = |first, last| PortRange { first, last };
+        let pieces = flatten(&[(range(1, 100), allow), (range(25, 25), deny)]);
+        assert_eq!(pieces, [(1, 25, allow), (25, 26, deny), (26, 101, allow)]);
+    }
+}

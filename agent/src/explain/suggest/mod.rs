@@ -1,0 +1,143 @@
+//! From what a sandbox was seen to do, the smallest policy that lets it. Pure.
+//!
+//! The observations are the workload's own work. So a host gets into a rule only as a [`Host`], which
+//! is one plain name or one address, and all else only as a quoted string or a comment.
+
+mod needs;
+mod openshell;
+#[cfg(test)]
+mod tests;
+mod yaml;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Write;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+pub use openshell::openshell;
+
+use crate::explain::{Host, Scene};
+use crate::model::Subject;
+use crate::policy::{
+    API_VERSION, Action, CLUSTER_KIND, HostPattern, Mode, NAMESPACED_KIND, PortRange, Protocol,
+    Rule,
+};
+use crate::telemetry::events::History;
+use needs::Needs;
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Suggestion {
+    /// Absent if there is nothing to add.
+    pub yaml: Option<String>,
+    /// What was left out and why, and what to weigh before applying it.
+    pub notes: Vec<String>,
+}
+
+/// `cgroup` selects a sandbox that is not a pod. With `enforce`, applying the policy ends an audit.
+pub fn policy(
+    scene: &Scene,
+    history: &History,
+    cgroup: Option<&str>,
+    enforce: bool,
+) -> Result<Suggestion, String> {
+    let (subject, effective) = (&scene.view.subject, &scene.view.rules.effective);
+    let Needs { ports, mut resolve, notes } = Needs::of(scene, history);
+    let (audited, notes) = (effective.mode == Mode::Audit, notes.into_iter().collect());
+    if ports.is_empty() && resolve.is_empty() && !(audited && enforce) {
+        return Ok(Suggestion { yaml: None, notes });
+    }
+    let (field, target) = match cgroup.filter(|_| !scene.view.is_pod) {
+        Some(cgroup) => ("cgroups", cgroup),
+        None => ("sandboxIds", subject.sandbox_id.as_str()),
+    };
+    if target.contains(|c: char| c == '*' || c.is_control()) || target.trim() != target {
+        return Err(format!("no selector matches {target:?} alone: write the policy by hand"));
+    }
+    let name = policy_name(subject);
+    let (kind, id, place) = match subject.namespace.as_str() {
+        "" => (CLUSTER_KIND, name.clone(), String::new()),
+        own => (
+            NAMESPACED_KIND,
+            format!("{own}/{name}"),
+            format!("  namespace: {}\n", yaml::scalar(own)),
+        ),
+    };
+    let mut text = format!("apiVersion: {API_VERSION}\nkind: {kind}\nmetadata:\n  name: {name}\n");
+    let _ = write!(text, "{place}spec:\n  selector:\n    {field}: {}\n", yaml::list([target]));
+    if audited && !enforce {
+        text += "  mode: audit  # without this line, the sandbox is enforced\n";
+    }
+
+    // Applying this replaces an earlier suggestion, so it must keep what that one holds.
+    let earlier = effective.rules.iter().filter(|rule| *rule.policy == id);
+    let mut rules: Vec<Rule> = earlier.map(|rule| (**rule).clone()).collect();
+    if effective.policies.iter().any(|policy| **policy == id) {
+        let exact = effective.dns.resolve.iter().filter(|name| !name.as_str().contains('*'));
+        resolve.extend(exact.map(|name| Arc::from(name.as_str())));
+    }
+    add_rules(&mut rules, ports);
+    if !resolve.is_empty() {
+        let _ = writeln!(text, "  dns:\n    resolve: {}", yaml::list(resolve));
+    }
+    text += &yaml::rules(Action::Deny, &rules);
+    text += &yaml::rules(Action::Allow, &rules);
+    Ok(Suggestion { yaml: Some(text), notes })
+}
+
+/// Hosts share a rule only if they need the same ports, so nothing opens that was not asked for.
+fn add_rules(rules: &mut Vec<Rule>, ports: BTreeMap<(Protocol, Host), BTreeSet<u16>>) {
+    let mut groups = BTreeMap::<_, Vec<Host>>::new();
+    for ((protocol, host), ports) in ports {
+        groups.entry((protocol, ports)).or_default().push(host);
+    }
+    for ((protocol, ports), hosts) in groups {
+        let stem = format!("{protocol}-{}", ports.first().copied().unwrap_or_default());
+        let numbered = (2..).map(|number| format!("{stem}-{number}"));
+        let mut names = std::iter::once(stem.clone()).chain(numbered);
+        let name = names.find(|name| rules.iter().all(|rule| rule.name != *name));
+        rules.push(Rule {
+            action: Action::Allow,
+            policy: "".into(),
+            name: name.unwrap_or_default(),
+            cidrs: hosts.iter().filter_map(Host::address).map(Into::into).collect(),
+            hosts: hosts.iter().filter_map(|host| HostPattern::parse(host.name()?).ok()).collect(),
+            ports: ranges(&ports),
+            protocols: vec![protocol],
+            uids: Vec::new(),
+        });
+    }
+}
+
+fn ranges(ports: &BTreeSet<u16>) -> Vec<PortRange> {
+    let mut ranges: Vec<PortRange> = Vec::new();
+    for &port in ports {
+        match ranges.last_mut() {
+            Some(range) if range.last + 1 == port => range.last = port,
+            _ => ranges.push(PortRange { first: port, last: port }),
+        }
+    }
+    ranges
+}
+
+/// A name that Kubernetes takes. One that had to be changed gets a hash, so that no two sandboxes
+/// share it.
+fn policy_name(subject: &Subject) -> String {
+    let name = subject.name.trim_start_matches('/');
+    let plain = slug(name, '-');
+    if plain == name {
+        return format!("suggested-{plain}");
+    }
+    let mut hasher = DefaultHasher::new();
+    name.hash(&mut hasher);
+    format!("suggested-{plain}-{:06x}", hasher.finish() >> 40)
+}
+
+/// The letters and digits of `text` in lower case, with one `mark` for each run of anything else.
+fn slug(text: &str, mark: char) -> String {
+    let words = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+    let mut slug = words.collect::<Vec<_>>().join(&mark.to_string()).to_ascii_lowercase();
+    slug.truncate(200);
+    slug.trim_end_matches(mark).to_owned()
+}

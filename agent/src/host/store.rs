@@ -1,0 +1,173 @@
+//! The state folder: what the next agent needs, and the kernel does not hold.
+//!
+//! ```text
+//! format                  the version of this layout
+//! lock                    held by the agent that is in charge
+//! agent.sock              its control socket
+//! handover.sock           where the next agent asks it to hand over
+//! agents/<rank>           the `--instance` of each recent agent, in order of their first starts
+//! kubernetes/             the last known policy resources and pods
+//! sandboxes/<id>.json     the workload in the cgroup with that id
+//! sandboxes/<id>.names    its names and their addresses
+//! ```
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::host::folder;
+use crate::model::{CgroupId, Workload};
+
+const FORMAT: u32 = 1;
+/// How many agents' ranks are kept.
+const RANKS: u64 = 16;
+
+#[derive(Clone, Debug)]
+pub struct Store(PathBuf);
+
+/// The right to change the pins and the state folder. It ends with the process that holds it.
+pub struct Lock(File);
+
+impl Lock {
+    /// `None` while another process holds it. Every format has it in the same place.
+    pub fn take(dir: &Path) -> Result<Option<Self>> {
+        create(dir)?;
+        let path = dir.join("lock");
+        let file = File::options().create(true).append(true).open(&path);
+        let file = file.with_context(|| format!("cannot write {}", path.display()))?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Self(file))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error.into()),
+        }
+    }
+}
+
+/// The lock belongs to the open file, so it passes to whoever is sent the descriptor.
+impl AsFd for Lock {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl From<OwnedFd> for Lock {
+    fn from(received: OwnedFd) -> Self {
+        Self(received.into())
+    }
+}
+
+/// An agent's place in the order of first starts on this node. The newer has the higher.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Rank(u64);
+
+fn create(dir: &Path) -> Result<()> {
+    let create = DirBuilder::new().recursive(true).mode(0o700).create(dir);
+    create.with_context(|| format!("cannot create the state folder {}", dir.display()))
+}
+
+impl Store {
+    pub fn open(dir: &Path) -> Result<Self> {
+        create(dir)?;
+        let marker = dir.join("format");
+        match fs::read_to_string(&marker) {
+            Ok(found) => ensure!(
+                found.trim().parse::<u32>().is_ok_and(|found| found <= FORMAT),
+                "{} holds format {:?}, and this release knows only up to {FORMAT}. Enforcement is \
+                 left as it is: run the newer release again, or its `culvert cleanup`",
+                dir.display(),
+                found.trim(),
+            ),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                // Synced, since an empty marker after a power cut would stop every later start.
+                folder::replace(&marker, format!("{FORMAT}\n").as_bytes())?;
+                File::open(&marker)?.sync_all()?;
+            }
+            Err(error) => return Err(error).context(format!("cannot read {}", marker.display())),
+        }
+        ["sandboxes", "agents"].iter().try_for_each(|name| create(&dir.join(name)))?;
+        Ok(Self(dir.to_owned()))
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.0
+    }
+
+    /// The rank that `instance` had before, or else one above all others.
+    pub fn rank(&self, instance: Option<&str>) -> Rank {
+        let (ranks, file) = (self.ranks(), |rank: &u64| self.0.join(format!("agents/{rank}")));
+        let next = ranks.iter().max().map_or(1, |last| last.saturating_add(1));
+        let Some(name) = instance else { return Rank(next) };
+        let is_own = |rank: &&u64| fs::read(file(rank)).is_ok_and(|own| own == name.as_bytes());
+        if let Some(own) = ranks.iter().find(is_own) {
+            return Rank(*own);
+        }
+        // A full disk must not keep an agent from starting.
+        if let Err(error) = fs::write(file(&next), name) {
+            tracing::warn!(%error, "cannot write the state folder");
+        }
+        for old in ranks.iter().filter(|rank| next - **rank >= RANKS) {
+            let _ = fs::remove_file(file(old));
+        }
+        Rank(next)
+    }
+
+    fn ranks(&self) -> Vec<u64> {
+        folder::numbered(&self.0.join("agents"), "")
+    }
+
+    /// Removes what Culvert put in the folder, and nothing else: it may have been given any folder.
+    pub fn erase(self) -> io::Result<()> {
+        self.retain(|_| false);
+        let ranks = self.ranks().into_iter().map(|rank| format!("agents/{rank}"));
+        let cache = ["kubernetes/policies.json", "kubernetes/pods.json"];
+        let own = ["agent.sock", "handover.sock", "lock", "format"];
+        for name in ranks.chain(cache.into_iter().chain(own).map(String::from)) {
+            match fs::remove_file(self.0.join(name)) {
+                Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        for name in ["sandboxes", "kubernetes", "agents"] {
+            let _ = fs::remove_dir(self.0.join(name));
+        }
+        Ok(())
+    }
+
+    fn file(&self, id: CgroupId, extension: &str) -> PathBuf {
+        self.0.join(format!("sandboxes/{id}.{extension}"))
+    }
+
+    pub fn names(&self, id: CgroupId) -> PathBuf {
+        self.file(id, "names")
+    }
+
+    pub fn save(&self, id: CgroupId, workload: &Workload) -> io::Result<()> {
+        folder::replace(&self.file(id, "json"), &serde_json::to_vec(workload)?)
+    }
+
+    pub fn load(&self, id: CgroupId) -> Option<Workload> {
+        serde_json::from_slice(&fs::read(self.file(id, "json")).ok()?).ok()
+    }
+
+    pub fn remove(&self, id: CgroupId) {
+        for extension in ["json", "names", "new"] {
+            let _ = fs::remove_file(self.file(id, extension));
+        }
+    }
+
+    /// Removes the files of every sandbox but those that `keep` names.
+    pub fn retain(&self, keep: impl Fn(CgroupId) -> bool) {
+        for entry in fs::read_dir(self.0.join("sandboxes")).into_iter().flatten().flatten() {
+            let path = entry.path();
+            let id = path.file_stem().and_then(|stem| stem.to_str()?.parse().ok()).map(CgroupId);
+            if id.is_some_and(|id| !keep(id)) {
+                let _ = fs::remove_file(path);
+            }
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Loading the programs, and keeping them attached to a cgroup.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::{fs, io};
+
+use anyhow::{Context, Result, bail};
+use aya::Ebpf;
+use aya::maps::MapInfo;
+use aya::programs::Program;
+use aya_obj::generated::bpf_attach_type::{self, *};
+
+use super::pins::{self, Pins};
+use super::sys::{Link, maps_of};
+use crate::host::cgroup::Cgroup;
+
+/// In the order of attachment. The first stops nothing, and only makes the kernel allocate the
+/// cgroup's storage. The second alone already holds the boundary. Addresses are restored before any
+/// is rewritten.
+const HOOKS: [(&str, bpf_attach_type); 15] = [
+    ("handshake", BPF_CGROUP_SOCK_OPS),
+    ("backstop", BPF_CGROUP_INET_EGRESS),
+    ("create", BPF_CGROUP_INET_SOCK_CREATE),
+    ("recvmsg4", BPF_CGROUP_UDP4_RECVMSG),
+    ("recvmsg6", BPF_CGROUP_UDP6_RECVMSG),
+    ("getpeername4", BPF_CGROUP_INET4_GETPEERNAME),
+    ("getpeername6", BPF_CGROUP_INET6_GETPEERNAME),
+    ("getsockname4", BPF_CGROUP_INET4_GETSOCKNAME),
+    ("getsockname6", BPF_CGROUP_INET6_GETSOCKNAME),
+    ("sendmsg4", BPF_CGROUP_UDP4_SENDMSG),
+    ("sendmsg6", BPF_CGROUP_UDP6_SENDMSG),
+    ("connect6", BPF_CGROUP_INET6_CONNECT),
+    // It answers the gate, so it comes last.
+    ("connect4", BPF_CGROUP_INET4_CONNECT),
+    (AUDIT_ONLY, BPF_CGROUP_INET_INGRESS),
+    (GUARDED_ONLY, BPF_CGROUP_INET_INGRESS),
+];
+
+const AUDIT_ONLY: &str = "watch_dns";
+const GUARDED_ONLY: &str = "inbound_cgroup";
+
+struct Hook {
+    name: &'static str,
+    attach_type: bpf_attach_type,
+    program: OwnedFd,
+    id: u32,
+}
+
+pub struct Hooks {
+    hooks: Vec<Hook>,
+    pins: Pins,
+    /// The id of the map that holds each cgroup's configuration.
+    storage: u32,
+}
+
+impl Hooks {
+    pub(super) fn load(ebpf: &mut Ebpf, pins: Pins) -> Result<Self> {
+        let load = |(name, attach_type)| {
+            let program = ebpf.program_mut(name).context("the object has no such program")?;
+            match program {
+                Program::CgroupSkb(program) => program.load()?,
+                Program::CgroupSock(program) => program.load()?,
+                Program::CgroupSockAddr(program) => program.load()?,
+                Program::SockOps(program) => program.load()?,
+                _ => bail!("it is not a cgroup program"),
+            }
+            let (fd, id) = (program.fd()?.as_fd().try_clone_to_owned()?, program.info()?.id());
+            Ok(Hook { name, attach_type, program: fd, id })
+        };
+        let hooks = HOOKS.into_iter().map(load).zip(HOOKS).map(|(loaded, (name, _))| {
+            loaded.with_context(|| format!("the kernel refused the program `{name}`"))
+        });
+        let storage = MapInfo::from_pin(pins.map("CONFIGS"))?.id();
+        Ok(Self { hooks: hooks.collect::<Result<_>>()?, pins, storage })
+    }
+
+    /// Gives the cgroup its storage, so that its configuration is there before anything enforces it.
+    pub fn prepare(&self, cgroup: &Cgroup) -> Result<()> {
+        fs::create_dir_all(self.pins.links(cgroup.id()))?;
+        self.ensure(&self.hooks[0], cgroup, &cgroup.open()?).map(drop)
+    }
+
+    /// Makes the cgroup run exactly this agent's programs, whatever state it was left in, and
+    /// returns how many links were missing or wrong.
+    pub fn attach(&self, cgroup: &Cgroup, audit: bool, guarded: bool) -> Result<u64> {
+        let (folder, target) = (self.pins.links(cgroup.id()), cgroup.open()?);
+        fs::create_dir_all(&folder)?;
+        let mut changed = 0;
+        for hook in &self.hooks {
+            if (audit || hook.name != AUDIT_ONLY) && (guarded || hook.name != GUARDED_ONLY) {
+                changed += u64::from(self.ensure(hook, cgroup, &target)?);
+            } else {
+                pins::detach(&folder.join(hook.name))?;
+            }
+        }
+        // Hooks that only an earlier release had, and replacements that a crash left half-done.
+        for entry in fs::read_dir(&folder)? {
+            let pin = entry?.path();
+            let is_known = self.hooks.iter().any(|hook| pin.ends_with(hook.name));
+            if !is_known && pins::info(&pin).is_some_and(|link| link.is_for_cgroup) {
+                pins::detach(&pin)?;
+            }
+        }
+        Ok(changed)
+    }
+
+    fn ensure(&self, hook: &Hook, cgroup: &Cgroup, target: &OwnedFd) -> Result<bool> {
+        let pin = self.pins.links(cgroup.id()).join(hook.name);
+        let work = || {
+            let old = Link::open(&pin)?;
+            if let Some(link) = &old
+                && let info = link.info()?
+                && info.cgroup == cgroup.id().0
+            {
+                if info.program == hook.id {
+                    return Ok(false);
+                }
+                // The kernel gives a link its storage when it is made, and not when it is updated.
+                // A program whose map is another one would be left with the old map's.
+                let has_storage =
+                    |program| Ok::<_, io::Error>(maps_of(program)?.contains(&self.storage));
+                if has_storage(info.program)? || !has_storage(hook.id)? {
+                    return link.update(hook.program.as_fd()).map(|()| true);
+                }
+            }
+            let new = Link::to_cgroup(hook.program.as_fd(), target.as_fd(), hook.attach_type)?;
+            let Some(old) = old else { return new.pin(&pin).map(|()| true) };
+            // For a moment both run, and nothing passes that either one refuses.
+            let staged = pin.with_file_name(format!("{}-next", hook.name));
+            pins::detach(&staged)?;
+            new.pin(&staged)?;
+            fs::rename(&staged, &pin)?;
+            old.detach().map(|()| true)
+        };
+        work().with_context(|| format!("cannot attach `{}`", hook.name))
+    }
+}

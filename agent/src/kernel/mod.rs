@@ -1,0 +1,241 @@
+//! The kernel side, as the agent sees it: programs, links and maps, all pinned.
+
+pub mod btf;
+mod counters;
+mod guard;
+mod hooks;
+mod layout;
+mod pins;
+mod rulesets;
+pub mod sys;
+mod tc;
+mod tunnels;
+
+use std::net::IpAddr;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::sync::Arc;
+use std::{io, mem};
+
+use anyhow::{Context, Result, ensure};
+use aya::maps::{MapData, RingBuf};
+use aya::{Ebpf, EbpfLoader};
+use bytemuck::Zeroable;
+use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, Host, HostKey, MAX_HOSTS, Tunnel, kind};
+
+pub use counters::{CounterTable, Slot};
+pub use guard::Guards;
+pub use hooks::Hooks;
+pub use pins::Pins;
+pub use rulesets::{Ruleset, Rulesets};
+use sys::Map;
+pub use tunnels::{Found, Loopbacks};
+
+use crate::host::netns::Netns;
+use crate::model::CgroupId;
+
+static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
+
+/// The pinned maps. Each is pinned under its own name, unless [`RENAMED_MAPS`] lists it.
+const MAPS: [&str; 11] = [
+    "CONFIGS",
+    "FLOWS",
+    "ADDRESSES",
+    "PORTS",
+    "EXACT",
+    "DIALS",
+    "COUNTERS",
+    "EVENTS",
+    "HOSTS",
+    "TUNNELS",
+    "PROXY_ENDS",
+];
+/// A map's name in the programs, and the name of its pin, which the stored format fixes.
+const RENAMED_MAPS: [(&str, &str); 3] =
+    [("INTERFACES", "POSTS"), ("INBOUND", "CALLERS"), ("CONNTRACK", "SIGHTINGS")];
+
+/// The loaded programs and their maps. Loading attaches nothing and changes no existing map.
+pub struct Datapath {
+    pub pins: Pins,
+    pub hooks: Hooks,
+    pub guards: Guards,
+    pub loopbacks: Loopbacks,
+    pub maps: Arc<Maps>,
+}
+
+impl Datapath {
+    pub fn load(pins: Pins) -> Result<Self> {
+        Self::with_capacity(pins, culvert_ebpf::MAX_RULE_ENTRIES as u32)
+    }
+
+    /// Rule maps that have to be made hold `rule_entries` each.
+    pub fn with_capacity(pins: Pins, rule_entries: u32) -> Result<Self> {
+        pins.create()?;
+        let mut ebpf = open_object(&pins, rule_entries)?;
+        #[cfg(feature = "trace")]
+        forward_trace(&mut ebpf)?;
+        let hooks = Hooks::load(&mut ebpf, pins.clone())?;
+        let guards = Guards::load(&mut ebpf, pins.clone())?;
+        let loopbacks = Loopbacks::load(&mut ebpf);
+        let maps = Maps {
+            configs: Map::open(&pins.map("CONFIGS"))?,
+            flows: Map::open(&pins.map("FLOWS"))?,
+            dials: Map::open(&pins.map("DIALS"))?,
+            hosts: Map::open(&pins.map("HOSTS"))?,
+            tunnels: Map::open(&pins.map("TUNNELS"))?,
+            counters: CounterTable::new(&Map::open(&pins.map("COUNTERS"))?)?,
+        };
+        Ok(Self { pins, hooks, guards, loopbacks, maps: Arc::new(maps) })
+    }
+
+    /// Takes charge of the rule maps. Only one agent at a time may.
+    pub fn rulesets(&self) -> Result<Rulesets> {
+        let [addresses, ports, exact] =
+            ["ADDRESSES", "PORTS", "EXACT"].map(|name| self.pins.map(name));
+        Rulesets::new(Map::open(&addresses)?, Map::open(&ports)?, Map::open(&exact)?)
+    }
+
+    /// Opens the ring buffer. Only one agent at a time may read it.
+    pub fn events(&self) -> Result<RingBuf<MapData>> {
+        Ok(aya::maps::Map::RingBuf(MapData::from_pin(self.pins.map("EVENTS"))?).try_into()?)
+    }
+}
+
+/// Parses the embedded object, and ties it to the pinned maps, which it creates if need be.
+fn open_object(pins: &Pins, rule_entries: u32) -> Result<Ebpf> {
+    ensure!(
+        !PROGRAMS.is_empty(),
+        "this binary was built without the eBPF toolchain: run `cargo xtask setup`, and build again"
+    );
+    let layout = layout::read()?;
+    let layout: [u32; size_of::<culvert_ebpf::KernelLayout>() / 4] = bytemuck::cast(layout);
+    let mut loader = EbpfLoader::new();
+    loader.btf(None).override_global("LAYOUT", &layout, true);
+    loader.map_max_entries("ADDRESSES", rule_entries).map_max_entries("PORTS", rule_entries);
+    for (name, pin) in MAPS.map(|name| (name, name)).into_iter().chain(RENAMED_MAPS) {
+        loader.map_pin_path(name, pins.map(pin));
+    }
+    loader.load(PROGRAMS).context(
+        "cannot create the BPF maps: the agent needs CAP_SYS_ADMIN and CAP_NET_ADMIN, and Linux 5.14",
+    )
+}
+
+#[cfg(feature = "trace")]
+fn forward_trace(ebpf: &mut Ebpf) -> Result<()> {
+    let mut logger = aya_log::EbpfLogger::init(ebpf)?;
+    std::thread::spawn(move || {
+        loop {
+            logger.flush();
+            std::thread::sleep(std::time::Duration::from_millis(100));
+        }
+    });
+    Ok(())
+}
+
+/// The maps that the controller, the relay and the metrics share.
+pub struct Maps {
+    configs: Map<u64, Config>,
+    flows: Map<RawFd, Flow>,
+    dials: Map<DialKey, Dial>,
+    hosts: Map<HostKey, Host>,
+    tunnels: Map<RawFd, Tunnel>,
+    pub counters: Arc<CounterTable>,
+}
+
+impl Maps {
+    /// `None` if the cgroup was never configured, or has been released.
+    pub fn config(&self, cgroup: CgroupId) -> io::Result<Option<Config>> {
+        Ok(self.configs.get(&cgroup.0)?.filter(|config| config.sandbox == cgroup.0))
+    }
+
+    pub fn configure(&self, config: &Config) -> io::Result<()> {
+        self.configs.insert(&config.sandbox, config)
+    }
+
+    /// Clears what is left of a released sandbox. Its storage itself goes only with its cgroup.
+    pub fn forget(&self, cgroup: CgroupId) -> io::Result<()> {
+        if self.config(cgroup)?.is_some() {
+            self.configs.insert(&cgroup.0, &Config::zeroed())?;
+        }
+        Ok(())
+    }
+
+    /// Removes the hosts, and the dials that nobody accepted, of the sandboxes that `gone` names.
+    pub fn forget_addresses(&self, gone: impl Fn(CgroupId) -> bool) -> io::Result<()> {
+        let keys = self.dials.keys(1 << 16)?;
+        let mut stale = keys.iter().filter(|key| gone(CgroupId(key.sandbox)));
+        stale.try_for_each(|key| self.dials.remove(key))?;
+        let keys = self.hosts.keys(2 * MAX_HOSTS)?;
+        let mut stale = keys.iter().filter(|key| gone(CgroupId(key.sandbox)));
+        stale.try_for_each(|key| self.hosts.remove(key))
+    }
+
+    /// Tells the kernel what to call an address in a CONNECT, or to leave it to the relay.
+    pub fn name_host(
+        &self,
+        sandbox: CgroupId,
+        address: IpAddr,
+        host: Option<&Host>,
+    ) -> io::Result<()> {
+        let key = HostKey { sandbox: sandbox.0, address: address.into() };
+        host.map_or_else(|| self.hosts.remove(&key), |host| self.hosts.insert(&key, host))
+    }
+
+    /// An item for each TCP socket in `netns`, which is `None` unless it is the sandbox's tunnel.
+    pub fn tunnels(
+        &self,
+        netns: &Netns,
+        sandbox: CgroupId,
+    ) -> io::Result<impl Iterator<Item = io::Result<Option<Found>>> + use<>> {
+        tunnels::list(&self.tunnels, netns, sandbox)
+    }
+
+    pub fn cut_tunnels(&self, netns: &Netns, sandbox: CgroupId) -> io::Result<()> {
+        tunnels::cut_all(&self.tunnels, netns, sandbox)
+    }
+
+    /// What the connection that comes from `source` was meant for. Each dial can be taken once.
+    pub fn take_dial(&self, sandbox: CgroupId, source: Endpoint) -> io::Result<Option<Dial>> {
+        self.dials.take(&DialKey { sandbox: sandbox.0, source, reserved: 0 })
+    }
+
+    /// Makes the proxy see `socket` as the workload's socket from `source` to `listener`.
+    pub fn alias(&self, socket: impl AsFd, source: Endpoint, listener: Endpoint) -> io::Result<()> {
+        let flow = Flow { kind: kind::ALIAS, dialled: source, via: listener, ..Flow::zeroed() };
+        self.flows.insert(&socket.as_fd().as_raw_fd(), &flow)
+    }
+
+    /// Lets one of the agent's own sockets through the guard, to wherever it connects.
+    pub fn vouch_for(&self, socket: impl AsFd) -> io::Result<()> {
+        let flow = Flow { kind: kind::AGENT, ..Flow::zeroed() };
+        self.flows.insert(&socket.as_fd().as_raw_fd(), &flow)
+    }
+
+    /// Exempts a socket that the proxy opened before the hooks could see it.
+    pub fn exempt(&self, socket: impl AsFd, proxy: u32) -> io::Result<()> {
+        let fd = socket.as_fd().as_raw_fd();
+        let mut flow = self.flows.get(&fd)?.unwrap_or_else(Flow::zeroed);
+        if mem::replace(&mut flow.exempt, proxy) == proxy {
+            return Ok(());
+        }
+        self.flows.insert(&fd, &flow)
+    }
+}
+
+#[cfg(all(test, not(feature = "trace")))]
+mod tests {
+    use super::PROGRAMS;
+
+    /// The verifier of Linux 6.1 can lose track of a register across such a call, and then removes
+    /// a branch that is taken. The program loads, and judges wrongly.
+    #[test]
+    fn no_program_calls_another_function() {
+        const CALL: u8 = 0x85;
+        let object = aya_obj::Object::parse(PROGRAMS).unwrap();
+        assert!(!object.programs.is_empty());
+        for (name, program) in &object.programs {
+            let mut code = object.functions[&program.function_key()].instructions.iter();
+            let calls = code.any(|step| step.code == CALL && step.src_reg() != 0);
+            assert!(!calls, "{name} calls a function: mark it #[inline(always)], or use mem.rs");
+        }
+    }
+}

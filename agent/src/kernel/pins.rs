@@ -1,0 +1,109 @@
+//! The pin folder: `v<format>/maps/<name>`, `v<format>/links/<cgroup id>/<hook>` and
+//! `v<format>/posts/<namespace>-<interface>-<program>`.
+
+use std::fs;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use culvert_ebpf::FORMAT;
+use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+
+use super::sys::{Link, LinkInfo};
+use crate::host::folder::numbered;
+use crate::model::CgroupId;
+
+#[derive(Clone, Debug)]
+pub struct Pins(PathBuf);
+
+impl Pins {
+    /// Checks that `dir` is on bpffs, and holds no format that this release does not know.
+    pub fn check(dir: &Path) -> Result<Self> {
+        let existing = dir.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
+        ensure!(
+            statfs(existing).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC),
+            "{} is not on a BPF file system: run `mount -t bpf bpf /sys/fs/bpf` on the node, or \
+             name another place with --pin-dir",
+            dir.display()
+        );
+        if let Some(newer) = numbered::<u32>(dir, "v").into_iter().find(|found| *found > FORMAT) {
+            bail!(
+                "{} holds format {newer}, and this release knows only up to {FORMAT}. Enforcement \
+                 is left as it is: run the newer release again, or its `culvert cleanup`",
+                dir.display()
+            );
+        }
+        Ok(Self(dir.join(format!("v{FORMAT}"))))
+    }
+
+    pub fn create(&self) -> Result<()> {
+        ["maps", "links", "posts"]
+            .iter()
+            .try_for_each(|part| fs::create_dir_all(self.0.join(part)))
+            .with_context(|| format!("cannot create {}: run as root", self.0.display()))
+    }
+
+    pub fn map(&self, name: &str) -> PathBuf {
+        self.0.join("maps").join(name)
+    }
+
+    pub fn links(&self, cgroup: CgroupId) -> PathBuf {
+        self.0.join("links").join(cgroup.to_string())
+    }
+
+    pub fn posts(&self) -> PathBuf {
+        self.0.join("posts")
+    }
+
+    /// The cgroups that have, or had, programs attached.
+    pub fn cgroups(&self) -> Vec<CgroupId> {
+        numbered(&self.0.join("links"), "").into_iter().map(CgroupId).collect()
+    }
+
+    /// False once every link is known to have lost its cgroup.
+    pub fn holds(&self, cgroup: CgroupId) -> bool {
+        let is_dead = |link: LinkInfo| !link.is_for_cgroup || link.cgroup != cgroup.0;
+        let is_live = |entry: io::Result<fs::DirEntry>| {
+            !entry.is_ok_and(|entry| info(&entry.path()).is_some_and(is_dead))
+        };
+        fs::read_dir(self.links(cgroup)).map_or(true, |mut entries| entries.any(is_live))
+    }
+
+    /// Detaches every program from a cgroup.
+    pub fn release(&self, cgroup: CgroupId) -> io::Result<()> {
+        let folder = self.links(cgroup);
+        if !folder.exists() {
+            return Ok(());
+        }
+        for entry in fs::read_dir(&folder)? {
+            detach(&entry?.path())?;
+        }
+        fs::remove_dir(folder)
+    }
+
+    /// Detaches and unpins everything, and returns how many cgroups that freed.
+    pub fn remove(&self) -> io::Result<usize> {
+        super::tunnels::remove_all(self)?;
+        super::guard::remove_all(self)?;
+        let cgroups = self.cgroups();
+        cgroups.iter().try_for_each(|cgroup| self.release(*cgroup))?;
+        if self.0.exists() {
+            fs::remove_dir_all(&self.0)?;
+        }
+        // The folder above stays if it is the mount itself, or holds somebody else's pins.
+        self.0.parent().map(fs::remove_dir);
+        Ok(cgroups.len())
+    }
+}
+
+/// `None` unless a link is pinned there.
+pub fn info(pin: &Path) -> Option<LinkInfo> {
+    Link::open(pin).ok()??.info().ok()
+}
+
+/// Detaches and unpins a link, if there is one.
+pub fn detach(pin: &Path) -> io::Result<()> {
+    let Some(link) = Link::open(pin)? else { return Ok(()) };
+    link.detach()?;
+    fs::remove_file(pin)
+}

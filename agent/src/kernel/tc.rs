@@ -1,0 +1,177 @@
+//! The line of programs that one direction of an interface runs: tcx, or classic tc before it.
+//!
+//! Everything here acts in the calling thread's network namespace.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use aya::Ebpf;
+use aya::programs::SchedClassifier;
+use aya_obj::generated::bpf_attach_type::{self, BPF_TCX_EGRESS, BPF_TCX_INGRESS};
+use bytemuck::{Pod, Zeroable};
+
+use crate::host::netlink::{Body, request};
+use crate::kernel::pins;
+use crate::kernel::sys::{self, Link};
+
+const CLSACT: u32 = 0xffff_fff1;
+/// The first priority, for every protocol.
+const FILTER_INFO: u32 = 1 << 16 | (libc::ETH_P_ALL as u16).to_be() as u32;
+const TCA_BPF_FD: u16 = 6;
+const TCA_BPF_NAME: u16 = 7;
+const TCA_BPF_FLAGS: u16 = 8;
+const TCA_BPF_ID: u16 = 11;
+const DIRECT_ACTION: u32 = 1;
+
+/// A program for an interface. The numbers are their classic filters' handles.
+#[derive(Clone, Copy, Debug)]
+#[repr(u32)]
+pub enum Part {
+    Guard = 0xc017_0001,
+    StandIn = 0xc017_0002,
+    Witness = 0xc017_0003,
+    Tunnel = 0xc017_0004,
+}
+
+impl Part {
+    pub const GUARD: [Self; 3] = [Self::Guard, Self::StandIn, Self::Witness];
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::StandIn => "drop_all",
+            Self::Witness => "inbound_tc",
+            _ => self.stored_name(),
+        }
+    }
+
+    /// The name of its pin and of its filter, which the stored format fixes.
+    fn stored_name(self) -> &'static str {
+        match self {
+            Self::Guard => "guard",
+            Self::StandIn => "stand_in",
+            Self::Witness => "witness",
+            Self::Tunnel => "tunnel",
+        }
+    }
+}
+
+pub struct Program {
+    pub part: Part,
+    pub fd: OwnedFd,
+    pub id: u32,
+}
+
+impl Program {
+    pub fn load(ebpf: &mut Ebpf, part: Part) -> Result<Self> {
+        let mut load = || -> Result<Self> {
+            let program =
+                ebpf.program_mut(part.name()).context("the object has no such program")?;
+            let program: &mut SchedClassifier = program.try_into()?;
+            program.load()?;
+            let fd = program.fd()?.as_fd().try_clone_to_owned()?;
+            Ok(Self { part, fd, id: program.info()?.id() })
+        };
+        load().with_context(|| format!("the kernel refused the program `{}`", part.name()))
+    }
+}
+
+/// `struct tcmsg`
+#[repr(C)]
+#[derive(Clone, Copy, Pod, Zeroable)]
+struct Tc {
+    family: u32,
+    index: u32,
+    handle: u32,
+    parent: u32,
+    info: u32,
+}
+
+pub struct Line {
+    pub index: u32,
+    pub ingress: bool,
+    /// The start of the path of each tcx link's pin.
+    pub pins: PathBuf,
+    pub tcx: bool,
+}
+
+/// Asked of loopback, which every namespace has.
+pub fn has_tcx() -> bool {
+    sys::programs_on(1, BPF_TCX_INGRESS).is_ok()
+}
+
+impl Line {
+    /// The ids of the programs, in the order in which they run.
+    pub fn programs(&self) -> io::Result<Vec<u32>> {
+        if self.tcx {
+            return sys::programs_on(self.index, self.hook());
+        }
+        Ok(self.filters()?.into_iter().map(|(_, id)| id).collect())
+    }
+
+    /// Puts a program in the place of an earlier agent's, or else at the head of the line.
+    pub fn put(&self, program: &Program) -> io::Result<()> {
+        if self.tcx {
+            let pin = self.pin(program.part);
+            if Link::open(&pin)?.is_some_and(|link| link.update(program.fd.as_fd()).is_ok()) {
+                return Ok(());
+            }
+            pins::detach(&pin)?;
+            return Link::to_interface(program.fd.as_fd(), self.index, self.hook())?.pin(&pin);
+        }
+        // An older `ingress` qdisc has one line, and would take an egress filter into that.
+        let qdisc = Tc { index: self.index, handle: 0xffff << 16, parent: CLSACT, ..Tc::zeroed() };
+        let qdisc = Body::new(&qdisc).with(libc::TCA_KIND, b"clsact\0");
+        match request(libc::RTM_NEWQDISC, libc::NLM_F_CREATE, &qdisc) {
+            Err(error) if !self.ingress => return Err(error),
+            _ => {}
+        }
+        let options = Body::default()
+            .with(TCA_BPF_FD, &program.fd.as_raw_fd().to_ne_bytes())
+            .with(TCA_BPF_NAME, format!("culvert_{}\0", program.part.stored_name()).as_bytes())
+            .with(TCA_BPF_FLAGS, &DIRECT_ACTION.to_ne_bytes());
+        let filter = self.filter(program.part).with(libc::TCA_OPTIONS, &options.0);
+        request(libc::RTM_NEWTFILTER, libc::NLM_F_CREATE, &filter).map(drop)
+    }
+
+    /// A program that is not there is no error.
+    pub fn remove(&self, part: Part) -> io::Result<()> {
+        if self.tcx {
+            return pins::detach(&self.pin(part));
+        }
+        if self.filters()?.iter().any(|(handle, _)| *handle == part as u32) {
+            request(libc::RTM_DELTFILTER, 0, &self.filter(part))?;
+        }
+        Ok(())
+    }
+
+    fn pin(&self, part: Part) -> PathBuf {
+        let mut pin = self.pins.clone().into_os_string();
+        pin.push(format!("-{}", part.stored_name()));
+        pin.into()
+    }
+
+    fn hook(&self) -> bpf_attach_type {
+        if self.ingress { BPF_TCX_INGRESS } else { BPF_TCX_EGRESS }
+    }
+
+    fn place(&self) -> Tc {
+        Tc { index: self.index, parent: CLSACT + if self.ingress { 1 } else { 2 }, ..Tc::zeroed() }
+    }
+
+    fn filter(&self, part: Part) -> Body {
+        let filter = Tc { handle: part as u32, info: FILTER_INFO, ..self.place() };
+        Body::new(&filter).with(libc::TCA_KIND, b"bpf\0")
+    }
+
+    /// Each classic filter's handle, and its program's id if it has one.
+    fn filters(&self) -> io::Result<Vec<(u32, u32)>> {
+        let listed = request(libc::RTM_GETTFILTER, libc::NLM_F_DUMP, &Body::new(&self.place()))?;
+        let describe = |filter: &Body| {
+            let (tc, attributes) = filter.split::<Tc>()?;
+            Some((tc.handle, attributes.get(libc::TCA_OPTIONS)?.number(TCA_BPF_ID).unwrap_or(0)))
+        };
+        Ok(listed.iter().filter_map(describe).collect())
+    }
+}

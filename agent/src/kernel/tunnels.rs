@@ -1,0 +1,120 @@
+//! The program on a sandbox's loopback that opens tunnels, and the tunnels that it has opened.
+//!
+//! It is a classic tc filter on every kernel. That needs no pin, goes with its namespace, and is
+//! attached without the wait for every processor that tcx has.
+
+use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
+use std::os::fd::RawFd;
+use std::path::PathBuf;
+use std::{fs, io};
+
+use anyhow::{Context, Result, anyhow};
+use aya::Ebpf;
+use culvert_ebpf::{Config, Tunnel, phase};
+
+use super::Pins;
+use super::sys::Map;
+use super::tc::{Line, Part, Program};
+use crate::host::netns::Netns;
+use crate::host::sockets;
+use crate::model::CgroupId;
+
+const LOOPBACK: Line = Line { index: 1, ingress: false, pins: PathBuf::new(), tcx: false };
+
+pub struct Loopbacks {
+    /// The relay does its work on a kernel that refuses it.
+    program: Result<Program>,
+    /// The sandboxes that need it, by the cookie of their network namespace.
+    users: HashMap<u64, HashSet<CgroupId>>,
+}
+
+impl Loopbacks {
+    pub(super) fn load(ebpf: &mut Ebpf) -> Self {
+        let program = Program::load(ebpf, Part::Tunnel);
+        if let Err(error) = &program {
+            tracing::warn!("every tunnel will go through the relay: {error:#}");
+        }
+        Self { program, users: HashMap::new() }
+    }
+
+    /// Attaches this agent's program, in the place of an earlier one's. False if it was there.
+    pub fn stand(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> Result<bool> {
+        let program = self.program.as_ref().map_err(|error| anyhow!("{error}"))?;
+        self.users.entry(cookie).or_default().insert(sandbox);
+        if netns.enter(|| LOOPBACK.programs())?.contains(&program.id) {
+            return Ok(false);
+        }
+        sockets::check_abort(netns).context("the kernel cannot abort sockets")?;
+        netns.enter(|| LOOPBACK.put(program)).context("cannot attach to its loopback")?;
+        Ok(true)
+    }
+
+    /// Detaches the program, unless another sandbox in the namespace needs it.
+    pub fn leave(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> io::Result<()> {
+        let mut users = self.users.remove(&cookie).unwrap_or_default();
+        users.remove(&sandbox);
+        if users.is_empty() {
+            return netns.enter(|| LOOPBACK.remove(Part::Tunnel));
+        }
+        self.users.insert(cookie, users);
+        Ok(())
+    }
+}
+
+/// A tunnel that has not ended, and the cookie of the workload's socket.
+pub struct Found {
+    pub tunnel: Tunnel,
+    cookie: u64,
+}
+
+impl Found {
+    /// The proxy's socket goes first, so that the workload sees a reset.
+    pub fn cut(&self, netns: &Netns) -> io::Result<()> {
+        let (source, proxy): (SocketAddr, _) =
+            (self.tunnel.source.into(), self.tunnel.proxy.into());
+        if let Some(cookie) = sockets::cookie_of(netns, proxy, source)? {
+            // What is left of a closed socket cannot be aborted on every kernel.
+            let _ = sockets::abort(netns, proxy, source, cookie);
+        }
+        sockets::abort(netns, source, proxy, self.cookie)
+    }
+}
+
+/// One item for each TCP socket of the namespace, so that a caller can pause between them.
+pub(super) fn list(
+    map: &Map<RawFd, Tunnel>,
+    netns: &Netns,
+    sandbox: CgroupId,
+) -> io::Result<impl Iterator<Item = io::Result<Option<Found>>> + use<>> {
+    let is_live =
+        move |found: &Found| found.tunnel.sandbox == sandbox.0 && found.tunnel.phase != phase::IDLE;
+    Ok(sockets::with_storage(netns, map)?.map(move |socket| {
+        let (cookie, tunnel) = socket?;
+        Ok(tunnel.map(|tunnel| Found { tunnel, cookie }).filter(is_live))
+    }))
+}
+
+/// They would stand still for ever once the program is gone.
+pub(super) fn cut_all(map: &Map<RawFd, Tunnel>, netns: &Netns, id: CgroupId) -> io::Result<()> {
+    list(map, netns, id)?.try_for_each(|found| found?.map_or(Ok(()), |found| found.cut(netns)))
+}
+
+/// Cuts every tunnel and detaches the program everywhere, with no program loaded.
+pub(super) fn remove_all(pins: &Pins) -> io::Result<()> {
+    if !fs::exists(pins.map("TUNNELS"))? || !fs::exists(pins.map("CONFIGS"))? {
+        return Ok(());
+    }
+    let configs: Map<u64, Config> = Map::open(&pins.map("CONFIGS")).map_err(io::Error::other)?;
+    let tunnels = Map::open(&pins.map("TUNNELS")).map_err(io::Error::other)?;
+    let namespaces: HashMap<u64, Netns> = Netns::all().collect();
+    for id in pins.cgroups() {
+        let netns = configs.get(&id.0)?.and_then(|config| namespaces.get(&config.netns));
+        let Some(netns) = netns.filter(|netns| !netns.is_the_nodes()) else { continue };
+        if sockets::check_abort(netns).is_ok() {
+            cut_all(&tunnels, netns, id)?;
+        }
+        netns.enter(|| LOOPBACK.remove(Part::Tunnel))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,13 @@
+//! Plain data that every other layer shares. Nothing here reads or changes the node.
+
+pub mod capability;
+mod identity;
+pub mod limits;
+pub mod status;
+pub mod text;
+mod users;
+mod workload;
+
+pub use identity::{CgroupId, Identity, Subject};
+pub use users::{Caller, ContainerUid, HostUid, UidMap};
+pub use workload::{Container, Workload};

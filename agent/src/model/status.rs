@@ -1,0 +1,121 @@
+//! What the agent says about each sandbox, and about itself.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::Subject;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    #[default]
+    Pending,
+    Enforced,
+    Auditing,
+    Fenced,
+    Quarantined,
+    Degraded,
+}
+
+impl State {
+    pub const ALL: [Self; 6] = [
+        Self::Pending,
+        Self::Enforced,
+        Self::Auditing,
+        Self::Fenced,
+        Self::Quarantined,
+        Self::Degraded,
+    ];
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// Sent whenever a sandbox's state, reason or conflicts change.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Transition {
+    /// The workload's key.
+    pub key: String,
+    pub state: State,
+    pub reason: Option<String>,
+    pub conflicts: Vec<String>,
+}
+
+/// One entry of `culvert status --json`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    #[serde(flatten)]
+    pub subject: Subject,
+    pub state: State,
+    pub reason: Option<String>,
+    pub cgroup: Option<String>,
+    pub policies: Vec<Arc<str>>,
+    pub conflicts: Vec<String>,
+    pub warnings: Vec<String>,
+    /// The exempt process, while there is one.
+    pub proxy: Option<ProxyStatus>,
+    /// Lines of `[container, host, count]`. Absent while the map is unknown.
+    pub uid_map: Option<Vec<[u32; 3]>>,
+    pub containers: Vec<ContainerStatus>,
+    /// Absent while the node-side guard stands on none of its interfaces.
+    pub guard: Option<GuardStatus>,
+    /// Absent while no dial is redirected to the proxy.
+    pub tunnels: Option<TunnelStatus>,
+    /// Filled in when the status is asked for.
+    pub counters: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ProxyStatus {
+    /// As the node sees it.
+    pub pid: u32,
+    pub address: SocketAddr,
+    pub executable: Option<PathBuf>,
+    /// Whether it has been seen to listen on `address`.
+    pub listening: bool,
+}
+
+/// What one container is able to do.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ContainerStatus {
+    /// Empty in a sandbox that is not a pod.
+    pub name: String,
+    /// What it holds or can gain.
+    pub capabilities: Vec<String>,
+    pub privileged: bool,
+    /// Its first process's, as the container sees them.
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    /// Lines of `[container, host, count]`. Absent while it does not run.
+    pub uid_map: Option<Vec<[u32; 3]>>,
+    pub gid_map: Option<Vec<[u32; 3]>>,
+    /// Absent for the node's default.
+    pub runtime: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GuardStatus {
+    /// `tcx` or `tc`.
+    pub hook: String,
+    pub interfaces: Vec<String>,
+    /// Why the sandbox needs it.
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TunnelStatus {
+    /// `kernel` if that opens the tunnels which it can, and otherwise `relay`.
+    pub by: String,
+    /// Why the relay carries them all.
+    pub reason: Option<String>,
+}

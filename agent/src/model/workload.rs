@@ -1,0 +1,57 @@
+//! A workload as its source describes it. The state folder stores these types.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::Identity;
+
+/// A pod, or anything else that may be selected as one sandbox.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Workload {
+    /// Unique and stable: a pod's UID, or a cgroup's path.
+    pub key: String,
+    pub identity: Identity,
+    /// The network namespace's file. Absent: that of the workload's processes.
+    pub netns: Option<PathBuf>,
+    pub host_network: bool,
+    pub host_pid: bool,
+    /// `hostUsers: false`: the pod has a user namespace of its own.
+    pub own_users: bool,
+    /// The runtime class or handler, such as `gvisor`. Empty: the default.
+    pub runtime: String,
+    pub containers: Vec<Container>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Container {
+    pub name: String,
+    /// The runtime's id for the newest instance, which is part of its cgroup's name.
+    pub id: Option<String>,
+    /// The first process of that instance, as the node sees it, while it runs.
+    pub pid: Option<u32>,
+    /// What the container holds or can gain, by its OCI spec or else its `securityContext` and the
+    /// runtimes' defaults. Upper case, without `CAP_`.
+    pub capabilities: Vec<String>,
+    pub privileged: bool,
+    /// The user and group that it is to start as, where its description says.
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    /// The container has ended and does not start again, like a finished init container.
+    pub finished: bool,
+}
+
+/// As logs name it.
+impl std::fmt::Display for Workload {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Identity { namespace, name, .. } = &self.identity;
+        if self.is_pod() { write!(f, "{namespace}/{name}") } else { f.write_str(name) }
+    }
+}
+
+impl Workload {
+    /// False for a cgroup that a policy names directly.
+    pub fn is_pod(&self) -> bool {
+        !self.identity.namespace.is_empty()
+    }
+}

@@ -1,0 +1,128 @@
+//! The sandbox's `resolv.conf`: its search path, and its servers where they can be trusted.
+
+use std::io::Read;
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use nix::fcntl::OFlag;
+use nix::sys::statvfs::{FsFlags, fstatvfs};
+use parking_lot::Mutex;
+
+use super::search::{Meaning, SearchPath, Stems};
+use crate::host::process::Process;
+use crate::model::capability;
+use crate::serve::sandbox::{Sandbox, View};
+
+const FILE: &str = "/etc/resolv.conf";
+const MAX_BYTES: u64 = 8192;
+const FRESH: Duration = Duration::from_secs(5);
+/// How long a question waits for the file, which may be on a file system that never answers.
+const TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+struct Settings {
+    search: SearchPath,
+    servers: Vec<SocketAddr>,
+}
+
+impl Settings {
+    fn parse(bytes: &[u8]) -> Self {
+        let (config, _) = resolv_conf::Config::parse_with_errors(bytes);
+        let domains = config.get_last_search_or_domain().take(32);
+        let domains = domains.map(|domain| domain.trim_matches('.').to_ascii_lowercase());
+        let domains = domains.filter(|domain| !domain.is_empty()).collect();
+        let servers = config.nameservers.iter().take(3).map(|ip| (IpAddr::from(ip), 53).into());
+        Self {
+            search: SearchPath { domains, ndots: config.ndots as usize },
+            servers: servers.collect(),
+        }
+    }
+
+    fn of(view: &View) -> Self {
+        let own = view.firsts.iter().find_map(|first| read(*first, view));
+        let mut settings = own.unwrap_or_else(|| Self::parse(b""));
+        if settings.servers.is_empty() {
+            settings.servers = Self::parse(&std::fs::read(FILE).unwrap_or_default()).servers;
+        }
+        settings
+    }
+}
+
+/// A workload that could name the servers could have the agent send questions anywhere. So they are
+/// taken only from a file that it cannot write.
+fn read(process: Process, view: &View) -> Option<Settings> {
+    // Opening a device or a FIFO could have an effect, so the kind is checked first.
+    let handle = process.open(Path::new(FILE), OFlag::O_PATH).ok()?;
+    let about = handle.metadata().ok().filter(|about| about.is_file())?;
+    let file =
+        std::fs::File::open(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&handle)));
+    let mut bytes = Vec::new();
+    file.ok()?.take(MAX_BYTES).read_to_end(&mut bytes).ok()?;
+    let mut settings = Settings::parse(&bytes);
+
+    // A pod's containers share the file, and need not all mount it alike.
+    let read_only = fstatvfs(&handle).is_ok_and(|mount| mount.flags().contains(FsFlags::ST_RDONLY));
+    let overriding = capability::mask(["CHOWN", "DAC_OVERRIDE", "FOWNER", "SETUID", "SYS_ADMIN"]);
+    let out_of_reach = |first: &Process| {
+        first
+            .status()
+            .is_some_and(|own| own.uid != about.uid() && own.reachable() & overriding == 0)
+    };
+    let foreign = || {
+        let folder = process.open(Path::new("/etc"), OFlag::O_PATH).and_then(|etc| etc.metadata());
+        let closed = folder.is_ok_and(|etc| etc.uid() == about.uid() && etc.mode() & 0o022 == 0);
+        closed && about.mode() & 0o022 == 0 && view.firsts.iter().all(out_of_reach)
+    };
+    if !(read_only && !view.is_pod || foreign()) {
+        settings.servers.clear();
+    }
+    Some(settings)
+}
+
+#[derive(Default)]
+struct State {
+    settings: Option<Settings>,
+    /// When the file was read, and through which process.
+    read: Option<(Instant, Option<Process>)>,
+    stems: Stems,
+}
+
+/// Reads the file when a question comes, since it is not there yet when the sandbox appears.
+#[derive(Default)]
+pub struct Resolver {
+    state: Mutex<State>,
+    reading: AtomicBool,
+}
+
+impl Resolver {
+    pub(super) async fn refresh(&self, sandbox: &Arc<Sandbox>) {
+        let newest = sandbox.view.borrow().firsts.first().copied();
+        let last = self.state.lock().read.filter(|(_, through)| *through == newest);
+        if last.is_some_and(|(at, _)| at.elapsed() < FRESH) || self.reading.swap(true, Relaxed) {
+            return;
+        }
+        let sandbox = Arc::clone(sandbox);
+        let reading = tokio::task::spawn_blocking(move || {
+            let settings = Settings::of(&sandbox.view());
+            let mut state = sandbox.resolver.state.lock();
+            (state.settings, state.read) = (Some(settings), Some((Instant::now(), newest)));
+            sandbox.resolver.reading.store(false, Relaxed);
+        });
+        if last.is_none() {
+            let _ = tokio::time::timeout(TIMEOUT, reading).await;
+        }
+    }
+
+    pub(super) fn meaning<'a>(&self, name: &'a str, now: Instant) -> Meaning<'a> {
+        let State { settings, stems, .. } = &mut *self.state.lock();
+        settings.as_ref().map_or(Meaning::Name(name), |own| own.search.read(name, stems, now))
+    }
+
+    pub(super) fn servers(&self) -> Vec<SocketAddr> {
+        self.state.lock().settings.as_ref().map(|own| own.servers.clone()).unwrap_or_default()
+    }
+}

@@ -1,0 +1,178 @@
+//! Tells a name that a program means from one that its resolver made up from the search path. Pure.
+//!
+//! Every name has a synthetic address, so nothing else would tell a resolver to go on to the next
+//! candidate. Shape alone is not enough: `example.com.svc.cluster.local` looks like a Service in the
+//! namespace `com`. But a resolver walks its path in order, so the first candidate gives away the
+//! stem that the others are made from.
+//!
+//! Refusing too much is safe. The resolver then asks for the stem itself, and the proxy, which has
+//! the same search path, looks that up just as it would for a cooperative client.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+/// How long a resolver may take from one candidate to the next.
+const MEMORY: Duration = Duration::from_secs(5);
+const MAX_REMEMBERED: usize = 256;
+
+/// Endings that are taken for a top-level domain rather than a namespace, with nothing else to go by.
+const TOP_LEVEL: [&str; 7] = ["com", "org", "net", "io", "edu", "gov", "local"];
+
+/// From `resolv.conf`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SearchPath {
+    /// Lower case, with no trailing dot.
+    pub domains: Vec<String>,
+    /// A name with fewer dots is expanded before it is tried as it is.
+    pub ndots: usize,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Meaning<'a> {
+    Name(&'a str),
+    Expansion,
+}
+
+/// The stems of the latest expansions.
+#[derive(Debug, Default)]
+pub struct Stems(VecDeque<(Box<str>, Instant)>);
+
+impl Stems {
+    fn has(&self, stem: &str, now: Instant) -> bool {
+        let mut recent = self.0.iter().rev().take_while(|(_, at)| now.duration_since(*at) < MEMORY);
+        recent.any(|(known, _)| **known == *stem)
+    }
+
+    fn add(&mut self, stem: &str, now: Instant) {
+        if self.0.len() == MAX_REMEMBERED {
+            self.0.pop_front();
+        }
+        self.0.push_back((stem.into(), now));
+    }
+}
+
+fn stem_of<'a>(name: &'a str, domain: &str) -> Option<&'a str> {
+    name.strip_suffix(domain)?.strip_suffix('.')
+}
+
+fn dots(name: &str) -> usize {
+    name.matches('.').count()
+}
+
+impl SearchPath {
+    /// The place in the path of the longest domain that ends `name`, and what comes before it.
+    fn split<'a>(&self, name: &'a str) -> Option<(usize, &'a str)> {
+        let stems = self.domains.iter().enumerate();
+        let stems = stems.filter_map(|(place, domain)| Some((place, stem_of(name, domain)?)));
+        stems.min_by_key(|(_, stem)| stem.len())
+    }
+
+    /// Whether a domain is the cluster's own, such as `cluster.local`, or lies within it.
+    fn is_in_cluster(&self, domain: &str) -> bool {
+        let mut clusters = self.domains.iter().filter_map(|known| known.strip_prefix("svc."));
+        clusters.any(|cluster| domain == cluster || stem_of(domain, cluster).is_some())
+    }
+
+    pub fn read<'a>(&self, name: &'a str, stems: &mut Stems, now: Instant) -> Meaning<'a> {
+        let Some((place, stem)) = self.split(name) else { return Meaning::Name(name) };
+        // Its own expansions came first, so this is the name as the program gave it.
+        if stems.has(name, now) {
+            return Meaning::Name(name);
+        }
+        let domain = &self.domains[place];
+        let in_cluster = self.is_in_cluster(domain);
+        if dots(stem) >= self.ndots {
+            // The stem was tried first and refused. `web-0.db.team.svc.cluster.local` is, because it
+            // looks just like an expansion of `web-0.db`, and this is its second chance.
+            let is_pod = self.split(stem).is_some_and(|(place, pod)| place == 0 && dots(pod) == 1);
+            return match (in_cluster, is_pod && place == 0) {
+                (true, true) => Meaning::Name(stem),
+                (true, false) => Meaning::Expansion,
+                (false, _) if stems.has(stem, now) => Meaning::Expansion,
+                (false, _) => Meaning::Name(name),
+            };
+        }
+        let ending = stem.rsplit('.').next().unwrap_or(stem);
+        let fresh = !stems.has(stem, now) && !TOP_LEVEL.contains(&ending);
+        let meant = if domain.starts_with("svc.") {
+            fresh && (1..=2).contains(&dots(stem))
+        } else if place == 0 {
+            dots(stem) == 0
+        } else if in_cluster {
+            fresh && ending == "pod" && dots(stem) == 2
+        } else {
+            fresh
+        };
+        if meant {
+            return Meaning::Name(name);
+        }
+        if place == 0 {
+            stems.add(stem, now);
+        }
+        Meaning::Expansion
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const POD: [&str; 4] =
+        ["team.svc.cluster.local", "svc.cluster.local", "cluster.local", "ec2.internal"];
+
+    fn path(domains: &[&str], ndots: usize) -> SearchPath {
+        SearchPath { domains: domains.iter().map(|domain| (*domain).into()).collect(), ndots }
+    }
+
+    /// What the proxy is asked for when a program looks `name` up as glibc does.
+    fn reached(path: &SearchPath, name: &str) -> String {
+        let mut tries: Vec<_> = path.domains.iter().map(|end| format!("{name}.{end}")).collect();
+        tries.insert(if dots(name) >= path.ndots { 0 } else { tries.len() }, name.into());
+        let mut stems = Stems::default();
+        let mut ask = |name| match path.read(name, &mut stems, Instant::now()) {
+            Meaning::Name(found) => Some(found.to_owned()),
+            Meaning::Expansion => None,
+        };
+        tries.iter().find_map(|name| ask(name)).unwrap()
+    }
+
+    #[test]
+    fn outside_names_reach_the_proxy_as_they_were_given() {
+        for name in ["example.com", "api.example.com", "inference.local", "a.dev", "a.b.c.d.e.test"]
+        {
+            assert_eq!(reached(&path(&POD, 5), name), name);
+        }
+    }
+
+    #[test]
+    fn every_form_of_a_service_reaches_it() {
+        for name in ["db", "db.team", "db.team.svc", "db.team.svc.cluster.local"] {
+            assert_eq!(reached(&path(&POD, 5), name), "db.team.svc.cluster.local", "{name}");
+        }
+    }
+
+    #[test]
+    fn full_names_in_other_namespaces_and_of_single_pods_are_kept() {
+        for start in ["db.other", "db.com", "web-0.db.other", "web-0.db.team"] {
+            let name = format!("{start}.svc.cluster.local");
+            assert_eq!(reached(&path(&POD, 5), &name), name);
+        }
+    }
+
+    #[test]
+    fn an_expansion_asked_on_its_own_is_still_one() {
+        for name in ["api.example.com.team.svc", "example.com.svc", "example.com"] {
+            let name = format!("{name}.cluster.local");
+            let meaning = path(&POD, 5).read(&name, &mut Stems::default(), Instant::now());
+            assert_eq!(meaning, Meaning::Expansion, "{name}");
+        }
+    }
+
+    #[test]
+    fn a_plain_search_domain_completes_only_short_names() {
+        let leadership = path(&["corp.example"], 1);
+        assert_eq!(reached(&leadership, "wiki"), "wiki.corp.example");
+        assert_eq!(reached(&leadership, "a.b.corp.example"), "a.b.corp.example");
+        assert_eq!(reached(&leadership, "example.com"), "example.com");
+    }
+}

@@ -1,0 +1,114 @@
+//! Real look-ups, from the sandbox's network namespace.
+//!
+//! A question is built anew from its name and type, so nothing else of the sandbox's message leaves.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query, ResponseCode};
+use hickory_proto::rr::{Name, RecordType};
+use socket2::Type;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpStream, UdpSocket};
+
+use super::question::MAX_UDP;
+use crate::serve::Service;
+use crate::serve::relay::handshake;
+
+/// For all servers together. It is under the five seconds that clients wait, so they hear SERVFAIL.
+const TIMEOUT: Duration = Duration::from_secs(4);
+const MAX_ADDRESSES: usize = 16;
+
+/// An answer whose code is NOERROR or NXDOMAIN.
+pub async fn ask(service: &Service, name: &str, kind: RecordType) -> io::Result<Message> {
+    let crowded = || io::Error::other("the sandbox has used its share of the agent's descriptors");
+    let _room = service.reserve().ok_or_else(crowded)?;
+    let mut servers = service.sandbox.view.borrow().rules.effective.dns.upstreams.clone();
+    if servers.is_empty() {
+        servers = service.sandbox.resolver.servers();
+    }
+    let name = Name::from_labels(name.split('.').map(str::as_bytes)).map_err(io::Error::other)?;
+    let mut question = Message::new(rand::random(), MessageType::Query, OpCode::Query);
+    question.metadata.recursion_desired = true;
+    question.queries = vec![Query::query(name, kind)];
+    question.edns.insert(Edns::new()).set_max_payload(MAX_UDP);
+
+    // A lone server is asked twice, since a datagram can be lost.
+    let attempts = servers.len().max(2);
+    let mut last = io::Error::other("there is no resolver to ask: set dns.upstreams");
+    for server in servers.iter().cycle().take(attempts) {
+        let asked = exchange(service, *server, &question);
+        let cause = match tokio::time::timeout(TIMEOUT / attempts as u32, asked).await {
+            Ok(Ok(answer)) => match answer.metadata.response_code {
+                ResponseCode::NoError | ResponseCode::NXDomain => return Ok(answer),
+                code => code.to_string(),
+            },
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "no answer".to_owned(),
+        };
+        last = io::Error::other(format!("the resolver {server} failed: {cause}"));
+    }
+    Err(last)
+}
+
+async fn exchange(
+    service: &Service,
+    server: SocketAddr,
+    question: &Message,
+) -> io::Result<Message> {
+    let bytes = question.to_vec().map_err(io::Error::other)?;
+    let matching = |reply: &[u8]| {
+        let reply = Message::from_vec(reply).ok()?;
+        let is_response = reply.metadata.message_type == MessageType::Response;
+        let same = reply.metadata.id == question.metadata.id && reply.queries == question.queries;
+        (is_response && same).then_some(reply)
+    };
+    let socket = service.netns.socket(server, Type::DGRAM)?;
+    service.node.maps.vouch_for(&socket)?;
+    socket.connect(&server.into())?;
+    let socket = UdpSocket::from_std(socket.into())?;
+    socket.send(&bytes).await?;
+    let mut buffer = vec![0; 2048];
+    let answer = loop {
+        let length = socket.recv(&mut buffer).await?;
+        if let Some(answer) = matching(&buffer[..length]) {
+            break answer;
+        }
+    };
+    if !answer.metadata.truncation {
+        return Ok(answer);
+    }
+    let mut stream = handshake::dial(service, server).await?;
+    write_framed(&mut stream, &bytes).await?;
+    let reply = read_framed(&mut stream, u16::MAX.into()).await?;
+    matching(&reply).ok_or_else(|| io::Error::other("its answer is not to the question"))
+}
+
+pub fn addresses_in(answer: &Message) -> impl Iterator<Item = IpAddr> {
+    answer.answers.iter().filter_map(|record| Some(record.data.ip_addr()?.to_canonical()))
+}
+
+/// The real addresses of a name, IPv4 first.
+pub async fn addresses_of(service: &Service, name: &str) -> io::Result<Vec<IpAddr>> {
+    service.sandbox.resolver.refresh(&service.sandbox).await;
+    let (v4, v6) =
+        tokio::join!(ask(service, name, RecordType::A), ask(service, name, RecordType::AAAA));
+    let answers = [&v4, &v6].into_iter().flatten();
+    let found: Vec<_> =
+        answers.flat_map(|answer| addresses_in(answer).take(MAX_ADDRESSES)).collect();
+    if found.is_empty() { v4.map(|_| found) } else { Ok(found) }
+}
+
+/// Reads one message from a stream. Of one that is longer than `limit`, nothing is read or kept.
+pub async fn read_framed(stream: &mut TcpStream, limit: usize) -> io::Result<Vec<u8>> {
+    let length = usize::from(stream.read_u16().await?);
+    let mut message = vec![0; if length <= limit { length } else { 0 }];
+    stream.read_exact(&mut message).await?;
+    Ok(message)
+}
+
+pub async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> io::Result<()> {
+    let length = u16::try_from(message.len()).map_err(io::Error::other)?;
+    stream.write_all(&[&length.to_be_bytes(), message].concat()).await
+}

@@ -1,0 +1,83 @@
+//! What every part of a running agent shares.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Instant;
+
+use culvert_ebpf::{Counter, EVENT_RATE};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::mpsc;
+
+use crate::kernel::Maps;
+use crate::model::CgroupId;
+use crate::model::limits::{Gauge, Limits};
+use crate::serve::handover::HandoverState;
+use crate::serve::sandbox::Sandbox;
+use crate::serve::threads::Threads;
+use crate::telemetry::events::{Event, Events};
+use crate::telemetry::metrics::Metrics;
+
+pub struct Node {
+    pub maps: Arc<Maps>,
+    pub limits: Limits,
+    pub events: Events,
+    pub metrics: Arc<Metrics>,
+    /// Where relays and DNS run, apart from the controller, so that neither waits for the other.
+    pub threads: Threads,
+    /// Relayed connections over all sandboxes, and how many the descriptor limit has room for.
+    pub connections: Gauge,
+    pub connection_budget: usize,
+    /// Bytes that wait in the relay's sockets, over all sandboxes.
+    pub buffered: Gauge,
+    /// By cgroup, for the kernel's events. A released sandbox stays until its last ones are read.
+    pub sandboxes: RwLock<HashMap<CgroupId, Arc<Sandbox>>>,
+    /// What the agent before this one handed over, until each sandbox is served again.
+    pub handover: Mutex<HandoverState>,
+    pub wakeups: mpsc::UnboundedSender<CgroupId>,
+}
+
+impl Node {
+    /// Also returns where its wakeups arrive.
+    pub fn new(
+        maps: &Arc<Maps>,
+        limits: Limits,
+        events: Events,
+        metrics: Arc<Metrics>,
+        threads: Threads,
+        connection_budget: usize,
+    ) -> (Arc<Self>, mpsc::UnboundedReceiver<CgroupId>) {
+        let (wakeups, woken) = mpsc::unbounded_channel();
+        let (maps, (connections, buffered, sandboxes, handover)) =
+            (Arc::clone(maps), Default::default());
+        let node = Self {
+            maps,
+            limits,
+            events,
+            metrics,
+            threads,
+            connections,
+            connection_budget,
+            buffered,
+            sandboxes,
+            handover,
+            wakeups,
+        };
+        (Arc::new(node), woken)
+    }
+
+    /// Sends one of the agent's own events, if the sandbox is within its rate.
+    pub fn emit(&self, sandbox: &Sandbox, event: impl FnOnce() -> Event) {
+        if sandbox.usage.events.admit(EVENT_RATE, Instant::now()) {
+            self.events.publish(&sandbox.history, event());
+        } else {
+            sandbox.counters.bump(Counter::EventsOverRate);
+        }
+    }
+
+    /// Asks the controller to look at a sandbox again. A sandbox has one such request at most.
+    pub fn wake(&self, sandbox: &Sandbox) {
+        if !sandbox.woken.swap(true, std::sync::atomic::Ordering::Relaxed) {
+            let _ = self.wakeups.send(sandbox.id);
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Charges a sandbox for the kernel memory that its connections' unread bytes take.
+//!
+//! The kernel charges the relay's sockets to the agent's cgroup. Unchecked, a sandbox that opens
+//! many streams and reads none could have the agent killed for lack of memory.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use socket2::Socket;
+use tokio::net::TcpStream;
+use tokio::time::{Sleep, sleep};
+
+use super::pump::Pump;
+use crate::model::limits::Permit;
+use crate::serve::Service;
+
+/// Loopback's send buffers start at megabytes, all of which a stalled stream would fill.
+const MAX_UNSENT: u32 = 256 << 10;
+/// About what a new socket takes in before anything reads it.
+const UNREAD: usize = 96 << 10;
+/// A stream is measured once it has moved this much: at rest, and while it is being followed.
+const STEPS: (u64, u64) = (8 << 10, 128 << 10);
+/// Queues fill and drain without waking the pump, so they are looked at again, ever less often.
+const PAUSES: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(2));
+
+pub fn limit_unsent(socket: &Socket) -> io::Result<()> {
+    socket.set_tcp_notsent_lowat(MAX_UNSENT)
+}
+
+/// One connection's charge. At rest it has no timer, and small messages cost it no system call.
+pub struct Meter {
+    own: Permit,
+    all: Permit,
+    moved: u64,
+    next: Option<(Pin<Box<Sleep>>, Duration)>,
+}
+
+impl Meter {
+    pub fn new(service: &Service) -> Self {
+        let (own, all) = (service.sandbox.usage.buffered.share(), service.node.buffered.share());
+        Self { own, all, moved: 0, next: None }
+    }
+
+    /// Charges for a socket that the pump does not have. False if the sandbox has no room.
+    pub fn charge_unread(&mut self, service: &Service) -> bool {
+        self.charge(UNREAD, service)
+    }
+
+    /// Call after each poll of the pump. Ready when the stream grows and the sandbox has no room.
+    pub fn poll(&mut self, cx: &mut Context<'_>, pump: &Pump, service: &Service) -> Poll<()> {
+        loop {
+            let (moved, held) = (pump.bytes().0 + pump.bytes().1, pump.held());
+            let fresh = moved - self.moved;
+            let pause = match &mut self.next {
+                Some(_) if fresh >= STEPS.1 => None,
+                Some((timer, pause)) => match timer.as_mut().poll(cx) {
+                    Poll::Ready(()) if fresh == 0 => Some(PAUSES.1.min(*pause * 2)),
+                    Poll::Ready(()) => Some(PAUSES.0),
+                    Poll::Pending => return Poll::Pending,
+                },
+                None if fresh >= STEPS.0 || held > 0 => Some(PAUSES.0),
+                None => return Poll::Pending,
+            };
+            self.moved = moved;
+            let bytes = held + pump.sockets().into_iter().map(queued).sum::<usize>();
+            if !self.charge(bytes, service) {
+                return Poll::Ready(());
+            }
+            if let Some(pause) = pause {
+                let is_busy = bytes > 0 || fresh > 0;
+                self.next = is_busy.then(|| (Box::pin(sleep(pause)), pause));
+            }
+        }
+    }
+
+    /// A sandbox may hold as much as is still free, so each one leaves room for the next.
+    pub fn charge(&mut self, bytes: usize, service: &Service) -> bool {
+        let growth = bytes.saturating_sub(self.own.resize(bytes));
+        let (node, own) = (&service.node, service.sandbox.usage.buffered.get());
+        let all = node.buffered.get() + growth;
+        let fits = growth == 0 || own + all <= node.limits.max_buffered << 20;
+        // A stream that does not fit is about to be cut, and must not take a neighbour's room meanwhile.
+        if fits {
+            self.all.resize(bytes);
+        }
+        fits
+    }
+}
+
+/// The memory of a socket's two queues.
+fn queued(socket: &TcpStream) -> usize {
+    let mut words = [0_u32; libc::SK_MEMINFO_WMEM_QUEUED as usize + 1];
+    let (into, mut length) = (words.as_mut_ptr().cast(), size_of_val(&words) as libc::socklen_t);
+    // SAFETY: the kernel writes at most `length` bytes. If it fails, they stay zero.
+    unsafe {
+        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_MEMINFO, into, &mut length)
+    };
+    let word = |index: libc::c_int| words[index as usize] as usize;
+    word(libc::SK_MEMINFO_RMEM_ALLOC) + word(libc::SK_MEMINFO_WMEM_QUEUED)
+}

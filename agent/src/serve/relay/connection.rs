@@ -1,0 +1,278 @@
+//! What is decided about one redirected connection: it is routed, opened, carried, and reported.
+
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use culvert_ebpf::{Caller, Counter, TCP};
+use tokio::net::TcpStream;
+
+use super::buffers::Meter;
+use super::handshake::{self, Failure};
+use super::pump::Pump;
+use crate::decide::route::{self, Route, Target};
+use crate::model::HostUid;
+use crate::policy::Rule;
+use crate::serve::handover::{Progress, Record, Stream};
+use crate::serve::sandbox::View;
+use crate::serve::{Service, dns, tunnels};
+use crate::telemetry::events::{Activity, Actor, Event, Traffic, Verdict};
+
+/// How long one of a name's addresses may take while there are others to try.
+const ATTEMPT: Duration = Duration::from_secs(3);
+
+pub struct Connection {
+    pub service: Arc<Service>,
+    caller: Caller,
+    source: SocketAddr,
+    listener: SocketAddr,
+    target: Target,
+    verdict: Verdict,
+    rule: Option<Arc<Rule>>,
+    proxy_status: Option<u16>,
+    /// The real address, if the relay looked it up.
+    resolved: Option<SocketAddr>,
+}
+
+/// Why a connection was not opened.
+pub struct Refusal(Activity, String);
+
+impl Connection {
+    pub fn new(service: &Arc<Service>, record: &Record) -> Self {
+        let Record { pid, uid, process, source, listener, destination, synthetic, .. } = *record;
+        let mut connection = Self {
+            service: Arc::clone(service),
+            caller: Caller { pid, uid, name: process },
+            source,
+            listener,
+            target: Target { address: destination, name: record.name.clone(), synthetic },
+            verdict: Verdict::Deny,
+            rule: None,
+            proxy_status: None,
+            resolved: None,
+        };
+        if let Some(Stream { proxy_status, resolved, .. }) = record.stream {
+            (connection.proxy_status, connection.resolved) = (proxy_status, resolved);
+            connection.verdict = proxy_status.map_or(Verdict::Allow, |_| Verdict::Proxy);
+            let route = connection.choose(&service.sandbox.view(), None);
+            if let (Route::Direct(rule), None) = (route, proxy_status) {
+                connection.rule = Some(rule);
+            }
+        }
+        connection
+    }
+
+    /// What [`Connection::new`] needs, given the age and the progress of an open stream.
+    pub fn record(&self, open: Option<(Duration, [Progress; 2])>) -> Record {
+        let Self { caller, source, listener, proxy_status, resolved, .. } = *self;
+        let Target { address: destination, name, synthetic } = self.target.clone();
+        let stream = open.map(|(age, [out, back])| Stream {
+            proxy_status,
+            resolved,
+            milliseconds: age.as_millis() as u64,
+            out,
+            back,
+        });
+        let Caller { pid, uid, name: process } = caller;
+        Record { pid, uid, process, source, listener, destination, name, synthetic, stream }
+    }
+
+    pub fn is_dns(&self) -> bool {
+        self.target.address.port() == 53
+    }
+
+    fn choose(&self, view: &View, address: Option<SocketAddr>) -> Route {
+        let real =
+            address.map(|address| Target { address, synthetic: false, ..self.target.clone() });
+        route::choose(view, real.as_ref().unwrap_or(&self.target), HostUid(self.caller.uid))
+    }
+
+    pub async fn open(&mut self) -> Result<(TcpStream, Vec<u8>), Refusal> {
+        let service = Arc::clone(&self.service);
+        let (limits, view) = (&service.node.limits, service.sandbox.view());
+        let route = self.choose(&view, None);
+        if let Route::Deny(rule, reason) = route {
+            return Err(self.deny(rule, reason));
+        }
+        let room =
+            limits.max_handshakes.saturating_sub(service.sandbox.counters.unanswered_tunnels());
+        let Some(_permit) = service.sandbox.usage.handshakes.take(room) else {
+            return Err(self.over(Counter::LimitHandshakes, "unfinished handshakes"));
+        };
+        let (began, timeout) = (Instant::now(), limits.handshake_timeout);
+        let opened = tokio::time::timeout(timeout, async {
+            match route {
+                Route::Direct(rule) => Ok((self.dial(&view, rule).await?, Vec::new())),
+                _ => self.tunnel(view.rules.effective.proxy.address).await,
+            }
+        });
+        let opened = opened.await.unwrap_or_else(|_| {
+            let by_proxy = self.verdict == Verdict::Proxy;
+            service.sandbox.counters.add(Counter::ProxyTimedOut, by_proxy.into());
+            let who = if by_proxy { "the proxy" } else { "the host" };
+            Err(Refusal(Activity::Fail, handshake::timed_out(who, timeout)))
+        })?;
+        service.node.metrics.handshake_seconds.observe(began.elapsed().as_secs_f64());
+        self.count();
+        self.report(Activity::Open, None, None);
+        Ok(opened)
+    }
+
+    async fn tunnel(&mut self, proxy: SocketAddr) -> Result<(TcpStream, Vec<u8>), Refusal> {
+        self.verdict = Verdict::Proxy;
+        let (authority, ends) = (self.target.authority(), (self.source, self.listener));
+        let failure = match handshake::tunnel(&self.service, proxy, &authority, ends).await {
+            Ok((stream, status, early)) => {
+                self.proxy_status = Some(status);
+                self.offer_to_kernel();
+                return Ok((stream, early));
+            }
+            Err(failure) => failure,
+        };
+        let counter = match failure {
+            Failure::Refused { status, .. } => {
+                self.proxy_status = Some(status);
+                Counter::ProxyRefused
+            }
+            Failure::Unreachable(..) => Counter::ProxyUnreachable,
+            Failure::Closed | Failure::Malformed(_) => Counter::ProxyMalformed,
+        };
+        self.service.sandbox.counters.bump(counter);
+        Err(Refusal(failure.activity(), failure.to_string()))
+    }
+
+    /// For the next dial: this address came with no question, or the kernel has forgotten it.
+    fn offer_to_kernel(&self) {
+        let (sandbox, address) = (&self.service.sandbox, self.target.address.ip());
+        let (view, name) = (sandbox.view(), sandbox.names.lock().peek(address));
+        let is_ruled = |name| view.rules.index.may_name(name);
+        if !name.as_deref().map_or_else(|| view.is_synthetic(address), is_ruled) {
+            tunnels::offer(&self.service, &view, address, name.as_deref());
+        }
+    }
+
+    /// Looks the name up if need be, and dials its addresses in turn. `deny` rules apply to each.
+    async fn dial(&mut self, view: &View, rule: Arc<Rule>) -> Result<TcpStream, Refusal> {
+        (self.verdict, self.rule) = (Verdict::Allow, Some(rule));
+        let port = self.target.address.port();
+        let mut addresses = match self.target.name.as_deref().filter(|_| self.target.synthetic) {
+            Some(name) => dns::addresses_of(&self.service, name)
+                .await
+                .map_err(|error| Refusal(Activity::Fail, format!("cannot resolve it: {error}")))?,
+            None => vec![self.target.address.ip()],
+        };
+        let mut denied = None;
+        addresses.retain(|address| match self.choose(view, Some((*address, port).into())) {
+            Route::Deny(rule, reason) => {
+                denied = Some((rule, reason));
+                false
+            }
+            _ => true,
+        });
+        if let Some((rule, reason)) = denied.filter(|_| addresses.is_empty()) {
+            return Err(self.deny(rule, reason));
+        }
+        let mut last = "it has no address".to_owned();
+        for (index, address) in addresses.iter().enumerate() {
+            let to = SocketAddr::new(*address, port);
+            let timeout = if index + 1 < addresses.len() { ATTEMPT } else { Duration::MAX };
+            match tokio::time::timeout(timeout, handshake::dial(&self.service, to)).await {
+                Ok(Ok(stream)) => {
+                    self.resolved = Some(to);
+                    return Ok(stream);
+                }
+                Ok(Err(error)) => last = format!("cannot connect to {to}: {error}"),
+                Err(_) => {}
+            }
+        }
+        Err(Refusal(Activity::Fail, last))
+    }
+
+    /// Moves bytes until the connection ends, or the rules no longer allow it.
+    pub async fn carry(&mut self, pump: &mut Pump, meter: &mut Meter, began: Instant) {
+        let sandbox = Arc::clone(&self.service.sandbox);
+        let mut views = sandbox.view.subscribe();
+        // The rules may have changed during the handshake.
+        views.mark_changed();
+        let (activity, reason) = loop {
+            tokio::select! {
+                biased;
+                _ = views.changed() => if let Some(reason) = self.revoked(&sandbox.view()) {
+                    break (Activity::Reset, Some(reason.to_owned()));
+                },
+                ended = poll_fn(|cx| match pump.poll(cx, &sandbox) {
+                    Poll::Pending => meter.poll(cx, pump, &self.service).map(|()| None),
+                    Poll::Ready(ended) => Poll::Ready(Some(ended)),
+                }) => break match ended {
+                    Some(ended) => (Activity::Close, ended.err().map(|error| error.to_string())),
+                    None => (Activity::Reset, Some(self.over(Counter::LimitBuffers, "unread data").1)),
+                },
+            }
+        };
+        let (sent, received) = pump.bytes();
+        let milliseconds = began.elapsed().as_millis() as u64;
+        self.report(activity, reason, Some(Traffic { sent, received, milliseconds }));
+    }
+
+    fn revoked(&mut self, view: &View) -> Option<&'static str> {
+        let (by_name, by_address) = (self.choose(view, None), self.choose(view, self.resolved));
+        let (rule, reason) = match (by_name, by_address) {
+            (Route::Deny(rule, reason), _) | (_, Route::Deny(rule, reason)) => (rule, reason),
+            (Route::Proxy, Route::Proxy) if self.verdict == Verdict::Allow => {
+                (None, "the rule that allowed it is gone")
+            }
+            _ => return None,
+        };
+        self.deny(rule, reason);
+        Some(reason)
+    }
+
+    fn deny(&mut self, rule: Option<Arc<Rule>>, reason: &str) -> Refusal {
+        (self.verdict, self.rule) = (Verdict::Deny, rule);
+        Refusal(Activity::Refuse, reason.to_owned())
+    }
+
+    pub fn over(&mut self, limit: Counter, what: &str) -> Refusal {
+        self.service.sandbox.counters.bump(limit);
+        self.deny(None, &format!("the sandbox is at its limit of {what}"))
+    }
+
+    pub fn refuse(&self, Refusal(activity, reason): Refusal) {
+        self.count();
+        self.report(activity, Some(reason), None);
+    }
+
+    fn count(&self) {
+        self.service.sandbox.counters.bump(match self.verdict {
+            Verdict::Proxy => Counter::TcpProxy,
+            Verdict::Allow => Counter::TcpAllow,
+            Verdict::Deny => Counter::TcpDeny,
+        });
+    }
+
+    fn report(&self, activity: Activity, reason: Option<String>, traffic: Option<Traffic>) {
+        let Service { node, sandbox, .. } = &*self.service;
+        node.emit(sandbox, || {
+            let view = sandbox.view();
+            let mut actor = Actor::new(&self.caller, view.uid_map.as_ref());
+            if activity == Activity::Refuse {
+                actor.find_executable();
+            }
+            let to = self.resolved.unwrap_or(self.target.address);
+            Event {
+                domain: self.target.name.clone(),
+                address: Some(to.ip()),
+                port: Some(to.port()),
+                source: Some(self.source),
+                actor: Some(actor),
+                rule: self.rule.as_ref().map(Into::into),
+                proxy_status: self.proxy_status,
+                reason,
+                traffic,
+                ..Event::new(&view.subject, activity, self.verdict, TCP)
+            }
+        });
+    }
+}

@@ -1,0 +1,164 @@
+//! Reaching the other end: a CONNECT to the proxy, or a direct dial.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use culvert_ebpf::MAX_ANSWER;
+use socket2::TcpKeepalive;
+use tokio::io::AsyncReadExt;
+use tokio::net::{TcpSocket, TcpStream};
+
+use super::sockets;
+use crate::model::text::printable;
+use crate::serve::Service;
+use crate::telemetry::events::Activity;
+
+/// How long a refusal's body may trail its header.
+const BODY_WAIT: Duration = Duration::from_millis(100);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("cannot reach the proxy at {0}: {1}")]
+    Unreachable(SocketAddr, io::Error),
+    #[error("the proxy closed the connection without an answer")]
+    Closed,
+    #[error("the proxy's answer is malformed: {0}")]
+    Malformed(String),
+    #[error("the proxy answered {status} {reason}")]
+    Refused { status: u16, reason: String },
+}
+
+impl Failure {
+    pub fn activity(&self) -> Activity {
+        match self {
+            Self::Refused { status: ..500, .. } => Activity::Refuse,
+            _ => Activity::Fail,
+        }
+    }
+}
+
+pub fn timed_out(who: &str, timeout: Duration) -> String {
+    format!("timed out: {who} did not answer in {timeout:?}")
+}
+
+/// The header of the proxy's answer.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Answer {
+    pub status: u16,
+    pub phrase: String,
+    /// Where the header ends.
+    pub length: usize,
+    pub body_length: usize,
+}
+
+impl Answer {
+    /// `None` until the whole header is there.
+    pub fn parse(bytes: &[u8]) -> Result<Option<Self>, Failure> {
+        let mut headers = [httparse::EMPTY_HEADER; 64];
+        let mut response = httparse::Response::new(&mut headers);
+        let length = match response.parse(bytes) {
+            Ok(httparse::Status::Complete(length)) => length,
+            Ok(httparse::Status::Partial) if bytes.len() < MAX_ANSWER => return Ok(None),
+            Ok(_) => {
+                return Err(Failure::Malformed(format!("its header is over {MAX_ANSWER} bytes")));
+            }
+            Err(error) => {
+                return Err(Failure::Malformed(format!("{error} in `{}`", printable(bytes, 40))));
+            }
+        };
+        let declared =
+            response.headers.iter().find(|h| h.name.eq_ignore_ascii_case("content-length"));
+        Ok(Some(Self {
+            status: response.code.unwrap_or_default(),
+            phrase: printable(response.reason.unwrap_or_default().as_bytes(), 64),
+            length,
+            body_length: declared
+                .and_then(|header| str::from_utf8(header.value).ok()?.trim().parse().ok())
+                .unwrap_or(0),
+        }))
+    }
+
+    /// The phrase, and what a JSON body like OpenShell's adds to it.
+    pub fn reason(&self, body: &[u8]) -> String {
+        let body: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
+        let said = ["error", "detail", "reason"].into_iter().filter_map(|key| body[key].as_str());
+        said.fold(self.phrase.clone(), |all, part| all + ": " + &printable(part.as_bytes(), 200))
+    }
+}
+
+/// Dials from the sandbox's namespace, as the workload would have.
+pub async fn dial(service: &Service, to: SocketAddr) -> io::Result<TcpStream> {
+    let socket = sockets::open(&service.netns, to)?;
+    service.node.maps.vouch_for(&socket)?;
+    // The workload's own keepalives end at the relay.
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
+    TcpSocket::from_std_stream(socket.into()).connect(to).await
+}
+
+/// Opens a tunnel to `authority` on behalf of the workload's socket from `source` to `listener`.
+/// Returns it with the proxy's status, and any bytes that the server has already sent.
+pub async fn tunnel(
+    service: &Service,
+    proxy: SocketAddr,
+    authority: &str,
+    (source, listener): (SocketAddr, SocketAddr),
+) -> Result<(TcpStream, u16, Vec<u8>), Failure> {
+    let request = async {
+        let socket = service.spare.take(&service.netns, proxy)?;
+        // Before connecting, since the proxy may ask who this is the moment it accepts.
+        service.node.maps.alias(&socket, source.into(), listener.into())?;
+        // Nothing follows the header until it is answered: OpenShell would drop it.
+        let header = format!("CONNECT {authority} HTTP/1.1\r\nHost: {authority}\r\n\r\n");
+        sockets::connect_and_send(socket, proxy, header.as_bytes()).await
+    };
+    let mut stream = request.await.map_err(|error| Failure::Unreachable(proxy, error))?;
+
+    let mut bytes = Vec::with_capacity(256);
+    let answer = loop {
+        if !read_more(&mut stream, &mut bytes).await {
+            return Err(Failure::Closed);
+        }
+        if let Some(answer) = Answer::parse(&bytes)? {
+            break answer;
+        }
+    };
+    if (200..300).contains(&answer.status) {
+        return Ok((stream, answer.status, bytes.split_off(answer.length)));
+    }
+    let end = answer.length.saturating_add(answer.body_length);
+    let body = async { while bytes.len() < end && read_more(&mut stream, &mut bytes).await {} };
+    let _ = tokio::time::timeout(BODY_WAIT, body).await;
+    Err(Failure::Refused { status: answer.status, reason: answer.reason(&bytes[answer.length..]) })
+}
+
+async fn read_more(stream: &mut TcpStream, bytes: &mut Vec<u8>) -> bool {
+    let room = MAX_ANSWER.saturating_sub(bytes.len()) as u64;
+    stream.take(room).read_buf(bytes).await.is_ok_and(|length| length > 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_greeting_behind_the_header_is_not_part_of_it() {
+        let answer = Answer::parse(b"HTTP/1.0 200 OK\r\n\r\n220 mail").unwrap().unwrap();
+        assert_eq!((answer.status, answer.length), (200, 19));
+    }
+
+    #[test]
+    fn an_endless_header_is_refused() {
+        let mut bytes = b"HTTP/1.1 200 OK\r\nX: ".to_vec();
+        assert_eq!(Answer::parse(&bytes).unwrap(), None);
+        bytes.resize(MAX_ANSWER, b'x');
+        assert!(Answer::parse(&bytes).is_err());
+    }
+
+    #[test]
+    fn a_refusal_keeps_its_reason_as_text() {
+        let answer = Answer::parse(b"HTTP/1.1 403 Forbidden\r\n\r\n").unwrap().unwrap();
+        let reason = answer.reason(br#"{"error": "policy_denied", "detail": "no\u001b[2J"}"#);
+        assert_eq!(reason, r"Forbidden: policy_denied: no\x1b[2J");
+    }
+}

@@ -1,0 +1,126 @@
+//! The task that owns a connection's sockets, from accept or handover to close or handover.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use culvert_ebpf::{Caller, Counter};
+use tokio::net::TcpStream;
+
+use super::buffers::Meter;
+use super::connection::Connection;
+use super::pump::Pump;
+use crate::model::limits::Permit;
+use crate::serve::handover::{PausedConnection, Record, Stream};
+use crate::serve::{Service, dns};
+
+/// Dropping these resets the workload's socket, unless its stream has ended well.
+enum Sockets {
+    Accepted(TcpStream),
+    Open(Pump, Instant),
+}
+
+/// Takes over an accepted socket.
+pub fn start(service: &Arc<Service>, stream: TcpStream, source: SocketAddr, listener: SocketAddr) {
+    let sandbox = &service.sandbox;
+    let source = SocketAddr::new(source.ip(), source.port());
+    // No entry: it was not redirected by a hook. A socket that is dead by now may have had its port,
+    // and so its entry, taken by another process, for which it must not pass.
+    let dial = service.node.maps.take_dial(sandbox.id, source.into());
+    let (Ok(Some(dial)), Ok(_)) = (dial, stream.peer_addr()) else { return };
+
+    let (destination, Caller { pid, uid, name: process }) = (dial.destination.into(), dial.caller);
+    let synthetic = sandbox.view.borrow().is_synthetic(SocketAddr::ip(&destination));
+    let name = sandbox.names.lock().name_of(destination.ip());
+    let record =
+        Record { pid, uid, process, source, listener, destination, name, synthetic, stream: None };
+    let mut connection = Connection::new(service, &record);
+    match service.admit() {
+        Some(permits) => spawn(connection, Sockets::Accepted(stream), permits),
+        None => {
+            let refusal = connection.over(Counter::LimitConnections, "open connections");
+            connection.refuse(refusal);
+        }
+    }
+}
+
+/// Takes over a connection from another agent. It is judged again, and no limit turns it away.
+pub fn resume(
+    service: &Arc<Service>,
+    PausedConnection { record, sockets }: PausedConnection,
+) -> io::Result<()> {
+    let connection = Connection::new(service, &record);
+    let mut streams = sockets.into_iter().map(|socket| TcpStream::from_std(socket.into()));
+    let mut next = || streams.next().ok_or(io::ErrorKind::InvalidData)?;
+    let sockets = match record.stream {
+        None => Sockets::Accepted(next()?),
+        Some(Stream { milliseconds, out, back, .. }) => {
+            let began = Instant::now().checked_sub(Duration::from_millis(milliseconds));
+            let pump = Pump::resume(next()?, next()?, out, back);
+            Sockets::Open(pump, began.unwrap_or_else(Instant::now))
+        }
+    };
+    let (own, all) = (&service.sandbox.usage.connections, &service.node.connections);
+    spawn(connection, sockets, (own.force(), all.force()));
+    Ok(())
+}
+
+fn spawn(mut connection: Connection, sockets: Sockets, permits: (Permit, Permit)) {
+    let service = Arc::clone(&connection.service);
+    let (stop, mut sockets) = (service.stop.clone(), Some(sockets));
+    service.sandbox.show_relayed();
+    service.spawn_heeding_stop(async move {
+        let stopped = stop.run_until_cancelled(run(&mut connection, &mut sockets)).await.is_none();
+        if let Some(sockets) = sockets.filter(|_| stopped) {
+            connection.service.pause(|| pause(&connection, sockets));
+        }
+        drop(permits);
+        connection.service.sandbox.show_relayed();
+        if !stopped {
+            connection.service.spare.replace_taken(&connection.service.netns);
+        }
+    });
+}
+
+/// It may be cancelled at any wait, and then leaves in `sockets` all that is needed to go on.
+async fn run(connection: &mut Connection, sockets: &mut Option<Sockets>) {
+    let mut meter = Meter::new(&connection.service);
+    if let Some(Sockets::Accepted(stream)) = sockets {
+        if !meter.charge_unread(&connection.service) {
+            let refusal = connection.over(Counter::LimitBuffers, "unread data");
+            return connection.refuse(refusal);
+        }
+        // Boxed, so that an open connection does not carry their state for life.
+        if connection.is_dns() {
+            return Box::pin(dns::serve_tcp(&connection.service, stream)).await;
+        }
+        let (upstream, early) = match Box::pin(connection.open()).await {
+            Ok(opened) => opened,
+            Err(refusal) => return connection.refuse(refusal),
+        };
+        if let Some(Sockets::Accepted(stream)) = sockets.take() {
+            *sockets = Some(Sockets::Open(Pump::new(stream, upstream, early), Instant::now()));
+        }
+    }
+    if let Some(Sockets::Open(pump, began)) = sockets {
+        meter.charge(0, &connection.service);
+        connection.carry(pump, &mut meter, *began).await;
+    }
+}
+
+fn pause(connection: &Connection, sockets: Sockets) -> io::Result<PausedConnection> {
+    let (streams, open) = match sockets {
+        Sockets::Accepted(stream) => (vec![stream], None),
+        Sockets::Open(pump, began) => {
+            let (streams, progress) = pump.pause()?;
+            (streams.into(), Some((began.elapsed(), progress)))
+        }
+    };
+    let sockets = streams.into_iter().map(|stream| stream.into_std().map(OwnedFd::from));
+    Ok(PausedConnection {
+        record: connection.record(open),
+        sockets: sockets.collect::<io::Result<_>>()?,
+    })
+}

@@ -1,0 +1,37 @@
+//! The relay: takes a redirected connection, and carries it through the proxy.
+//!
+//! [`life`] runs it from accept to close. [`route`] decides where it goes, [`handshake`] gets it there, and [`pump`] moves its bytes.
+
+pub mod buffers;
+mod connection;
+pub mod handshake;
+mod lifecycle;
+mod pipes;
+mod pump;
+pub mod sockets;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+
+pub use lifecycle::resume;
+pub use pipes::expire_spare_pipes;
+
+use crate::serve::Service;
+
+/// How long to wait when `accept` fails, which means that the agent is out of descriptors or memory.
+const BACK_OFF: Duration = Duration::from_millis(50);
+
+pub async fn accept(service: Arc<Service>, listener: Arc<TcpListener>, address: SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok((stream, source)) => lifecycle::start(&service, stream, source, address),
+            Err(error) => {
+                tracing::debug!(%error, "cannot accept a redirected connection");
+                tokio::time::sleep(BACK_OFF).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! Moves bytes both ways between two sockets, with back-pressure and half-close.
+//!
+//! A small message is copied, which takes the fewest calls. Once a read fills the buffer, the stream
+//! is spliced until its messages are small again. An idle connection holds neither a buffer nor a pipe.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::net::Shutdown;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use culvert_ebpf::Counter;
+use nix::errno::Errno;
+use nix::fcntl::{SpliceFFlags, splice};
+use socket2::SockRef;
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::net::TcpStream;
+
+use super::pipes::{self, Pipe};
+use crate::serve::handover::Progress;
+use crate::serve::sandbox::Sandbox;
+
+const COPY: usize = 4096;
+
+/// Bytes that were read, and that the other socket has not taken yet.
+#[derive(Default)]
+enum Held {
+    #[default]
+    Nothing,
+    Copied(Vec<u8>),
+    Spliced(Pipe, usize),
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Phase {
+    #[default]
+    Small,
+    Bulk,
+    Ended,
+    /// The receiver has gone. What it sent before that is still passed on.
+    Broken,
+}
+
+impl Phase {
+    fn after(read: usize) -> Self {
+        if read < COPY { Self::Small } else { Self::Bulk }
+    }
+}
+
+struct Direction {
+    held: Held,
+    phase: Phase,
+    bytes: u64,
+    counter: Counter,
+}
+
+/// All of a connection's state is in here between polls, so it can be dropped or moved at any time.
+pub struct Pump {
+    workload: TcpStream,
+    upstream: TcpStream,
+    out: Direction,
+    back: Direction,
+}
+
+impl Pump {
+    /// `early` is what the server sent before the pump began.
+    pub fn new(workload: TcpStream, upstream: TcpStream, early: Vec<u8>) -> Self {
+        let back = Progress { held: early, ..Progress::default() };
+        Self::resume(workload, upstream, Progress::default(), back)
+    }
+
+    /// Goes on where [`Pump::pause`] left off.
+    pub fn resume(workload: TcpStream, upstream: TcpStream, out: Progress, back: Progress) -> Self {
+        let out = Direction::resume(out, Counter::BytesSent);
+        Self { workload, upstream, out, back: Direction::resume(back, Counter::BytesReceived) }
+    }
+
+    /// The workload's socket and the other end's, and how far each one's stream has got.
+    pub fn pause(self) -> io::Result<([TcpStream; 2], [Progress; 2])> {
+        Ok(([self.workload, self.upstream], [self.out.pause()?, self.back.pause()?]))
+    }
+
+    pub fn sockets(&self) -> [&TcpStream; 2] {
+        [&self.workload, &self.upstream]
+    }
+
+    /// The bytes that wait in the pump itself.
+    pub fn held(&self) -> usize {
+        let length = |direction: &Direction| match &direction.held {
+            Held::Nothing => 0,
+            Held::Copied(bytes) => bytes.len(),
+            Held::Spliced(_, length) => *length,
+        };
+        length(&self.out) + length(&self.back)
+    }
+
+    /// The bytes that the workload has sent, and received.
+    pub fn bytes(&self) -> (u64, u64) {
+        (self.out.bytes, self.back.bytes)
+    }
+
+    /// Ready when both directions have ended. After an error, dropping the pump resets both sockets.
+    pub fn poll(&mut self, cx: &mut Context<'_>, sandbox: &Sandbox) -> Poll<io::Result<()>> {
+        let out = self.out.poll(cx, &mut self.workload, &mut self.upstream, sandbox);
+        let back = self.back.poll(cx, &mut self.upstream, &mut self.workload, sandbox);
+        let result = match (out, back) {
+            (Poll::Ready(Err(error)), _) | (_, Poll::Ready(Err(error))) => Err(error),
+            (Poll::Pending, _) | (_, Poll::Pending) => return Poll::Pending,
+            _ if self.out.phase == Phase::Broken || self.back.phase == Phase::Broken => {
+                Err(io::ErrorKind::ConnectionReset.into())
+            }
+            _ => Ok(()),
+        };
+        // A socket that has been sent its whole stream may take its time to deliver it.
+        for (direction, to) in [(&self.out, &self.upstream), (&self.back, &self.workload)] {
+            if direction.phase == Phase::Ended {
+                SockRef::from(to).set_linger(None)?;
+            }
+        }
+        Poll::Ready(result)
+    }
+}
+
+impl Direction {
+    fn resume(Progress { held, bytes, ended, broken }: Progress, counter: Counter) -> Self {
+        let held = if held.is_empty() { Held::Nothing } else { Held::Copied(held) };
+        let phase = match (ended, broken) {
+            (_, true) => Phase::Broken,
+            (true, _) => Phase::Ended,
+            _ => Phase::Small,
+        };
+        Self { held, phase, bytes, counter }
+    }
+
+    fn pause(self) -> io::Result<Progress> {
+        let held = match self.held {
+            Held::Nothing => Vec::new(),
+            Held::Copied(bytes) => bytes,
+            Held::Spliced(pipe, length) => {
+                let mut bytes = vec![0; length];
+                io::Read::read_exact(&mut std::fs::File::from(pipe.output), &mut bytes)?;
+                bytes
+            }
+        };
+        let (ended, broken) = (self.phase == Phase::Ended, self.phase == Phase::Broken);
+        Ok(Progress { held, bytes: self.bytes, ended, broken })
+    }
+
+    fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &mut TcpStream,
+        to: &mut TcpStream,
+        sandbox: &Sandbox,
+    ) -> Poll<io::Result<()>> {
+        while !matches!(self.phase, Phase::Ended | Phase::Broken) {
+            if ready!(self.flush(cx, to, sandbox)).is_err() {
+                (self.held, self.phase) = (Held::Nothing, Phase::Broken);
+                break;
+            }
+            if self.phase == Phase::Bulk {
+                ready!(from.poll_read_ready(cx))?;
+                if self.splice_in(from, sandbox)? {
+                    continue;
+                }
+            }
+            // `splice` also moves nothing at urgent data, so only a plain read may tell that the
+            // stream has run dry or ended.
+            if !ready!(self.copy(cx, from, to, sandbox))? {
+                let ended = SockRef::from(&*to).shutdown(Shutdown::Write).is_ok();
+                self.phase = if ended { Phase::Ended } else { Phase::Broken };
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn count(&mut self, length: usize, sandbox: &Sandbox) {
+        self.bytes += length as u64;
+        sandbox.counters.add(self.counter, length as u64);
+    }
+
+    /// Reads once, and writes at once what the socket takes. False at the end of the stream.
+    fn copy(
+        &mut self,
+        cx: &mut Context<'_>,
+        from: &mut TcpStream,
+        to: &TcpStream,
+        sandbox: &Sandbox,
+    ) -> Poll<io::Result<bool>> {
+        let mut space = [MaybeUninit::uninit(); COPY];
+        let mut buffer = ReadBuf::uninit(&mut space);
+        ready!(Pin::new(from).poll_read(cx, &mut buffer))?;
+        let bytes = buffer.filled();
+        self.phase = Phase::after(bytes.len());
+        // An error here comes again when the rest is flushed.
+        let written = if bytes.is_empty() { 0 } else { to.try_write(bytes).unwrap_or(0) };
+        self.count(written, sandbox);
+        if written < bytes.len() {
+            self.held = Held::Copied(bytes[written..].to_vec());
+        }
+        Poll::Ready(Ok(!bytes.is_empty()))
+    }
+
+    /// False if nothing moved, or the sandbox has no pipe left.
+    fn splice_in(&mut self, from: &TcpStream, sandbox: &Sandbox) -> io::Result<bool> {
+        let Some(pipe) = Pipe::take(&sandbox.usage.pipes) else { return Ok(false) };
+        match splice(from, None, &pipe.input, None, pipes::CAPACITY, NONBLOCK) {
+            Ok(0) | Err(Errno::EAGAIN) => {
+                pipe.give_back_empty();
+                Ok(false)
+            }
+            Ok(length) => {
+                (self.held, self.phase) = (Held::Spliced(pipe, length), Phase::after(length));
+                Ok(true)
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn flush(
+        &mut self,
+        cx: &mut Context<'_>,
+        to: &mut TcpStream,
+        sandbox: &Sandbox,
+    ) -> Poll<io::Result<()>> {
+        loop {
+            let (written, left) = match &mut self.held {
+                Held::Nothing => return Poll::Ready(Ok(())),
+                Held::Copied(bytes) => {
+                    let written = ready!(Pin::new(&mut *to).poll_write(cx, bytes))?;
+                    bytes.drain(..written);
+                    (written, bytes.len())
+                }
+                Held::Spliced(pipe, left) => {
+                    ready!(to.poll_write_ready(cx))?;
+                    let drain = || Ok(splice(&pipe.output, None, &*to, None, *left, NONBLOCK)?);
+                    let written = match to.try_io(Interest::WRITABLE, drain) {
+                        Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
+                        other => other?,
+                    };
+                    *left -= written;
+                    (written, *left)
+                }
+            };
+            self.count(written, sandbox);
+            if left == 0
+                && let Held::Spliced(pipe, _) = std::mem::take(&mut self.held)
+            {
+                pipe.give_back_empty();
+            }
+        }
+    }
+}
+
+const NONBLOCK: SpliceFFlags = SpliceFFlags::SPLICE_F_NONBLOCK;

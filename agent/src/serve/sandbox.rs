@@ -1,0 +1,137 @@
+//! One sandbox, as the relay, DNS and events see it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use culvert_ebpf::Counter;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::decide::Rules;
+use crate::host::netns::Netns;
+use crate::host::process::Process;
+use crate::kernel::Slot;
+use crate::model::limits::{Gauge, Rate};
+use crate::model::{Caller, CgroupId, HostUid, Identity, Subject, UidMap};
+use crate::serve::dns::{Names, Resolver};
+use crate::serve::tunnels::Signals;
+use crate::telemetry::events::History;
+use crate::telemetry::metrics::Sample;
+
+pub struct Sandbox {
+    pub id: CgroupId,
+    pub counters: Slot,
+    pub names: Mutex<Names>,
+    pub resolver: Resolver,
+    pub usage: Usage,
+    pub tunnels: Signals,
+    pub history: Mutex<History>,
+    /// Whether the controller has yet to take a wake.
+    pub woken: AtomicBool,
+    /// Open flows watch this, and end when a change no longer allows them.
+    pub view: watch::Sender<Arc<View>>,
+}
+
+#[derive(Default)]
+pub struct Usage {
+    pub connections: Gauge,
+    pub handshakes: Gauge,
+    pub pipes: Gauge,
+    /// In bytes.
+    pub buffered: Gauge,
+    pub questions: Rate,
+    pub events: Rate,
+}
+
+/// What the controller last decided. It is replaced whole, like its twin in the kernel.
+#[derive(Clone)]
+pub struct View {
+    pub subject: Arc<Subject>,
+    pub rules: Arc<Rules>,
+    /// The kernel's id for `rules`.
+    pub ruleset: u32,
+    /// What the kernel must be told with each host. Zero while it opens no tunnels.
+    pub tunnel_key: u32,
+    /// The set before it, which events that are still on their way may name.
+    pub previous: Option<(u32, Arc<Rules>)>,
+    /// `None` while it is unknown.
+    pub uid_map: Option<UidMap>,
+    pub quarantined: bool,
+    /// Each container's first process, newest first.
+    pub firsts: Vec<Process>,
+    pub is_pod: bool,
+    /// The sandbox has an IPv6 address, and no IPv4 one.
+    pub ipv6_only: bool,
+}
+
+impl View {
+    /// A sandbox whose processes have not been seen.
+    pub fn new(identity: &Identity, rules: Arc<Rules>) -> Self {
+        Self {
+            subject: Arc::new(identity.into()),
+            rules,
+            ruleset: 0,
+            tunnel_key: 0,
+            previous: None,
+            uid_map: None,
+            quarantined: false,
+            firsts: Vec::new(),
+            is_pod: !identity.namespace.is_empty(),
+            ipv6_only: false,
+        }
+    }
+
+    pub fn is_synthetic(&self, address: IpAddr) -> bool {
+        matches!(address, IpAddr::V4(v4) if self.rules.effective.dns.synthetic_range.contains(&v4))
+    }
+
+    /// The network namespace of its processes, if any is left.
+    pub fn netns(&self) -> Option<Netns> {
+        self.firsts.iter().find_map(|first| Netns::open(&first.path("ns/net")).ok())
+    }
+
+    pub fn caller(&self, uid: HostUid) -> Caller {
+        UidMap::caller(self.uid_map.as_ref(), uid)
+    }
+}
+
+impl Sandbox {
+    pub fn new(id: CgroupId, counters: Slot, names: Names, view: View) -> Self {
+        counters.set(Counter::Relayed, 0);
+        Self {
+            id,
+            counters,
+            names: Mutex::new(names),
+            resolver: Resolver::default(),
+            usage: Usage::default(),
+            tunnels: Signals::default(),
+            history: Mutex::default(),
+            woken: AtomicBool::new(false),
+            view: watch::Sender::new(Arc::new(view)),
+        }
+    }
+
+    /// Tells the kernel how many connections the relay has open.
+    pub fn show_relayed(&self) {
+        self.counters.set(Counter::Relayed, self.usage.connections.get() as u64);
+    }
+
+    /// The connections that the relay carries, and the tunnels that the kernel has opened.
+    pub fn open_connections(&self) -> usize {
+        self.usage.connections.get() + self.counters.open_tunnels()
+    }
+
+    pub fn sample(&self) -> Sample {
+        Sample {
+            counters: self.counters.read(),
+            open_connections: self.open_connections(),
+            buffered_bytes: self.usage.buffered.get(),
+            names: self.names.lock().assigned(),
+        }
+    }
+
+    pub fn view(&self) -> Arc<View> {
+        Arc::clone(&self.view.borrow())
+    }
+}

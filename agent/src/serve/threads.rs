@@ -1,0 +1,43 @@
+//! The threads that carry traffic, each with a runtime of its own.
+//!
+//! All of a sandbox's sockets and tasks are on one worker. A packet then wakes one thread, which has
+//! no work to offer to another, and a sandbox can keep no more than one core busy.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use tokio::runtime::{Builder, Handle};
+
+const MAX_WORKERS: usize = 4;
+
+#[derive(Clone)]
+pub struct Threads {
+    traffic: Arc<[Handle]>,
+    next: Arc<AtomicUsize>,
+    /// For work that runs by the clock. A pending timer would cost a worker something at every wait.
+    pub background: Handle,
+}
+
+impl Threads {
+    pub fn start() -> io::Result<Self> {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let traffic = (0..cores.min(MAX_WORKERS)).map(|_| start("traffic"));
+        let traffic = traffic.collect::<io::Result<_>>()?;
+        Ok(Self { traffic, next: Arc::default(), background: start("background")? })
+    }
+
+    /// The worker for a new sandbox.
+    pub fn assign(&self) -> Handle {
+        self.traffic[self.next.fetch_add(1, Relaxed) % self.traffic.len()].clone()
+    }
+}
+
+/// The thread lasts as long as the process.
+fn start(name: &str) -> io::Result<Handle> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    let thread = std::thread::Builder::new().name(name.into());
+    thread.spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}

@@ -1,0 +1,153 @@
+//! What happened to one connection or question.
+
+use std::net::{IpAddr, SocketAddr};
+use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::text::printable;
+use crate::model::{ContainerUid, HostUid, Subject, UidMap};
+use crate::policy::Rule;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Proxy,
+    Allow,
+    Deny,
+}
+
+/// The numbers are OCSF's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Activity {
+    Open = 1,
+    Close = 2,
+    /// An open flow was cut.
+    Reset = 3,
+    Fail = 4,
+    Refuse = 5,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Actor {
+    /// As the node sees it. Zero if no hook saw the process.
+    pub pid: u32,
+    pub name: String,
+    pub executable: Option<String>,
+    pub host_uid: HostUid,
+    pub uid: Option<ContainerUid>,
+}
+
+impl Actor {
+    pub fn new(caller: &culvert_ebpf::Caller, uid_map: Option<&UidMap>) -> Self {
+        let name = caller.name.split(|byte| *byte == 0).next().unwrap_or_default();
+        let host_uid = HostUid(caller.uid);
+        let uid = uid_map.and_then(|map| map.to_container(host_uid));
+        Self { pid: caller.pid, name: printable(name, 64), executable: None, host_uid, uid }
+    }
+
+    /// For a refusal, since a proxy's rules name executables. The process must still be waiting.
+    pub fn find_executable(&mut self) {
+        let file = std::fs::read_link(format!("/proc/{}/exe", self.pid));
+        self.executable = file.ok().map(|file| printable(file.as_os_str().as_bytes(), 512));
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RuleName {
+    pub policy: Arc<str>,
+    pub name: String,
+}
+
+impl From<&Arc<Rule>> for RuleName {
+    fn from(rule: &Arc<Rule>) -> Self {
+        Self { policy: Arc::clone(&rule.policy), name: rule.name.clone() }
+    }
+}
+
+/// What a relayed connection carried, as the workload would count it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Traffic {
+    pub sent: u64,
+    pub received: u64,
+    pub milliseconds: u64,
+}
+
+/// Whatever the sandbox chose in here is printable ASCII.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Event {
+    /// Milliseconds since 1970.
+    pub time: u64,
+    pub subject: Arc<Subject>,
+    pub activity: Activity,
+    pub verdict: Verdict,
+    /// The verdict was only reported, not applied.
+    pub audit: bool,
+    /// The IP protocol's number.
+    pub protocol: u8,
+    /// The event is about a DNS question for `domain`, not about a connection to it.
+    pub question: bool,
+    pub domain: Option<Arc<str>>,
+    pub address: Option<IpAddr>,
+    pub port: Option<u16>,
+    pub source: Option<SocketAddr>,
+    pub actor: Option<Actor>,
+    pub rule: Option<RuleName>,
+    pub reason: Option<String>,
+    pub proxy_status: Option<u16>,
+    pub traffic: Option<Traffic>,
+}
+
+impl Event {
+    pub fn new(subject: &Arc<Subject>, activity: Activity, verdict: Verdict, protocol: u8) -> Self {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        Self {
+            time: now.as_millis() as u64,
+            subject: Arc::clone(subject),
+            activity,
+            verdict,
+            audit: false,
+            protocol,
+            question: false,
+            domain: None,
+            address: None,
+            port: None,
+            source: None,
+            actor: None,
+            rule: None,
+            reason: None,
+            proxy_status: None,
+            traffic: None,
+        }
+    }
+
+    /// Whether it was refused, failed or was cut, or would have been.
+    pub fn is_failure(&self) -> bool {
+        !matches!(self.activity, Activity::Open | Activity::Close)
+    }
+
+    /// Such as `tcp example.com:443`, `dns example.com` or `icmp socket`.
+    pub fn destination(&self) -> String {
+        let (protocol, port) = (self.protocol_name(), self.port.unwrap_or(0));
+        match (self.domain.as_deref(), self.address) {
+            (name, _) if self.question => format!("dns {}", name.unwrap_or("message")),
+            (Some(name), _) => format!("{protocol} {name}:{port}"),
+            (None, Some(address)) => format!("{protocol} {}", SocketAddr::new(address, port)),
+            (None, None) => format!("{protocol} socket"),
+        }
+    }
+
+    pub fn protocol_name(&self) -> &'static str {
+        match self.protocol {
+            1 => "icmp",
+            6 => "tcp",
+            17 => "udp",
+            58 => "ipv6-icmp",
+            132 => "sctp",
+            136 => "udplite",
+            _ => "other",
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! The agent's standard error, behind a queue, so that a reader who has stopped stalls nothing.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{SyncSender, sync_channel};
+use std::time::Duration;
+
+use crate::model::limits::{Gauge, Permit};
+
+/// How many lines may wait. Later ones are dropped, and the next that is written says how many.
+const QUEUE: usize = 4096;
+const FLUSH: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub struct Log {
+    queue: SyncSender<(Vec<u8>, Permit)>,
+    unwritten: Gauge,
+    dropped: Arc<AtomicU64>,
+}
+
+impl Log {
+    pub fn start(mut output: impl Write + Send + 'static) -> io::Result<Self> {
+        let ((queue, lines), dropped) = (sync_channel::<(Vec<u8>, _)>(QUEUE), Arc::default());
+        let log = Self { queue, unwritten: Gauge::default(), dropped: Arc::clone(&dropped) };
+        std::thread::Builder::new().name("log".into()).spawn(move || {
+            for (line, _unwritten) in lines {
+                let _ = output.write_all(&line);
+                if let count @ 1.. = dropped.swap(0, Relaxed) {
+                    let _ = writeln!(output, "{count} log lines were dropped: nobody was reading");
+                }
+            }
+        })?;
+        Ok(log)
+    }
+
+    /// Waits a moment for the last lines. False if the output is blocked.
+    pub fn finish(&self) -> bool {
+        self.unwritten.drain(FLUSH);
+        self.unwritten.get() == 0
+    }
+}
+
+/// Each write must be a whole line.
+impl Write for Log {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        if self.queue.try_send((line.to_vec(), self.unwritten.force())).is_err() {
+            self.dropped.fetch_add(1, Relaxed);
+        }
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::BufRead;
+
+    use super::*;
+
+    #[test]
+    fn lines_that_nobody_reads_are_dropped_and_then_owned_up_to() {
+        let (reader, writer) = io::pipe().unwrap();
+        let mut log = Log::start(writer).unwrap();
+        let line = "x".repeat(999) + "\n";
+        (0..2 * QUEUE).for_each(|_| log.write_all(line.as_bytes()).unwrap());
+        drop(log);
+        let count = |line: io::Result<String>| match line.unwrap().split_once(" log lines") {
+            Some((dropped, _)) => dropped.parse().unwrap(),
+            None => 1,
+        };
+        let counts: Vec<usize> = io::BufReader::new(reader).lines().map(count).collect();
+        assert!(counts.len() < 2 * QUEUE);
+        assert_eq!(counts.iter().sum::<usize>(), 2 * QUEUE);
+    }
+}

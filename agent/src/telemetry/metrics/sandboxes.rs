@@ -1,0 +1,197 @@
+//! The series of each sandbox, built afresh at every scrape.
+
+use std::collections::BTreeMap;
+
+use culvert_ebpf::Counter::{self, *};
+use culvert_ebpf::Counters;
+use prometheus::proto::MetricFamily;
+use prometheus::{IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result};
+
+use super::add;
+use crate::model::Subject;
+use crate::model::status::State;
+
+/// One sandbox's figures at one moment.
+pub struct Sample {
+    pub counters: Counters,
+    pub open_connections: usize,
+    pub buffered_bytes: usize,
+    pub names: usize,
+}
+
+/// What a scrape reports about the node's sandboxes.
+pub struct Snapshot {
+    pub ready: bool,
+    /// A sandbox has no sample until its programs are attached.
+    pub sandboxes: Vec<(Subject, State, Option<Sample>)>,
+}
+
+struct Family {
+    /// Between `culvert_` and `_total`.
+    name: &'static str,
+    help: &'static str,
+    labels: &'static [&'static str],
+    series: &'static [(Counter, &'static [&'static str])],
+}
+
+const FAMILIES: [Family; 10] = [
+    Family {
+        name: "connections",
+        help: "Connections that were judged, and what was done with them.",
+        labels: &["protocol", "verdict"],
+        series: &[
+            (TcpProxy, &["tcp", "proxy"]),
+            (TcpAllow, &["tcp", "allow"]),
+            (TcpDeny, &["tcp", "deny"]),
+            (UdpAllow, &["udp", "allow"]),
+            (UdpDeny, &["udp", "deny"]),
+            (OtherDeny, &["other", "deny"]),
+        ],
+    },
+    Family {
+        name: "audit_connections",
+        help: "Connections in audit mode, and what the rules for their addresses would have done.",
+        labels: &["protocol", "verdict"],
+        series: &[
+            (AuditTcpProxy, &["tcp", "proxy"]),
+            (AuditTcpAllow, &["tcp", "allow"]),
+            (AuditTcpDeny, &["tcp", "deny"]),
+            (AuditUdpAllow, &["udp", "allow"]),
+            (AuditUdpDeny, &["udp", "deny"]),
+            (AuditOtherDeny, &["other", "deny"]),
+        ],
+    },
+    Family {
+        name: "dns_queries",
+        help: "DNS questions, by how they were answered.",
+        labels: &["result"],
+        series: &[
+            (DnsSynthetic, &["synthetic"]),
+            (DnsResolved, &["resolved"]),
+            (DnsEmpty, &["empty"]),
+            (DnsExpansion, &["expansion"]),
+            (DnsDenied, &["denied"]),
+            (DnsFailed, &["failed"]),
+            (DnsMalformed, &["malformed"]),
+        ],
+    },
+    Family {
+        name: "relay_bytes",
+        help: "Bytes that the relay carried, as the workload would count them.",
+        labels: &["direction"],
+        series: &[(BytesSent, &["sent"]), (BytesReceived, &["received"])],
+    },
+    Family {
+        name: "kernel_tunnels",
+        help: "Relayed connections that the kernel took to the proxy itself.",
+        labels: &[],
+        series: &[(TunnelsBegun, &[])],
+    },
+    Family {
+        name: "proxy_failures",
+        help: "Relayed connections that the proxy did not open.",
+        labels: &["reason"],
+        series: &[
+            (ProxyRefused, &["refused"]),
+            (ProxyUnreachable, &["unreachable"]),
+            (ProxyTimedOut, &["timeout"]),
+            (ProxyMalformed, &["bad_answer"]),
+        ],
+    },
+    Family {
+        name: "limit_refusals",
+        help: "Refusals because the sandbox was at one of its limits.",
+        labels: &["limit"],
+        series: &[
+            (LimitConnections, &["connections"]),
+            (LimitHandshakes, &["handshakes"]),
+            (LimitBuffers, &["buffers"]),
+            (LimitNames, &["names"]),
+            (LimitDnsRate, &["dns_rate"]),
+        ],
+    },
+    Family {
+        name: "dropped_packets",
+        help: "Packets that were dropped because nothing had approved them.",
+        labels: &["by"],
+        series: &[(DroppedPackets, &["backstop"]), (GuardDrops, &["guard"])],
+    },
+    Family {
+        name: "dropped_events",
+        help: "Events that were not sent. The other counters include what they stood for.",
+        labels: &["reason"],
+        series: &[(EventsOverRate, &["rate"]), (EventsOverflowed, &["buffer_full"])],
+    },
+    Family {
+        name: "internal_errors",
+        help: "Failures inside the kernel programs. Each one denied.",
+        labels: &[],
+        series: &[(InternalErrors, &[])],
+    },
+];
+
+impl Sample {
+    fn get(&self, counter: Counter) -> u64 {
+        self.counters.values[counter as usize]
+    }
+
+    /// The counters by name, such as `connections_tcp_proxy`.
+    pub fn by_name(&self) -> BTreeMap<String, u64> {
+        let of = |family: &'static Family| {
+            family.series.iter().map(move |(counter, values)| {
+                ([&[family.name], *values].concat().join("_"), self.get(*counter))
+            })
+        };
+        let open = ("relay_connections".to_owned(), self.open_connections as u64);
+        FAMILIES.iter().flat_map(of).chain([open]).collect()
+    }
+}
+
+pub fn gather(snapshot: Snapshot) -> Result<Vec<MetricFamily>> {
+    const WHO: [&str; 2] = ["namespace", "sandbox"];
+    let registry = Registry::new();
+    let gauges = |name: &str, help: &str, labels: &[&str]| {
+        add(&registry, IntGaugeVec::new(Opts::new(name, help), labels))
+    };
+    let ready =
+        IntGauge::new("culvert_ready", "1 while every running, selected sandbox is served.");
+    add(&registry, ready)?.set(snapshot.ready.into());
+    let states = gauges("culvert_sandboxes", "Selected sandboxes in each state.", &["state"])?;
+    let each = gauges(
+        "culvert_sandbox_state",
+        "1 for the state that a sandbox is in.",
+        &[WHO[0], WHO[1], "state"],
+    )?;
+    let open = gauges("culvert_relay_connections", "Relayed connections that are open.", &WHO)?;
+    let buffered = gauges(
+        "culvert_relay_buffered_bytes",
+        "Memory of relayed data that waits to be read.",
+        &WHO,
+    )?;
+    let names = gauges("culvert_dns_names", "Names that have a synthetic address.", &WHO)?;
+    let families = FAMILIES.iter().map(|family| {
+        let options = Opts::new(format!("culvert_{}_total", family.name), family.help);
+        add(&registry, IntCounterVec::new(options, &[&WHO, family.labels].concat()))
+    });
+    let families = families.collect::<Result<Vec<_>>>()?;
+
+    for state in State::ALL {
+        states.with_label_values(&[state.to_string()]).set(0);
+    }
+    for (subject, state, sample) in snapshot.sandboxes {
+        let (who, state) = ([subject.namespace.as_str(), subject.name.as_str()], state.to_string());
+        states.with_label_values(&[&state]).inc();
+        each.with_label_values(&[who[0], who[1], &state]).set(1);
+        let Some(sample) = sample else { continue };
+        open.with_label_values(&who).add(sample.open_connections as i64);
+        buffered.with_label_values(&who).add(sample.buffered_bytes as i64);
+        names.with_label_values(&who).add(sample.names as i64);
+        for (family, metric) in FAMILIES.iter().zip(&families) {
+            for (counter, values) in family.series {
+                let labels = [&who, *values].concat();
+                metric.with_label_values(&labels).inc_by(sample.get(*counter));
+            }
+        }
+    }
+    Ok(registry.gather())
+}

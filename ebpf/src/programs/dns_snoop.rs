@@ -1,0 +1,55 @@
+//! Audit mode leaves DNS alone, so names come from watching the real answers.
+
+use aya_ebpf::EbpfContext;
+use aya_ebpf::bindings::{__sk_buff, BPF_RB_NO_WAKEUP};
+use aya_ebpf::helpers::generated as helpers;
+use aya_ebpf::macros::cgroup_skb;
+use aya_ebpf::programs::SkBuffContext;
+use culvert_ebpf::{Counter, Port, SeenAnswer, UDP};
+
+use crate::context::field;
+use crate::mem::blank;
+use crate::packet::Packet;
+use crate::{PASS, maps, report};
+
+const UDP_HEADER: u32 = 8;
+const DNS_HEADER: u64 = 12;
+
+/// Attached only while a sandbox is audited.
+#[cgroup_skb(ingress)]
+pub fn watch_dns(context: SkBuffContext) -> i32 {
+    let skb = context.as_ptr().cast::<__sk_buff>();
+    blank!(packet: Packet);
+    if !packet.read(skb, 0) || packet.protocol != UDP || packet.source.port != Port::DNS {
+        return PASS;
+    }
+    let config = maps::config();
+    if !report::within_rate(config.slot, 1) {
+        return PASS;
+    }
+    let start = u32::from(packet.transport) + UDP_HEADER;
+    // Older verifiers carry a bound forwards only, so the helper's length must be computed from
+    // the number that is checked. Hiding where that came from keeps the optimiser from undoing it.
+    let body = u64::from(field!(skb, len).wrapping_sub(start)).wrapping_sub(DNS_HEADER);
+    let body = core::hint::black_box(body);
+    let size = size_of::<SeenAnswer>() as u64;
+    // SAFETY: the reservation has the size of a `SeenAnswer`, the copy is bounded by its message,
+    // and it is given back on every path.
+    unsafe {
+        let record = helpers::bpf_ringbuf_reserve(maps::handle(&maps::EVENTS), size, 0);
+        let Some(seen) = record.cast::<SeenAnswer>().as_mut() else {
+            report::count(config, Counter::EventsOverflowed);
+            return PASS;
+        };
+        (seen.sandbox, seen.length) = (config.sandbox, 0);
+        if body <= seen.message.len() as u64 - DNS_HEADER {
+            let length = body + DNS_HEADER;
+            let to = seen.message.as_mut_ptr().cast();
+            if helpers::bpf_skb_load_bytes(skb.cast(), start, to, length as u32) == 0 {
+                seen.length = length;
+            }
+        }
+        helpers::bpf_ringbuf_submit(record, BPF_RB_NO_WAKEUP.into());
+    }
+    PASS
+}

@@ -1,0 +1,157 @@
+//! A tunnel's beginning and end, and its counters and news.
+
+use aya_ebpf::bindings::{BPF_SOCK_OPS_STATE_CB_FLAG, bpf_sock, bpf_sock_ops};
+use aya_ebpf::helpers::generated::{
+    bpf_ktime_get_ns, bpf_sk_lookup_tcp, bpf_sk_release, bpf_sock_ops_cb_flags_set,
+};
+use culvert_ebpf::{
+    Address, Config, Counter, Event, HostKey, MAX_HOST, Port, Tunnel, outcome, phase,
+};
+
+use crate::context::{self, Call, field, plain};
+use crate::mem::{blank, copy};
+use crate::{maps, report};
+
+const TCP_ESTABLISHED: u32 = 1;
+const TCP_CLOSE_WAIT: u32 = 8;
+
+/// At `connect`, for a dial that is meant for the proxy. False if it must go to the relay.
+#[inline(always)]
+pub fn prepare<const V6: bool>(config: &Config, call: Call<V6>, event: &Event) -> bool {
+    let key = HostKey { sandbox: config.sandbox, address: event.destination.address };
+    let Some(host) = maps::HOSTS.get(&key) else { return false };
+    let begun = report::read(config.slot, Counter::TunnelsBegun);
+    let since = |counter| begun.saturating_sub(report::read(config.slot, counter));
+    if host.key != config.tunnel_key
+        || since(Counter::TunnelsEnded) + report::read(config.slot, Counter::Relayed)
+            >= host.max_open.into()
+        || since(Counter::TunnelsSettled) >= host.max_unanswered.into()
+        || !relay_listens(config, call)
+    {
+        return false;
+    }
+    let Some(tunnel) = maps::TUNNELS.of_or_new(call.socket()) else { return false };
+    (tunnel.sandbox, tunnel.slot, tunnel.timeout) = (config.sandbox, config.slot, host.timeout);
+    copy(&mut tunnel.destination, &event.destination);
+    copy(&mut tunnel.caller, &event.caller);
+    let text = tunnel.authority.as_mut_ptr().cast::<u64>();
+    for (index, word) in host.text.iter().enumerate() {
+        // SAFETY: `authority` is aligned for these words, and longer.
+        unsafe { text.add(index).write_volatile(*word) };
+    }
+    tunnel.length = host.length;
+    append_port(tunnel, event.destination.port.get().into());
+    // The map reuses an entry's memory at once, so what was copied may be parts of two hosts.
+    maps::HOSTS.get(&key).is_some_and(|again| core::ptr::eq(again, host))
+}
+
+/// Only the agent ends a handshake that takes too long, so none begins while it is away. Its IPv4
+/// listener is bound to a device, which hides it from this look-up. So on a kernel without IPv6,
+/// tunnels to known hosts go on opening.
+#[inline(always)]
+fn relay_listens<const V6: bool>(config: &Config, call: Call<V6>) -> bool {
+    const CURRENT_NETNS: u64 = u64::MAX;
+    if config.listeners.tcp6 == Port::NONE {
+        return true;
+    }
+    blank!(tuple: [u32; 9]);
+    tuple[7] = Address::LOOPBACK_V6.0[3];
+    tuple[8] = bytemuck::cast([Port::NONE, config.listeners.tcp6]);
+    // SAFETY: `tuple` is an IPv6 `bpf_sock_tuple`, and the reference that it finds is given back.
+    unsafe {
+        let found = bpf_sk_lookup_tcp(call.raw(), tuple.as_mut_ptr().cast(), 36, CURRENT_NETNS, 0);
+        if found.is_null() {
+            return false;
+        }
+        bpf_sk_release(found.cast());
+    }
+    true
+}
+
+#[inline(always)]
+fn append_port(tunnel: &mut Tunnel, port: u32) {
+    let start = plain(tunnel.length.into()).min(MAX_HOST as u64) as usize;
+    tunnel.authority[start] = b':';
+    let mut end = start as u32 + 1;
+    for unit in [10_000, 1000, 100, 10, 1] {
+        tunnel.authority[end as usize % 128] = b'0' + (port / unit % 10) as u8;
+        // A leading zero is overwritten. Without a branch, the verifier has one path to follow.
+        end += if unit == 1 {
+            1
+        } else {
+            (plain(u64::from(unit - 1).wrapping_sub(port.into())) >> 63) as u32
+        };
+    }
+    tunnel.length = end;
+}
+
+/// Just before the SYN of any socket that a hook has judged.
+#[inline(always)]
+pub fn begin(ops: *mut bpf_sock_ops, socket: *mut bpf_sock, is_tunnel: bool) {
+    let Some(tunnel) = maps::TUNNELS.of(socket) else { return };
+    tunnel.phase = phase::IDLE;
+    if !is_tunnel {
+        return;
+    }
+    (tunnel.source, tunnel.proxy) = (context::local(socket), context::peer(socket));
+    // Two plain zeroes side by side would become a call to `memset`.
+    (tunnel.sent, tunnel.received, tunnel.taken, tunnel.tail) = (plain(0), 0, 0, 0);
+    let flags = field!(ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_STATE_CB_FLAG;
+    // SAFETY: `ops` is this program's context.
+    unsafe {
+        bpf_sock_ops_cb_flags_set(ops, flags as i32);
+        tunnel.began = bpf_ktime_get_ns();
+    }
+    tunnel.phase = phase::CALLING;
+    report::add(tunnel.slot, Counter::TunnelsBegun, 1);
+}
+
+/// Notes, and counts, what came of the request.
+#[inline(always)]
+pub fn settle(tunnel: &mut Tunnel, outcome: u32) {
+    // SAFETY: the helper has no preconditions.
+    tunnel.changed = unsafe { bpf_ktime_get_ns() };
+    let is_silence = outcome == outcome::UNANSWERED || outcome == outcome::ABANDONED;
+    let is_late = is_silence && tunnel.changed - tunnel.began >= tunnel.timeout;
+    tunnel.outcome = if is_late { outcome::TIMED_OUT } else { outcome };
+    // The count comes first here and in `end`, since the agent makes up for any that it finds missing.
+    report::add(tunnel.slot, Counter::TunnelsSettled, 1);
+    tunnel.phase = if outcome == outcome::OPENED { phase::OPEN } else { phase::FAILED };
+    report::add(tunnel.slot, Counter::TcpProxy, 1);
+    let failures = match tunnel.outcome {
+        outcome::OPENED | outcome::ABANDONED => return,
+        outcome::REFUSED => Counter::ProxyRefused,
+        outcome::UNREACHABLE => Counter::ProxyUnreachable,
+        outcome::TIMED_OUT => Counter::ProxyTimedOut,
+        _ => Counter::ProxyMalformed,
+    };
+    report::add(tunnel.slot, failures, 1);
+}
+
+#[inline(always)]
+pub fn tell(tunnel: &mut Tunnel) {
+    report::send(tunnel.slot, tunnel, false);
+}
+
+/// When a socket closes, or leaves the rest to TIME-WAIT. `state`: the one that it was in.
+#[inline(always)]
+pub fn end(socket: *mut bpf_sock, state: u32) {
+    let Some(tunnel) = maps::TUNNELS.of(socket) else { return };
+    match tunnel.phase {
+        phase::IDLE => return,
+        phase::FAILED => {}
+        phase::OPEN => {
+            let is_reset = state == TCP_ESTABLISHED || state == TCP_CLOSE_WAIT;
+            tunnel.outcome = if is_reset { outcome::BROKEN } else { outcome::CLOSED };
+            // SAFETY: the helper has no preconditions.
+            tunnel.changed = unsafe { bpf_ktime_get_ns() };
+            tell(tunnel);
+        }
+        _ => {
+            settle(tunnel, outcome::ABANDONED);
+            tell(tunnel);
+        }
+    }
+    report::add(tunnel.slot, Counter::TunnelsEnded, 1);
+    tunnel.phase = phase::IDLE;
+}
