@@ -21,6 +21,9 @@ pub struct Workload {
     /// The runtime class or handler, such as `gvisor`. Empty: the default.
     pub runtime: String,
     pub containers: Vec<Container>,
+    /// The runtime or the API server says that one of the containers runs.
+    #[serde(default)]
+    pub running: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

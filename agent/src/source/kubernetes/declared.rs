@@ -75,6 +75,7 @@ struct ContainerStatus {
 
 #[derive(Clone, Debug, Default, Deserialize)]
 struct ContainerState {
+    running: Option<serde_json::Value>,
     terminated: Option<Terminated>,
 }
 
@@ -93,6 +94,9 @@ pub struct Declared {
     pub containers: Vec<DeclaredContainer>,
     /// No container of the pod will start again.
     pub ended: bool,
+    /// One of its containers runs. This is not cached, because a reboot would make it false.
+    #[serde(skip)]
+    pub running: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -149,6 +153,8 @@ impl Declared {
             (&spec.containers, &status.container_statuses, &spec.restart_policy),
             (&spec.ephemeral_containers, &status.ephemeral_container_statuses, "Never"),
         ];
+        let mut statuses = groups.iter().flat_map(|(_, statuses, _)| *statuses);
+        let running = statuses.any(|status| status.state.running.is_some());
         let shared = &spec.security_context;
         let containers = groups.into_iter().flat_map(|(specs, statuses, policy)| {
             specs.iter().map(move |spec| container(spec, shared, statuses, policy))
@@ -170,6 +176,7 @@ impl Declared {
                 runtime: spec.runtime_class_name,
             },
             ended: matches!(status.phase.as_str(), "Succeeded" | "Failed"),
+            running,
         };
         Some((metadata.uid?, declared))
     }

@@ -66,7 +66,11 @@ pub struct Observed {
 
 impl Observed {
     pub fn alive(&self) -> bool {
-        self.ready || self.instances.values().any(|instance| instance.phase == Phase::Running)
+        self.ready || self.running()
+    }
+
+    pub fn running(&self) -> bool {
+        self.instances.values().any(|instance| instance.phase == Phase::Running)
     }
 
     pub fn announce(&mut self, sandbox: Sandbox, instance: Option<(String, Instance)>) {

@@ -56,6 +56,8 @@ impl Pod {
             own_users: shape.own_users,
             runtime: handler.unwrap_or(&shape.runtime).clone(),
             containers: self.containers(),
+            running: self.observed.running()
+                || self.listed && declared.is_some_and(|pod| pod.running),
         })
     }
 
