@@ -37,8 +37,9 @@ fn send_traffic(agent: &Agent, probe: &mut Probe) -> Result<()> {
     probe.dial("revoked.test", ECHO)?.echo()?;
     agent.apply(policies("{hosts: [revoked.test]}"))?;
     assert_failed(probe.receive());
-    agent.apply(policies(""))?;
-    (1..=5).try_for_each(|id| agent.wait_for_event(&json!({"activity_id": id})).map(drop))
+    // The rule stays until the event is written, since the agent names the reason from its rules.
+    (1..=5).try_for_each(|id| agent.wait_for_event(&json!({"activity_id": id})).map(drop))?;
+    agent.apply(policies(""))
 }
 
 /// The path of each key in `value`, both alone and with the type of its value unless that is null.
