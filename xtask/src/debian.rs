@@ -55,7 +55,9 @@ impl Suite {
     pub fn unpack_source(&self, package: &str, dir: &Path) -> Result<()> {
         let downloads = empty_dir(self.state.dir.join("downloads"))?;
         let mut apt = self.apt("apt-get");
-        apt.args(["source", "--download-only", package]).current_dir(&downloads).run()?;
+        apt.args(["source", "--download-only", "--tar-only", package])
+            .current_dir(&downloads)
+            .run()?;
         let archive: PathBuf = entry_named(&downloads, ".orig.tar")?;
         command!("tar", "-xf", archive, "--no-same-owner", "--strip-components=1", "-C", dir)
             .run()?;

@@ -198,6 +198,7 @@ fn runtime_tests() -> Result<Command> {
     let mut test = built.test("runtimes")?;
     test.env("CULVERT_BIN", built.program("culvert")?);
     test.env("CULVERT_RUNTIMES", runtimes::fetch()?);
+    test.env("CULVERT_CLUSTER_TOOLS", cluster::fetch()?);
     Ok(test)
 }
 

@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, absolute};
 
 use anyhow::{Result, bail};
-use culvert_tests::cluster::keeper::{self, Lifetime};
+use culvert_tests::cluster::reaper::{self, Lifetime};
 use culvert_tests::cluster::{Cluster, init};
 
 const USAGE: &str = "\
@@ -28,11 +28,13 @@ fn main() -> Result<()> {
         ["exec", program, ref args @ ..] => {
             Err(Cluster::find(&dir)?.command(program).args(args).exec().into())
         }
-        ["down"] => keeper::stop(&dir),
+        ["down"] => reaper::stop(&dir),
         // The harness runs the rest itself.
-        ["keep", dir] => keeper::keep(Path::new(dir), Lifetime::OfCaller),
-        ["keep", dir, seconds] => keeper::keep(Path::new(dir), Lifetime::Seconds(seconds.parse()?)),
-        ["init", dir] => init::run(Path::new(dir)),
+        ["reap", dir, init] => reaper::run(Path::new(dir), init.parse()?, Lifetime::OfCaller),
+        ["reap", dir, init, seconds] => {
+            reaper::run(Path::new(dir), init.parse()?, Lifetime::Seconds(seconds.parse()?))
+        }
+        ["init", dir, init] => init::run(Path::new(dir), init.parse()?),
         _ => bail!(USAGE),
     }
 }

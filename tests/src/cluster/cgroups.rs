@@ -42,7 +42,7 @@ pub fn hierarchies() -> Result<Vec<Hierarchy>> {
 pub struct Cgroups(Vec<PathBuf>);
 
 impl Cgroups {
-    /// Names a child of the caller's cgroups, so that its limits bind the node, and notes it in `dir`.
+    /// Names a child of the caller's cgroups, so that their limits apply, and records it in `dir`.
     pub fn choose(dir: &Path) -> Result<Self> {
         let name = format!("culvert-cluster-{}", std::process::id());
         let cgroups: Vec<_> = hierarchies()?.iter().map(|each| each.own.join(&name)).collect();

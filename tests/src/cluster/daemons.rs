@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde_json::json;
@@ -60,7 +61,7 @@ impl Daemon {
         }
     }
 
-    /// A command that succeeds once the daemon is of use.
+    /// A command that succeeds once the daemon is ready.
     fn probe(self) -> Option<String> {
         match self {
             Self::Etcd | Self::Scheduler => None,
@@ -73,13 +74,13 @@ impl Daemon {
 }
 
 impl Cluster {
-    /// Starts a daemon that was stopped, and waits until it is of use.
+    /// Starts a daemon that was stopped, and waits until it is ready.
     pub fn start(&self, daemon: Daemon) -> Result<()> {
         self.launch(daemon)?;
         self.wait_for(daemon)
     }
 
-    /// Kills a daemon, as a crash would. Pods carry on.
+    /// Kills a daemon, as a crash would. Pods keep running.
     pub fn stop(&self, daemon: Daemon) -> Result<()> {
         self.control(daemon, &["--stop", "--retry=KILL/120", "--remove-pidfile"])
     }
@@ -102,10 +103,12 @@ impl Cluster {
 
     fn launch(&self, daemon: Daemon) -> Result<()> {
         let (dir, program) = (self.dir.display(), daemon.program());
+        let executable = self.bins().map(|bin| bin.join(program)).find(|file| file.exists());
+        let executable = executable.with_context(|| format!("{program} is not in the cache"))?;
         let places = [
             format!("--chdir={dir}"),
             format!("--output={dir}/{program}.log"),
-            format!("--startas={}/bin/{program}", self.tools.display()),
+            format!("--startas={}", executable.display()),
         ];
         let arguments = daemon.arguments();
         let mut args = vec!["--start", "--background", "--make-pidfile"];
@@ -134,17 +137,23 @@ impl Cluster {
 
 /// Takes a node from empty namespaces to running pods.
 pub(super) fn boot(cluster: &Cluster) -> Result<()> {
+    boot_without_kubelet(cluster, "")?;
+    write_kubelet_settings(&cluster.dir)?;
+    let clients = [Daemon::Kubelet, Daemon::ControllerManager, Daemon::Scheduler];
+    clients.iter().try_for_each(|&daemon| cluster.launch(daemon))?;
+    clients.iter().try_for_each(|&daemon| cluster.wait_for(daemon))
+}
+
+/// Starts the API server and containerd, to whose configuration `runtime_settings` is added.
+pub(super) fn boot_without_kubelet(cluster: &Cluster, runtime_settings: &str) -> Result<()> {
     write_credentials(cluster)?;
-    write_settings(cluster)?;
+    write_runtime_settings(cluster, runtime_settings)?;
     for daemon in [Daemon::Etcd, Daemon::ApiServer, Daemon::Containerd] {
         cluster.launch(daemon)?;
     }
     cluster.wait_for(Daemon::Containerd)?;
     cluster.import(&cluster.tools.join("workload.tar"))?;
-    cluster.wait_for(Daemon::ApiServer)?;
-    let clients = [Daemon::Kubelet, Daemon::ControllerManager, Daemon::Scheduler];
-    clients.iter().try_for_each(|&daemon| cluster.launch(daemon))?;
-    clients.iter().try_for_each(|&daemon| cluster.wait_for(daemon))
+    cluster.wait_for(Daemon::ApiServer)
 }
 
 fn write_credentials(cluster: &Cluster) -> Result<()> {
@@ -152,7 +161,7 @@ fn write_credentials(cluster: &Cluster) -> Result<()> {
     let names = format!(
         "subjectAltName=IP:127.0.0.1,IP:{API_ADDRESS},IP:{NODE_ADDRESS},DNS:kubernetes.default.svc"
     );
-    // rustls refuses a server whose own certificate is an authority's.
+    // rustls refuses a server certificate that is also a CA certificate.
     let extensions = ["-addext", &names, "-addext", "basicConstraints=critical,CA:FALSE"];
     let request = |name: &str, more: &[&str]| {
         let (key, certificate) = (path(&format!("{name}.key")), path(&format!("{name}.crt")));
@@ -187,7 +196,7 @@ fn write_credentials(cluster: &Cluster) -> Result<()> {
     Ok(())
 }
 
-fn write_settings(cluster: &Cluster) -> Result<()> {
+fn write_runtime_settings(cluster: &Cluster, more: &str) -> Result<()> {
     let (dir, tools) = (&cluster.dir, cluster.tools.display());
     let addresses =
         json!({"type": "host-local", "subnet": "10.244.0.0/24", "routes": [{"dst": "0.0.0.0/0"}]});
@@ -206,11 +215,14 @@ fn write_settings(cluster: &Cluster) -> Result<()> {
         sandbox_image = "{WORKLOAD_IMAGE}"
         disable_apparmor = true
         restrict_oom_score_adj = true
-        cni = {{ bin_dir = "{tools}/cni", conf_dir = "{}/cni" }}"#,
+        cni = {{ bin_dir = "{tools}/cni", conf_dir = "{}/cni" }}
+        {more}"#,
         dir.display()
     );
-    fs::write(dir.join("containerd.toml"), containerd)?;
+    Ok(fs::write(dir.join("containerd.toml"), containerd)?)
+}
 
+fn write_kubelet_settings(dir: &Path) -> Result<()> {
     fs::create_dir(dir.join("manifests"))?;
     let kubelet = json!({
         "apiVersion": "kubelet.config.k8s.io/v1beta1",
@@ -220,7 +232,7 @@ fn write_settings(cluster: &Cluster) -> Result<()> {
         "clusterDNS": [DNS_ADDRESS.to_string()],
         "clusterDomain": "cluster.local",
         "staticPodPath": dir.join("manifests"),
-        // The machine is not the kubelet's to tune, nor its disk the kubelet's to free.
+        // The kubelet must not change this machine's settings, or delete files to free its disk.
         "evictionHard": {"memory.available": "10Mi"},
         "failSwapOn": false,
         "imageGCHighThresholdPercent": 100,

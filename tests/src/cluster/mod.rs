@@ -1,6 +1,6 @@
 //! One real Kubernetes node, in private namespaces with no route out.
 //!
-//! `cargo xtask setup cluster` puts its programs in the cache. A separate process, the [`keeper`],
+//! `cargo xtask setup cluster` puts its programs in the cache. A separate process, the [`reaper`],
 //! owns the namespaces and cgroups, so that they go away however a test ends.
 
 #[path = "../../../agent/build/cache_dir.rs"]
@@ -8,7 +8,9 @@ mod cache_dir;
 mod cgroups;
 mod daemons;
 pub mod init;
-pub mod keeper;
+mod origin;
+pub mod reaper;
+mod systemd;
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -21,10 +23,13 @@ use std::{env, thread};
 
 use anyhow::{Context, Result, ensure};
 use nix::sched::{CloneFlags, setns};
+use serde_json::Value;
 
 use cgroups::Cgroups;
 pub use daemons::Daemon;
-use keeper::Lifetime;
+use init::Init;
+pub use origin::Origin;
+use reaper::Lifetime;
 
 /// The name of the only node.
 pub const NODE: &str = "node1";
@@ -37,15 +42,18 @@ pub const DNS_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 96, 0, 10);
 /// An image on the node with busybox, curl, tinyproxy and glibc. By default it sleeps.
 pub const WORKLOAD_IMAGE: &str = "localhost/workload:1";
 
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 
 /// A running node. One made by [`Cluster::up`] ends when it is dropped or this process dies.
 pub struct Cluster {
     dir: PathBuf,
     tools: PathBuf,
-    namespaces: PathBuf,
+    /// A folder whose `bin` takes precedence over that of `tools`.
+    runtimes: Option<PathBuf>,
+    /// The folder in `/proc` of a process that has the node's namespaces.
+    holder: PathBuf,
     cgroups: Cgroups,
-    keeper: Option<Child>,
+    reaper: Option<Child>,
 }
 
 impl Cluster {
@@ -57,26 +65,47 @@ impl Cluster {
 
     /// As [`Cluster::up`], keeping the node's files in `dir`, which is removed with the node.
     pub fn up_in(dir: &Path, lifetime: Lifetime) -> Result<Self> {
-        tools()?;
-        let keeper = keeper::spawn(dir, lifetime)?;
-        let mut cluster = Self::find(dir)?;
-        cluster.keeper = Some(keeper);
+        let mut cluster = Self::create(dir, Init::Minimal, lifetime)?;
         daemons::boot(&cluster)?;
         if lifetime != Lifetime::OfCaller {
-            cluster.keeper = None;
+            cluster.reaper = None;
         }
+        Ok(cluster)
+    }
+
+    /// Starts a node with only an API server and the containerd in `runtimes`. The caller acts as
+    /// the kubelet, over CRI. `settings` is added to the configuration of containerd.
+    pub fn without_kubelet(init: Init, runtimes: &Path, settings: &str) -> Result<Self> {
+        let dir = tempfile::Builder::new().prefix("culvert-cluster-").tempdir()?;
+        let mut cluster = Self::create(dir.path(), init, Lifetime::OfCaller)?;
+        drop(dir.keep());
+        cluster.runtimes = Some(runtimes.to_owned());
+        if init == Init::Systemd {
+            retry(|| cluster.run("systemctl", &["is-active", systemd::TARGET]))?;
+        }
+        daemons::boot_without_kubelet(&cluster, settings)?;
+        Ok(cluster)
+    }
+
+    /// Makes a node's namespaces, and starts no daemon.
+    fn create(dir: &Path, init: Init, lifetime: Lifetime) -> Result<Self> {
+        tools()?;
+        let reaper = reaper::spawn(dir, init, lifetime)?;
+        let mut cluster = Self::find(dir)?;
+        cluster.reaper = Some(reaper);
         Ok(cluster)
     }
 
     /// The node that is already running in `dir`.
     pub fn find(dir: &Path) -> Result<Self> {
-        let ids = keeper::running(dir).with_context(|| format!("no node in {}", dir.display()))?;
+        let ids = reaper::running(dir).with_context(|| format!("no node in {}", dir.display()))?;
         Ok(Self {
             dir: dir.to_owned(),
             tools: tools()?,
-            namespaces: format!("/proc/{}/ns", ids.holder).into(),
+            runtimes: None,
+            holder: format!("/proc/{}", ids.holder).into(),
             cgroups: Cgroups::find(dir)?,
-            keeper: None,
+            reaper: None,
         })
     }
 
@@ -94,16 +123,27 @@ impl Cluster {
             .into_iter()
             .chain(["net", "uts", "ipc", "cgroup"].map(|name| (name, name)))
         {
-            nsenter.arg(format!("--{flag}={}", self.namespaces.join(file).display()));
+            nsenter.arg(format!("--{flag}={}", self.holder.join("ns").join(file).display()));
         }
         let here = env::current_dir().unwrap_or_else(|_| self.dir.clone());
         nsenter.arg(format!("--wdns={}", here.display())).arg("--").arg(program);
-        let path = format!("{}/bin:/usr/sbin:/usr/bin:/sbin:/bin", self.tools.display());
+        let own: String = self.bins().map(|bin| format!("{}:", bin.display())).collect();
+        let path = own + "/usr/sbin:/usr/bin:/sbin:/bin";
         nsenter.env_clear().env("PATH", path).env("HOME", &self.dir);
         nsenter.env("KUBECONFIG", self.dir.join("kubeconfig"));
         nsenter.env("CONTAINERD_NAMESPACE", "k8s.io");
         self.cgroups.enter(&mut nsenter, cgroups::SYSTEM);
         nsenter
+    }
+
+    /// The folders with the node's own programs, in order of precedence.
+    fn bins(&self) -> impl Iterator<Item = PathBuf> {
+        self.runtimes.iter().chain([&self.tools]).map(|folder| folder.join("bin"))
+    }
+
+    /// The path by which this process reaches a file of the node.
+    pub fn file(&self, path: &str) -> PathBuf {
+        self.holder.join("root").join(path.trim_start_matches('/'))
     }
 
     /// Runs `program` on the node, and returns its standard output. An error holds all its output.
@@ -122,6 +162,17 @@ impl Cluster {
         let (words, status) = (args.join(" "), output.status);
         ensure!(status.success(), "`{program} {words}` failed ({status})\n{stdout}{stderr}");
         Ok(stdout.into_owned())
+    }
+
+    /// Runs a command whose arguments contain no blanks.
+    pub fn words(&self, command: &str) -> Result<String> {
+        let words: Vec<_> = command.split_whitespace().collect();
+        self.run(words[0], &words[1..])
+    }
+
+    /// `kubectl get`, as JSON.
+    pub fn get_json(&self, what: &str) -> Result<Value> {
+        Ok(serde_json::from_str(&self.words(&format!("kubectl get --output=json {what}"))?)?)
     }
 
     pub fn kubectl(&self, args: &[&str]) -> Result<String> {
@@ -149,7 +200,7 @@ impl Cluster {
 
     /// Runs `work` in the node's network namespace. Sockets and threads that it makes stay there.
     pub fn in_network<T: Send>(&self, work: impl FnOnce() -> T + Send) -> Result<T> {
-        let network = File::open(self.namespaces.join("net"))?;
+        let network = File::open(self.holder.join("ns/net"))?;
         let inside = || Ok(setns(network, CloneFlags::CLONE_NEWNET).map(|()| work())?);
         thread::scope(|scope| scope.spawn(inside).join())
             .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
@@ -158,11 +209,11 @@ impl Cluster {
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        if let Some(mut keeper) = self.keeper.take() {
-            if let Err(error) = keeper::stop(&self.dir) {
+        if let Some(mut reaper) = self.reaper.take() {
+            if let Err(error) = reaper::stop(&self.dir) {
                 eprintln!("cannot stop the node: {error:#}");
             }
-            let _ = keeper.wait();
+            let _ = reaper.wait();
         }
     }
 }
@@ -178,7 +229,7 @@ pub fn tools() -> Result<PathBuf> {
 
 /// Tries `attempt` until it succeeds. Past the deadline, returns its last error.
 fn retry<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         match attempt() {
             Err(_) if Instant::now() < deadline => thread::sleep(Duration::from_millis(500)),

@@ -7,7 +7,7 @@ use culvert_tests::{Agent, Lab, Process, policy, wait_until};
 use serde_json::Value;
 
 use crate::support::soak::{self, Start};
-use crate::support::{Runsc, logged_states, reconcile};
+use crate::support::{Runsc, logged_states};
 
 /// The `exit` keeps the shell from replacing itself with `sleep`.
 const SHELL: &str = "sleep infinity; exit";
@@ -85,6 +85,13 @@ impl Node {
         Ok(())
     }
 
+    /// Reloads the policy with a change that affects no traffic, so that the agent reconciles every
+    /// sandbox again. `marker` must differ from that of the last call.
+    fn reconcile(&self, marker: u32) -> Result<()> {
+        let unused = policy::named(&format!("unused-{marker}"), "/unused", &[]);
+        self.agent.apply(format!("{}---\n{unused}", allow_echo()))
+    }
+
     fn states(&self, sandbox: &Runsc) -> Result<Vec<String>> {
         Ok(logged_states(&self.agent.log()?, &sandbox.name))
     }
@@ -109,7 +116,7 @@ fn every_start_is_fenced_and_leaks_nothing() -> Result<()> {
         let mut sandbox = node.prepare(&start)?;
         let launch = || node.launch(&mut sandbox, claims_protection);
         start.slowing(node.agent.pid(), launch)?;
-        reconcile(&node.agent, &allow_echo(), start.index)?;
+        node.reconcile(start.index)?;
         node.check_fenced(&sandbox, 0)
     })
 }
@@ -124,7 +131,7 @@ fn an_older_shell_in_the_cgroup_does_not_hide_gvisor() -> Result<()> {
     node.agent.wait_for_state(&sandbox.name, "enforced")?;
     node.launch(&mut sandbox, |state| state == "fenced")?;
     let earlier = node.states(&sandbox)?.iter().take_while(|state| *state != "fenced").count();
-    reconcile(&node.agent, &allow_echo(), 0)?;
+    node.reconcile(0)?;
     node.check_fenced(&sandbox, earlier)
 }
 
@@ -135,7 +142,7 @@ fn a_root_shell_on_the_node_in_the_same_cgroup_does_not_lift_the_fence() -> Resu
     let _shell = Process::spawn(sandbox.in_cgroup("sh")?.args(["-c", SHELL]))?;
     node.agent.wait_for_sandbox(&sandbox.name, |_| true)?;
     sandbox.create(&workload())?;
-    reconcile(&node.agent, &allow_echo(), 0)?;
+    node.reconcile(0)?;
     // The shell could remove the fence, which `degraded` says.
     let is_truthful = |entry: &Value| entry["state"] == "fenced" || entry["state"] == "degraded";
     node.agent.wait_for_sandbox(&sandbox.name, is_truthful)?;

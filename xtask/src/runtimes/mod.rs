@@ -1,6 +1,8 @@
 //! Gathers the container runtimes that the `runtimes` tier runs. Nothing is installed on the system.
 
+mod containerd;
 mod gvisor;
+mod shim;
 
 use std::fs;
 use std::path::PathBuf;
@@ -15,5 +17,7 @@ pub fn fetch() -> Result<PathBuf> {
     let bin = cache.dir.join("bin");
     fs::create_dir_all(&bin)?;
     gvisor::fetch_runsc(&cache, &bin)?;
+    shim::build(&cache, &bin)?;
+    containerd::fetch(&cache, &bin)?;
     Ok(cache.dir)
 }

@@ -42,7 +42,7 @@ impl Need {
             Self::Cluster => {
                 &[CONTAINERS, "bpftool dnsmasq-base openssl prometheus python3-venv unzip"]
             }
-            Self::Runtimes => &[CONTAINERS],
+            Self::Runtimes => &[CONTAINERS, "openssl patchelf python3-venv systemd unzip"],
             Self::Upgrade => &[CONTAINERS, "bpftool git"],
             Self::Manifests => &["python3-venv unzip"],
             Self::Vm => &[CONTAINERS, PEERS, "kmod qemu-system-x86"],
@@ -68,7 +68,7 @@ pub fn run(names: &[&str]) -> Result<()> {
 pub fn ensure(needs: &[Need]) -> Result<()> {
     thread::scope(|scope| {
         // Building Kubernetes takes longest and needs no package, so it runs during the other steps.
-        let servers = needs.contains(&Need::Cluster).then(|| scope.spawn(cluster::build_servers));
+        let servers = has_cluster(needs).then(|| scope.spawn(cluster::build_servers));
         install(needs)?;
         let built = servers.map_or(Ok(Ok(())), |servers| servers.join());
         built.map_err(|_| anyhow!("the build of Kubernetes panicked"))?
@@ -83,7 +83,7 @@ fn install(needs: &[Need]) -> Result<()> {
         apt::install(&["node-undici"])?;
     }
     ebpf::ensure()?;
-    if needs.contains(&Need::Cluster) {
+    if has_cluster(needs) {
         cluster::fetch()?;
     }
     if needs.contains(&Need::Runtimes) {
@@ -93,6 +93,11 @@ fn install(needs: &[Need]) -> Result<()> {
         vm::KERNELS.iter().try_for_each(|kernel| kernel.fetch().map(drop))?;
     }
     Ok(())
+}
+
+/// The `runtimes` tier uses the cluster's API server, clients and image.
+fn has_cluster(needs: &[Need]) -> bool {
+    needs.contains(&Need::Cluster) || needs.contains(&Need::Runtimes)
 }
 
 fn node_has_websockets() -> bool {

@@ -1,12 +1,11 @@
 //! The shared node, and what a test puts on it.
 
 mod node;
-mod origin;
 mod pod;
 mod space;
 
+pub use culvert_tests::cluster::Origin;
 pub use node::{AGENT_NAMESPACE, CHART, Node};
-pub use origin::Origin;
 pub use pod::{Pod, container};
 pub use space::Space;
 

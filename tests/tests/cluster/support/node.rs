@@ -49,17 +49,6 @@ impl Node {
         Ok(node)
     }
 
-    /// Runs a command whose arguments hold no blanks.
-    pub fn words(&self, command: &str) -> Result<String> {
-        let words: Vec<_> = command.split_whitespace().collect();
-        self.run(words[0], &words[1..])
-    }
-
-    /// `kubectl get`, as JSON.
-    pub fn get_json(&self, what: &str) -> Result<Value> {
-        Ok(serde_json::from_str(&self.words(&format!("kubectl get --output=json {what}"))?)?)
-    }
-
     /// Installs the chart, or changes its values, and waits until the pods have followed.
     pub fn install(&self, values: &[&str]) -> Result<()> {
         let mut args =

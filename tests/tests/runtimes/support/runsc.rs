@@ -65,7 +65,7 @@ impl Runsc {
         });
         fs::write(self.bundle.path().join("config.json"), spec.to_string())?;
 
-        let mut command = self.in_cgroup(super::program("runsc")?)?;
+        let mut command = self.in_cgroup(super::runtimes()?.join("bin/runsc"))?;
         self.configure(&mut command).args(["create", "--bundle"]).arg(self.bundle.path());
         let create = self.create.insert(Process::spawn(command.arg(self.id()))?);
         create.wait()?.success().map(drop)
@@ -73,7 +73,7 @@ impl Runsc {
 
     /// Hands the namespace's interface to gVisor, and lets the workload run.
     pub fn start(&self) -> Result<()> {
-        let mut command = self.lab.on_node(super::program("runsc")?)?;
+        let mut command = self.lab.on_node(super::runtimes()?.join("bin/runsc"))?;
         run(self.configure(&mut command).args(["start", self.id()]))?.success().map(drop)
     }
 

@@ -7,7 +7,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
 use anyhow::Result;
-use culvert_tests::cluster::Cluster;
+
+use super::Cluster;
 
 /// A web server on the node. Pods' proxies serve port 80 alone, so whatever arrives at an origin on
 /// another port has come directly.

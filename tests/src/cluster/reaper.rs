@@ -13,10 +13,11 @@ use nix::sys::signal::{SigSet, Signal, kill};
 use nix::unistd::{Pid, alarm, geteuid};
 
 use super::cgroups::Cgroups;
+use super::init::Init;
 use super::retry;
 
-/// Holds the ids of [`Running`], and is locked for as long as the keeper lives.
-const RECORD: &str = "keeper";
+/// Holds the ids of [`Running`], and is locked for as long as the reaper lives.
+const RECORD: &str = "reaper";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lifetime {
@@ -26,7 +27,7 @@ pub enum Lifetime {
 }
 
 pub(super) struct Running {
-    keeper: Pid,
+    reaper: Pid,
     /// The process whose namespaces are the node's.
     pub holder: u32,
     record: File,
@@ -35,16 +36,16 @@ pub(super) struct Running {
 pub(super) fn running(dir: &Path) -> Option<Running> {
     let record = File::open(dir.join(RECORD)).ok().filter(|file| file.try_lock().is_err())?;
     let ids = io::read_to_string(&record).ok()?;
-    let (keeper, holder) = ids.split_once(' ')?;
+    let (reaper, holder) = ids.split_once(' ')?;
     Some(Running {
-        keeper: Pid::from_raw(keeper.parse().ok()?),
+        reaper: Pid::from_raw(reaper.parse().ok()?),
         holder: holder.parse().ok()?,
         record,
     })
 }
 
-/// Starts a keeper, and waits until its namespaces are ready.
-pub(super) fn spawn(dir: &Path, lifetime: Lifetime) -> Result<Child> {
+/// Starts a reaper, and waits until its namespaces are ready.
+pub(super) fn spawn(dir: &Path, init: Init, lifetime: Lifetime) -> Result<Child> {
     ensure!(geteuid().is_root(), "a node needs root: run `cargo xtask test cluster`");
     fs::create_dir_all(dir)?;
     ensure!(fs::read_dir(dir)?.next().is_none(), "{} is in use", dir.display());
@@ -54,14 +55,14 @@ pub(super) fn spawn(dir: &Path, lifetime: Lifetime) -> Result<Child> {
     let mut log = tempfile::tempfile()?;
     let own = env::current_exe()?;
     let program = own.ancestors().map(|dir| dir.join("culvert-cluster")).find(|f| f.is_file());
-    let mut keeper = Command::new(program.context("the program culvert-cluster is not built")?);
-    keeper.arg("keep").arg(dir).stdin(Stdio::piped());
+    let mut reaper = Command::new(program.context("the program culvert-cluster is not built")?);
+    reaper.arg("reap").arg(dir).arg(init.name()).stdin(Stdio::piped());
     if let Lifetime::Seconds(seconds) = lifetime {
         // It outlives the caller, so it must not hold the caller's output open.
-        keeper.arg(seconds.to_string()).stderr(log.try_clone()?);
+        reaper.arg(seconds.to_string()).stderr(log.try_clone()?);
     }
     // Its own process group keeps it clear of a Ctrl-C meant for the caller.
-    let started = start(keeper.process_group(0));
+    let started = start(reaper.process_group(0));
     log.rewind()?;
     eprint!("{}", io::read_to_string(log)?);
     started
@@ -79,15 +80,15 @@ fn start(command: &mut Command) -> Result<Child> {
 /// Ends the node in `dir`, if there is one, and waits until nothing of it is left.
 pub fn stop(dir: &Path) -> Result<()> {
     if let Some(running) = running(dir) {
-        kill(running.keeper, Signal::SIGTERM)?;
+        kill(running.reaper, Signal::SIGTERM)?;
         running.record.lock()?;
         ensure!(!dir.exists(), "{} was left behind", dir.display());
     }
     Ok(())
 }
 
-/// The keeper's whole life.
-pub fn keep(dir: &Path, lifetime: Lifetime) -> Result<()> {
+/// Creates the node, waits for the end of its lifetime or for a signal, and removes it.
+pub fn run(dir: &Path, init: Init, lifetime: Lifetime) -> Result<()> {
     let ends =
         SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT, Signal::SIGHUP, Signal::SIGALRM]);
     ends.thread_block()?;
@@ -102,18 +103,18 @@ pub fn keep(dir: &Path, lifetime: Lifetime) -> Result<()> {
     let record = File::create_new(dir.join(RECORD))?;
     record.lock()?;
     let cgroups = Cgroups::choose(dir)?;
-    let outcome = cgroups.create().and_then(|()| hold(dir, &cgroups, ends));
+    let outcome = cgroups.create().and_then(|()| run_node(dir, init, &cgroups, ends));
     retry(|| cgroups.remove())?;
     fs::remove_dir_all(dir)?;
     outcome
 }
 
-fn hold(dir: &Path, cgroups: &Cgroups, ends: SigSet) -> Result<()> {
-    // The end of the keeper ends `unshare`, which ends PID 1, which takes the whole node with it.
+fn run_node(dir: &Path, init: Init, cgroups: &Cgroups, ends: SigSet) -> Result<()> {
+    // If the reaper dies, `unshare` and PID 1 are killed, and with PID 1 every process of the node.
     let mut unshare = Command::new("setpriv");
     unshare.args(["--pdeathsig=KILL", "unshare", "--kill-child", "--mount-proc"]);
     unshare.args(["--cgroup", "--ipc", "--mount", "--net", "--pid", "--uts"]);
-    unshare.arg(env::current_exe()?).arg("init").arg(dir).stdin(Stdio::null());
+    unshare.arg(env::current_exe()?).arg("init").arg(dir).arg(init.name()).stdin(Stdio::null());
     cgroups.enter(&mut unshare, "");
     let mut holder = start(&mut unshare)?;
 
