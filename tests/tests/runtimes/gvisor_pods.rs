@@ -1,10 +1,18 @@
 //! Real gVisor as a pod, through containerd's shim.
+//!
+//! On a node with hybrid cgroups, runsc joins only the pod's v1 cgroups. The pod's v2 cgroup stays
+//! empty, and the pod must be fenced all the same.
 
 use anyhow::{Result, ensure};
 use culvert_tests::wait_until;
 use serde_json::json;
 
-use crate::support::{Container, Driver, Isolation, Node, soak};
+use crate::support::{Container, Driver, Isolation, Node, on_both_nodes, soak};
+
+on_both_nodes! {
+    without_culvert_the_pod_runs_under_gvisor_and_reaches_the_denied_port,
+    every_start_is_fenced_before_its_first_dial,
+}
 
 /// Dials the denied port first, and then the allowed one again and again for about a minute.
 fn workload(node: &Node) -> Container {
@@ -15,25 +23,23 @@ fn workload(node: &Node) -> Container {
     )
 }
 
-#[test]
-fn without_culvert_the_pod_runs_under_gvisor_and_reaches_the_denied_port() -> Result<()> {
-    let node = Node::take(Driver::Cgroupfs)?;
+fn without_culvert_the_pod_runs_under_gvisor_and_reaches_the_denied_port(
+    node: &Node,
+) -> Result<()> {
     let mut pod = node.pod(Isolation::Gvisor)?;
-    let id = pod.start(workload(&node))?;
+    let id = pod.start(workload(node))?;
     wait_until("the denied port to be reached", || Ok(node.denied.arrivals() > 0))?;
     assert!(pod.exec(&id, "dmesg")?.contains("Starting gVisor"));
     Ok(())
 }
 
-#[test]
-fn every_start_is_fenced_before_its_first_dial() -> Result<()> {
-    let node = Node::take(Driver::Cgroupfs)?;
+fn every_start_is_fenced_before_its_first_dial(node: &Node) -> Result<()> {
     let agent = node.agent(json!({"proxy": {"container": "main"}, "allow": [node.allow()]}))?;
     soak::repeat(4, |mut start| {
         let (leaks, rounds) = (node.denied.arrivals(), node.allowed.arrivals());
         let pod = start.slowing(agent.pid, || {
             let mut pod = node.pod(Isolation::Gvisor)?;
-            pod.start(workload(&node))?;
+            pod.start(workload(node))?;
             Ok(pod)
         })?;
         wait_until("the allowed port to be reached", || Ok(node.allowed.arrivals() >= rounds + 2))?;
@@ -44,4 +50,13 @@ fn every_start_is_fenced_before_its_first_dial() -> Result<()> {
         ensure!(has("fenced") && !has("enforced"), "the states were {states:?}");
         Ok(())
     })
+}
+
+#[test]
+fn under_systemd_gvisors_kernel_runs_in_the_pods_cgroup() -> Result<()> {
+    let node = Node::take(Driver::Systemd)?;
+    let _pod = node.pod(Isolation::Gvisor)?;
+    let tree = node.cluster().words("systemd-cgls --no-pager --full /kubepods.slice")?;
+    assert!(tree.contains("cri-containerd-") && tree.contains("runsc-sandbox"), "{tree}");
+    Ok(())
 }

@@ -3,25 +3,9 @@
 use anyhow::Result;
 use serde_json::json;
 
-use crate::support::{Container, Driver, Isolation, Node};
+use crate::support::{Container, Driver, Isolation, Node, on_both_nodes};
 
 const ISOLATIONS: [Isolation; 2] = [Isolation::Runc, Isolation::UserNamespace];
-
-/// Makes each function a test on a node with the cgroupfs driver, and on one with systemd's.
-macro_rules! on_both_nodes {
-    ($($test:ident),* $(,)?) => {
-        on_both_nodes!(cgroupfs, Cgroupfs, $($test)*);
-        on_both_nodes!(systemd, Systemd, $($test)*);
-    };
-    ($module:ident, $driver:ident, $($test:ident)*) => {
-        mod $module {
-            $(#[test]
-            fn $test() -> anyhow::Result<()> {
-                super::$test(&super::Node::take(super::Driver::$driver)?)
-            })*
-        }
-    };
-}
 
 on_both_nodes! {
     without_culvert_a_pod_reaches_the_denied_port,

@@ -18,6 +18,24 @@ pub use node::{Driver, Node};
 pub use pod::{Container, Isolation, Pod};
 pub use runsc::Runsc;
 
+/// Makes each function a test on a node with the cgroupfs driver, and on one with systemd's.
+macro_rules! on_both_nodes {
+    ($($test:ident),* $(,)?) => {
+        on_both_nodes!(cgroupfs, Cgroupfs, $($test)*);
+        on_both_nodes!(systemd, Systemd, $($test)*);
+    };
+    ($module:ident, $driver:ident, $($test:ident)*) => {
+        mod $module {
+            $(#[test]
+            fn $test() -> anyhow::Result<()> {
+                use $crate::support::{Driver, Node};
+                super::$test(&Node::take(Driver::$driver)?)
+            })*
+        }
+    };
+}
+pub(crate) use on_both_nodes;
+
 /// The folder whose `bin` holds the runtimes.
 fn runtimes() -> Result<PathBuf> {
     let folder = env::var_os("CULVERT_RUNTIMES").map(PathBuf::from);

@@ -1,13 +1,13 @@
 //! Nodes with containerd 2 and an API server, on which a test acts as the kubelet.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
 use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Result, anyhow};
 use culvert_tests::cluster::init::Init;
 use culvert_tests::cluster::{Cluster, Origin};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::cri::Cri;
 
@@ -16,18 +16,7 @@ pub(super) const NAMESPACE: &str = "sandboxes";
 /// The name of both gVisor's runtime class and its handler in containerd.
 pub(super) const GVISOR: &str = "runsc";
 
-/// containerd gives every sandbox a CPU weight, which runc cannot set if this machine keeps the CPU
-/// controller in cgroup v1. Only then does this script remove the weight before it runs runc.
-const RUNC: &str = r#"#!/bin/sh
-controllers=/sys/fs/cgroup/cgroup.controllers
-if [ -e $controllers ] && ! grep -qw cpu $controllers; then
-    for word; do
-        [ "$last" = --bundle ] && sed -i 's/"cpu":{"shares":2}/"cpu":{}/' "$word/config.json"
-        last=$word
-    done
-fi
-exec runc "$@"
-"#;
+const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/runtimes/support");
 
 type Shared = LazyLock<Result<Mutex<Booted>>>;
 static CGROUPFS: Shared = LazyLock::new(|| Booted::new(Driver::Cgroupfs).map(Mutex::new));
@@ -54,15 +43,15 @@ impl Booted {
         let settings = format!(
             r#"[{runtimes}.runc]
             runtime_type = "io.containerd.runc.v2"
-            options = {{ BinaryName = "/var/lib/runc.sh", SystemdCgroup = {is_systemd} }}
+            options = {{ BinaryName = "{SCRIPTS}/runc.sh", SystemdCgroup = {is_systemd} }}
             [{runtimes}.{GVISOR}]
-            runtime_type = "io.containerd.runsc.v1""#
+            runtime_type = "io.containerd.runsc.v1"
+            options = {{ TypeUrl = "io.containerd.runsc.v1.options", ConfigPath = "/run/runsc.toml" }}"#
         );
         let init = if is_systemd { Init::Systemd } else { Init::Minimal };
         let cluster = Cluster::without_kubelet(init, &super::runtimes()?, &settings)?;
-        let runc = cluster.file("/var/lib/runc.sh");
-        fs::write(&runc, RUNC)?;
-        fs::set_permissions(runc, fs::Permissions::from_mode(0o755))?;
+        let runsc = if is_systemd { &format!("{SCRIPTS}/runsc-in-scope.sh") } else { "runsc" };
+        fs::write(cluster.file("/run/runsc.toml"), format!("binary_name = {runsc:?}"))?;
 
         cluster.add_address(Origin::ADDRESS)?;
         cluster.kubectl(&["create", "--validate=false", "--filename", CRDS])?;
@@ -110,7 +99,7 @@ impl Node {
     }
 
     /// A rule that matches [`Node::allowed`].
-    pub fn allow(&self) -> serde_json::Value {
+    pub fn allow(&self) -> Value {
         json!({"cidrs": [Origin::ADDRESS], "ports": [self.allowed.address.port()]})
     }
 
@@ -141,7 +130,7 @@ impl Node {
         }
     }
 
-    fn cgroup_folder(&self, path: &str) -> std::path::PathBuf {
+    fn cgroup_folder(&self, path: &str) -> PathBuf {
         let is_hybrid = self.cluster().file("/sys/fs/cgroup/unified").exists();
         let root = if is_hybrid { "/sys/fs/cgroup/unified" } else { "/sys/fs/cgroup" };
         self.cluster().file(&format!("{root}{path}"))
