@@ -76,6 +76,12 @@ impl Scanner {
 
     fn visit(&mut self, path: &str, found: &mut BTreeSet<String>) {
         if self.open_patterns(path).any(|pattern| pattern.matches(path)) {
+            if path.contains(char::REPLACEMENT_CHARACTER) {
+                tracing::warn!(
+                    path,
+                    "a selected cgroup cannot be enforced unless its name is UTF-8"
+                );
+            }
             found.insert(path.to_owned());
         }
         self.descend(path, found);

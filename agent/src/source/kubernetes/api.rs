@@ -43,22 +43,28 @@ pub async fn connect() -> anyhow::Result<Client> {
 pub async fn follow_pods(client: Client, node_name: &str, node: &Shared) {
     let api = Api::<Shallow<ApiPod>>::all_with(client, &ApiResource::erase::<Pod>(&()));
     // The API server's cache has an index by node. A consistent list would read every pod from etcd.
-    let config = Config::default().fields(&format!("spec.nodeName={node_name}")).any_semantic();
-    follow("pods", api, config, node, Node::change_pods).await;
+    let config = Config::default().fields(&format!("spec.nodeName={node_name}"));
+    let cached = config.clone().any_semantic();
+    follow("pods", api.clone(), cached, node, Node::is_outdated, Node::change_pods).await;
+    // A lagging replica would take pods back to labels that a policy may not select.
+    warn!("the API server's cache is behind, so pods are listed consistently from now on");
+    follow("pods", api, config, node, |_, _| false, Node::change_pods).await;
 }
 
 pub async fn follow_policies(client: Client, kind: Kind, node: &Shared) {
     let resource = kind.resource();
     let api = Api::<Shallow<DynamicObject>>::all_with(client, &resource);
     let apply = |node: &mut Node, change| node.change_policies(kind, change);
-    follow(&resource.plural, api, Config::default(), node, apply).await;
+    follow(&resource.plural, api, Config::default(), node, |_, _| false, apply).await;
 }
 
+/// Applies every change. Returns at a list that is outdated, without applying it.
 async fn follow<T>(
     what: &str,
     api: Api<Shallow<T>>,
     config: Config,
     node: &Shared,
+    is_outdated: fn(&Node, &[T]) -> bool,
     apply: impl Fn(&mut Node, Change<T>),
 ) where
     T: Resource + Clone + Debug + DeserializeOwned + Send + 'static,
@@ -88,6 +94,7 @@ async fn follow<T>(
                 listed.push(object);
                 continue;
             }
+            Ok(Event::InitDone) if is_outdated(&node.lock(), &listed) => return,
             Ok(Event::InitDone) => {
                 info!(count = listed.len(), "listed {what}");
                 listing = false;

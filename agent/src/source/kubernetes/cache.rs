@@ -44,6 +44,11 @@ impl Cache {
             .flatten()
     }
 
+    /// Whether an earlier agent may have written the file, usable or not.
+    pub fn exists(&self) -> bool {
+        !matches!(self.path.try_exists(), Ok(false))
+    }
+
     pub fn store(&self, content: impl Serialize) {
         match serde_json::to_vec(&Stored { format: FORMAT, content }) {
             Ok(new) if *self.content.borrow() != new => drop(self.content.send_replace(new)),

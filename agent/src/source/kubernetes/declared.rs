@@ -88,6 +88,9 @@ struct Terminated {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Declared {
     pub meta: Meta,
+    /// The earliest `resourceVersion` at which the pod was seen with this metadata, or 0.
+    #[serde(default)]
+    pub version: u64,
     /// The pod's controller is an agent `Sandbox`, which makes its sandbox id credible.
     pub sandbox_owned: bool,
     pub shape: Shape,
@@ -135,6 +138,7 @@ impl Declared {
     /// Mirror pods give nothing. They name the static pod they stand for in an annotation, which
     /// anyone could write to relabel another's pod, so static pods are learnt from the runtime.
     pub fn read(pod: ApiPod) -> Option<(String, Self)> {
+        let version = version(&pod);
         let Object { metadata, spec, status, .. } = pod;
         let status = status.unwrap_or_default();
         let mut annotations = metadata.annotations.unwrap_or_default();
@@ -167,6 +171,7 @@ impl Declared {
                 labels: metadata.labels.unwrap_or_default(),
                 annotations,
             },
+            version,
             sandbox_owned,
             shape: Shape {
                 host_network: spec.host_network,
@@ -180,6 +185,11 @@ impl Declared {
         };
         Some((metadata.uid?, declared))
     }
+}
+
+/// A pod's `resourceVersion`, or 0 if that is not a number.
+pub fn version(pod: &ApiPod) -> u64 {
+    pod.metadata.resource_version.as_ref().and_then(|text| text.parse().ok()).unwrap_or(0)
 }
 
 fn container(

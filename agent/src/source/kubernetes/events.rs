@@ -17,6 +17,8 @@ use crate::model::status::{State, Transition};
 
 /// How many notices can wait. More are dropped: they are in the log and in `culvert status`.
 pub const BACKLOG: usize = 512;
+/// The part of the backlog that a burst of Normal events cannot fill.
+pub const KEPT_FOR_WARNINGS: usize = BACKLOG / 4;
 /// The pause after each request, which holds a node to ten a second.
 const PACE: Duration = Duration::from_millis(100);
 /// The API server's limit, in bytes.

@@ -18,6 +18,17 @@ pub fn pod_uid(path: &str) -> Option<String> {
     (!uid.is_empty()).then_some(uid)
 }
 
+/// Whether an OCI spec's `cgroupsPath` asks for a cgroup inside that of the pod with this UID.
+///
+/// The systemd driver writes it as `SLICE:PREFIX:ID`. A runtime that takes that for a plain path
+/// still puts the container elsewhere, which shows only in the container's process.
+pub fn is_in_pod(cgroups_path: &str, uid: &str) -> bool {
+    let parents = [cgroups_path.split_once(':'), cgroups_path.rsplit_once('/')];
+    let mut uids =
+        parents.iter().flatten().filter_map(|(parent, _)| pod_uid(&format!("/{parent}")));
+    uids.any(|found| found == uid)
+}
+
 fn is_pod_parent(parent: &str, grandparent: Option<&str>) -> bool {
     match parent {
         "burstable" | "besteffort" => grandparent == Some("kubepods"),
@@ -90,6 +101,21 @@ mod tests {
             &format!("/kubepods/pod{UID}/{ID}"),
         ] {
             assert_eq!(pod_uid(path), None, "{path}");
+        }
+    }
+
+    #[test]
+    fn a_cgroups_path_is_in_the_pod_only_below_that_pods_own_cgroup() {
+        for (path, inside) in [
+            ("/kubepods/burstable/poda-1/crio-c", true),
+            ("kubepods-burstable-poda_1.slice:crio:c", true),
+            ("/kubepods.slice/kubepods-poda_1.slice:cri-containerd:c", true),
+            ("/kubepods/burstable/podb/c", false),
+            ("/kubepods/poda-1/../c", false),
+            ("system.slice:crio:c", false),
+            ("/crio/crio-c", false),
+        ] {
+            assert_eq!(is_in_pod(path, "a-1"), inside, "{path}");
         }
     }
 

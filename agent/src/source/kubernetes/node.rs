@@ -10,8 +10,8 @@ use tracing::{info, warn};
 
 use super::api::Change;
 use super::cache::Cache;
-use super::declared::{ApiPod, Declared};
-use super::events::{Notice, Subject};
+use super::declared::{self, ApiPod, Declared};
+use super::events::{self, Notice, Subject};
 use super::observed::{Listing, Observed};
 use super::pod::Pod;
 use super::progress::{Answer, Progress};
@@ -58,17 +58,15 @@ impl Node {
     /// Starts from the cache, so that a rebooted node need not wait for the API server.
     pub fn new(tree: Tree, outlets: Outlets, agent_namespace: Option<String>) -> Self {
         let resources = outlets.policy_cache.load().map(Resources::restored);
-        let pods: HashMap<String, Declared> = outlets.pod_cache.load().unwrap_or_default();
-        let pods = pods.into_iter().map(|(uid, declared)| {
+        let pods: Option<HashMap<String, Declared>> = outlets.pod_cache.load();
+        let (cached, cached_pods) = (resources.is_some(), pods.is_some());
+        let pods = pods.into_iter().flatten().map(|(uid, declared)| {
             let pod = Pod { declared: Some(declared), listed: true, ..Pod::default() };
             (uid, Entry { pod, ..Entry::default() })
         });
         let node = Self {
             tree,
-            progress: watch::Sender::new(Progress {
-                cached: resources.is_some(),
-                ..Default::default()
-            }),
+            progress: watch::Sender::new(Progress { cached, cached_pods, ..Default::default() }),
             outlets,
             agent_namespace,
             resources: resources.unwrap_or_default(),
@@ -92,8 +90,14 @@ impl Node {
                 self.resources.retain(kind, |known| listed.contains(known));
                 objects
             }
-            // An API server that is starting says this too, so it never ends a known policy.
-            Change::Unknown if !self.progress.borrow().knows_policies() => Vec::new(),
+            // An API server that is starting says this too, so it never ends a known policy, nor
+            // one that a damaged cache may have held.
+            Change::Unknown
+                if !self.progress.borrow().knows_policies()
+                    && !self.outlets.policy_cache.exists() =>
+            {
+                Vec::new()
+            }
             Change::Unknown | Change::Failed => {
                 return self.advance(|progress| progress.policies[kind as usize].fail());
             }
@@ -118,6 +122,15 @@ impl Node {
         }
     }
 
+    /// Whether a list shows some pod as it was before the metadata that is known here.
+    pub fn is_outdated(&self, pods: &[ApiPod]) -> bool {
+        pods.iter().any(|pod| {
+            let entry = pod.metadata.uid.as_ref().and_then(|uid| self.pods.get(uid));
+            let known = entry.and_then(|entry| entry.pod.declared.as_ref());
+            known.is_some_and(|known| declared::version(pod) < known.version)
+        })
+    }
+
     pub fn change_pods(&mut self, change: Change<ApiPod>) {
         match change {
             Change::Applied(pod) => self.declare(pod, true),
@@ -125,8 +138,7 @@ impl Node {
             Change::Listed(pods) => {
                 self.pods.values_mut().for_each(|entry| entry.pod.listed = false);
                 for (uid, declared) in pods.into_iter().filter_map(Declared::read) {
-                    let pod = &mut self.pods.entry(uid).or_default().pod;
-                    (pod.declared, pod.listed) = (Some(declared), true);
+                    self.pods.entry(uid).or_default().pod.declare(declared, true);
                 }
                 self.publish_all();
                 self.advance(|progress| progress.pods = Answer::Listed);
@@ -142,8 +154,7 @@ impl Node {
 
     fn declare(&mut self, pod: ApiPod, listed: bool) {
         let Some((uid, declared)) = Declared::read(pod) else { return };
-        let pod = &mut self.pods.entry(uid.clone()).or_default().pod;
-        (pod.declared, pod.listed) = (Some(declared), listed);
+        self.pods.entry(uid.clone()).or_default().pod.declare(declared, listed);
         self.publish(&uid);
         self.outlets.questions.send(uid).ok();
     }
@@ -273,7 +284,9 @@ impl Node {
         entry.state = Some(transition.state);
         entry.transitions += i64::from(transition.state != State::Pending);
         for notice in Notice::about(subject, transition, entry.transitions) {
-            self.outlets.notices.try_send(notice).ok();
+            if notice.warning || self.outlets.notices.capacity() > events::KEPT_FOR_WARNINGS {
+                self.outlets.notices.try_send(notice).ok();
+            }
         }
     }
 

@@ -19,6 +19,9 @@ pub struct Sandbox {
     pub meta: Meta,
     pub shape: Shape,
     pub netns: Option<PathBuf>,
+    /// The runtime lists it as not ready. Its containers may still run.
+    pub stopped: bool,
+    /// The runtime's status has named its network namespace, or said that it has none of its own.
     pub inspected: bool,
 }
 
@@ -37,17 +40,36 @@ pub struct Instance {
     pub created: i64,
     pub phase: Phase,
     pub pid: Option<u32>,
+    /// From its OCI spec. Until that is read, those of the instance that it replaced.
     pub privileges: Option<Privileges>,
+    /// Its own OCI spec has been read.
+    pub inspected: bool,
+    /// The last listing left it out. Unlike an exit this is not final, since a list can be partial.
+    pub unlisted: bool,
 }
 
 impl Instance {
+    /// Whether it runs, or is about to.
+    pub fn is_live(&self) -> bool {
+        self.phase != Phase::Exited && !self.unlisted
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.phase == Phase::Running && !self.unlisted
+    }
+
+    /// Whether the runtime's status has more to tell about it.
+    pub fn lacks_details(&self) -> bool {
+        !self.unlisted && !self.inspected || self.is_running() && self.pid.is_none()
+    }
+
     /// Which of a container's instances is the current one. The clock alone can be set back.
     fn rank(&self) -> (bool, i64) {
-        (self.phase != Phase::Exited, self.created)
+        (self.is_live(), self.created)
     }
 }
 
-/// One pod's part of a CRI listing: its ready sandboxes, and its containers by name.
+/// One pod's part of a CRI listing: its sandboxes, and its containers by name.
 #[derive(Debug, Default)]
 pub struct Listing {
     pub sandboxes: Vec<Sandbox>,
@@ -70,14 +92,14 @@ impl Observed {
     }
 
     pub fn running(&self) -> bool {
-        self.instances.values().any(|instance| instance.phase == Phase::Running)
+        self.instances.values().any(Instance::is_running)
     }
 
     pub fn announce(&mut self, sandbox: Sandbox, instance: Option<(String, Instance)>) {
         let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as i64);
         self.add_sandbox(Sandbox { created: now, ..sandbox });
         if let Some((name, instance)) = instance {
-            self.add_instance(name, Instance { created: now, ..instance });
+            self.add_instance(name, Instance { created: now, ..instance }, true);
         }
         self.vouched = Some(Instant::now() + ANNOUNCEMENT);
     }
@@ -90,42 +112,57 @@ impl Observed {
     }
 
     pub fn list(&mut self, mut listing: Listing, began: Instant) {
-        if self.vouched.is_none_or(|vouched| vouched <= began) {
+        let fresh = self.vouched.is_none_or(|vouched| vouched <= began);
+        if fresh {
             self.ready = false;
             for known in self.instances.values_mut() {
-                if !listing.instances.iter().any(|(_, listed)| listed.id == known.id) {
-                    known.phase = Phase::Exited;
-                }
+                known.unlisted = listing.instances.iter().all(|(_, listed)| listed.id != known.id);
             }
         }
         self.vouched = self.vouched.max(Some(Instant::now()));
+        // Ready sandboxes go first, so that a stopped one cannot displace them.
+        listing.sandboxes.sort_by_key(|sandbox| sandbox.stopped);
         listing.sandboxes.into_iter().for_each(|sandbox| self.add_sandbox(sandbox));
         // Ended instances go first, so that each has made way by the time its successor comes.
         listing.instances.sort_by_key(|(_, instance)| instance.rank());
-        listing
-            .instances
-            .into_iter()
-            .for_each(|(name, instance)| self.add_instance(name, instance));
+        for (name, instance) in listing.instances {
+            self.add_instance(name, instance, fresh);
+        }
     }
 
     fn add_sandbox(&mut self, sandbox: Sandbox) {
+        let ready = !sandbox.stopped;
         match &mut self.sandbox {
-            Some(known) if known.id == sandbox.id => {
-                known.netns = known.netns.take().or(sandbox.netns)
-            }
-            Some(known) if self.ready && known.created > sandbox.created => return,
+            Some(known) if known.id == sandbox.id => known.complete(sandbox.shape, sandbox.netns),
+            Some(known) if (self.ready, known.created) > (ready, sandbox.created) => return,
             slot => *slot = Some(sandbox),
         }
-        self.ready = true;
+        self.ready |= ready;
     }
 
-    fn add_instance(&mut self, name: String, instance: Instance) {
+    /// `fresh` says that no later report has been taken in.
+    fn add_instance(&mut self, name: String, instance: Instance, fresh: bool) {
         let known = self.instances.entry(name).or_insert_with(|| instance.clone());
         if known.id == instance.id {
             known.phase = known.phase.max(instance.phase);
             known.pid = instance.pid.or(known.pid);
+            known.unlisted &= !fresh;
         } else if instance.rank() >= known.rank() {
-            *known = instance;
+            *known = Instance { privileges: known.privileges.take(), ..instance };
+        }
+    }
+}
+
+impl Sandbox {
+    /// Adds what another report says. A sandbox never changes, so what a report omits stays as it was.
+    pub fn complete(&mut self, shape: Shape, netns: Option<PathBuf>) {
+        self.netns = self.netns.take().or(netns);
+        self.shape.host_network |= shape.host_network;
+        self.shape.host_pid |= shape.host_pid;
+        self.shape.shared_pid |= shape.shared_pid;
+        self.shape.own_users |= shape.own_users;
+        if self.shape.runtime.is_empty() {
+            self.shape.runtime = shape.runtime;
         }
     }
 }
@@ -187,6 +224,38 @@ mod tests {
         pod.list(listing(both.clone()), Instant::now());
         pod.list(listing(both), Instant::now());
         assert_eq!(pod.instances["agent"].id, "new");
+    }
+
+    #[test]
+    fn a_container_that_a_partial_listing_left_out_comes_back_with_its_process() {
+        let mut pod = Observed::default();
+        pod.list(listing([instance("a", 1, Phase::Running)]), Instant::now());
+        pod.instances.get_mut("agent").unwrap().pid = Some(7);
+        pod.list(listing([]), Instant::now());
+        assert!(!pod.running());
+        pod.list(listing([instance("a", 1, Phase::Running)]), Instant::now());
+        assert_eq!((pod.running(), pod.instances["agent"].pid), (true, Some(7)));
+    }
+
+    #[test]
+    fn a_restarted_container_keeps_its_privileges_until_its_own_spec_is_read() {
+        let (mut pod, privileges) = (Observed::default(), Some(Privileges::granted([], true)));
+        let (name, old) = instance("old", 1, Phase::Exited);
+        let old = Instance { privileges: privileges.clone(), inspected: true, ..old };
+        pod.list(listing([(name, old)]), Instant::now());
+        pod.list(listing([instance("new", 2, Phase::Created)]), Instant::now());
+        let new = &pod.instances["agent"];
+        assert_eq!((&*new.id, &new.privileges, new.lacks_details()), ("new", &privileges, true));
+    }
+
+    #[test]
+    fn a_stopped_sandbox_never_replaces_a_ready_one() {
+        let stopped = Sandbox { id: "old".into(), created: 9, stopped: true, ..sandbox() };
+        for sandboxes in [vec![sandbox(), stopped.clone()], vec![stopped, sandbox()]] {
+            let mut pod = Observed::default();
+            pod.list(Listing { sandboxes, instances: Vec::new() }, Instant::now());
+            assert_eq!((pod.ready, &*pod.sandbox.unwrap().id), (true, "s"));
+        }
     }
 
     #[test]

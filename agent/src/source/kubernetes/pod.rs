@@ -1,7 +1,7 @@
 //! Merges what the API server and the runtime say about a pod into one workload.
 
 use super::declared::{Declared, DeclaredContainer, Meta, Strings};
-use super::observed::{Instance, Observed, Phase};
+use super::observed::{Instance, Observed};
 use crate::model::{Container, Identity, Workload};
 
 /// OpenShell's annotation, before and from its version 0.1.
@@ -17,6 +17,16 @@ pub struct Pod {
 }
 
 impl Pod {
+    /// Takes in the API server's description, and whether the API server still lists the pod.
+    pub fn declare(&mut self, mut declared: Declared, listed: bool) {
+        if let Some(known) = self.declared.as_ref().filter(|known| known.meta == declared.meta)
+            && (1..declared.version).contains(&known.version)
+        {
+            declared.version = known.version;
+        }
+        (self.declared, self.listed) = (Some(declared), listed);
+    }
+
     /// Whether the pod runs, or may yet.
     pub fn exists(&self) -> bool {
         self.observed.alive() || self.listed && self.declared.as_ref().is_some_and(|pod| !pod.ended)
@@ -49,7 +59,7 @@ impl Pod {
             key: uid.to_owned(),
             identity: Identity { name, namespace, sandbox_id, labels, annotations, cgroup },
             netns: sandbox
-                .filter(|_| self.observed.ready)
+                .filter(|_| self.observed.alive())
                 .and_then(|sandbox| sandbox.netns.clone()),
             host_network: shape.host_network,
             host_pid: shape.host_pid,
@@ -78,7 +88,7 @@ fn claimed_id(annotations: &Strings) -> Option<&String> {
 }
 
 fn merge(declared: &DeclaredContainer, instance: Option<&Instance>) -> Container {
-    let live = instance.filter(|instance| instance.phase != Phase::Exited);
+    let live = instance.filter(|instance| instance.is_live());
     let privileges = instance.and_then(|instance| instance.privileges.as_ref());
     let privileges = privileges.unwrap_or(&declared.privileges);
     Container {
@@ -95,7 +105,7 @@ fn merge(declared: &DeclaredContainer, instance: Option<&Instance>) -> Container
 
 #[cfg(test)]
 mod tests {
-    use super::super::observed::Sandbox;
+    use super::super::observed::{Phase, Sandbox};
     use super::super::privileges::Privileges;
     use super::*;
 

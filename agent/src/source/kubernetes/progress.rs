@@ -20,6 +20,8 @@ impl Answer {
 pub struct Progress {
     /// An earlier agent left the policies that it knew.
     pub cached: bool,
+    /// An earlier agent left the pods that it knew.
+    pub cached_pods: bool,
     pub policies: [Answer; 2],
     pub pods: Answer,
     pub runtime: Answer,
@@ -30,11 +32,14 @@ impl Progress {
         self.cached || self.policies == [Answer::Listed; 2]
     }
 
-    /// Every source has had its say, and what the silent ones know is known some other way.
+    /// Whether every source has answered or failed, and the cache makes up for those that failed.
+    ///
+    /// The runtime alone is not enough. It has only the labels that a pod started with, and no owner.
     pub fn complete(&self) -> bool {
-        let pods = [self.pods, self.runtime];
-        let heard = !self.policies.contains(&Answer::Awaited) && !pods.contains(&Answer::Awaited);
-        heard && self.knows_policies() && pods.contains(&Answer::Listed)
+        let answers = [self.policies[0], self.policies[1], self.pods, self.runtime];
+        let knows_pods =
+            self.pods == Answer::Listed || self.cached_pods && self.runtime == Answer::Listed;
+        !answers.contains(&Answer::Awaited) && self.knows_policies() && knows_pods
     }
 
     pub fn stop_waiting(&mut self) {
@@ -48,7 +53,7 @@ mod tests {
     use super::*;
 
     fn complete(cached: bool, api: Answer, runtime: Answer) -> bool {
-        Progress { cached, policies: [api; 2], pods: api, runtime }.complete()
+        Progress { cached, cached_pods: cached, policies: [api; 2], pods: api, runtime }.complete()
     }
 
     #[test]

@@ -80,8 +80,8 @@ impl Tree {
     /// Reads the whole tree, which mends lost events and watches that could not be added.
     pub fn rescan(&mut self) -> Changed {
         let mut changed = Changed::new();
-        let known = self.folders.keys();
-        for path in known.filter(|path| !self.locate(path).is_dir()).cloned().collect::<Vec<_>>() {
+        let removed = |path: &&String| matches!(self.locate(path).try_exists(), Ok(false));
+        for path in self.folders.keys().filter(removed).cloned().collect::<Vec<_>>() {
             self.forget(&path, &mut changed);
         }
         self.visit(String::new(), &mut changed);
@@ -190,6 +190,19 @@ mod tests {
         fs::remove_dir_all(root.path().join("kubepods")).unwrap();
         assert_eq!(tree.drain(), ["1".to_string()].into());
         assert_eq!((tree.pods.len(), tree.folders.len(), tree.watches.len()), (0, 1, 1));
+    }
+
+    #[test]
+    fn a_pod_whose_cgroup_cannot_be_read_is_not_taken_for_removed() {
+        let (root, mut tree) = tree();
+        let pods = root.path().join("kubepods");
+        fs::create_dir_all(pods.join("pod1")).unwrap();
+        tree.drain();
+        // A link to itself fails with ELOOP, for root too.
+        fs::rename(&pods, root.path().join("aside")).unwrap();
+        std::os::unix::fs::symlink(&pods, &pods).unwrap();
+        tree.rescan();
+        assert_eq!(tree.pod("1").unwrap(), "/kubepods/pod1");
     }
 
     #[test]

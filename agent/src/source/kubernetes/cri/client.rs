@@ -29,6 +29,8 @@ const SOCKETS: [&str; 5] = [
 
 /// The kubelet sets this label last, so a pod cannot choose it.
 const POD_UID: &str = "io.kubernetes.pod.uid";
+/// CRI-O leaves `runtime_handler` empty in lists and statuses, and writes this into the OCI spec.
+const CRIO_HANDLER: &str = "io.kubernetes.cri-o.RuntimeHandler";
 const TIMEOUT: Duration = Duration::from_secs(10);
 /// The kubelet's own limit.
 const MAX_MESSAGE: usize = 16 << 20;
@@ -92,24 +94,24 @@ impl Client {
         )?;
 
         let mut pods = HashMap::<String, Listing>::new();
-        for sandbox in
-            sandboxes.items.into_iter().filter(|sandbox| sandbox.state == wire::SANDBOX_READY)
-        {
+        for sandbox in sandboxes.items {
             let wire::SandboxMetadata { name, uid, namespace } = sandbox.metadata;
             pods.entry(uid).or_default().sandboxes.push(Sandbox {
                 id: sandbox.id,
                 created: sandbox.created_at,
                 meta: observed::meta(name, namespace, sandbox.labels, sandbox.annotations),
                 shape: Shape { runtime: sandbox.runtime_handler, ..Shape::default() },
+                stopped: sandbox.state != wire::SANDBOX_READY,
                 ..Sandbox::default()
             });
         }
         for mut container in containers.items {
             let Some(uid) = container.labels.remove(POD_UID) else { continue };
             let phase = match container.state {
-                wire::CONTAINER_RUNNING => Phase::Running,
+                wire::CONTAINER_CREATED => Phase::Created,
                 wire::CONTAINER_EXITED => Phase::Exited,
-                _ => Phase::Created,
+                // A container in an unknown state may well be running.
+                _ => Phase::Running,
             };
             let instance = Instance {
                 id: container.id,
@@ -128,19 +130,26 @@ impl Client {
         Ok(Info::read(&status.info))
     }
 
-    /// The shape has no runtime, which is part of the listing.
     pub async fn sandbox(&self, id: String) -> anyhow::Result<(Shape, Info)> {
         let request = wire::StatusRequest { id, verbose: true };
         let wire::SandboxStatus { status, info } = self.call("PodSandboxStatus", request).await?;
-        let options = status.linux.namespaces.options;
-        let shape = Shape {
-            host_network: options.network == wire::NAMESPACE_OF_NODE,
-            host_pid: options.pid == wire::NAMESPACE_OF_NODE,
-            shared_pid: options.pid == wire::NAMESPACE_OF_POD,
-            own_users: options.users.is_some_and(|users| users.mode == wire::NAMESPACE_OF_POD),
-            runtime: String::new(),
+        let info = Info::read(&info);
+        let mut shape =
+            status.linux.namespaces.options.map_or_else(Shape::default, |options| Shape {
+                host_network: options.network == wire::NAMESPACE_OF_NODE,
+                host_pid: options.pid == wire::NAMESPACE_OF_NODE,
+                shared_pid: options.pid == wire::NAMESPACE_OF_POD,
+                own_users: options.users.is_some_and(|users| users.mode == wire::NAMESPACE_OF_POD),
+                runtime: String::new(),
+            });
+        // CRI-O copies a pod's labels and annotations into the spec last, over its own.
+        let forged =
+            [status.labels, status.annotations].iter().any(|own| own.contains_key(CRIO_HANDLER));
+        shape.runtime = match info.annotation(CRIO_HANDLER) {
+            Some(handler) if status.runtime_handler.is_empty() && !forged => handler.into(),
+            _ => status.runtime_handler,
         };
-        Ok((shape, Info::read(&info)))
+        Ok((shape, info))
     }
 
     async fn call<Q, A>(&self, method: &str, request: Q) -> anyhow::Result<A>

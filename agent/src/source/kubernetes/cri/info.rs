@@ -27,6 +27,10 @@ impl Info {
         Some(Privileges::granted(sets.values().flatten().flatten(), privileged))
     }
 
+    pub fn annotation(&self, key: &str) -> Option<&str> {
+        self.0["runtimeSpec"]["annotations"][key].as_str()
+    }
+
     pub fn netns(&self) -> Option<&str> {
         let namespaces = self.0["runtimeSpec"]["linux"]["namespaces"].as_array()?;
         namespaces.iter().find(|namespace| namespace["type"] == "network")?["path"].as_str()

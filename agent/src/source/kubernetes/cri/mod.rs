@@ -5,7 +5,7 @@
 
 mod client;
 mod info;
-mod wire;
+pub(super) mod wire;
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs;
@@ -21,7 +21,6 @@ use tracing::{debug, info, warn};
 pub use client::Client;
 
 use super::Options;
-use super::declared::Shape;
 use super::host::Host;
 use super::node::Shared;
 use super::observed::{Instance, Observed, Phase};
@@ -134,7 +133,8 @@ impl Runtime<'_> {
         let shared = |pod: &&Observed| pod.sandbox.as_ref().is_some_and(|one| one.shape.shared_pid);
         (node.observed(uid).filter(shared).iter())
             .flat_map(|pod| &pod.instances)
-            .filter(|(_, instance)| instance.phase == Phase::Created && instance.pid.is_none())
+            .filter(|(_, instance)| instance.phase == Phase::Created && instance.is_live())
+            .filter(|(_, instance)| instance.pid.is_none())
             .map(|(name, instance)| (name.clone(), instance.id.clone()))
             .collect()
     }
@@ -155,8 +155,9 @@ impl Runtime<'_> {
         if let Some(sandbox) = &pod.sandbox {
             cgroups.remove(&sandbox.id);
         }
-        let running = pod.instances.values().filter(|instance| instance.phase == Phase::Running);
-        cgroups == running.map(|instance| instance.id.clone()).collect::<BTreeSet<_>>()
+        let mut running = pod.instances.values().filter(|instance| instance.is_running());
+        cgroups == running.clone().map(|instance| instance.id.clone()).collect::<BTreeSet<_>>()
+            && !running.any(Instance::lacks_details)
     }
 
     /// Container ids go out before the slower details: an id is all that most exemptions need.
@@ -180,11 +181,7 @@ impl Runtime<'_> {
     async fn inspect_containers(&self, uid: &str) -> anyhow::Result<()> {
         let wanted: Vec<_> = (self.node.lock().observed(uid).iter())
             .flat_map(|pod| &pod.instances)
-            .filter(|(_, instance)| match instance.phase {
-                Phase::Created => instance.privileges.is_none(),
-                Phase::Running => instance.privileges.is_none() || instance.pid.is_none(),
-                Phase::Exited => false,
-            })
+            .filter(|(_, instance)| instance.lacks_details())
             .map(|(name, instance)| (name.clone(), instance.id.clone()))
             .collect();
         let mut outcome = Ok(());
@@ -192,7 +189,9 @@ impl Runtime<'_> {
             match self.client.container(id.clone()).await {
                 Ok(info) => self.amend(uid, &name, &id, |instance| {
                     instance.pid = info.pid().or(instance.pid);
-                    instance.privileges = info.privileges();
+                    if let Some(privileges) = info.privileges() {
+                        (instance.privileges, instance.inspected) = (Some(privileges), true);
+                    }
                 }),
                 Err(error) => outcome = Err(error),
             }
@@ -202,7 +201,8 @@ impl Runtime<'_> {
 
     async fn inspect_sandbox(&self, uid: &str) -> anyhow::Result<()> {
         let id = self.node.lock().observed(uid).and_then(|pod| {
-            let sandbox = pod.sandbox.as_ref().filter(|sandbox| pod.ready && !sandbox.inspected)?;
+            let sandbox =
+                pod.sandbox.as_ref().filter(|sandbox| pod.alive() && !sandbox.inspected)?;
             Some(sandbox.id.clone())
         });
         let Some(id) = id else { return Ok(()) };
@@ -210,9 +210,9 @@ impl Runtime<'_> {
         let netns = info.netns().and_then(|path| self.host.namespace(path));
         self.node.lock().observe(uid, |pod| {
             if let Some(sandbox) = pod.sandbox.as_mut().filter(|known| known.id == id) {
-                sandbox.shape = Shape { runtime: sandbox.shape.runtime.clone(), ..shape };
-                sandbox.netns = netns.or(sandbox.netns.take());
-                sandbox.inspected = true;
+                sandbox.complete(shape, netns);
+                sandbox.inspected =
+                    sandbox.shape.host_network || info.netns().is_some() && sandbox.netns.is_some();
             }
         });
         Ok(())

@@ -6,7 +6,7 @@ use prost::Message;
 
 pub const SANDBOX_READY: i32 = 0;
 
-pub const CONTAINER_RUNNING: i32 = 1;
+pub const CONTAINER_CREATED: i32 = 0;
 pub const CONTAINER_EXITED: i32 = 2;
 
 pub const NAMESPACE_OF_POD: i32 = 0;
@@ -131,6 +131,12 @@ pub struct SandboxStatus {
 pub struct SandboxState {
     #[prost(message, required, tag = "6")]
     pub linux: LinuxState,
+    #[prost(btree_map = "string, string", tag = "7")]
+    pub labels: BTreeMap<String, String>,
+    #[prost(btree_map = "string, string", tag = "8")]
+    pub annotations: BTreeMap<String, String>,
+    #[prost(string, tag = "9")]
+    pub runtime_handler: String,
 }
 
 #[derive(Message)]
@@ -141,8 +147,8 @@ pub struct LinuxState {
 
 #[derive(Message)]
 pub struct Namespaces {
-    #[prost(message, required, tag = "2")]
-    pub options: NamespaceOptions,
+    #[prost(message, optional, tag = "2")]
+    pub options: Option<NamespaceOptions>,
 }
 
 #[derive(Message)]

@@ -6,12 +6,16 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::super::declared::Shape;
 use super::super::host::Host;
+use super::super::layout;
 use super::super::node::Shared;
 use super::super::observed::{self, Instance, Sandbox};
 use super::super::tree::Tree;
 use super::wire::{self, StateChange};
 
 /// Takes in an event, and says whether the runtime may go on. Only a selected pod is ever refused.
+///
+/// CRI-O waits for the answer to `StartContainer`, but starts the container whatever it is. So every
+/// check that needs no process is also made at `CreateContainer`, where both runtimes heed a refusal.
 pub async fn hold(
     node: &Shared,
     host: &Host,
@@ -28,7 +32,9 @@ pub async fn hold(
         }
         _ => return Ok(()),
     }
-    let instance = container.map(|wire::Container { id, name, pid }| {
+    let stray = (container.as_ref().map(|container| container.linux.cgroups_path.clone()))
+        .filter(|path| !path.is_empty() && !layout::is_in_pod(path, uid));
+    let instance = container.map(|wire::Container { id, name, pid, .. }| {
         (name, Instance { id, pid: (pid != 0).then_some(pid), ..Instance::default() })
     });
     let has_cgroup = {
@@ -46,20 +52,25 @@ pub async fn hold(
         }
         sleep(Duration::from_millis(10)).await;
     }
-    let problem = if has_cgroup {
-        let Some(done) = node.lock().confirm(uid) else { return Ok(()) };
-        match timeout_at(deadline, done).await {
-            Ok(Ok(answer)) => return answer,
-            Ok(Err(_)) => "the agent is stopping",
-            Err(_) => "its rules did not reach the kernel in time",
-        }
-    } else if event == wire::RUN_POD_SANDBOX {
+    if !has_cgroup && event == wire::RUN_POD_SANDBOX {
         // Nothing of the pod's own runs yet, and its first container is held in turn.
         return Ok(());
-    } else {
-        "it has no cgroup in the agent's cgroup v2 tree"
+    }
+    let misplaced = match stray {
+        _ if !has_cgroup => Some("it has no cgroup in the agent's cgroup v2 tree".to_owned()),
+        Some(path) => Some(format!("its container's cgroup {path} is outside the pod's cgroup")),
+        None => None,
     };
-    if node.lock().is_enforced(uid) { Err(problem.into()) } else { Ok(()) }
+    // The controller is asked about a misplaced pod too, since only it knows the policy files.
+    let Some(done) = node.lock().confirm(uid) else { return Ok(()) };
+    let problem = match (timeout_at(deadline, done).await, misplaced) {
+        (Ok(Ok(Err(refusal))), misplaced) => return Err(misplaced.unwrap_or(refusal)),
+        (_, Some(misplaced)) => misplaced,
+        (Ok(Ok(Ok(()))), None) => return Ok(()),
+        (Ok(Err(_)), None) => "the agent is stopping".into(),
+        (Err(_), None) => "its rules did not reach the kernel in time".into(),
+    };
+    if node.lock().is_enforced(uid) { Err(problem) } else { Ok(()) }
 }
 
 fn sandbox(pod: wire::Pod, host: &Host) -> Sandbox {

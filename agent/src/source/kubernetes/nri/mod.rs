@@ -11,6 +11,7 @@ use futures::{SinkExt, StreamExt};
 use prost::Message as _;
 use tokio::net::UnixStream;
 use tokio::time::{Instant, sleep};
+use tokio_util::bytes::Bytes;
 use tokio_util::codec::Framed;
 use tracing::{info, warn};
 
@@ -85,7 +86,14 @@ impl Plugin<'_> {
                     ensure!(code == 0, "the runtime refused the plugin: {message}");
                 }
                 (Connection::Plugin, frame::REQUEST) => {
-                    let response = self.answer(Request::decode(message.body)?).await?;
+                    // Closing the connection instead would let the runtime start the pod.
+                    let response =
+                        self.answer(message.body.clone()).await.unwrap_or_else(|error| {
+                            warn!("refused an NRI call that cannot be read: {error}");
+                            let message = format!("Culvert cannot read this call: {error}");
+                            let status = Status { code: wire::UNAVAILABLE, message };
+                            Response { status, payload: Vec::new() }
+                        });
                     let body = response.encode_to_vec().into();
                     wire.send(Message { kind: frame::RESPONSE, body, ..message }).await?;
                 }
@@ -95,7 +103,8 @@ impl Plugin<'_> {
         bail!("the runtime closed the connection")
     }
 
-    async fn answer(&mut self, request: Request) -> anyhow::Result<Response> {
+    async fn answer(&mut self, body: Bytes) -> anyhow::Result<Response> {
+        let request = Request::decode(body)?;
         let payload = request.payload.as_slice();
         let success = |payload| Ok(Response { status: Status::default(), payload });
         let failure =

@@ -131,6 +131,14 @@ pub struct Container {
     pub id: String,
     #[prost(string, tag = "3")]
     pub name: String,
+    #[prost(message, required, tag = "11")]
+    pub linux: LinuxContainer,
     #[prost(uint32, tag = "12")]
     pub pid: u32,
+}
+
+#[derive(Message)]
+pub struct LinuxContainer {
+    #[prost(string, tag = "5")]
+    pub cgroups_path: String,
 }

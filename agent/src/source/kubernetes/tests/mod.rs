@@ -1,5 +1,8 @@
 //! How the witnesses' accounts combine, with the test in the controller's place.
 
+mod mock;
+mod runtimes;
+
 use std::collections::HashMap;
 use std::fs;
 use std::time::Instant;
@@ -8,39 +11,53 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::api::Change;
+use super::events::{BACKLOG, Notice};
 use super::nri::hold::hold;
 use super::nri::wire::{self, StateChange};
 use super::observed::{Listing, Sandbox};
 use super::progress::Answer;
 use super::*;
+use crate::model::status::State;
 use crate::source::Update;
 
 struct Bench {
     node: Shared,
     updates: mpsc::UnboundedReceiver<Update>,
+    notices: mpsc::Receiver<Notice>,
     root: TempDir,
 }
 
 impl Bench {
-    /// A node in sync, with one policy and no pod.
-    fn new(spec: Value) -> Self {
+    /// A node that has heard from no source, and finds these files in its cache.
+    fn starting(cached: &[(&str, &str)]) -> Self {
         let root = tempfile::tempdir().unwrap();
-        let (sender, updates) = mpsc::unbounded_channel();
+        fs::create_dir(root.path().join("kubernetes")).unwrap();
+        for (name, content) in cached {
+            fs::write(root.path().join("kubernetes").join(name), content).unwrap();
+        }
+        let ((sender, updates), (backlog, notices)) =
+            (mpsc::unbounded_channel(), mpsc::channel(BACKLOG));
         let outlets = Outlets {
             updates: sender,
-            notices: mpsc::channel(1).0,
+            notices: backlog,
             questions: mpsc::unbounded_channel().0,
             policy_cache: Cache::new(root.path(), "policies.json"),
             pod_cache: Cache::new(root.path(), "pods.json"),
         };
-        let mut node =
+        let node =
             Node::new(Tree::open(root.path().into()).unwrap(), outlets, Some("system".into()));
+        Self { node: Shared::new(node), updates, notices, root }
+    }
+
+    /// A node in sync, with one policy and no pod.
+    fn new(spec: Value) -> Self {
+        let mut bench = Self::starting(&[]);
+        let node = bench.node.get_mut();
         let policy = json!({"metadata": {"name": "p", "uid": "p"}, "spec": spec});
         node.change_policies(Kind::ClusterEgressPolicy, Change::Listed(vec![parse(policy)]));
         node.change_policies(Kind::EgressPolicy, Change::Listed(Vec::new()));
         node.change_pods(Change::Listed(Vec::new()));
         node.advance(|progress| progress.runtime = Answer::Listed);
-        let mut bench = Self { node: Shared::new(node), updates, root };
         assert_eq!(bench.heard(), ["policies", "synced"]);
         bench
     }
@@ -119,6 +136,65 @@ fn an_api_server_that_forgets_the_crds_ends_no_policy() {
     let mut bench = Bench::new(agents());
     bench.node.lock().change_policies(Kind::ClusterEgressPolicy, Change::Unknown);
     assert_eq!(bench.heard(), [""; 0]);
+}
+
+#[test]
+fn a_damaged_cache_is_no_proof_that_a_pod_is_unselected() {
+    let empty = r#"{"format": 1, "content": {}}"#;
+    for (policies, pods, api, synced) in
+        [(empty, empty, false, true), (empty, "{", false, false), ("{", empty, true, false)]
+    {
+        let mut bench = Bench::starting(&[("policies.json", policies), ("pods.json", pods)]);
+        let node = bench.node.get_mut();
+        node.change_policies(Kind::ClusterEgressPolicy, Change::Unknown);
+        node.change_policies(Kind::EgressPolicy, Change::Unknown);
+        node.change_pods(if api { Change::Listed(Vec::new()) } else { Change::Failed });
+        node.advance(|progress| progress.runtime = Answer::Listed);
+        assert_eq!(bench.heard().contains(&"synced".into()), synced, "{policies} {pods}");
+    }
+}
+
+#[test]
+fn a_list_from_before_a_pods_labels_changed_is_outdated() {
+    let at = |version: u64, owner: &str| {
+        let mut pod = pod("agents", json!({}));
+        pod.metadata.resource_version = Some(version.to_string());
+        pod.metadata.labels = Some([("owner".into(), owner.into())].into());
+        pod
+    };
+    let mut bench = Bench::new(agents());
+    let node = bench.node.get_mut();
+    for pod in [at(5, "pool"), at(10, "team"), at(20, "team")] {
+        node.change_pods(Change::Applied(pod));
+    }
+    assert!(node.is_outdated(&[at(9, "pool")]));
+    assert!(!node.is_outdated(&[at(10, "team")]));
+}
+
+#[test]
+fn a_degraded_pod_gets_a_warning_even_behind_a_burst_of_normal_events() {
+    let mut bench = Bench::new(agents());
+    let node = bench.node.get_mut();
+    node.change_pods(Change::Applied(pod("agents", json!({}))));
+    for state in [State::Enforced; BACKLOG].into_iter().chain([State::Degraded]) {
+        let reason = Some("why".into());
+        node.report(&Transition { key: "u".into(), state, reason, conflicts: Vec::new() });
+    }
+    let last = std::iter::from_fn(|| bench.notices.try_recv().ok()).last().unwrap();
+    assert_eq!((last.warning, &*last.reason, &*last.note), (true, "EgressDegraded", "why"));
+    assert_eq!((&*last.subject.kind, &*last.subject.uid), ("Pod", "u"));
+}
+
+#[test]
+fn a_pod_runs_once_the_api_server_says_that_a_container_does() {
+    for (state, running) in [("waiting", false), ("running", true)] {
+        let mut pod = json!({"metadata": {"name": "a", "namespace": "n", "uid": "u"}, "spec": {}});
+        pod["status"] = json!({"containerStatuses": [{"name": "c", "state": {state: {}}}]});
+        let mut bench = Bench::new(agents());
+        bench.node.get_mut().change_pods(Change::Applied(parse(pod)));
+        let Ok(Update::Workload { workload, .. }) = bench.updates.try_recv() else { panic!() };
+        assert_eq!(workload.running, running);
+    }
 }
 
 #[test]
