@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
-use super::places::{PinDir, StateDir};
 use crate::host::store::{Lock, Store};
 use crate::kernel::Pins;
+use crate::model::dirs::{PinDir, StateDir};
 use crate::model::limits::seconds;
 
 #[derive(Debug, clap::Args)]

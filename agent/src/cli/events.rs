@@ -5,8 +5,8 @@ use std::process::ExitCode;
 use anyhow::{Result, ensure};
 
 use super::output::{self, BAD, CALM, DIM, GOOD, WARY, plain, styled};
-use super::places::StateDir;
 use crate::daemon::control::{self, Request, Streamed};
+use crate::model::dirs::StateDir;
 use crate::model::text;
 use crate::telemetry::events::{Activity, Actor, Event, Filter, Traffic, Verdict};
 

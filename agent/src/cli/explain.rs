@@ -8,10 +8,10 @@ use clap::ValueEnum;
 
 use super::events;
 use super::output::{self, BAD, CALM, GOOD, WARY, field, plain, styled};
-use super::places::StateDir;
 use crate::daemon::control::{self, Request};
 use crate::explain::{Destination, Explanation, Outcome, Question};
 use crate::model::ContainerUid;
+use crate::model::dirs::StateDir;
 use crate::policy::Protocol;
 
 /// Apart from 1 for an error and 2 for bad usage, so that a script can tell them from a verdict.

@@ -4,8 +4,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
 
-use super::places::StateDir;
 use crate::daemon::control;
+use crate::model::dirs::StateDir;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

@@ -11,7 +11,6 @@ pub mod gate;
 pub mod in_charge;
 mod offline;
 mod output;
-mod places;
 pub mod run;
 pub mod schema;
 pub mod status;
@@ -38,7 +37,7 @@ pub struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     /// Enforce policies on this node
-    Agent(Box<agent::Args>),
+    Agent(Box<crate::daemon::Options>),
     /// Show each sandbox's state
     Status(status::Args),
     /// Say what becomes of a connection, why, and what to change

@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use super::output::{self, BAD, BOLD, CALM, Cell, GOOD, WARY, field, plain, styled};
-use super::places::StateDir;
 use crate::daemon::control::{self, Request, Statuses};
+use crate::model::dirs::StateDir;
 use crate::model::status::{ContainerStatus, GuardStatus, State, Status, TunnelStatus};
 
 #[derive(Debug, clap::Args)]

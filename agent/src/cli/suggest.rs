@@ -5,9 +5,9 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use super::output;
-use super::places::StateDir;
 use crate::daemon::control::{self, Request};
 use crate::explain::suggest::Suggestion;
+use crate::model::dirs::StateDir;
 
 #[derive(Debug, clap::Args)]
 #[command(

@@ -14,7 +14,7 @@ use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpSocket};
 
 use crate::controller::Overview;
-use crate::model::limits::Gauge;
+use crate::model::gauge::Gauge;
 use crate::telemetry::metrics::Metrics;
 
 /// Anybody who reaches the node can connect, so connections are few and short.
@@ -47,11 +47,8 @@ pub async fn serve(listener: TcpListener, overview: Arc<Overview>, metrics: Arc<
         let Some(permit) = open.take(MAX_CONNECTIONS) else { continue };
         let (overview, metrics) = (Arc::clone(&overview), Arc::clone(&metrics));
         let routes = service_fn(move |request: hyper::Request<_>| {
-            std::future::ready(Ok::<_, Infallible>(respond(
-                request.uri().path(),
-                &overview,
-                &metrics,
-            )))
+            let response = respond(request.uri().path(), &overview, &metrics);
+            std::future::ready(Ok::<_, Infallible>(response))
         });
         tokio::spawn(async move {
             let mut server = http1::Builder::new();

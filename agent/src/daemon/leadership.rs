@@ -1,12 +1,16 @@
 //! Getting to be the agent in charge: by taking the lock, or by being handed it.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
 
-use super::Agent;
-use crate::daemon::handover::{self, Answer};
+use super::engine::{Config, Engine};
+use super::handover::{self, Answer, Successor};
+use super::{Agent, control, http, within};
 use crate::host::cgroup;
 use crate::host::store::{Lock, Rank, Store};
 use crate::kernel::{Datapath, Pins};
@@ -20,38 +24,100 @@ const STANDBY_POLL: Duration = Duration::from_millis(100);
 const ATTEMPTS: u32 = 3;
 
 /// What an agent has ready before it takes charge.
-pub struct Prepared {
-    pub cgroup_root: PathBuf,
-    pub store: Store,
-    pub rank: Rank,
-    pub datapath: Datapath,
+struct Prepared {
+    cgroup_root: PathBuf,
+    store: Store,
+    rank: Rank,
+    datapath: Datapath,
 }
 
-pub struct Leadership {
-    pub prepared: Prepared,
-    pub lock: Lock,
-    pub state: HandoverState,
+struct Leadership {
+    prepared: Prepared,
+    lock: Lock,
+    state: HandoverState,
 }
 
 impl Agent {
+    /// Returns only with an error. An agent that exited after a handover would be started again.
+    pub(super) async fn serve(&mut self, is_leader: &watch::Sender<bool>) -> Result<()> {
+        let mut leadership = self.become_leader().await?;
+        loop {
+            is_leader.send_replace(true);
+            let (successor, lock, state) = self.lead(leadership).await?;
+            let hand_over = move || (successor.hand_over(&state, &lock), lock, state);
+            let (sent, lock, state) = tokio::task::spawn_blocking(hand_over).await?;
+            leadership = match sent {
+                Ok(()) => {
+                    self.stop_http().await;
+                    tracing::info!(connections = connections(&state), "handed over; standing by");
+                    drop((lock, state));
+                    self.feed.refuse_waiting();
+                    self.resources.overview.entries.write().clear();
+                    *self.resources.overview.problem.write() = Some("the agent is resuming".into());
+                    is_leader.send_replace(false);
+                    self.await_leadership().await?
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "the handover failed; carrying on");
+                    self.resources.overview.entries.write().clear();
+                    Leadership { prepared: self.prepare()?, lock, state }
+                }
+            };
+        }
+    }
+
+    /// Serves until a new agent requests a handover, then pauses all connections and returns their
+    /// state. Everything that depends on being the leader starts and ends here.
+    async fn lead(&mut self, leadership: Leadership) -> Result<(Successor, Lock, HandoverState)> {
+        let Leadership { prepared, lock, state } = leadership;
+        let Prepared { cgroup_root, store, rank, datapath } = prepared;
+        let overview = Arc::clone(&self.resources.overview);
+        *overview.problem.write() =
+            Some("the policies and the node's pods are not known yet".into());
+        self.serve_http()?;
+        self.start_kubernetes_source(&cgroup_root)?;
+        let commands = within(&self.admin, || control::listen(store.dir(), control::SOCKET))?;
+        let successors = control::listen(store.dir(), handover::SOCKET)?;
+
+        let on_kubernetes = self.options.kubernetes.node_name.is_some();
+        let config = Config {
+            datapath,
+            store,
+            cgroup_root,
+            substrate_dir: self.options.substrate_dir.clone(),
+            timing: self.options.timing,
+            limits: self.options.limits,
+            transitions: on_kubernetes.then(|| self.transitions.clone()),
+            inherited: Some(state),
+        };
+        let engine = Engine::new(&self.resources, config, std::io::stdout())?;
+        let commands = control::serve(commands, overview, Arc::downgrade(&engine.node));
+        let _commands = AbortOnDropHandle::new(self.admin.spawn(commands));
+
+        self.feed.rewind();
+        let successor = Successor::next(&successors, rank);
+        let (successor, controller) = engine.run_until(&mut self.feed, successor).await?;
+        Ok((successor, lock, controller.stand_down().await))
+    }
+
     /// Takes charge at once, whether or not another agent has it.
-    pub(super) async fn become_leader(&mut self) -> Result<Leadership> {
-        if !matches!(Lock::take(&self.options.state_dir), Ok(None)) {
+    async fn become_leader(&mut self) -> Result<Leadership> {
+        if !matches!(Lock::take(&self.options.state.state_dir), Ok(None)) {
             return self.await_leadership().await;
         }
         // Probes reach the agent in charge, so only an exit can tell a rollout that this one is unfit.
-        let unfit = "cannot take over from the running agent, which carries on";
-        let bound = crate::daemon::http::bind(self.options.listen);
-        let prepared = bound.and_then(|_| self.prepare()).context(unfit)?;
-        self.follow_kubernetes(&prepared.cgroup_root)?;
+        let cannot_take_over = "cannot take over from the running agent, which carries on";
+        let bound = http::bind(self.options.listen);
+        let prepared = bound.and_then(|_| self.prepare()).context(cannot_take_over)?;
+        self.start_kubernetes_source(&prepared.cgroup_root)?;
         let mut failures = 0;
         loop {
             // Streams stand still until their sandboxes are known, so those come first.
             if self.feed.is_synced() {
-                let (dir, rank) = (self.options.state_dir.clone(), prepared.rank);
-                match tokio::task::spawn_blocking(move || handover::ask(&dir, rank)).await? {
+                let (dir, rank) = (self.options.state.state_dir.clone(), prepared.rank);
+                match tokio::task::spawn_blocking(move || handover::request(&dir, rank)).await? {
                     Ok(Answer::Granted(lock, state)) => {
-                        tracing::info!(connections = super::connections(&state), "taking over");
+                        tracing::info!(connections = connections(&state), "taking over");
                         return Ok(Leadership { prepared, lock, state });
                     }
                     Ok(Answer::Refused(reason)) => {
@@ -59,15 +125,17 @@ impl Agent {
                         drop(prepared);
                         return self.await_leadership().await;
                     }
-                    Ok(Answer::Nobody) => {}
-                    Err(error) if failures + 1 == ATTEMPTS => return Err(error.context(unfit)),
+                    Ok(Answer::NoLeader) => {}
+                    Err(error) if failures + 1 == ATTEMPTS => {
+                        return Err(error.context(cannot_take_over));
+                    }
                     Err(error) => {
                         failures += 1;
                         tracing::warn!("the handover failed: {error:#}");
                     }
                 }
             }
-            if let Some(lock) = Lock::take(&self.options.state_dir)? {
+            if let Some(lock) = Lock::take(&self.options.state.state_dir)? {
                 return Ok(Leadership { prepared, lock, state: HandoverState::default() });
             }
             self.feed.stand_by(STANDBY_POLL).await?;
@@ -75,10 +143,10 @@ impl Agent {
     }
 
     /// Takes charge once no other agent has it, and the node has what it takes.
-    pub(super) async fn await_leadership(&mut self) -> Result<Leadership> {
+    async fn await_leadership(&mut self) -> Result<Leadership> {
         loop {
-            let Some(lock) = Lock::take(&self.options.state_dir).transpose() else {
-                self.leave_port().await;
+            let Some(lock) = Lock::take(&self.options.state.state_dir).transpose() else {
+                self.stop_http().await;
                 self.feed.stand_by(STANDBY_POLL).await?;
                 continue;
             };
@@ -89,7 +157,7 @@ impl Agent {
                 }
                 Err(error) => {
                     let problem = Some(format!("{error:#}"));
-                    let known = &mut *self.overview.problem.write();
+                    let known = &mut *self.resources.overview.problem.write();
                     if std::mem::replace(known, problem.clone()) != problem {
                         tracing::error!("not ready: {error:#}");
                     }
@@ -100,17 +168,17 @@ impl Agent {
     }
 
     /// Checks the node and loads the programs. Nothing that another agent made is changed.
-    pub(super) fn prepare(&self) -> Result<Prepared> {
+    fn prepare(&self) -> Result<Prepared> {
         let options = &self.options;
-        let cgroup_root = cgroup::find_root(&options.cgroup_root)?;
-        let pins = Pins::check(&options.pin_dir)?;
-        let store = Store::open(&options.state_dir)?;
-        let rank = store.rank(options.succession.instance.as_deref());
-        Ok(Prepared {
-            cgroup_root,
-            store,
-            rank,
-            datapath: Datapath::with_capacity(pins, options.limits.max_rule_entries)?,
-        })
+        let cgroup_root = cgroup::find_root(&options.cgroups.cgroup_root)?;
+        let pins = Pins::check(&options.pins.pin_dir)?;
+        let store = Store::open(&options.state.state_dir)?;
+        let rank = store.rank(options.upgrade.instance.as_deref());
+        let datapath = Datapath::with_capacity(pins, options.limits.max_rule_entries)?;
+        Ok(Prepared { cgroup_root, store, rank, datapath })
     }
+}
+
+fn connections(state: &HandoverState) -> usize {
+    state.values().map(|sockets_of_sandbox| sockets_of_sandbox.connections.len()).sum()
 }

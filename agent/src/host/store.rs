@@ -13,7 +13,6 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -31,7 +30,7 @@ const RANKS: u64 = 16;
 pub struct Store(PathBuf);
 
 /// The right to change the pins and the state folder. It ends with the process that holds it.
-pub struct Lock(File);
+pub struct Lock(pub(crate) File);
 
 impl Lock {
     /// `None` while another process holds it. Every format has it in the same place.
@@ -45,19 +44,6 @@ impl Lock {
             Err(TryLockError::WouldBlock) => Ok(None),
             Err(TryLockError::Error(error)) => Err(error.into()),
         }
-    }
-}
-
-/// The lock belongs to the open file, so it passes to whoever is sent the descriptor.
-impl AsFd for Lock {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
-    }
-}
-
-impl From<OwnedFd> for Lock {
-    fn from(received: OwnedFd) -> Self {
-        Self(received.into())
     }
 }
 

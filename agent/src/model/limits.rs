@@ -1,12 +1,9 @@
 //! What one sandbox may use of the agent, so that a hostile one cannot hurt its neighbours.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
 use culvert_ebpf::MAX_RULE_ENTRIES;
-use parking_lot::Mutex;
 
 const NODE: &str = "Limits for the node";
 
@@ -55,100 +52,4 @@ pub fn seconds(text: &str) -> Result<Duration, String> {
     let sane = number.filter(|number| (0.001..=31_536_000.0).contains(number));
     sane.map(Duration::from_secs_f64)
         .ok_or_else(|| "expected seconds, from 0.001 up to a year".into())
-}
-
-/// Counts things that are in use.
-#[derive(Clone, Debug, Default)]
-pub struct Gauge(Arc<AtomicUsize>);
-
-/// Some of them, until it is dropped.
-#[derive(Debug)]
-pub struct Permit(Gauge, usize);
-
-impl Gauge {
-    pub fn get(&self) -> usize {
-        self.0.load(Relaxed)
-    }
-
-    /// `None` if `limit` are in use already.
-    pub fn take(&self, limit: usize) -> Option<Permit> {
-        let room = self.0.fetch_update(Relaxed, Relaxed, |used| (used < limit).then_some(used + 1));
-        room.ok().map(|_| Permit(self.clone(), 1))
-    }
-
-    /// Blocks until none is in use, or for `timeout`.
-    pub fn drain(&self, timeout: Duration) {
-        let began = Instant::now();
-        while self.get() > 0 && began.elapsed() < timeout {
-            std::thread::sleep(Duration::from_millis(5));
-        }
-    }
-
-    /// One more, whatever the limit.
-    pub fn force(&self) -> Permit {
-        self.0.fetch_add(1, Relaxed);
-        Permit(self.clone(), 1)
-    }
-
-    /// None yet: see [`Permit::resize`].
-    pub fn share(&self) -> Permit {
-        Permit(self.clone(), 0)
-    }
-}
-
-impl Permit {
-    /// Stands for `amount` from now on, and returns what it stood for.
-    pub fn resize(&mut self, amount: usize) -> usize {
-        self.0.0.fetch_add(amount.wrapping_sub(self.1), Relaxed);
-        std::mem::replace(&mut self.1, amount)
-    }
-}
-
-impl Drop for Permit {
-    fn drop(&mut self) {
-        self.0.0.fetch_sub(self.1, Relaxed);
-    }
-}
-
-/// Counts things in each second.
-#[derive(Debug)]
-pub struct Rate(Mutex<(Instant, u64)>);
-
-impl Default for Rate {
-    fn default() -> Self {
-        Self(Mutex::new((Instant::now(), 0)))
-    }
-}
-
-impl Rate {
-    /// Counts one, and says whether it is among the first `limit` of its second.
-    pub fn admit(&self, limit: u64, now: Instant) -> bool {
-        let (since, count) = &mut *self.0.lock();
-        if now.duration_since(*since) >= Duration::from_secs(1) {
-            (*since, *count) = (now, 0);
-        }
-        *count += 1;
-        *count <= limit
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_dropped_permit_makes_room() {
-        let gauge = Gauge::default();
-        let first = gauge.take(1).unwrap();
-        assert!(gauge.take(1).is_none());
-        drop(first);
-        assert!(gauge.take(1).is_some());
-    }
-
-    #[test]
-    fn a_rate_starts_afresh_each_second() {
-        let (rate, now) = (Rate::default(), Instant::now());
-        assert!(rate.admit(1, now) && !rate.admit(1, now));
-        assert!(rate.admit(1, now + Duration::from_secs(2)));
-    }
 }

@@ -1,6 +1,8 @@
 //! Plain data that every other layer shares. Nothing here reads or changes the node.
 
 pub mod capability;
+pub(crate) mod dirs;
+pub mod gauge;
 mod identity;
 pub mod limits;
 pub mod status;

@@ -25,11 +25,8 @@ pub fn decode<'a>(file: &str, bytes: &'a [u8]) -> Result<Cow<'a, str>, Error> {
     // The YAML scanner takes a NUL for the end of input, and would drop every rule after it.
     if let Some(at) = text.find('\0') {
         let line = 1 + text[..at].matches('\n').count();
-        return Err(Error::at_line(
-            file,
-            line,
-            "found a NUL byte: the file is damaged or not text",
-        ));
+        let message = "found a NUL byte: the file is damaged or not text";
+        return Err(Error::at_line(file, line, message));
     }
     Ok(text)
 }

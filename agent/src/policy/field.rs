@@ -100,7 +100,7 @@ impl<'a> Field<'a> {
     /// A mapping with any keys. YAML's merge key, `<<`, is applied.
     pub fn mapping(self) -> Result<Mapping<'a>, Error> {
         let mut mapping = Mapping { at: self, entries: BTreeMap::new() };
-        mapping.absorb(self)?;
+        mapping.merge_from(self)?;
         Ok(mapping)
     }
 
@@ -117,7 +117,7 @@ impl<'a> Field<'a> {
 
 impl<'a> Mapping<'a> {
     /// Adds the keys that are not there yet. The tree's depth limit bounds the recursion.
-    fn absorb(&mut self, from: Field<'a>) -> Result<(), Error> {
+    fn merge_from(&mut self, from: Field<'a>) -> Result<(), Error> {
         if !matches!(from.tree.kind(from.index), Kind::Map { .. }) {
             return Err(from.expected("a mapping of keys to values"));
         }
@@ -131,8 +131,8 @@ impl<'a> Mapping<'a> {
         }
         let Some(merged) = merged else { return Ok(()) };
         match merged.tree.kind(merged.index) {
-            Kind::List { .. } => merged.children().try_for_each(|each| self.absorb(each)),
-            _ => self.absorb(merged),
+            Kind::List { .. } => merged.children().try_for_each(|each| self.merge_from(each)),
+            _ => self.merge_from(merged),
         }
     }
 

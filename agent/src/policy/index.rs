@@ -10,7 +10,7 @@ use super::matching::destination;
 use super::{Action, Effective, Protocol, Query, Rule};
 
 /// A rule with at most this many single ports is filed under each, and any other under none.
-const FILED_PORTS: usize = 4;
+const INDEXED_PORTS: usize = 4;
 
 /// What a rule is filed under, beside a port.
 #[derive(Clone, Copy, Hash)]
@@ -42,7 +42,7 @@ impl Index {
     pub(super) fn of(rules: &[Arc<Rule>]) -> Self {
         let (hasher, mut entries) = (RandomState::new(), Vec::new());
         for (position, rule) in rules.iter().enumerate() {
-            let few = (1..=FILED_PORTS).contains(&rule.ports.len());
+            let few = (1..=INDEXED_PORTS).contains(&rule.ports.len());
             let ports = match few && rule.ports.iter().all(|ports| ports.first == ports.last) {
                 true => rule.ports.iter().map(|ports| Some(ports.first)).collect(),
                 false => vec![None],
@@ -84,8 +84,8 @@ impl Index {
 
     /// False only if no rule's `hosts` match this name, which is in lower case and has no last dot.
     pub fn may_name(&self, name: &str) -> bool {
-        let is_filed = |suffix| self.suffixes.contains(&(self.hasher.hash_one(suffix) as u32));
-        !self.suffixes.is_empty() && suffixes(Some(name)).any(is_filed)
+        let is_indexed = |suffix| self.suffixes.contains(&(self.hasher.hash_one(suffix) as u32));
+        !self.suffixes.is_empty() && suffixes(Some(name)).any(is_indexed)
     }
 
     /// The first rule ahead of position `before` that `accept` takes, among those that may hold
@@ -109,9 +109,9 @@ impl Index {
         let mut found = None;
         for key in keys.chain([Key::Anywhere]).flat_map(|key| [(key, None), (key, Some(port))]) {
             let hash = self.hasher.hash_one(key) as u32;
-            let filed = &self.entries[self.entries.partition_point(|entry| entry.0 < hash)..];
-            let filed = filed.iter().take_while(|entry| entry.0 == hash);
-            let mut ahead = filed.map(|entry| entry.1 as usize).take_while(|at| *at < before);
+            let bucket = &self.entries[self.entries.partition_point(|entry| entry.0 < hash)..];
+            let bucket = bucket.iter().take_while(|entry| entry.0 == hash);
+            let mut ahead = bucket.map(|entry| entry.1 as usize).take_while(|at| *at < before);
             if let Some(position) = ahead.find(|at| accept(&self.rules[*at])) {
                 (found, before) = (Some(&self.rules[position]), position);
             }

@@ -104,11 +104,8 @@ impl Checked {
                 let mut named: Vec<_> = named.take(3).collect();
                 named.extend((earlier.len() > 3).then(|| "others".to_owned()));
                 let (name, by) = (quote(&rule.name), named.join(" and "));
-                self.warn(
-                    field,
-                    &[],
-                    format!("rule {name} is shadowed by {by}, and never decides"),
-                );
+                let message = format!("rule {name} is shadowed by {by}, and never decides");
+                self.warn(field, &[], message);
             } else if shadows.exhausted() {
                 self.warn(field, &[], "too many rules overlap to look for shadowing from here on");
             }
@@ -140,11 +137,8 @@ impl Checked {
             self.warn(field, &[], format!("rule {name} opens {what}, without the proxy"));
         }
         if !rule.hosts.is_empty() && rule.protocols.contains(&Protocol::Udp) {
-            self.warn(
-                field,
-                &["protocols"],
-                "hosts are allowed over TCP only; for UDP, list cidrs",
-            );
+            let message = "hosts are allowed over TCP only; for UDP, list cidrs";
+            self.warn(field, &["protocols"], message);
         }
         if rule.ports == [PortRange { first: 53, last: 53 }] {
             self.warn(field, &["ports"], "the agent answers port 53 itself; use dns.resolve");

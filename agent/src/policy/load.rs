@@ -68,7 +68,7 @@ impl Reader {
         }
         let (file, mut policies) = (Arc::<str>::from(file), Vec::new());
         for root in Field::documents(&tree) {
-            for document in unlist(root)? {
+            for document in list_items(root)? {
                 let policy = Policy::read(document)?;
                 if let Some(first) = self.defined_in.insert(policy.id.clone(), file.clone()) {
                     return Err(duplicate(document, &policy.id, &first));
@@ -82,7 +82,7 @@ impl Reader {
 }
 
 /// The items of a `List`, as `kubectl get -o yaml` prints one, or else the document itself.
-fn unlist(root: Field<'_>) -> Result<Vec<Field<'_>>, Error> {
+fn list_items(root: Field<'_>) -> Result<Vec<Field<'_>>, Error> {
     let top = root.mapping()?;
     let kind = top.get("kind").map(Field::text).transpose()?;
     if !matches!(kind, Some("List" | "ClusterEgressPolicyList" | "EgressPolicyList")) {

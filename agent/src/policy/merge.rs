@@ -70,7 +70,7 @@ impl<'a> Merge<'a> {
 
     /// As [`Self::first`], for the fields that decide which process gets out unchecked. Where a
     /// cluster policy has a `proxy` block, leaving one of them out is a decision too.
-    fn reserved<T: PartialEq + Debug>(
+    fn cluster_owned<T: PartialEq + Debug>(
         &mut self,
         field: &str,
         default: Option<T>,
@@ -95,8 +95,10 @@ impl<'a> Merge<'a> {
 
     fn proxy(&mut self) -> ProxySettings {
         let default = ProxySettings::default();
-        let address = self.reserved("proxy.address", Some(default.address), |proxy| proxy.address);
-        let container = self.reserved("proxy.container", None, |proxy| proxy.container.as_ref());
+        let address =
+            self.cluster_owned("proxy.address", Some(default.address), |proxy| proxy.address);
+        let container =
+            self.cluster_owned("proxy.container", None, |proxy| proxy.container.as_ref());
         // An executable that was written for another container says nothing of this one.
         let executable = self.first("proxy.executable", |policy| {
             let proxy = policy.proxy.as_ref()?;

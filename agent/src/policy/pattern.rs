@@ -70,7 +70,11 @@ impl HostPattern {
     /// `name` may be in any case, and may end with a dot.
     pub fn matches(&self, name: &str) -> bool {
         let name = name.strip_suffix('.').unwrap_or(name);
-        !name.is_empty() && self.fits(name, |label| !label.is_empty())
+        let fits = |wanted: &str, label: &str| match wanted {
+            "*" => !label.is_empty(),
+            _ => wanted.eq_ignore_ascii_case(label),
+        };
+        !name.is_empty() && wildcard(self.parts(), name.split('.'), fits)
     }
 
     /// Whether every name that `other` matches is sure to match this too.
@@ -78,13 +82,6 @@ impl HostPattern {
         // `**` counts as one label and then a run of them, and only a run can stand for that run.
         wildcard(self.parts(), other.parts(), |wanted, label| {
             label.is_some_and(|label| wanted == "*" || wanted == label)
-        })
-    }
-
-    fn fits(&self, name: &str, any: impl Fn(&str) -> bool) -> bool {
-        wildcard(self.parts(), name.split('.'), |wanted, label| match wanted {
-            "*" => any(label),
-            _ => wanted.eq_ignore_ascii_case(label),
         })
     }
 

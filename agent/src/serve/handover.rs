@@ -56,8 +56,8 @@ pub struct Stream {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Progress {
     /// Read, and not yet written.
-    #[serde(with = "base64_text")]
-    pub held: Vec<u8>,
+    #[serde(rename = "held", with = "base64_text")]
+    pub buffered: Vec<u8>,
     pub bytes: u64,
     /// Its end has been passed on.
     pub ended: bool,

@@ -10,7 +10,8 @@ use tokio::sync::mpsc;
 
 use crate::kernel::Maps;
 use crate::model::CgroupId;
-use crate::model::limits::{Gauge, Limits};
+use crate::model::gauge::Gauge;
+use crate::model::limits::Limits;
 use crate::serve::handover::HandoverState;
 use crate::serve::sandbox::Sandbox;
 use crate::serve::threads::Threads;
@@ -37,34 +38,6 @@ pub struct Node {
 }
 
 impl Node {
-    /// Also returns where its wakeups arrive.
-    pub fn new(
-        maps: &Arc<Maps>,
-        limits: Limits,
-        events: Events,
-        metrics: Arc<Metrics>,
-        threads: Threads,
-        connection_budget: usize,
-    ) -> (Arc<Self>, mpsc::UnboundedReceiver<CgroupId>) {
-        let (wakeups, woken) = mpsc::unbounded_channel();
-        let (maps, (connections, buffered, sandboxes, handover)) =
-            (Arc::clone(maps), Default::default());
-        let node = Self {
-            maps,
-            limits,
-            events,
-            metrics,
-            threads,
-            connections,
-            connection_budget,
-            buffered,
-            sandboxes,
-            handover,
-            wakeups,
-        };
-        (Arc::new(node), woken)
-    }
-
     /// Sends one of the agent's own events, if the sandbox is within its rate.
     pub fn emit(&self, sandbox: &Sandbox, event: impl FnOnce() -> Event) {
         if sandbox.usage.events.admit(EVENT_RATE, Instant::now()) {

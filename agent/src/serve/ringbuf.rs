@@ -11,7 +11,7 @@ use crate::decide::route;
 use crate::explain::{self, Dial, Outcome, Scene};
 use crate::host::readable::{Readable, readable};
 use crate::host::sockets;
-use crate::model::limits::Permit;
+use crate::model::gauge::Permit;
 use crate::model::{CgroupId, HostUid};
 use crate::policy::Protocol;
 use crate::serve::node::Node;

@@ -12,7 +12,7 @@ use crate::decide::Rules;
 use crate::host::netns::Netns;
 use crate::host::process::Process;
 use crate::kernel::Slot;
-use crate::model::limits::{Gauge, Rate};
+use crate::model::gauge::{Gauge, Rate};
 use crate::model::{Caller, CgroupId, HostUid, Identity, Subject, UidMap};
 use crate::serve::dns::{Names, Resolver};
 use crate::serve::tunnels::Signals;

@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::Duration;
 
-use crate::model::limits::{Gauge, Permit};
+use crate::model::gauge::{Gauge, Permit};
 
 /// How many lines may wait. Later ones are dropped, and the next that is written says how many.
 const QUEUE: usize = 4096;
-const FLUSH: Duration = Duration::from_secs(2);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct Log {
@@ -36,7 +36,7 @@ impl Log {
 
     /// Waits a moment for the last lines. False if the output is blocked.
     pub fn finish(&self) -> bool {
-        self.unwritten.drain(FLUSH);
+        self.unwritten.drain(FLUSH_TIMEOUT);
         self.unwritten.get() == 0
     }
 }
@@ -62,7 +62,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn lines_that_nobody_reads_are_dropped_and_then_owned_up_to() {
+    fn lines_that_nobody_reads_are_dropped_and_counted() {
         let (reader, writer) = io::pipe().unwrap();
         let mut log = Log::start(writer).unwrap();
         let line = "x".repeat(999) + "\n";

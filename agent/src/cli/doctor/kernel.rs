@@ -10,7 +10,7 @@ use nix::errno::Errno;
 use nix::sched::{CloneFlags, unshare};
 
 use super::{Finding, Health, self_test};
-use crate::cli::run::Private;
+use crate::cli::run::DetachedMount;
 use crate::host::netns::{self, Netns};
 use crate::host::process::Process;
 use crate::host::sockets;
@@ -84,7 +84,7 @@ fn abort() -> Result<&'static str> {
 }
 
 fn programs() -> Result<String> {
-    let pins = Private::new(c"bpf")?;
+    let pins = DetachedMount::new(c"bpf")?;
     let datapath = Datapath::load(Pins::check(&pins.path())?)?;
     Ok(format!("the verifier accepts them all, and the guard uses {}", datapath.guards.hook()))
 }

@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use super::output::{self, BAD, BOLD, DIM, GOOD, WARY, plain, styled};
-use super::places::{CgroupRoot, PinDir};
+use crate::model::dirs::{CgroupRoot, PinDir};
 use crate::source::kubernetes;
 use checks::{Finding, Health};
 

@@ -17,14 +17,14 @@ use nix::unistd::{Pid, getpid, getsid};
 use super::sandbox::reap;
 use super::{CommandSandbox, User};
 
-const PASSED_ON: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
+const FORWARDED: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
 
 /// Signals that are blocked, and read instead. Threads and processes started later inherit that.
 pub struct Signals(SignalFd);
 
 impl Signals {
     pub fn for_command() -> nix::Result<Self> {
-        Self::take(&PASSED_ON)
+        Self::take(&FORWARDED)
     }
 
     fn take(signals: &[Signal]) -> nix::Result<Self> {
@@ -34,7 +34,7 @@ impl Signals {
     }
 
     /// Waits for a signal or for the channel. True if the channel has something, or has closed.
-    fn wait_beside(&self, channel: &UnixStream) -> io::Result<bool> {
+    fn wait_with(&self, channel: &UnixStream) -> io::Result<bool> {
         let mut fds =
             [channel.as_fd(), self.0.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
         match poll(&mut fds, PollTimeout::NONE) {
@@ -44,7 +44,7 @@ impl Signals {
     }
 }
 
-pub struct Ending {
+pub struct Exit {
     /// The signal that came before the command could start, and so kept it from starting.
     pub early: Option<Signal>,
     /// This process was sent SIGINT.
@@ -52,18 +52,18 @@ pub struct Ending {
 }
 
 /// Lets the command start, and stands for it until it ends.
-pub fn attend(signals: &Signals, mut channel: &UnixStream) -> io::Result<Ending> {
+pub fn supervise(signals: &Signals, mut channel: &UnixStream) -> io::Result<Exit> {
     let next =
         || signals.0.read_signal().map(|info| info.map(|info| (info.ssi_signo, info.ssi_code)));
     let named = |number: u32| Signal::try_from(number as i32).ok();
     if let Some((number, _)) = next()? {
         channel.shutdown(std::net::Shutdown::Both)?;
-        return Ok(Ending { early: named(number), interrupted: named(number) == Some(SIGINT) });
+        return Ok(Exit { early: named(number), interrupted: named(number) == Some(SIGINT) });
     }
     CommandSandbox::release(channel)?;
     let (leads_session, mut interrupted) = (getsid(None) == Ok(getpid()), false);
     loop {
-        let ended = signals.wait_beside(channel)?;
+        let ended = signals.wait_with(channel)?;
         while let Some((number, code)) = next()? {
             interrupted |= named(number) == Some(SIGINT);
             // The terminal signals the whole foreground group, but its hang-up only the leader.
@@ -72,7 +72,7 @@ pub fn attend(signals: &Signals, mut channel: &UnixStream) -> io::Result<Ending>
             }
         }
         if ended {
-            return Ok(Ending { early: None, interrupted });
+            return Ok(Exit { early: None, interrupted });
         }
     }
 }
@@ -81,21 +81,21 @@ pub fn attend(signals: &Signals, mut channel: &UnixStream) -> io::Result<Ending>
 /// Gives the command's exit code, or the error that kept it from starting.
 pub fn init(mut channel: UnixStream, line: &[OsString], user: &User) -> io::Result<u8> {
     let (program, arguments) = line.split_first().ok_or(io::ErrorKind::InvalidInput)?;
-    let deaths = Signals::take(&[SIGCHLD])?;
+    let sigchld = Signals::take(&[SIGCHLD])?;
     let mut command = Command::new(program);
     command.args(arguments).envs(user.environment.iter().cloned());
     // SAFETY: the closure makes one sigprocmask(2), which is async-signal-safe.
     unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) };
     let child = Pid::from_raw(command.spawn()?.id() as i32);
     loop {
-        if deaths.wait_beside(&channel)? {
+        if sigchld.wait_with(&channel)? {
             let mut number = [0];
             if channel.read_exact(&mut number).is_err() {
                 return Ok(128 + SIGKILL as u8);
             }
             let _ = kill(child, Signal::try_from(i32::from(number[0])).ok());
         }
-        while deaths.0.read_signal()?.is_some() {}
+        while sigchld.0.read_signal()?.is_some() {}
         // Orphans come to PID 1 too.
         while let Some((pid, code)) = reap(-1, libc::WNOHANG) {
             if pid == child {

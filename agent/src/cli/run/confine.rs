@@ -9,7 +9,7 @@ use nix::sched::{CloneFlags, unshare};
 use nix::sys::prctl;
 use nix::unistd::{setgroups, setresgid, setresuid};
 
-use super::{Private, User, mounts};
+use super::{DetachedMount, User, mounts};
 use crate::model::capability;
 
 /// What root keeps, so that a CI job can still install and own files. None reaches the network.
@@ -17,11 +17,11 @@ const KEPT_BY_ROOT: [&str; 8] =
     ["CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "NET_BIND_SERVICE", "SETGID", "SETUID"];
 
 /// The caller must be the first process of a new PID namespace.
-pub fn confine(cgroup: &Path, pins: &Private, user: &User) -> Result<()> {
+pub fn confine(cgroup: &Path, pins: &DetachedMount, user: &User) -> Result<()> {
     fs::write(cgroup.join("cgroup.procs"), "0").context("cannot join the cgroup")?;
     unshare(CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWCGROUP)
         .context("cannot make namespaces")?;
-    mounts::seal(cgroup, pins)?;
+    mounts::isolate(cgroup, pins)?;
     become_user(user).with_context(|| format!("cannot become user {}", user.uid))
 }
 

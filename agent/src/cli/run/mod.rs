@@ -12,14 +12,14 @@
 
 pub mod command;
 mod confine;
-mod engine;
+mod enforce;
 mod mounts;
 pub mod policies;
 mod sandbox;
 mod user;
 
-pub use engine::enforce;
-pub use mounts::Private;
+pub use enforce::enforce;
+pub use mounts::DetachedMount;
 pub use sandbox::CommandSandbox;
 pub use user::User;
 
@@ -32,9 +32,9 @@ use anyhow::{Result, ensure};
 use nix::sys::signal::{SigSet, Signal, raise};
 
 use super::output::{self, BAD, BOLD, plain, styled};
-use super::places::CgroupRoot;
 use crate::decide::route::NOT_REDIRECTED;
 use crate::kernel::{Datapath, Pins};
+use crate::model::dirs::CgroupRoot;
 use crate::telemetry::events::{History, Observation};
 use command::Signals;
 
@@ -49,7 +49,7 @@ const SUMMARY_LINES: usize = 20;
 
 Examples:
   sudo culvert run -- make test
-  sudo culvert run --allow pypi.org:443 --allow files.pythonhosted.org:443 -- pip download requests
+  sudo culvert run --allow api.example.com:443 -- curl https://api.example.com/
   sudo culvert run --policy agent.yaml -- python agent.py")]
 pub struct Args {
     /// A policy file or folder, which applies whatever its selector. May be repeated
@@ -87,17 +87,17 @@ fn confined(args: Args) -> Result<u8> {
     })?;
     let datapath = Datapath::load(Pins::check(&sandbox.pins.path())?)?;
     let channel = sandbox.channel.try_clone()?;
-    let attend = move || Ok(command::attend(&signals, &channel)?);
-    let (ending, served) = enforce(&sandbox, datapath, policies, attend)?;
+    let supervise = move || Ok(command::supervise(&signals, &channel)?);
+    let (exit, served) = enforce(&sandbox, datapath, policies, supervise)?;
     let code = sandbox.wait()?;
     drop(sandbox);
     let dropped = served.sample().by_name().into_iter();
     let dropped = dropped.filter(|(name, _)| name.starts_with("dropped_events")).map(|(_, n)| n);
     output::remark(&summary(&served.history.lock(), dropped.sum()));
 
-    let code = ending.early.map_or(code, |signal| 128 + signal as u8);
+    let code = exit.early.map_or(code, |signal| 128 + signal as u8);
     // A shell leaves a loop only for a child that died of the interrupt.
-    if ending.interrupted && code == 128 + Signal::SIGINT as u8 {
+    if exit.interrupted && code == 128 + Signal::SIGINT as u8 {
         raise(Signal::SIGINT)?;
         SigSet::from(Signal::SIGINT).thread_unblock()?;
     }

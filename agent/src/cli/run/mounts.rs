@@ -16,9 +16,9 @@ use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, PROC_SUPER_MAGIC, statfs};
 const NAME_SERVICES: [&str; 2] = ["/run/systemd/resolve/io.systemd.Resolve", "/run/nscd/socket"];
 
 /// A new file system that only root can enter. It ends with its last holder.
-pub struct Private(OwnedFd);
+pub struct DetachedMount(OwnedFd);
 
-impl Private {
+impl DetachedMount {
     pub fn new(kind: &CStr) -> Result<Self> {
         const FSCONFIG_SET_STRING: u32 = 1;
         const FSCONFIG_CMD_CREATE: u32 = 6;
@@ -62,7 +62,7 @@ fn path_of(file: &impl AsRawFd) -> PathBuf {
 }
 
 /// Rearranges a new mount namespace so that no path leads to another cgroup or to a process outside.
-pub fn seal(cgroup: &Path, pins: &Private) -> Result<()> {
+pub fn isolate(cgroup: &Path, pins: &DetachedMount) -> Result<()> {
     let change = |source: Option<&Path>, target: &Path, kind: Option<&str>, flags| {
         mount(source, target, kind, flags, None::<&str>)
             .with_context(|| format!("cannot mount over {}", target.display()))
@@ -80,12 +80,8 @@ pub fn seal(cgroup: &Path, pins: &Private) -> Result<()> {
         // Hidden here, they last as long as any process in this namespace.
         pins.take().map(|pins| pins.attach(&point)).transpose().context("cannot mount the pins")?;
         change(Some(&path_of(&own)), &point, None, MsFlags::MS_BIND)?;
-        change(
-            None,
-            &point,
-            None,
-            MsFlags::MS_BIND | MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY | inert,
-        )?;
+        let read_only = MsFlags::MS_BIND | MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY;
+        change(None, &point, None, read_only | inert)?;
     }
     for (_, point) in
         mounted(&table, b"proc").filter(|(whole, point)| *whole && is(point, PROC_SUPER_MAGIC))

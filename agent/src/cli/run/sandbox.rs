@@ -12,13 +12,13 @@ use nix::sys::signal::{SigHandler, SigSet, Signal, signal};
 use nix::unistd::{ForkResult, Pid, fork, setsid};
 
 use super::confine::confine;
-use super::{Private, User};
+use super::{DetachedMount, User};
 use crate::host::cgroup::{self, Cgroup};
 
 /// Dropping this kills whatever is in the cgroup, and waits until that is removed.
 pub struct CommandSandbox {
     pub cgroup: PathBuf,
-    pub pins: Private,
+    pub pins: DetachedMount,
     /// To the first process, which ends when this closes.
     pub channel: UnixStream,
     first: Child,
@@ -35,7 +35,7 @@ impl CommandSandbox {
     ) -> Result<Self> {
         // SAFETY: no handler is installed. An inherited `SIG_IGN` would leave no child to wait for.
         unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) }?;
-        let pins = Private::new(c"bpf")?;
+        let pins = DetachedMount::new(c"bpf")?;
         let cgroup =
             parent(cgroup_root)?.join(format!("culvert-run-{:08x}", rand::random::<u32>()));
         let mut reaper = Reaper::start(&cgroup)?;
@@ -45,7 +45,7 @@ impl CommandSandbox {
         let (mut ours, home) = (Some(ours), File::open("/proc/self/ns/pid")?);
         unshare(CloneFlags::CLONE_NEWPID).context("cannot make a PID namespace")?;
         let first = Child::fork(|| {
-            (ours, reaper.lifeline) = (None, None);
+            (ours, reaper.pipe) = (None, None);
             if let Err(error) = confine(&cgroup, &pins, user) {
                 let _ = write!(theirs, "{error:#}");
                 return 1;
@@ -59,11 +59,11 @@ impl CommandSandbox {
         let mut sandbox = Self { cgroup, pins, channel, first, _reaper: reaper };
         returned.context("cannot return to the PID namespace")?;
 
-        let mut said = vec![0];
-        sandbox.channel.read_exact(&mut said).context("the sandbox's first process has ended")?;
-        if said != [0] {
-            sandbox.channel.read_to_end(&mut said)?;
-            bail!("{}", String::from_utf8_lossy(&said));
+        let mut reply = vec![0];
+        sandbox.channel.read_exact(&mut reply).context("the sandbox's first process has ended")?;
+        if reply != [0] {
+            sandbox.channel.read_to_end(&mut reply)?;
+            bail!("{}", String::from_utf8_lossy(&reply));
         }
         Ok(sandbox)
     }
@@ -98,11 +98,11 @@ fn parent(cgroup_root: &Path) -> Result<PathBuf> {
     let listed = fs::read_to_string("/proc/self/cgroup")?;
     let own = listed.lines().find_map(|line| line.strip_prefix("0::"));
     let own = own.filter(|own| !own.contains("/..")).map(|own| cgroup::path_of(&root, own));
-    let holds_us = |own: &PathBuf| {
+    let has_this_process = |own: &PathBuf| {
         let members = fs::read_to_string(own.join("cgroup.procs")).unwrap_or_default();
         members.lines().any(|pid| pid.parse() == Ok(std::process::id()))
     };
-    Ok(own.filter(holds_us).unwrap_or(root))
+    Ok(own.filter(has_this_process).unwrap_or(root))
 }
 
 /// Dropping this waits for the process, unless that has been done.
@@ -131,22 +131,22 @@ impl Drop for Child {
 
 /// The kernel closes the lifeline however this process ends.
 struct Reaper {
-    lifeline: Option<PipeWriter>,
+    pipe: Option<PipeWriter>,
     _process: Child,
 }
 
 impl Reaper {
     fn start(cgroup: &Path) -> Result<Self> {
-        let (mut watched, lifeline) = io::pipe()?;
-        let mut lifeline = Some(lifeline);
+        let (mut watched, pipe) = io::pipe()?;
+        let mut pipe = Some(pipe);
         let process = Child::fork(|| {
-            lifeline = None;
+            pipe = None;
             // Out of reach of the terminal, and of whatever kills the caller's process group.
             let _ = (setsid(), SigSet::all().thread_block(), watched.read(&mut [0]));
             remove(cgroup);
             0
         })?;
-        Ok(Self { lifeline, _process: process })
+        Ok(Self { pipe, _process: process })
     }
 }
 

@@ -42,14 +42,14 @@ pub enum Answer {
     Granted(Lock, HandoverState),
     Refused(String),
     /// Whoever holds the lock is starting, ending, or not an agent.
-    Nobody,
+    NoLeader,
 }
 
 /// Asks the agent in charge to hand over. It blocks.
-pub fn ask(state_dir: &Path, rank: Rank) -> Result<Answer> {
+pub fn request(state_dir: &Path, rank: Rank) -> Result<Answer> {
     let connect = |path: &str| UnixStream::connect(path);
     let Ok(stream) = control::with_socket_path(state_dir, SOCKET, connect) else {
-        return Ok(Answer::Nobody);
+        return Ok(Answer::NoLeader);
     };
     let channel = Channel::new(stream, SUCCESSOR_TIMEOUT)?;
     channel.send(&Message::Hello { versions: vec![VERSION], rank }, &[])?;
@@ -70,7 +70,7 @@ pub fn ask(state_dir: &Path, rank: Rank) -> Result<Answer> {
     }
     channel.send(&Message::Received, &[])?;
     let (Message::Yours, mut lock) = channel.receive()? else { bail!("it kept the lock") };
-    Ok(Answer::Granted(lock.pop().context("it sent no lock")?.into(), state))
+    Ok(Answer::Granted(Lock(lock.pop().context("it sent no lock")?.into()), state))
 }
 
 /// An agent that has asked, and may have what it asked for.
@@ -80,13 +80,13 @@ impl Successor {
     /// Waits for one. The others are told why not.
     pub async fn next(listener: &UnixListener, own: Rank) -> Self {
         loop {
-            let greeted = async {
+            let accepted = async {
                 let (stream, _) = listener.accept().await?;
                 ensure!(stream.peer_cred()?.uid() == 0, "it is not root");
                 let channel = Channel::new(stream.into_std()?, LEADER_TIMEOUT)?;
-                tokio::task::spawn_blocking(move || Self::greet(channel, own)).await?
+                tokio::task::spawn_blocking(move || Self::read_hello(channel, own)).await?
             };
-            match greeted.await {
+            match accepted.await {
                 Ok(successor) => return successor,
                 Err(error) => tracing::info!("not handing over to another agent: {error:#}"),
             }
@@ -94,7 +94,7 @@ impl Successor {
         }
     }
 
-    fn greet(channel: Channel, own: Rank) -> Result<Self> {
+    fn read_hello(channel: Channel, own: Rank) -> Result<Self> {
         let (Message::Hello { versions, rank }, _) = channel.receive()? else {
             bail!("it sent a message out of turn");
         };
@@ -110,11 +110,11 @@ impl Successor {
     }
 
     /// Sends everything. After an error it all still belongs to the caller. It blocks.
-    pub fn give(self, state: &HandoverState, lock: &Lock) -> io::Result<()> {
-        for (&CgroupId(sandbox), owned) in state {
-            let listeners: Vec<_> = owned.listeners.iter().map(AsFd::as_fd).collect();
+    pub fn hand_over(self, state: &HandoverState, lock: &Lock) -> io::Result<()> {
+        for (&CgroupId(sandbox), handed) in state {
+            let listeners: Vec<_> = handed.listeners.iter().map(AsFd::as_fd).collect();
             self.0.send(&Message::Listeners { sandbox }, &listeners)?;
-            for PausedConnection { record, sockets } in &owned.connections {
+            for PausedConnection { record, sockets } in &handed.connections {
                 let (record, sockets) = (Box::new(record.clone()), sockets.iter().map(AsFd::as_fd));
                 self.0
                     .send(&Message::Connection { sandbox, record }, &sockets.collect::<Vec<_>>())?;
@@ -122,7 +122,7 @@ impl Successor {
         }
         self.0.send(&Message::End, &[])?;
         match self.0.receive()? {
-            (Message::Received, _) => self.0.send(&Message::Yours, &[lock.as_fd()]),
+            (Message::Received, _) => self.0.send(&Message::Yours, &[lock.0.as_fd()]),
             _ => Err(io::Error::other("it sent a message out of turn")),
         }
     }

@@ -68,13 +68,14 @@ impl Channel {
         let raw: Vec<RawFd> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
         let rights = Vec::from_iter((!raw.is_empty()).then_some(ControlMessage::ScmRights(&raw)));
         let (fd, all) = (self.0.as_raw_fd(), [IoSlice::new(&bytes)]);
-        let sent = retried(|| sendmsg::<()>(fd, &all, &rights, MsgFlags::MSG_NOSIGNAL, None))?;
+        let sent =
+            retry_interrupted(|| sendmsg::<()>(fd, &all, &rights, MsgFlags::MSG_NOSIGNAL, None))?;
         (&self.0).write_all(&bytes[sent..])
     }
 
     pub fn receive(&self) -> io::Result<(Message, Vec<OwnedFd>)> {
         let (mut first, mut space) = ([0], nix::cmsg_space!([RawFd; MAX_DESCRIPTORS]));
-        let (length, descriptors) = retried(|| {
+        let (length, descriptors) = retry_interrupted(|| {
             let (into, flags) = (&mut [IoSliceMut::new(&mut first)], MsgFlags::MSG_CMSG_CLOEXEC);
             let received = recvmsg::<()>(self.0.as_raw_fd(), into, Some(&mut space), flags)?;
             let mut descriptors = Vec::new();
@@ -93,7 +94,7 @@ impl Channel {
 }
 
 /// A socket with a timeout is not restarted after a signal.
-fn retried<T>(mut call: impl FnMut() -> nix::Result<T>) -> io::Result<T> {
+fn retry_interrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> io::Result<T> {
     loop {
         match call() {
             Err(Errno::EINTR) => {}

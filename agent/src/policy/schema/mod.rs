@@ -75,7 +75,7 @@ fn selector_limits(namespaced: bool) -> Value {
 /// The API server drops unknown fields and nulls unless told to keep them. A rule with `port` for
 /// `ports`, or with nothing after `cidrs:`, would then reach the agent as a valid and wider rule.
 /// Kept, it reaches the agent as written, and is refused.
-fn keep_mistakes(schema: &mut Schema) {
+fn disable_pruning(schema: &mut Schema) {
     if schema.get("additionalProperties") == Some(&Value::Bool(false)) {
         schema.remove("additionalProperties");
         schema.insert("x-kubernetes-preserve-unknown-fields".into(), true.into());
@@ -95,7 +95,7 @@ fn keep_mistakes(schema: &mut Schema) {
 
 fn crd(kind: &str, namespaced: bool) -> Value {
     let mut spec = spec();
-    RecursiveTransform(keep_mistakes).transform(&mut spec);
+    RecursiveTransform(disable_pruning).transform(&mut spec);
     let mut spec = spec.to_value();
     let limits = selector_limits(namespaced);
     for (keyword, limit) in limits.as_object().into_iter().flatten() {

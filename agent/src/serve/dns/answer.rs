@@ -14,7 +14,7 @@ use super::question::{Question, host_name, reversed};
 use super::search::Meaning;
 use super::upstream;
 use crate::decide::route;
-use crate::model::limits::Permit;
+use crate::model::gauge::Permit;
 use crate::model::text::printable;
 use crate::policy::Rule;
 use crate::serve::sandbox::{Sandbox, View};

@@ -40,7 +40,7 @@ pub async fn serve_udp(service: Arc<Service>, socket: Arc<UdpSocket>) {
             Reply::Now(bytes) => drop(socket.send_to(&bytes, client).await),
             Reply::Later(lookup) => {
                 let (shared, socket) = (Arc::clone(&service), Arc::clone(&socket));
-                service.spawn(async move {
+                service.spawn(&service.worker, async move {
                     drop(socket.send_to(&lookup.finish(&shared).await, client).await);
                 });
             }

@@ -175,13 +175,10 @@ impl Names {
 
     /// The name that the workload meant by this address.
     pub fn name_of(&mut self, address: IpAddr) -> Option<Arc<str>> {
-        if let IpAddr::V4(v4) = address
-            && let Some((name, used, _)) = self.pool.by_address.get_mut(&v4)
-        {
-            *used = Instant::now();
-            return Some(Arc::clone(name));
+        if let IpAddr::V4(v4) = address {
+            self.pool.by_address.entry(v4).and_modify(|(_, used, _)| *used = Instant::now());
         }
-        self.real.names.get(&address).cloned()
+        self.peek(address)
     }
 
     /// As [`Self::name_of`], without counting as a use.

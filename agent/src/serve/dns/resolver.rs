@@ -19,7 +19,7 @@ use crate::serve::sandbox::{Sandbox, View};
 
 const FILE: &str = "/etc/resolv.conf";
 const MAX_BYTES: u64 = 8192;
-const FRESH: Duration = Duration::from_secs(5);
+const MAX_AGE: Duration = Duration::from_secs(5);
 /// How long a question waits for the file, which may be on a file system that never answers.
 const TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -67,17 +67,17 @@ fn read(process: Process, view: &View) -> Option<Settings> {
     // A pod's containers share the file, and need not all mount it alike.
     let read_only = fstatvfs(&handle).is_ok_and(|mount| mount.flags().contains(FsFlags::ST_RDONLY));
     let overriding = capability::mask(["CHOWN", "DAC_OVERRIDE", "FOWNER", "SETUID", "SYS_ADMIN"]);
-    let out_of_reach = |first: &Process| {
+    let cannot_write = |first: &Process| {
         first
             .status()
             .is_some_and(|own| own.uid != about.uid() && own.reachable() & overriding == 0)
     };
-    let foreign = || {
+    let is_protected = || {
         let folder = process.open(Path::new("/etc"), OFlag::O_PATH).and_then(|etc| etc.metadata());
         let closed = folder.is_ok_and(|etc| etc.uid() == about.uid() && etc.mode() & 0o022 == 0);
-        closed && about.mode() & 0o022 == 0 && view.firsts.iter().all(out_of_reach)
+        closed && about.mode() & 0o022 == 0 && view.firsts.iter().all(cannot_write)
     };
-    if !(read_only && !view.is_pod || foreign()) {
+    if !(read_only && !view.is_pod || is_protected()) {
         settings.servers.clear();
     }
     Some(settings)
@@ -102,7 +102,7 @@ impl Resolver {
     pub(super) async fn refresh(&self, sandbox: &Arc<Sandbox>) {
         let newest = sandbox.view.borrow().firsts.first().copied();
         let last = self.state.lock().read.filter(|(_, through)| *through == newest);
-        if last.is_some_and(|(at, _)| at.elapsed() < FRESH) || self.reading.swap(true, Relaxed) {
+        if last.is_some_and(|(at, _)| at.elapsed() < MAX_AGE) || self.reading.swap(true, Relaxed) {
             return;
         }
         let sandbox = Arc::clone(sandbox);

@@ -12,8 +12,8 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 /// How long a resolver may take from one candidate to the next.
-const MEMORY: Duration = Duration::from_secs(5);
-const MAX_REMEMBERED: usize = 256;
+const STEM_LIFETIME: Duration = Duration::from_secs(5);
+const MAX_STEMS: usize = 256;
 
 /// Endings that are taken for a top-level domain rather than a namespace, with nothing else to go by.
 const TOP_LEVEL: [&str; 7] = ["com", "org", "net", "io", "edu", "gov", "local"];
@@ -39,12 +39,13 @@ pub struct Stems(VecDeque<(Box<str>, Instant)>);
 
 impl Stems {
     fn has(&self, stem: &str, now: Instant) -> bool {
-        let mut recent = self.0.iter().rev().take_while(|(_, at)| now.duration_since(*at) < MEMORY);
+        let mut recent =
+            self.0.iter().rev().take_while(|(_, at)| now.duration_since(*at) < STEM_LIFETIME);
         recent.any(|(known, _)| **known == *stem)
     }
 
     fn add(&mut self, stem: &str, now: Instant) {
-        if self.0.len() == MAX_REMEMBERED {
+        if self.0.len() == MAX_STEMS {
             self.0.pop_front();
         }
         self.0.push_back((stem.into(), now));
@@ -63,7 +64,7 @@ impl SearchPath {
     /// The place in the path of the longest domain that ends `name`, and what comes before it.
     fn split<'a>(&self, name: &'a str) -> Option<(usize, &'a str)> {
         let stems = self.domains.iter().enumerate();
-        let stems = stems.filter_map(|(place, domain)| Some((place, stem_of(name, domain)?)));
+        let stems = stems.filter_map(|(position, domain)| Some((position, stem_of(name, domain)?)));
         stems.min_by_key(|(_, stem)| stem.len())
     }
 
@@ -74,18 +75,19 @@ impl SearchPath {
     }
 
     pub fn read<'a>(&self, name: &'a str, stems: &mut Stems, now: Instant) -> Meaning<'a> {
-        let Some((place, stem)) = self.split(name) else { return Meaning::Name(name) };
+        let Some((position, stem)) = self.split(name) else { return Meaning::Name(name) };
         // Its own expansions came first, so this is the name as the program gave it.
         if stems.has(name, now) {
             return Meaning::Name(name);
         }
-        let domain = &self.domains[place];
+        let domain = &self.domains[position];
         let in_cluster = self.is_in_cluster(domain);
         if dots(stem) >= self.ndots {
             // The stem was tried first and refused. `web-0.db.team.svc.cluster.local` is, because it
             // looks just like an expansion of `web-0.db`, and this is its second chance.
-            let is_pod = self.split(stem).is_some_and(|(place, pod)| place == 0 && dots(pod) == 1);
-            return match (in_cluster, is_pod && place == 0) {
+            let is_pod =
+                self.split(stem).is_some_and(|(position, pod)| position == 0 && dots(pod) == 1);
+            return match (in_cluster, is_pod && position == 0) {
                 (true, true) => Meaning::Name(stem),
                 (true, false) => Meaning::Expansion,
                 (false, _) if stems.has(stem, now) => Meaning::Expansion,
@@ -96,7 +98,7 @@ impl SearchPath {
         let fresh = !stems.has(stem, now) && !TOP_LEVEL.contains(&ending);
         let meant = if domain.starts_with("svc.") {
             fresh && (1..=2).contains(&dots(stem))
-        } else if place == 0 {
+        } else if position == 0 {
             dots(stem) == 0
         } else if in_cluster {
             fresh && ending == "pod" && dots(stem) == 2
@@ -106,7 +108,7 @@ impl SearchPath {
         if meant {
             return Meaning::Name(name);
         }
-        if place == 0 {
+        if position == 0 {
             stems.add(stem, now);
         }
         Meaning::Expansion
@@ -170,9 +172,9 @@ mod tests {
 
     #[test]
     fn a_plain_search_domain_completes_only_short_names() {
-        let leadership = path(&["corp.example"], 1);
-        assert_eq!(reached(&leadership, "wiki"), "wiki.corp.example");
-        assert_eq!(reached(&leadership, "a.b.corp.example"), "a.b.corp.example");
-        assert_eq!(reached(&leadership, "example.com"), "example.com");
+        let corporate = path(&["corp.example"], 1);
+        assert_eq!(reached(&corporate, "wiki"), "wiki.corp.example");
+        assert_eq!(reached(&corporate, "a.b.corp.example"), "a.b.corp.example");
+        assert_eq!(reached(&corporate, "example.com"), "example.com");
     }
 }

@@ -22,8 +22,9 @@ const MAX_ADDRESSES: usize = 16;
 
 /// An answer whose code is NOERROR or NXDOMAIN.
 pub async fn ask(service: &Service, name: &str, kind: RecordType) -> io::Result<Message> {
-    let crowded = || io::Error::other("the sandbox has used its share of the agent's descriptors");
-    let _room = service.reserve().ok_or_else(crowded)?;
+    let over_limit =
+        || io::Error::other("the sandbox has used its share of the agent's descriptors");
+    let _room = service.reserve().ok_or_else(over_limit)?;
     let mut servers = service.sandbox.view.borrow().rules.effective.dns.upstreams.clone();
     if servers.is_empty() {
         servers = service.sandbox.resolver.servers();

@@ -3,32 +3,24 @@
 //! The kernel charges the relay's sockets to the agent's cgroup. Unchecked, a sandbox that opens
 //! many streams and reads none could have the agent killed for lack of memory.
 
-use std::io;
 use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use socket2::Socket;
 use tokio::net::TcpStream;
 use tokio::time::{Sleep, sleep};
 
 use super::pump::Pump;
-use crate::model::limits::Permit;
+use crate::model::gauge::Permit;
 use crate::serve::Service;
 
-/// Loopback's send buffers start at megabytes, all of which a stalled stream would fill.
-const MAX_UNSENT: u32 = 256 << 10;
 /// About what a new socket takes in before anything reads it.
 const UNREAD: usize = 96 << 10;
 /// A stream is measured once it has moved this much: at rest, and while it is being followed.
 const STEPS: (u64, u64) = (8 << 10, 128 << 10);
 /// Queues fill and drain without waking the pump, so they are looked at again, ever less often.
-const PAUSES: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(2));
-
-pub fn limit_unsent(socket: &Socket) -> io::Result<()> {
-    socket.set_tcp_notsent_lowat(MAX_UNSENT)
-}
+const INTERVALS: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(2));
 
 /// One connection's charge. At rest it has no timer, and small messages cost it no system call.
 pub struct Meter {
@@ -40,7 +32,8 @@ pub struct Meter {
 
 impl Meter {
     pub fn new(service: &Service) -> Self {
-        let (own, all) = (service.sandbox.usage.buffered.share(), service.node.buffered.share());
+        let (own, all) =
+            (service.sandbox.usage.buffered.empty_permit(), service.node.buffered.empty_permit());
         Self { own, all, moved: 0, next: None }
     }
 
@@ -52,26 +45,26 @@ impl Meter {
     /// Call after each poll of the pump. Ready when the stream grows and the sandbox has no room.
     pub fn poll(&mut self, cx: &mut Context<'_>, pump: &Pump, service: &Service) -> Poll<()> {
         loop {
-            let (moved, held) = (pump.bytes().0 + pump.bytes().1, pump.held());
+            let (moved, buffered) = (pump.bytes().0 + pump.bytes().1, pump.buffered());
             let fresh = moved - self.moved;
-            let pause = match &mut self.next {
+            let interval = match &mut self.next {
                 Some(_) if fresh >= STEPS.1 => None,
-                Some((timer, pause)) => match timer.as_mut().poll(cx) {
-                    Poll::Ready(()) if fresh == 0 => Some(PAUSES.1.min(*pause * 2)),
-                    Poll::Ready(()) => Some(PAUSES.0),
+                Some((timer, interval)) => match timer.as_mut().poll(cx) {
+                    Poll::Ready(()) if fresh == 0 => Some(INTERVALS.1.min(*interval * 2)),
+                    Poll::Ready(()) => Some(INTERVALS.0),
                     Poll::Pending => return Poll::Pending,
                 },
-                None if fresh >= STEPS.0 || held > 0 => Some(PAUSES.0),
+                None if fresh >= STEPS.0 || buffered > 0 => Some(INTERVALS.0),
                 None => return Poll::Pending,
             };
             self.moved = moved;
-            let bytes = held + pump.sockets().into_iter().map(queued).sum::<usize>();
+            let bytes = buffered + pump.sockets().into_iter().map(queued).sum::<usize>();
             if !self.charge(bytes, service) {
                 return Poll::Ready(());
             }
-            if let Some(pause) = pause {
+            if let Some(interval) = interval {
                 let is_busy = bytes > 0 || fresh > 0;
-                self.next = is_busy.then(|| (Box::pin(sleep(pause)), pause));
+                self.next = is_busy.then(|| (Box::pin(sleep(interval)), interval));
             }
         }
     }

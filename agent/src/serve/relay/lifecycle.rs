@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 use super::buffers::Meter;
 use super::connection::Connection;
 use super::pump::Pump;
-use crate::model::limits::Permit;
+use crate::model::gauge::Permit;
 use crate::serve::handover::{PausedConnection, Record, Stream};
 use crate::serve::{Service, dns};
 
@@ -71,7 +71,7 @@ fn spawn(mut connection: Connection, sockets: Sockets, permits: (Permit, Permit)
     let service = Arc::clone(&connection.service);
     let (stop, mut sockets) = (service.stop.clone(), Some(sockets));
     service.sandbox.show_relayed();
-    service.spawn_heeding_stop(async move {
+    let task = async move {
         let stopped = stop.run_until_cancelled(run(&mut connection, &mut sockets)).await.is_none();
         if let Some(sockets) = sockets.filter(|_| stopped) {
             connection.service.pause(|| pause(&connection, sockets));
@@ -81,7 +81,8 @@ fn spawn(mut connection: Connection, sockets: Sockets, permits: (Permit, Permit)
         if !stopped {
             connection.service.spare.replace_taken(&connection.service.netns);
         }
-    });
+    };
+    service.tasks.spawn_on(task, &service.worker);
 }
 
 /// It may be cancelled at any wait, and then leaves in `sockets` all that is needed to go on.

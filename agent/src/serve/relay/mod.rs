@@ -2,7 +2,7 @@
 //!
 //! [`life`] runs it from accept to close. [`route`] decides where it goes, [`handshake`] gets it there, and [`pump`] moves its bytes.
 
-pub mod buffers;
+mod buffers;
 mod connection;
 pub mod handshake;
 mod lifecycle;

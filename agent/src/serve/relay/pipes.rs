@@ -7,7 +7,7 @@ use std::time::Duration;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use parking_lot::Mutex;
 
-use crate::model::limits::{Gauge, Permit};
+use crate::model::gauge::{Gauge, Permit};
 
 /// A larger pipe saves calls, but a stalled stream would hold that much more.
 pub const CAPACITY: usize = 256 << 10;
@@ -28,8 +28,8 @@ pub struct Pipe {
 }
 
 impl Pipe {
-    pub fn take(held: &Gauge) -> Option<Self> {
-        let permits = [held.take(PER_SANDBOX)?, IN_USE.take(PER_NODE)?];
+    pub fn take(in_sandbox: &Gauge) -> Option<Self> {
+        let permits = [in_sandbox.take(PER_SANDBOX)?, IN_USE.take(PER_NODE)?];
         let spare = SPARE.lock().pop();
         let (output, input) = spare.or_else(|| {
             let ends = nix::unistd::pipe2(OFlag::O_CLOEXEC | OFlag::O_NONBLOCK).ok()?;

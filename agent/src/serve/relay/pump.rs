@@ -24,9 +24,9 @@ const COPY: usize = 4096;
 
 /// Bytes that were read, and that the other socket has not taken yet.
 #[derive(Default)]
-enum Held {
+enum Buffer {
     #[default]
-    Nothing,
+    Empty,
     Copied(Vec<u8>),
     Spliced(Pipe, usize),
 }
@@ -48,7 +48,7 @@ impl Phase {
 }
 
 struct Direction {
-    held: Held,
+    buffered: Buffer,
     phase: Phase,
     bytes: u64,
     counter: Counter,
@@ -65,7 +65,7 @@ pub struct Pump {
 impl Pump {
     /// `early` is what the server sent before the pump began.
     pub fn new(workload: TcpStream, upstream: TcpStream, early: Vec<u8>) -> Self {
-        let back = Progress { held: early, ..Progress::default() };
+        let back = Progress { buffered: early, ..Progress::default() };
         Self::resume(workload, upstream, Progress::default(), back)
     }
 
@@ -85,11 +85,11 @@ impl Pump {
     }
 
     /// The bytes that wait in the pump itself.
-    pub fn held(&self) -> usize {
-        let length = |direction: &Direction| match &direction.held {
-            Held::Nothing => 0,
-            Held::Copied(bytes) => bytes.len(),
-            Held::Spliced(_, length) => *length,
+    pub fn buffered(&self) -> usize {
+        let length = |direction: &Direction| match &direction.buffered {
+            Buffer::Empty => 0,
+            Buffer::Copied(bytes) => bytes.len(),
+            Buffer::Spliced(_, length) => *length,
         };
         length(&self.out) + length(&self.back)
     }
@@ -122,28 +122,28 @@ impl Pump {
 }
 
 impl Direction {
-    fn resume(Progress { held, bytes, ended, broken }: Progress, counter: Counter) -> Self {
-        let held = if held.is_empty() { Held::Nothing } else { Held::Copied(held) };
+    fn resume(Progress { buffered, bytes, ended, broken }: Progress, counter: Counter) -> Self {
+        let buffered = if buffered.is_empty() { Buffer::Empty } else { Buffer::Copied(buffered) };
         let phase = match (ended, broken) {
             (_, true) => Phase::Broken,
             (true, _) => Phase::Ended,
             _ => Phase::Small,
         };
-        Self { held, phase, bytes, counter }
+        Self { buffered, phase, bytes, counter }
     }
 
     fn pause(self) -> io::Result<Progress> {
-        let held = match self.held {
-            Held::Nothing => Vec::new(),
-            Held::Copied(bytes) => bytes,
-            Held::Spliced(pipe, length) => {
+        let buffered = match self.buffered {
+            Buffer::Empty => Vec::new(),
+            Buffer::Copied(bytes) => bytes,
+            Buffer::Spliced(pipe, length) => {
                 let mut bytes = vec![0; length];
                 io::Read::read_exact(&mut std::fs::File::from(pipe.output), &mut bytes)?;
                 bytes
             }
         };
         let (ended, broken) = (self.phase == Phase::Ended, self.phase == Phase::Broken);
-        Ok(Progress { held, bytes: self.bytes, ended, broken })
+        Ok(Progress { buffered, bytes: self.bytes, ended, broken })
     }
 
     fn poll(
@@ -155,7 +155,7 @@ impl Direction {
     ) -> Poll<io::Result<()>> {
         while !matches!(self.phase, Phase::Ended | Phase::Broken) {
             if ready!(self.flush(cx, to, sandbox)).is_err() {
-                (self.held, self.phase) = (Held::Nothing, Phase::Broken);
+                (self.buffered, self.phase) = (Buffer::Empty, Phase::Broken);
                 break;
             }
             if self.phase == Phase::Bulk {
@@ -196,7 +196,7 @@ impl Direction {
         let written = if bytes.is_empty() { 0 } else { to.try_write(bytes).unwrap_or(0) };
         self.count(written, sandbox);
         if written < bytes.len() {
-            self.held = Held::Copied(bytes[written..].to_vec());
+            self.buffered = Buffer::Copied(bytes[written..].to_vec());
         }
         Poll::Ready(Ok(!bytes.is_empty()))
     }
@@ -210,7 +210,7 @@ impl Direction {
                 Ok(false)
             }
             Ok(length) => {
-                (self.held, self.phase) = (Held::Spliced(pipe, length), Phase::after(length));
+                (self.buffered, self.phase) = (Buffer::Spliced(pipe, length), Phase::after(length));
                 Ok(true)
             }
             Err(error) => Err(error.into()),
@@ -224,14 +224,14 @@ impl Direction {
         sandbox: &Sandbox,
     ) -> Poll<io::Result<()>> {
         loop {
-            let (written, left) = match &mut self.held {
-                Held::Nothing => return Poll::Ready(Ok(())),
-                Held::Copied(bytes) => {
+            let (written, left) = match &mut self.buffered {
+                Buffer::Empty => return Poll::Ready(Ok(())),
+                Buffer::Copied(bytes) => {
                     let written = ready!(Pin::new(&mut *to).poll_write(cx, bytes))?;
                     bytes.drain(..written);
                     (written, bytes.len())
                 }
-                Held::Spliced(pipe, left) => {
+                Buffer::Spliced(pipe, left) => {
                     ready!(to.poll_write_ready(cx))?;
                     let drain = || Ok(splice(&pipe.output, None, &*to, None, *left, NONBLOCK)?);
                     let written = match to.try_io(Interest::WRITABLE, drain) {
@@ -244,7 +244,7 @@ impl Direction {
             };
             self.count(written, sandbox);
             if left == 0
-                && let Held::Spliced(pipe, _) = std::mem::take(&mut self.held)
+                && let Buffer::Spliced(pipe, _) = std::mem::take(&mut self.buffered)
             {
                 pipe.give_back_empty();
             }

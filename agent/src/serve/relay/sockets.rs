@@ -9,13 +9,15 @@ use socket2::{Socket, Type};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
-use super::buffers;
 use crate::host::netns::Netns;
+
+/// Loopback's send buffers start at megabytes, all of which a stalled stream would fill.
+const MAX_UNSENT: u32 = 256 << 10;
 
 /// Sets the options of a socket whose other end is at `peer`'s address.
 pub fn tune(socket: &Socket, peer: SocketAddr) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
-    buffers::limit_unsent(socket)?;
+    socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
     // Until the stream has ended well, closing it is a reset, also if the agent dies. So a stream
     // that was cut short cannot pass for a whole one.
     socket.set_linger(Some(Duration::ZERO))?;

@@ -18,13 +18,13 @@ pub use event::*;
 pub use follow::{Feed, Filter};
 pub use history::{History, Observation};
 
-use crate::model::limits::{Gauge, Permit};
+use crate::model::gauge::{Gauge, Permit};
 use crate::model::text::ascii_json;
 
 /// How many events may wait for standard output. Later ones are dropped, and counted.
 const QUEUE: usize = 8192;
 /// How long the writer rests after a batch, so that traffic seldom pays for waking it.
-const REST: Duration = Duration::from_millis(20);
+const BATCH_INTERVAL: Duration = Duration::from_millis(20);
 
 pub struct Events {
     queue: SyncSender<(Arc<Event>, Permit)>,
@@ -75,6 +75,6 @@ fn write(waiting: &Receiver<(Arc<Event>, Permit)>, output: impl Write, lost: &In
         }
         let _ = output.flush();
         drop(unflushed);
-        std::thread::sleep(REST);
+        std::thread::sleep(BATCH_INTERVAL);
     }
 }

@@ -71,7 +71,7 @@ impl Metrics {
             )?,
             repairs: counter(
                 "culvert_repairs_total",
-                "Links and settings that the audit found wrong, and mended.",
+                "Links and settings that a resync found wrong, and repaired.",
             )?,
             map_entries: gauges(
                 "culvert_map_entries",

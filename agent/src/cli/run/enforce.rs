@@ -8,19 +8,16 @@ use clap::Parser;
 use culvert_ebpf::Port;
 use tokio::runtime::Builder;
 
-use super::{CommandSandbox, Private};
-use crate::controller::{Controller, Entry, Overview, Setup, Timing};
+use super::{CommandSandbox, DetachedMount};
+use crate::controller::{Entry, Overview, Timing};
+use crate::daemon::engine::{Config, Engine, Resources};
 use crate::host::store::Store;
 use crate::kernel::Datapath;
 use crate::model::limits::Limits;
 use crate::policy::{CgroupPattern, Policy};
 use crate::serve::node::Node;
-use crate::serve::ringbuf;
 use crate::serve::sandbox::Sandbox;
-use crate::serve::threads::Threads;
 use crate::source::{Feed, Origin, Update};
-use crate::telemetry::events::Events;
-use crate::telemetry::metrics::Metrics;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -52,42 +49,30 @@ pub fn enforce<T: Send + 'static>(
     feed.sender().send(Update::Policies { origin: Origin::Files, policies, errors: 0 })?;
     feed.sender().send(Update::Synced)?;
 
-    let (metrics, budget) = (Arc::new(Metrics::new()?), crate::daemon::connection_budget()?);
-    let events =
-        Events::start(std::io::sink(), metrics.events_blocked.clone(), Default::default())?;
-    let (node, mut woken) =
-        Node::new(&datapath.maps, limits, events, metrics, Threads::start()?, budget);
-    let (state, overview) = (Private::new(c"tmpfs")?, Arc::<Overview>::default());
-    let reader = ringbuf::read(Arc::clone(&node), datapath.events()?);
-    let reader = node.threads.background.spawn(reader);
-
+    let (resources, state) = (Resources::start()?, DetachedMount::new(c"tmpfs")?);
+    let config = Config {
+        datapath,
+        store: Store::open(&state.path())?,
+        cgroup_root: root.to_owned(),
+        // This folder never exists, since a command has no actors.
+        substrate_dir: state.path().join("substrate"),
+        timing,
+        limits,
+        transitions: None,
+        inherited: None,
+    };
     Builder::new_current_thread().enable_all().build()?.block_on(async {
-        let mut controller = Controller::new(Setup {
-            node: Arc::clone(&node),
-            datapath,
-            store: Store::open(&state.path())?,
-            cgroup_root: root.to_owned(),
-            // Nothing is ever there, since a command has no actors.
-            substrate_dir: state.path().join("substrate"),
-            timing,
-            overview: Arc::clone(&overview),
-            transitions: None,
-        })?;
+        let engine = Engine::new(&resources, config, std::io::sink())?;
+        let node = Arc::clone(&engine.node);
         let session = async {
-            let sandbox = served(&node, &overview).await?;
+            let sandbox = wait_until_served(&node, &resources.overview).await?;
             Ok((tokio::task::spawn_blocking(work).await??, sandbox))
         };
-        let result = tokio::select! {
-            error = controller.run(&mut feed, &mut woken) => Err(error),
-            result = session => result,
-        };
-        reader.abort();
-        let _ = reader.await;
-        result
+        engine.run_until(&mut feed, session).await?.0
     })
 }
 
-async fn served(node: &Node, overview: &Overview) -> Result<Arc<Sandbox>> {
+async fn wait_until_served(node: &Node, overview: &Overview) -> Result<Arc<Sandbox>> {
     let deadline = Instant::now() + TIMEOUT;
     loop {
         let entry = overview.entries.read().values().next().cloned();
@@ -98,11 +83,8 @@ async fn served(node: &Node, overview: &Overview) -> Result<Arc<Sandbox>> {
         if let Some(Entry { sandbox, unserved, .. }) = entry {
             ensure!(!unserved, failed());
             let sandbox = sandbox.with_context(failed)?;
-            if node
-                .maps
-                .config(sandbox.id)?
-                .is_some_and(|config| config.listeners.tcp4 != Port::NONE)
-            {
+            let config = node.maps.config(sandbox.id)?;
+            if config.is_some_and(|config| config.listeners.tcp4 != Port::NONE) {
                 return Ok(sandbox);
             }
         }

@@ -12,12 +12,8 @@ pub struct StateDir {
 #[derive(Clone, Debug, clap::Args)]
 pub struct PinDir {
     /// The folder on a BPF file system where links and maps outlive the agent
-    #[arg(
-        long,
-        env = "CULVERT_PIN_DIR",
-        value_name = "DIR",
-        default_value = "/sys/fs/bpf/culvert"
-    )]
+    #[arg(long, env = "CULVERT_PIN_DIR", value_name = "DIR")]
+    #[arg(default_value = "/sys/fs/bpf/culvert")]
     pub pin_dir: PathBuf,
 }
 

@@ -1,0 +1,185 @@
+//! The agent's listeners inside a sandbox's network namespace.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytemuck::Zeroable;
+use culvert_ebpf::{Listeners, Port};
+use futures::FutureExt;
+use socket2::{Socket, Type};
+use tokio::net::{TcpListener, UdpSocket};
+use tokio_util::sync::CancellationToken;
+
+use super::handover::{PausedConnection, SandboxSockets};
+use super::node::Node;
+use super::sandbox::Sandbox;
+use super::{Service, dns, relay, tunnels};
+use crate::host::netns::{self, Changes, Netns};
+
+/// How long a handover waits for handshakes and look-ups. The next agent repeats unfinished handshakes.
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(250);
+
+enum Listener {
+    Tcp(Arc<TcpListener>, SocketAddr),
+    Udp(Arc<UdpSocket>),
+}
+
+/// Dropping this closes the listeners, and every connection that they accepted.
+pub struct Serving {
+    pub service: Arc<Service>,
+    pub ports: Listeners,
+    /// The kernel's id for the namespace.
+    pub cookie: u64,
+    listeners: Vec<Listener>,
+    /// Cancelled when the listeners are no longer read. What comes then waits in their queues.
+    accepting: CancellationToken,
+    /// What was handed over, until [`Serving::open`].
+    inherited: Option<Vec<PausedConnection>>,
+}
+
+impl Serving {
+    /// Takes the listeners that were handed over. Otherwise it listens on the `wanted` ports where
+    /// they are free, since sockets may be connected to them from before a restart, and on any
+    /// others where the workload has taken them.
+    pub fn start(
+        node: &Arc<Node>,
+        sandbox: &Arc<Sandbox>,
+        netns: Arc<Netns>,
+        wanted: Listeners,
+    ) -> io::Result<Self> {
+        let worker = node.threads.assign();
+        let _runtime = worker.enter();
+        let changes = Changes::of(&netns)?;
+        let cookie = netns.cookie()?;
+        let is_here = |socket: &OwnedFd| netns::cookie(socket).is_ok_and(|found| found == cookie);
+        let handed_over = node.handover.lock().remove(&sandbox.id);
+        let handed_over =
+            handed_over.filter(|own| own.listeners.iter().all(is_here)).unwrap_or_default();
+        let mut sockets: Vec<Socket> =
+            handed_over.listeners.into_iter().map(Socket::from).collect();
+
+        let (node, sandbox) = (Arc::clone(node), Arc::clone(sandbox));
+        let (spare, stop, tasks, paused) = Default::default();
+        let worker = worker.clone();
+        let service =
+            Arc::new(Service { node, sandbox, netns, spare, stop, worker, tasks, paused });
+        let mut listeners = Vec::new();
+        let mut listen = |address: IpAddr, wanted, kind| {
+            let fits = |socket: &mut Socket| {
+                local(socket).is_ok_and(|own| own.ip() == address)
+                    && socket.r#type().is_ok_and(|own| own == kind)
+            };
+            let found = sockets.extract_if(.., fits).next();
+            let socket = found.map_or_else(|| bind(&service.netns, address, wanted, kind), Ok)?;
+            let bound = local(&socket)?;
+            listeners.push(match kind {
+                Type::STREAM => Listener::Tcp(TcpListener::from_std(socket.into())?.into(), bound),
+                _ => Listener::Udp(UdpSocket::from_std(socket.into())?.into()),
+            });
+            io::Result::Ok(Port::new(bound.port()))
+        };
+        let (v4, v6) = (Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into());
+        let ports = Listeners {
+            tcp4: listen(v4, wanted.tcp4, Type::STREAM)?,
+            udp4: listen(v4, wanted.udp4, Type::DGRAM)?,
+            // A node may have no IPv6. The hooks refuse what would need these.
+            tcp6: listen(v6, wanted.tcp6, Type::STREAM).unwrap_or(Port::NONE),
+            udp6: listen(v6, wanted.udp6, Type::DGRAM).unwrap_or(Port::NONE),
+            ..Listeners::zeroed()
+        };
+        service.spawn(&service.worker, watch_interfaces(Arc::clone(&service), changes));
+        let (accepting, inherited) = (service.stop.child_token(), Some(handed_over.connections));
+        Ok(Self { service, ports, cookie, listeners, accepting, inherited })
+    }
+
+    /// Begins to accept, to answer, and to carry what was handed over. A second call does nothing.
+    pub fn open(&mut self) {
+        let Some(inherited) = self.inherited.take() else { return };
+        let _runtime = self.service.worker.enter();
+        for paused in inherited {
+            if let Err(error) = relay::resume(&self.service, paused) {
+                tracing::warn!(%error, "a connection that was handed over is lost");
+            }
+        }
+        let Service { node, worker, tasks, .. } = &*self.service;
+        self.service.spawn(&node.threads.background, tunnels::watch(Arc::clone(&self.service)));
+        for listener in &self.listeners {
+            let service = Arc::clone(&self.service);
+            let task = match listener {
+                Listener::Tcp(socket, at) => {
+                    relay::accept(service, Arc::clone(socket), *at).boxed()
+                }
+                Listener::Udp(socket) => dns::serve_udp(service, Arc::clone(socket)).boxed(),
+            };
+            tasks.spawn_on(self.accepting.clone().run_until_cancelled_owned(task), worker);
+        }
+    }
+
+    /// Stops serving, and keeps every socket open.
+    pub async fn pause(mut self) -> SandboxSockets {
+        let (service, began) = (Arc::clone(&self.service), Instant::now());
+        self.accepting.cancel();
+        while service.sandbox.usage.handshakes.get() > 0 && began.elapsed() < DRAIN_TIMEOUT {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+        *service.paused.lock() = Some(self.inherited.take().unwrap_or_default());
+        service.stop.cancel();
+        service.tasks.close();
+        service.tasks.wait().await;
+        // No task is left, so these are the last references.
+        let unregister = |listener| match listener {
+            Listener::Tcp(socket, _) => Some(Arc::into_inner(socket)?.into_std().ok()?.into()),
+            Listener::Udp(socket) => Some(Arc::into_inner(socket)?.into_std().ok()?.into()),
+        };
+        let listeners = self.listeners.drain(..).filter_map(unregister).collect();
+        SandboxSockets { listeners, connections: service.paused.lock().take().unwrap_or_default() }
+    }
+}
+
+impl Drop for Serving {
+    fn drop(&mut self) {
+        self.service.stop.cancel();
+    }
+}
+
+fn local(socket: &Socket) -> io::Result<SocketAddr> {
+    Ok(socket.local_addr()?.as_socket().ok_or(io::ErrorKind::InvalidData)?)
+}
+
+fn bind(netns: &Netns, address: IpAddr, wanted: Port, kind: Type) -> io::Result<Socket> {
+    let open = |port| {
+        let address = SocketAddr::new(address, port);
+        let socket = netns.socket(address, kind)?;
+        // The runtime may not have brought loopback up yet.
+        socket.set_freebind_v4(true)?;
+        // No hook holds the agent's sockets, so no reply of theirs may find another way out.
+        // IPv6 would then have no route to the sandbox's own addresses. There the backstop drops
+        // whatever comes from any other.
+        if address.is_ipv4() {
+            socket.bind_device(Some(b"lo"))?;
+        }
+        if kind == Type::STREAM {
+            socket.set_reuse_address(true)?;
+            // Accepted sockets inherit the options.
+            relay::sockets::tune(&socket, address)?;
+        }
+        socket.bind(&address.into())?;
+        if kind == Type::STREAM {
+            socket.listen(4096)?;
+        }
+        Ok(socket)
+    };
+    open(wanted.get()).or_else(|_: io::Error| open(0))
+}
+
+/// A sandbox's own addresses are left untouched and its interfaces guarded, so the controller must
+/// hear when either change.
+async fn watch_interfaces(service: Arc<Service>, changes: Changes) {
+    loop {
+        changes.next().await;
+        service.node.wake(&service.sandbox);
+    }
+}
