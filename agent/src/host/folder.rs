@@ -1,7 +1,8 @@
 //! Small jobs on folders and files.
 
-use std::fs;
-use std::io;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::str::FromStr;
 
@@ -18,4 +19,15 @@ pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     let staged = path.with_extension("new");
     fs::write(&staged, contents)?;
     fs::rename(staged, path)
+}
+
+/// As [`replace`], but safe against a power cut, and against two agents that write at once.
+pub(crate) fn replace_durably(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let staged = path.with_extension(std::process::id().to_string());
+    let mut file =
+        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&staged)?;
+    file.write_all(contents)?;
+    file.sync_all()?;
+    fs::rename(staged, path)?;
+    File::open(path.parent().unwrap_or(path))?.sync_all()
 }

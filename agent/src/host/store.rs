@@ -70,8 +70,7 @@ impl Store {
             ),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 // Synced, since an empty marker after a power cut would stop every later start.
-                folder::replace(&marker, format!("{FORMAT}\n").as_bytes())?;
-                File::open(&marker)?.sync_all()?;
+                folder::replace_durably(&marker, format!("{FORMAT}\n").as_bytes())?;
             }
             Err(error) => return Err(error).context(format!("cannot read {}", marker.display())),
         }

@@ -9,16 +9,16 @@ use super::Identity;
 /// A pod, or anything else that may be selected as one sandbox.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Workload {
-    /// Unique and stable: a pod's UID, or a cgroup's path.
+    /// A unique and stable key: a pod's UID, or a cgroup's path.
     pub key: String,
     pub identity: Identity,
-    /// The network namespace's file. Absent: that of the workload's processes.
+    /// The network namespace's file. Without it, the namespace of the workload's processes is used.
     pub netns: Option<PathBuf>,
     pub host_network: bool,
     pub host_pid: bool,
     /// `hostUsers: false`: the pod has a user namespace of its own.
     pub own_users: bool,
-    /// The runtime class or handler, such as `gvisor`. Empty: the default.
+    /// The runtime class or handler, such as `gvisor`. It is empty for the default runtime.
     pub runtime: String,
     pub containers: Vec<Container>,
     /// The runtime or the API server says that one of the containers runs.
@@ -34,7 +34,7 @@ pub struct Container {
     /// The first process of that instance, as the node sees it, while it runs.
     pub pid: Option<u32>,
     /// What the container holds or can gain, by its OCI spec or else its `securityContext` and the
-    /// runtimes' defaults. Upper case, without `CAP_`.
+    /// runtimes' defaults. The names are in upper case, without `CAP_`.
     pub capabilities: Vec<String>,
     pub privileged: bool,
     /// The user and group that it is to start as, where its description says.
@@ -44,7 +44,7 @@ pub struct Container {
     pub finished: bool,
 }
 
-/// As logs name it.
+/// Writes the name that logs use.
 impl std::fmt::Display for Workload {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let Identity { namespace, name, .. } = &self.identity;

@@ -15,11 +15,11 @@ pub struct Scanner {
     root: PathBuf,
     patterns: Vec<CgroupPattern>,
     watcher: Watcher,
-    /// The folders in or below which a match can appear.
+    /// The watched cgroups: those in or below which a match can appear.
     watched: HashMap<WatchDescriptor, String>,
 }
 
-/// A cgroup as a workload of its own.
+/// Describes a cgroup that a policy selects directly.
 pub fn workload(path: &str) -> Workload {
     let identity = Identity {
         name: crate::model::text::printable(path.as_bytes(), 1024),
@@ -39,7 +39,7 @@ impl Scanner {
         self.patterns = patterns;
     }
 
-    /// Every match there is now.
+    /// Returns every cgroup that matches now.
     pub fn scan(&mut self) -> BTreeSet<String> {
         let (before, mut found) = (std::mem::take(&mut self.watched), BTreeSet::new());
         self.descend("", &mut found);
@@ -49,7 +49,8 @@ impl Scanner {
         found
     }
 
-    /// Waits for changes, and returns the matches that came or went. `None`: some changes were lost.
+    /// Waits for changes, and returns the matches that were created or removed. Returns `None` if
+    /// inotify lost events.
     pub async fn changes(&mut self) -> Option<BTreeSet<String>> {
         let mut changed = BTreeSet::new();
         for event in self.watcher.next().await? {
@@ -68,14 +69,15 @@ impl Scanner {
         Some(changed)
     }
 
-    /// The patterns that no cgroup above `path` has matched. What lies within a match is part of it.
-    fn open_patterns(&self, path: &str) -> impl Iterator<Item = &CgroupPattern> {
+    /// The patterns that no ancestor of `path` matches. A cgroup below a match belongs to that
+    /// sandbox.
+    fn unmatched_patterns(&self, path: &str) -> impl Iterator<Item = &CgroupPattern> {
         let above = move || path.match_indices('/').map(move |(at, _)| &path[..at]).skip(1);
         self.patterns.iter().filter(move |pattern| !above().any(|outer| pattern.matches(outer)))
     }
 
     fn visit(&mut self, path: &str, found: &mut BTreeSet<String>) {
-        if self.open_patterns(path).any(|pattern| pattern.matches(path)) {
+        if self.unmatched_patterns(path).any(|pattern| pattern.matches(path)) {
             if path.contains(char::REPLACEMENT_CHARACTER) {
                 tracing::warn!(
                     path,
@@ -89,12 +91,12 @@ impl Scanner {
 
     fn descend(&mut self, path: &str, found: &mut BTreeSet<String>) {
         let name = if path.is_empty() { "/" } else { path };
-        let leads_on =
+        let matches_below =
             |pattern: &CgroupPattern| !pattern.matches(name) && pattern.may_match_below(name);
-        if !self.open_patterns(path).any(leads_on) {
+        if !self.unmatched_patterns(path).any(matches_below) {
             return;
         }
-        // Watched before it is listed, so that no cgroup can appear in between.
+        // The watch is added before the listing, so that no new cgroup is missed in between.
         let folder = cgroup::path_of(&self.root, path);
         match self.watcher.add(&folder, AddWatchFlags::IN_CREATE | AddWatchFlags::IN_DELETE) {
             Ok(watch) => drop(self.watched.insert(watch, path.to_owned())),

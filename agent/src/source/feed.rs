@@ -1,4 +1,5 @@
-//! What the sources report, kept so that a controller can start at any time and still hear it all.
+//! Keeps the sources' latest updates, so that a controller that starts later still receives them
+//! all.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -35,7 +36,7 @@ impl Feed {
         self.sender.clone()
     }
 
-    /// Where a source says that it cannot go on.
+    /// The channel on which a source reports a fatal error.
     pub fn failures(&self) -> UnboundedSender<anyhow::Error> {
         self.failures.0.clone()
     }
@@ -63,7 +64,7 @@ impl Feed {
             .collect();
     }
 
-    /// An error is a source's last word. Nothing is lost if this is cancelled.
+    /// Returns the next update, or a source's fatal error. Nothing is lost if this is cancelled.
     pub async fn next(&mut self) -> Result<Update> {
         if let Some(update) = self.replay.pop_front() {
             return Ok(update);
@@ -77,8 +78,8 @@ impl Feed {
         Ok(update)
     }
 
-    /// Listens for a while, as an agent that is not in charge. SandboxSockets a pod is not its business,
-    /// so it raises no objection to any.
+    /// Records updates for `period`, while another agent leads. Admitting pods is the leader's job,
+    /// so this agent refuses none.
     pub async fn stand_by(&mut self, period: Duration) -> Result<()> {
         let until = tokio::time::Instant::now() + period;
         while let Ok(update) = tokio::time::timeout_at(until, self.next()).await {
@@ -89,8 +90,8 @@ impl Feed {
         Ok(())
     }
 
-    /// Refuses the pods that began to wait during a handover. The successor may have let them pass
-    /// a moment before, while it still stood by.
+    /// Refuses the pods that began to wait during a handover. The new agent may have admitted them
+    /// a moment earlier, while it was still on standby.
     pub fn refuse_waiting(&mut self) {
         while let Ok(update) = self.updates.try_recv() {
             self.note(&update);
@@ -119,7 +120,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_new_controller_hears_of_the_workloads_that_remain_and_then_that_they_are_all() {
+    fn a_new_controller_receives_the_remaining_workloads_and_then_synced() {
         let mut feed = Feed::default();
         for key in ["gone", "kept"] {
             let workload = Box::new(Workload { key: key.into(), ..Workload::default() });
@@ -130,9 +131,9 @@ mod tests {
         feed.refuse_waiting();
 
         feed.rewind();
-        let heard: Vec<_> = std::iter::from_fn(|| feed.next().now_or_never()?.ok()).collect();
-        let [Update::Workload { workload, .. }, Update::Synced] = &heard[..] else {
-            panic!("{heard:?}")
+        let received: Vec<_> = std::iter::from_fn(|| feed.next().now_or_never()?.ok()).collect();
+        let [Update::Workload { workload, .. }, Update::Synced] = &received[..] else {
+            panic!("{received:?}")
         };
         assert_eq!(workload.key, "kept");
     }

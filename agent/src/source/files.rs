@@ -20,13 +20,13 @@ use super::{Origin, Update, Updates};
 use crate::policy::{Error, Policy};
 
 const REMOVAL_DELAY: Duration = Duration::from_secs(1);
-/// Editors and the kubelet pass through broken states. Only one that lasts is reported.
+/// Editors and the kubelet leave files invalid for a moment, so only a longer error is reported.
 const ERROR_DELAY: Duration = Duration::from_millis(250);
 /// How long a writer may take before the wait for it is reported.
 const WRITER_DELAY: Duration = Duration::from_secs(10);
-/// For what inotify cannot see, such as a write from another machine or a new mount.
+/// Polling finds what inotify cannot see, such as a write from another machine or a new mount.
 const POLL: Duration = Duration::from_secs(3);
-/// Reads that may be thrown away in a row because the files changed under them.
+/// How many reads in a row may be discarded because the files changed during them.
 const READS: usize = 20;
 
 /// Sends the policies in `paths`, then follows them on a thread that ends with `updates`.
@@ -89,7 +89,7 @@ impl Source {
     /// with half of its new one is a set that nobody wrote.
     fn read(&mut self) -> Result<Vec<Arc<Policy>>, Failure> {
         for _ in 0..READS {
-            self.watch.aim(&self.paths);
+            self.watch.update(&self.paths);
             let read = self.files.read(&self.paths);
             let changed = self.watch.changed();
             if let Some(file) = self.watch.unfinished() {
@@ -105,7 +105,7 @@ impl Source {
         Err(Failure { error, timeout: ERROR_DELAY })
     }
 
-    /// Returns when to look again, if that is not up to the files.
+    /// Applies a valid set. Returns when the next delayed removal is due.
     fn accept(&mut self, policies: Vec<Arc<Policy>>) -> Option<Instant> {
         self.failing_since = None;
         let recovered = self.reported.take().is_some();

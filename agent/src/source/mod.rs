@@ -16,7 +16,7 @@ pub use feed::Feed;
 use crate::model::Workload;
 use crate::policy::Policy;
 
-/// How sources reach the controller.
+/// The channel on which sources send updates to the controller.
 pub type Updates = mpsc::UnboundedSender<Update>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -37,6 +37,6 @@ pub enum Update {
     Gone { key: String },
     /// Kubernetes has reported every policy and every running pod at least once.
     Synced,
-    /// Whether a watch or a socket that the agent learns from works now.
+    /// Reports whether one of the agent's watches or runtime sockets works now.
     Source { name: String, up: bool },
 }

@@ -67,11 +67,11 @@ impl Files {
 }
 
 #[derive(Default)]
-pub struct InForce(BTreeMap<Arc<str>, Held>);
+pub struct InForce(BTreeMap<Arc<str>, Entry>);
 
-struct Held {
+struct Entry {
     policy: Arc<Policy>,
-    /// When it goes, if it is no longer in the files.
+    /// When the policy is removed, if the files no longer hold it.
     removal: Option<Instant>,
 }
 
@@ -82,7 +82,7 @@ impl InForce {
         let mut changed = false;
         for policy in policies {
             changed |= before.remove(&policy.id).is_none_or(|old| old.policy != policy);
-            self.0.insert(policy.id.clone(), Held { policy, removal: None });
+            self.0.insert(policy.id.clone(), Entry { policy, removal: None });
         }
         for (id, mut missing) in before {
             if *missing.removal.get_or_insert(now + REMOVAL_DELAY) > now {
@@ -96,14 +96,14 @@ impl InForce {
 
     /// While the files are broken, nothing is known to be absent from them.
     pub fn cancel_removals(&mut self) {
-        self.0.values_mut().for_each(|held| held.removal = None);
+        self.0.values_mut().for_each(|entry| entry.removal = None);
     }
 
     pub fn next_removal(&self) -> Option<Instant> {
-        self.0.values().filter_map(|held| held.removal).min()
+        self.0.values().filter_map(|entry| entry.removal).min()
     }
 
     pub fn policies(&self) -> impl Iterator<Item = &Arc<Policy>> {
-        self.0.values().map(|held| &held.policy)
+        self.0.values().map(|entry| &entry.policy)
     }
 }

@@ -13,9 +13,9 @@ use nix::sys::inotify::{AddWatchFlags as Mask, InitFlags, Inotify, InotifyEvent,
 
 use crate::policy;
 
-/// Lets a burst of events gather, and keeps a busy neighbour of a policy file from costing much.
+/// This pause batches a burst of events, and limits the cost of a busy file in a watched folder.
 const SETTLE: Duration = Duration::from_millis(5);
-/// Buffers of events to take at a time, so that such a neighbour cannot hold the thread.
+/// How many buffers of events are read at a time, so that a busy file cannot occupy the thread.
 const BATCHES: usize = 256;
 /// The link that the kubelet swaps to change all of a ConfigMap's files at once.
 const CONFIG_MAP_LINK: &str = "..data";
@@ -26,7 +26,8 @@ const CONTENT: Mask = Mask::IN_MODIFY.union(Mask::IN_CLOSE_WRITE).union(Mask::IN
 const OPTIONS: Mask = Mask::from_bits_retain(libc::IN_MASK_ADD | libc::IN_EXCL_UNLINK);
 
 pub struct Watch {
-    /// Absent when the kernel has no instance to spare, which leaves polling.
+    /// This is `None` if the kernel has no inotify instance to spare. The files are then only
+    /// polled.
     inotify: Option<Inotify>,
     targets: HashMap<WatchDescriptor, Target>,
     /// Files that were written to and not closed since: a watched file, or a folder's entry.
@@ -60,7 +61,7 @@ impl Watch {
 
     /// Watches whatever `paths` lead to now. Each ancestor is watched because it may be replaced,
     /// and each file because it may be a link or a mount, whose changes its folder never sees.
-    pub fn aim(&mut self, paths: &[PathBuf]) {
+    pub fn update(&mut self, paths: &[PathBuf]) {
         let before = std::mem::take(&mut self.targets);
         for path in paths.iter().filter_map(|path| std::path::absolute(path).ok()) {
             for (height, step) in path.ancestors().enumerate() {
@@ -112,7 +113,7 @@ impl Watch {
         while let Some(left) = deadline.checked_duration_since(Instant::now()) {
             let Some(inotify) = &self.inotify else { return sleep(left) };
             let timeout = PollTimeout::try_from(left).unwrap_or(PollTimeout::MAX);
-            // Whatever ended the wait, an interruption included, the queue says what happened.
+            // The result is ignored, even an interruption, because the event queue is read next.
             let _ = poll(&mut [PollFd::new(inotify.as_fd(), PollFlags::POLLIN)], timeout);
             sleep(SETTLE);
             if self.changed() {

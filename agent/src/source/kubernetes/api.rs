@@ -21,7 +21,7 @@ use super::shallow::Shallow;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub enum Change<T> {
-    /// Everything there is.
+    /// A complete list, which replaces every object of its kind.
     Listed(Vec<T>),
     Applied(T),
     Deleted(T),
@@ -32,17 +32,19 @@ pub enum Change<T> {
 
 pub async fn connect() -> anyhow::Result<Client> {
     let mut config = kube::Config::infer().await?;
-    // Failures must surface, for the cache to take over. The watches retry by themselves.
+    // Failures must be reported, so that the cache is used. The watches retry by themselves.
     config.default_retry = false;
     config.connect_timeout = Some(CONNECT_TIMEOUT);
-    // Longer than a watch lasts. Without it a list on a dead connection would wait for ever.
+    // This is longer than a watch lasts. Without it a list on a dead connection would wait for
+    // ever.
     config.read_timeout = Some(Duration::from_secs(320));
     Ok(Client::try_from(config)?)
 }
 
 pub async fn follow_pods(client: Client, node_name: &str, node: &Shared) {
     let api = Api::<Shallow<ApiPod>>::all_with(client, &ApiResource::erase::<Pod>(&()));
-    // The API server's cache has an index by node. A consistent list would read every pod from etcd.
+    // The API server's cache has an index by node. A consistent list would read every pod from
+    // etcd.
     let config = Config::default().fields(&format!("spec.nodeName={node_name}"));
     let cached = config.clone().any_semantic();
     follow("pods", api.clone(), cached, node, Node::is_outdated, Node::change_pods).await;
@@ -77,7 +79,7 @@ async fn follow<T>(
     loop {
         let event = tokio::select! {
             event = events.next() => event,
-            // A watch that resumes says nothing, so the lack of another error is the only sign.
+            // A resumed watch sends no event, so it counts as up once it has stopped failing.
             () = sleep(2 * CONNECT_TIMEOUT), if !up && !listing => {
                 up = true;
                 node.lock().report_source(what, up);

@@ -1,10 +1,10 @@
-//! What the API server last said, kept on the node for an agent that starts while it is away.
+//! Stores the API server's last known objects on the node, for an agent that starts during an
+//! outage.
 
-use std::fs::{self, DirBuilder, File, OpenOptions};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs::{self, DirBuilder};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::process;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
@@ -14,9 +14,11 @@ use tokio::sync::watch;
 use tokio::time::sleep;
 use tracing::warn;
 
+use crate::host::folder;
+
 const FORMAT: u32 = 1;
 /// The pause after a write, which spares the disk while many pods start.
-const REST: Duration = Duration::from_millis(200);
+const WRITE_INTERVAL: Duration = Duration::from_millis(200);
 const RETRY: Duration = Duration::from_secs(10);
 
 #[derive(Serialize, Deserialize)]
@@ -25,7 +27,8 @@ struct Stored<T> {
     content: T,
 }
 
-/// One file. Its content is replaced here at once, and on the disk by [`Cache::writer`].
+/// One cache file. [`Cache::store`] replaces its content in memory, and [`Cache::writer`] on the
+/// disk.
 pub struct Cache {
     path: PathBuf,
     content: watch::Sender<Vec<u8>>,
@@ -69,7 +72,7 @@ impl Cache {
                     sleep(RETRY).await;
                     content.mark_changed();
                 }
-                sleep(REST).await;
+                sleep(WRITE_INTERVAL).await;
             }
         }
     }
@@ -86,16 +89,8 @@ fn read<T: DeserializeOwned>(path: &Path) -> anyhow::Result<Option<T>> {
 }
 
 fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let folder = path.parent().unwrap_or(path);
-    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    // Two agents share the folder during an upgrade.
-    let draft = path.with_extension(process::id().to_string());
-    let mut file =
-        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    file.write_all(bytes)?;
-    file.sync_all()?;
-    fs::rename(draft, path)?;
-    File::open(folder)?.sync_all()
+    DirBuilder::new().recursive(true).mode(0o700).create(path.parent().unwrap_or(path))?;
+    folder::replace_durably(path, bytes)
 }
 
 #[cfg(test)]

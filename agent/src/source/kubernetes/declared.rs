@@ -93,7 +93,7 @@ pub struct Declared {
     pub version: u64,
     /// The pod's controller is an agent `Sandbox`, which makes its sandbox id credible.
     pub sandbox_owned: bool,
-    pub shape: Shape,
+    pub shape: Isolation,
     pub containers: Vec<DeclaredContainer>,
     /// No container of the pod will start again.
     pub ended: bool,
@@ -110,12 +110,12 @@ pub struct Meta {
     pub annotations: Strings,
 }
 
-/// Which namespaces a pod shares with the node, and what runs it.
+/// The namespaces that a pod shares with the node, and its runtime class or handler.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Shape {
+pub struct Isolation {
     pub host_network: bool,
     pub host_pid: bool,
-    /// Its containers have one PID namespace between them.
+    /// The pod's containers share one PID namespace.
     #[serde(default)]
     pub shared_pid: bool,
     pub own_users: bool,
@@ -133,9 +133,9 @@ pub struct DeclaredContainer {
 }
 
 impl Declared {
-    /// A pod's UID and description.
+    /// Returns a pod's UID and description.
     ///
-    /// Mirror pods give nothing. They name the static pod they stand for in an annotation, which
+    /// Mirror pods are ignored. They name the static pod that they mirror in an annotation, which
     /// anyone could write to relabel another's pod, so static pods are learnt from the runtime.
     pub fn read(pod: ApiPod) -> Option<(String, Self)> {
         let version = version(&pod);
@@ -173,7 +173,7 @@ impl Declared {
             },
             version,
             sandbox_owned,
-            shape: Shape {
+            shape: Isolation {
                 host_network: spec.host_network,
                 host_pid: spec.host_pid,
                 shared_pid: spec.share_process_namespace,
@@ -272,7 +272,7 @@ mod tests {
     #[test]
     fn shared_namespaces_and_the_runtime_class_are_read() {
         let spec = json!({"hostPID": true, "hostUsers": false, "runtimeClassName": "gvisor"});
-        let shape = Shape {
+        let shape = Isolation {
             host_network: false,
             host_pid: true,
             shared_pid: false,

@@ -15,12 +15,13 @@ use tracing::warn;
 
 use crate::model::status::{State, Transition};
 
-/// How many notices can wait. More are dropped: they are in the log and in `culvert status`.
+/// How many Events can be queued. More are dropped, but the log and `culvert status` still have
+/// them.
 pub const BACKLOG: usize = 512;
 /// The part of the backlog that a burst of Normal events cannot fill.
 pub const KEPT_FOR_WARNINGS: usize = BACKLOG / 4;
-/// The pause after each request, which holds a node to ten a second.
-const PACE: Duration = Duration::from_millis(100);
+/// The pause after each request, which limits a node to ten a second.
+const REQUEST_INTERVAL: Duration = Duration::from_millis(100);
 /// The API server's limit, in bytes.
 const MAX_NOTE: usize = 1024;
 
@@ -33,6 +34,7 @@ pub struct Subject {
     pub uid: String,
 }
 
+/// A Kubernetes Event that has not been sent yet.
 #[derive(Clone, Debug, Hash)]
 pub struct Notice {
     pub subject: Subject,
@@ -41,12 +43,13 @@ pub struct Notice {
     pub note: String,
     /// Tells a new occurrence from a repeated report of the same one.
     pub occurrence: i64,
-    /// Every node notices the same thing at the same moment.
+    /// Every node reports this Event at the same moment, so each waits a random time first.
     pub shared: bool,
 }
 
 impl Notice {
-    /// What to say of a sandbox's change. Every pod is pending for a moment, which is no news.
+    /// The Events for a change of state. `pending` has none, since every pod is pending for a
+    /// moment.
     pub fn about(subject: Subject, transition: &Transition, occurrence: i64) -> Vec<Self> {
         let notice = |warning, reason: String, note: String| Self {
             subject: subject.clone(),
@@ -80,7 +83,8 @@ impl Notice {
         Event {
             metadata: ObjectMeta {
                 name: Some(format!("{stem}.{:016x}", hasher.finish())),
-                // The one place where every version takes an Event about a cluster-wide object.
+                // Every Kubernetes version accepts an Event about a cluster-scoped object only
+                // here.
                 namespace: Some(namespace.clone().unwrap_or_else(|| "kube-system".into())),
                 ..ObjectMeta::default()
             },
@@ -127,7 +131,7 @@ pub async fn publish(client: Client, node: &str, mut notices: mpsc::Receiver<Not
                 _ => sleep(pause).await,
             }
         }
-        sleep(PACE).await;
+        sleep(REQUEST_INTERVAL).await;
     }
 }
 
@@ -146,7 +150,7 @@ mod tests {
     }
 
     #[test]
-    fn trouble_is_a_warning_and_pending_is_no_news() {
+    fn degraded_is_a_warning_and_pending_has_no_event() {
         let summary = |notices: Vec<Notice>| -> Vec<_> {
             notices.into_iter().map(|notice| (notice.reason, notice.warning)).collect()
         };

@@ -17,7 +17,8 @@ impl Host {
         }
     }
 
-    /// A namespace file that the runtime named, unless we see only the empty file beneath its mount.
+    /// Locates a namespace file that the runtime named. Returns `None` if its mount is not visible
+    /// here, and only the empty file beneath it is.
     pub fn namespace(&self, path: &str) -> Option<PathBuf> {
         let path = self.locate(Path::new(path));
         statfs(&path).is_ok_and(|found| found.filesystem_type() == NSFS_MAGIC).then_some(path)

@@ -2,7 +2,8 @@
 
 /// The UID of the pod whose own cgroup is at `path`.
 ///
-/// Only the last names count, so any prefix works: kind's, or that of a node inside a container.
+/// Only the last components count, so any prefix works, such as kind's or that of a node in a
+/// container.
 pub fn pod_uid(path: &str) -> Option<String> {
     let mut names = path.rsplit('/');
     let (name, parent) = (names.next()?, names.next()?);

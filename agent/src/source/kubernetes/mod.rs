@@ -1,8 +1,8 @@
 //! Pods and policies from Kubernetes.
 //!
-//! Four witnesses describe a pod. The API server knows its labels and owner, the cgroup tree knows
-//! first that it exists, CRI knows its processes, and NRI can make the runtime wait. Each reports
-//! to one [`node::Node`], which merges their accounts and tells the controller.
+//! Four sources describe a pod. The API server has its labels and owner, the cgroup tree is the
+//! first to show that it exists, CRI has its processes, and NRI can make the runtime wait. All four
+//! update one [`node::Node`], which merges them and sends the result to the controller.
 
 mod api;
 mod cache;
@@ -38,12 +38,12 @@ use crate::host::readable::readable;
 use crate::model::status::Transition;
 use cache::Cache;
 use host::Host;
-use node::{Node, Outlets, Shared};
+use node::{Node, Outputs, Shared};
 use progress::Progress;
 use resources::Kind;
 use tree::Tree;
 
-/// How long a silent API server keeps a starting agent from going by its cache.
+/// How long a starting agent waits for the API server before it uses its cache.
 const API_TIMEOUT: Duration = Duration::from_secs(5);
 const RESCAN: Duration = Duration::from_secs(60);
 
@@ -59,7 +59,8 @@ pub struct Options {
     #[arg(long, env = "CULVERT_AGENT_NAMESPACE", value_name = "NAME")]
     pub agent_namespace: Option<String>,
 
-    /// The container runtime's socket on the node [default: the first of the usual ones that answers]
+    /// The container runtime's socket on the node [default: the first of the usual ones that
+    /// answers]
     #[arg(long, env = "CULVERT_CRI_SOCKET", value_name = "PATH")]
     pub cri_socket: Option<PathBuf>,
 
@@ -100,13 +101,14 @@ pub async fn run(
     let client =
         api::connect().await.context("--node-name needs a service account or a kubeconfig")?;
     let (notices, backlog) = mpsc::channel(events::BACKLOG);
-    let (questions, asked) = mpsc::unbounded_channel();
+    let (poll_requests, asked) = mpsc::unbounded_channel();
     let policy_cache = Cache::new(&state_dir, "policies.json");
     let pod_cache = Cache::new(&state_dir, "pods.json");
     let writers = futures::future::join(policy_cache.writer(), pod_cache.writer());
-    let outlets = Outlets { updates: updates.clone(), notices, questions, policy_cache, pod_cache };
+    let outputs =
+        Outputs { updates: updates.clone(), notices, poll_requests, policy_cache, pod_cache };
     let node =
-        &Shared::new(Node::new(Tree::open(cgroup_root)?, outlets, options.agent_namespace.clone()));
+        &Shared::new(Node::new(Tree::open(cgroup_root)?, outputs, options.agent_namespace.clone()));
 
     let followers = async {
         tokio::join!(
@@ -155,7 +157,7 @@ async fn follow_tree(node: &Shared) -> std::io::Result<()> {
     }
 }
 
-/// The workload that a pod's manifest describes, by the API server's account alone.
+/// The workload that a pod's manifest describes, with nothing from the runtime.
 pub fn workload(pod: serde_json::Value) -> anyhow::Result<super::Workload> {
     let read = declared::Declared::read(serde_json::from_value(pod)?);
     let (uid, declared) = read.context("it is a mirror pod, or has no name")?;
@@ -163,7 +165,7 @@ pub fn workload(pod: serde_json::Value) -> anyhow::Result<super::Workload> {
     pod.workload(&uid, None).context("it has no spec")
 }
 
-/// What answers on this node, or why nothing does.
+/// The runtime sockets that answer on this node, or the error for each one that does not.
 #[derive(Debug)]
 pub struct Probe {
     /// The runtime's name, version and socket.
@@ -172,7 +174,7 @@ pub struct Probe {
     pub nri: anyhow::Result<String>,
 }
 
-/// Looks for CRI and NRI. It registers no plugin, so it holds no pod.
+/// Looks for CRI and NRI. It registers no plugin, so it delays no pod.
 pub async fn probe(options: &Options) -> Probe {
     let cri = cri::Client::find(options).await;
     let nri = match options.no_nri {

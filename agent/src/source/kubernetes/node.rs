@@ -1,4 +1,4 @@
-//! Everything known about this node's pods and the policies. Each change goes on to the controller.
+//! The merged state of this node's pods and of the policies. Each change is sent to the controller.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::Instant;
@@ -14,7 +14,7 @@ use super::declared::{self, ApiPod, Declared};
 use super::events::{self, Notice, Subject};
 use super::observed::{Listing, Observed};
 use super::pod::Pod;
-use super::progress::{Answer, Progress};
+use super::progress::{ListState, Progress};
 use super::resources::{Kind, Resources};
 use super::tree::{Changed, Tree};
 use crate::model::status::{State, Transition};
@@ -26,11 +26,11 @@ pub type Shared = Mutex<Node>;
 pub type Done = oneshot::Receiver<Result<(), String>>;
 
 /// Where a [`Node`]'s changes go.
-pub struct Outlets {
+pub struct Outputs {
     pub updates: Updates,
     pub notices: mpsc::Sender<Notice>,
     /// The UIDs of pods that the runtime should be asked about.
-    pub questions: mpsc::UnboundedSender<String>,
+    pub poll_requests: mpsc::UnboundedSender<String>,
     pub policy_cache: Cache,
     pub pod_cache: Cache,
 }
@@ -39,7 +39,7 @@ pub struct Outlets {
 struct Entry {
     pod: Pod,
     sent: Option<Workload>,
-    /// The controller's last word, and how many it has had.
+    /// The state that the controller last reported, and how many times it has changed.
     state: Option<State>,
     transitions: i64,
 }
@@ -47,7 +47,7 @@ struct Entry {
 pub struct Node {
     pub tree: Tree,
     pub progress: watch::Sender<Progress>,
-    outlets: Outlets,
+    outputs: Outputs,
     agent_namespace: Option<String>,
     resources: Resources,
     pods: HashMap<String, Entry>,
@@ -56,9 +56,9 @@ pub struct Node {
 
 impl Node {
     /// Starts from the cache, so that a rebooted node need not wait for the API server.
-    pub fn new(tree: Tree, outlets: Outlets, agent_namespace: Option<String>) -> Self {
-        let resources = outlets.policy_cache.load().map(Resources::restored);
-        let pods: Option<HashMap<String, Declared>> = outlets.pod_cache.load();
+    pub fn new(tree: Tree, outputs: Outputs, agent_namespace: Option<String>) -> Self {
+        let resources = outputs.policy_cache.load().map(Resources::restored);
+        let pods: Option<HashMap<String, Declared>> = outputs.pod_cache.load();
         let (cached, cached_pods) = (resources.is_some(), pods.is_some());
         let pods = pods.into_iter().flatten().map(|(uid, declared)| {
             let pod = Pod { declared: Some(declared), listed: true, ..Pod::default() };
@@ -67,7 +67,7 @@ impl Node {
         let node = Self {
             tree,
             progress: watch::Sender::new(Progress { cached, cached_pods, ..Default::default() }),
-            outlets,
+            outputs,
             agent_namespace,
             resources: resources.unwrap_or_default(),
             pods: pods.collect(),
@@ -90,11 +90,11 @@ impl Node {
                 self.resources.retain(kind, |known| listed.contains(known));
                 objects
             }
-            // An API server that is starting says this too, so it never ends a known policy, nor
+            // An API server that is starting also answers 404, so it never ends a known policy, nor
             // one that a damaged cache may have held.
             Change::Unknown
                 if !self.progress.borrow().knows_policies()
-                    && !self.outlets.policy_cache.exists() =>
+                    && !self.outputs.policy_cache.exists() =>
             {
                 Vec::new()
             }
@@ -104,11 +104,11 @@ impl Node {
         };
         for notice in objects.into_iter().filter_map(|object| self.resources.apply(kind, object)) {
             warn!(kind = ?kind, name = notice.subject.name, "invalid policy. {}", notice.note);
-            self.outlets.notices.try_send(notice).ok();
+            self.outputs.notices.try_send(notice).ok();
         }
-        self.progress.send_modify(|progress| progress.policies[kind as usize] = Answer::Listed);
+        self.progress.send_modify(|progress| progress.policies[kind as usize] = ListState::Listed);
         if self.progress.borrow().knows_policies() {
-            self.outlets.policy_cache.store(&self.resources);
+            self.outputs.policy_cache.store(&self.resources);
         }
         self.send_policies();
         self.advance(|_| {});
@@ -141,7 +141,7 @@ impl Node {
                     self.pods.entry(uid).or_default().pod.declare(declared, true);
                 }
                 self.publish_all();
-                self.advance(|progress| progress.pods = Answer::Listed);
+                self.advance(|progress| progress.pods = ListState::Listed);
             }
             Change::Unknown | Change::Failed => {
                 return self.advance(|progress| progress.pods.fail());
@@ -149,17 +149,17 @@ impl Node {
         }
         let declared =
             self.pods.iter().filter_map(|(uid, entry)| Some((uid, entry.pod.declared.as_ref()?)));
-        self.outlets.pod_cache.store(declared.collect::<BTreeMap<_, _>>());
+        self.outputs.pod_cache.store(declared.collect::<BTreeMap<_, _>>());
     }
 
     fn declare(&mut self, pod: ApiPod, listed: bool) {
         let Some((uid, declared)) = Declared::read(pod) else { return };
         self.pods.entry(uid.clone()).or_default().pod.declare(declared, listed);
         self.publish(&uid);
-        self.outlets.questions.send(uid).ok();
+        self.outputs.poll_requests.send(uid).ok();
     }
 
-    /// Takes in a CRI listing of one pod, or of all.
+    /// Applies a CRI listing of one pod, or of all.
     pub fn list(
         &mut self,
         only: Option<&str>,
@@ -185,11 +185,11 @@ impl Node {
         self.pods.get(uid).map(|entry| &entry.pod.observed)
     }
 
-    /// Reads the cgroup tree in the given way, and asks the runtime about whatever is new there.
+    /// Reads the cgroup tree with `read`, and asks the runtime about each pod that changed.
     pub fn read_tree(&mut self, read: fn(&mut Tree) -> Changed) {
         for uid in read(&mut self.tree) {
             self.publish(&uid);
-            self.outlets.questions.send(uid).ok();
+            self.outputs.poll_requests.send(uid).ok();
         }
     }
 
@@ -217,14 +217,15 @@ impl Node {
                 entry.sent = Some(workload.clone());
                 self.send(Update::Workload { workload: Box::new(workload), done: None });
             }
-        // Until the runtime has answered, a cached pod that the API server has dropped may still run.
+        // Until the runtime has answered, a cached pod that the API server has dropped may still
+        // run.
         } else if self.synced && self.pods.remove(uid).is_some_and(|entry| entry.sent.is_some()) {
             self.send(Update::Gone { key: uid.to_owned() });
         }
     }
 
-    /// The agents' own pods are no workloads: a policy that cut an agent off from the API server
-    /// could never be taken back. A sandbox cannot pose as one without the node's network.
+    /// The agents' own pods are never selected, because a policy that cut an agent off from the API
+    /// server could not be withdrawn. A sandbox cannot pose as an agent without `hostNetwork`.
     fn workload(&self, uid: &str) -> Option<Workload> {
         let workload = self.pods.get(uid)?.pod.workload(uid, self.tree.pod(uid).cloned())?;
         let Identity { namespace, labels, .. } = &workload.identity;
@@ -243,7 +244,8 @@ impl Node {
         Some(answer)
     }
 
-    /// Whether a pod is known to need enforcement. Policy files show only in the pod's state.
+    /// Whether a pod is known to need enforcement. Policy files are not known here, so for those
+    /// the state that the controller last reported is used.
     pub fn is_enforced(&self, uid: &str) -> bool {
         let Some(Entry { sent: Some(workload), state, .. }) = self.pods.get(uid) else {
             return false;
@@ -252,7 +254,8 @@ impl Node {
             || state.is_some_and(|state| !matches!(state, State::Auditing | State::Pending))
     }
 
-    /// Whether a policy selects a pod only if its sandbox id is true, which the API server has yet to say.
+    /// Whether a policy would select the pod by a sandbox id that the API server has not confirmed
+    /// yet.
     pub fn awaits_owner(&self, uid: &str) -> bool {
         let Some(Entry { pod, sent: Some(workload), .. }) = self.pods.get(uid) else {
             return false;
@@ -284,8 +287,8 @@ impl Node {
         entry.state = Some(transition.state);
         entry.transitions += i64::from(transition.state != State::Pending);
         for notice in Notice::about(subject, transition, entry.transitions) {
-            if notice.warning || self.outlets.notices.capacity() > events::KEPT_FOR_WARNINGS {
-                self.outlets.notices.try_send(notice).ok();
+            if notice.warning || self.outputs.notices.capacity() > events::KEPT_FOR_WARNINGS {
+                self.outputs.notices.try_send(notice).ok();
             }
         }
     }
@@ -294,8 +297,8 @@ impl Node {
         self.send(Update::Source { name: name.into(), up });
     }
 
-    /// A controller that has stopped needs no news.
+    /// The update is dropped if the controller has stopped.
     fn send(&self, update: Update) {
-        self.outlets.updates.send(update).ok();
+        self.outputs.updates.send(update).ok();
     }
 }

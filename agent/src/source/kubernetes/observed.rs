@@ -1,14 +1,16 @@
-//! A pod as the runtime reports it, through CRI listings and NRI calls that can overtake each other.
+//! A pod as the runtime reports it, through CRI listings and NRI calls that can arrive out of
+//! order.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
-use super::declared::{LAST_APPLIED, Meta, Shape, Strings};
+use super::declared::{Isolation, LAST_APPLIED, Meta, Strings};
 use super::privileges::Privileges;
 
-/// NRI announces a sandbox before CRI lists it as ready. Listings cannot deny it for this long.
-const ANNOUNCEMENT: Duration = Duration::from_secs(10);
+/// NRI reports a sandbox before CRI lists it as ready. For this long, a listing without it is
+/// ignored.
+const NRI_GRACE: Duration = Duration::from_secs(10);
 
 /// What CRI calls a pod sandbox: one set of namespaces for a pod's containers.
 #[derive(Clone, Debug, Default)]
@@ -17,7 +19,7 @@ pub struct Sandbox {
     /// Nanoseconds since the epoch.
     pub created: i64,
     pub meta: Meta,
-    pub shape: Shape,
+    pub shape: Isolation,
     pub netns: Option<PathBuf>,
     /// The runtime lists it as not ready. Its containers may still run.
     pub stopped: bool,
@@ -63,7 +65,8 @@ impl Instance {
         !self.unlisted && !self.inspected || self.is_running() && self.pid.is_none()
     }
 
-    /// Which of a container's instances is the current one. The clock alone can be set back.
+    /// Orders a container's instances, with the current one highest. The time of creation is not
+    /// enough, because the clock can be set back.
     fn rank(&self) -> (bool, i64) {
         (self.is_live(), self.created)
     }
@@ -83,7 +86,7 @@ pub struct Observed {
     /// The newest instance of each container.
     pub instances: BTreeMap<String, Instance>,
     /// A listing that began before this cannot prove that anything has ended.
-    vouched: Option<Instant>,
+    valid_from: Option<Instant>,
 }
 
 impl Observed {
@@ -101,7 +104,7 @@ impl Observed {
         if let Some((name, instance)) = instance {
             self.add_instance(name, Instance { created: now, ..instance }, true);
         }
-        self.vouched = Some(Instant::now() + ANNOUNCEMENT);
+        self.valid_from = Some(Instant::now() + NRI_GRACE);
     }
 
     pub fn stop(&mut self, sandbox_id: &str) {
@@ -112,18 +115,19 @@ impl Observed {
     }
 
     pub fn list(&mut self, mut listing: Listing, began: Instant) {
-        let fresh = self.vouched.is_none_or(|vouched| vouched <= began);
+        let fresh = self.valid_from.is_none_or(|valid_from| valid_from <= began);
         if fresh {
             self.ready = false;
             for known in self.instances.values_mut() {
                 known.unlisted = listing.instances.iter().all(|(_, listed)| listed.id != known.id);
             }
         }
-        self.vouched = self.vouched.max(Some(Instant::now()));
+        self.valid_from = self.valid_from.max(Some(Instant::now()));
         // Ready sandboxes go first, so that a stopped one cannot displace them.
         listing.sandboxes.sort_by_key(|sandbox| sandbox.stopped);
         listing.sandboxes.into_iter().for_each(|sandbox| self.add_sandbox(sandbox));
-        // Ended instances go first, so that each has made way by the time its successor comes.
+        // Exited instances go first, so that each is marked as exited before its successor is
+        // compared.
         listing.instances.sort_by_key(|(_, instance)| instance.rank());
         for (name, instance) in listing.instances {
             self.add_instance(name, instance, fresh);
@@ -140,7 +144,7 @@ impl Observed {
         self.ready |= ready;
     }
 
-    /// `fresh` says that no later report has been taken in.
+    /// `fresh` says that no later report has been applied.
     fn add_instance(&mut self, name: String, instance: Instance, fresh: bool) {
         let known = self.instances.entry(name).or_insert_with(|| instance.clone());
         if known.id == instance.id {
@@ -154,8 +158,9 @@ impl Observed {
 }
 
 impl Sandbox {
-    /// Adds what another report says. A sandbox never changes, so what a report omits stays as it was.
-    pub fn complete(&mut self, shape: Shape, netns: Option<PathBuf>) {
+    /// Adds what another report says. A sandbox never changes, so what a report omits stays as it
+    /// was.
+    pub fn complete(&mut self, shape: Isolation, netns: Option<PathBuf>) {
         self.netns = self.netns.take().or(netns);
         self.shape.host_network |= shape.host_network;
         self.shape.host_pid |= shape.host_pid;

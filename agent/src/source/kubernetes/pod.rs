@@ -9,7 +9,7 @@ const SANDBOX_IDS: [&str; 2] = ["openshell.io/sandbox-id", "openshell.ai/sandbox
 
 #[derive(Debug, Default)]
 pub struct Pod {
-    /// The API server's last word, which outlives a forced deletion.
+    /// The API server's last description, which is kept after a forced deletion.
     pub declared: Option<Declared>,
     /// The API server lists the pod now.
     pub listed: bool,
@@ -17,7 +17,7 @@ pub struct Pod {
 }
 
 impl Pod {
-    /// Takes in the API server's description, and whether the API server still lists the pod.
+    /// Records the API server's description, and whether the API server still lists the pod.
     pub fn declare(&mut self, mut declared: Declared, listed: bool) {
         if let Some(known) = self.declared.as_ref().filter(|known| known.meta == declared.meta)
             && (1..declared.version).contains(&known.version)
@@ -32,7 +32,8 @@ impl Pod {
         self.observed.alive() || self.listed && self.declared.as_ref().is_some_and(|pod| !pod.ended)
     }
 
-    /// The runtime's labels are those of the moment the pod started, so the API server's come first.
+    /// The runtime's labels are those of the moment the pod started, so the API server's come
+    /// first.
     pub fn meta(&self) -> Option<&Meta> {
         let observed = self.observed.sandbox.as_ref().map(|sandbox| &sandbox.meta);
         self.declared.as_ref().map(|declared| &declared.meta).or(observed)

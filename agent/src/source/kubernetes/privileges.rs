@@ -37,7 +37,8 @@ impl Default for Privileges {
 }
 
 impl Privileges {
-    /// What a runtime makes of a `securityContext`: first `ALL`, then the single names.
+    /// The privileges that a runtime grants for a `securityContext`. It applies `ALL` before single
+    /// names.
     pub fn requested(add: &[String], drop: &[String], privileged: bool) -> Self {
         let all = || capability::NAMES.iter().map(ToString::to_string).collect();
         if privileged {

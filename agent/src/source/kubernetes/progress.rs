@@ -1,14 +1,15 @@
-//! Decides when enough is known for the controller to change what it adopted.
+//! Decides when the sources are in sync, so that the controller may change the sandboxes it
+//! inherited.
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Answer {
+pub enum ListState {
     #[default]
     Awaited,
     Failed,
     Listed,
 }
 
-impl Answer {
+impl ListState {
     pub fn fail(&mut self) {
         if *self == Self::Awaited {
             *self = Self::Failed;
@@ -22,37 +23,38 @@ pub struct Progress {
     pub cached: bool,
     /// An earlier agent left the pods that it knew.
     pub cached_pods: bool,
-    pub policies: [Answer; 2],
-    pub pods: Answer,
-    pub runtime: Answer,
+    pub policies: [ListState; 2],
+    pub pods: ListState,
+    pub runtime: ListState,
 }
 
 impl Progress {
     pub fn knows_policies(&self) -> bool {
-        self.cached || self.policies == [Answer::Listed; 2]
+        self.cached || self.policies == [ListState::Listed; 2]
     }
 
     /// Whether every source has answered or failed, and the cache makes up for those that failed.
     ///
-    /// The runtime alone is not enough. It has only the labels that a pod started with, and no owner.
+    /// The runtime alone is not enough. It has only the labels that a pod started with, and no
+    /// owner.
     pub fn complete(&self) -> bool {
         let answers = [self.policies[0], self.policies[1], self.pods, self.runtime];
         let knows_pods =
-            self.pods == Answer::Listed || self.cached_pods && self.runtime == Answer::Listed;
-        !answers.contains(&Answer::Awaited) && self.knows_policies() && knows_pods
+            self.pods == ListState::Listed || self.cached_pods && self.runtime == ListState::Listed;
+        !answers.contains(&ListState::Awaited) && self.knows_policies() && knows_pods
     }
 
     pub fn stop_waiting(&mut self) {
-        self.policies.iter_mut().chain([&mut self.pods]).for_each(Answer::fail);
+        self.policies.iter_mut().chain([&mut self.pods]).for_each(ListState::fail);
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::Answer::*;
+    use super::ListState::*;
     use super::*;
 
-    fn complete(cached: bool, api: Answer, runtime: Answer) -> bool {
+    fn complete(cached: bool, api: ListState, runtime: ListState) -> bool {
         Progress { cached, cached_pods: cached, policies: [api; 2], pods: api, runtime }.complete()
     }
 

@@ -31,9 +31,9 @@ impl Kind {
 #[derive(Debug, Serialize, Deserialize)]
 struct Entry {
     kind: Kind,
-    /// The last good document, or a stand-in.
+    /// The last valid document, or a [`fallback`].
     document: Option<Value>,
-    /// The document is one that its author wrote.
+    /// The document is a valid version of the resource, and not a fallback.
     authentic: bool,
     /// What is wrong with the newest version.
     error: Option<String>,
@@ -41,7 +41,8 @@ struct Entry {
     policy: Option<Arc<Policy>>,
 }
 
-/// By UID, so that a resource made again under its old name inherits nothing.
+/// The resources are keyed by UID, so that a resource made again under its old name inherits
+/// nothing.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Resources(BTreeMap<String, Entry>);
 
@@ -64,7 +65,8 @@ impl Resources {
         self.0.values().filter(|entry| entry.error.is_some()).count()
     }
 
-    /// Takes in a resource's newest version. Gives a notice if it has a fault not yet reported.
+    /// Applies a resource's newest version. Returns an Event if it has an error that is not
+    /// reported yet.
     pub fn apply(&mut self, kind: Kind, object: DynamicObject) -> Option<Notice> {
         let DynamicObject { metadata, mut data, .. } = object;
         let (uid, name, resource) = (metadata.uid?, metadata.name?, kind.resource());
@@ -74,7 +76,8 @@ impl Resources {
         document["apiVersion"] = resource.api_version.as_str().into();
         document["kind"] = resource.kind.as_str().into();
         document["metadata"] = json!({"name": name});
-        // `kubectl apply` drops a key with no value, which can widen a rule. Its copy shows the key.
+        // `kubectl apply` drops a key with no value, which can widen a rule. Its copy shows the
+        // key.
         let applied = metadata.annotations.as_ref().and_then(|all| all.get(LAST_APPLIED));
         if let Some(copy) = applied.filter(|copy| copy.contains(":null")) {
             document["metadata"]["annotations"] = json!({LAST_APPLIED: copy});
@@ -91,7 +94,7 @@ impl Resources {
         };
         let outcome = match (entry.authentic, &entry.policy) {
             (true, _) => "Its last valid version stays in force",
-            (false, Some(_)) => "Until it is mended it selects its pods, and allows them nothing",
+            (false, Some(_)) => "Until it is fixed it selects its pods, and allows them nothing",
             (false, None) => "It has no valid selector, so it protects no pod",
         };
         (reported.as_ref() != Some(&error)).then(|| Notice {
@@ -117,7 +120,8 @@ impl Resources {
 }
 
 impl Entry {
-    /// Puts a document in force. If it is invalid, and no good one is, its stand-in takes its place.
+    /// Puts a document in force. If it is invalid and no valid version is in force, its fallback is
+    /// used.
     fn adopt(&mut self, document: Value) -> Result<(), String> {
         if self.authentic && self.document.as_ref() == Some(&document) {
             return Ok(());
@@ -129,7 +133,7 @@ impl Entry {
             }
             Err(error) => {
                 if (!self.authentic || self.policy.is_none())
-                    && let Some((document, policy)) = stand_in(document)
+                    && let Some((document, policy)) = fallback(document)
                 {
                     (self.document, self.policy) = (Some(document), Some(Arc::new(policy)));
                 }
@@ -141,7 +145,7 @@ impl Entry {
 
 /// The valid parts of an invalid document that restrict. Nothing that permits is kept, since the
 /// broken part may be the `deny` rule that was meant to limit it.
-fn stand_in(mut document: Value) -> Option<(Value, Policy)> {
+fn fallback(mut document: Value) -> Option<(Value, Policy)> {
     let written = document["spec"].take();
     document
         .as_object_mut()?
@@ -153,7 +157,7 @@ fn stand_in(mut document: Value) -> Option<(Value, Policy)> {
     };
     let mut spec = json!({"selector": written.get("selector")?});
     accepts(&spec).then_some(())?;
-    // A short selector keeps each trial as small as the part that is on trial.
+    // Each part is validated with a short selector, so that a long one is not parsed every time.
     let mut valid =
         |field: &str, value| accepts(&json!({"selector": {"sandboxIds": ["*"]}, field: value}));
     if let Some(mode) = written.get("mode").filter(|mode| valid("mode", json!(mode))) {

@@ -2,7 +2,7 @@
 //!
 //! The API server stores far deeper JSON than serde_json parses, in a policy's unknown fields or
 //! in any object's `managedFields`. One such object would fail the list that holds it, and so let a
-//! tenant stop every agent from hearing of any change.
+//! tenant stop every agent from receiving any change.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -18,7 +18,7 @@ use serde_json::{Map, Value};
 /// Twice the depth of any field that the agent reads.
 const MAX_DEPTH: usize = 16;
 
-/// An object in which whatever lay too deep has become null.
+/// An object in which every value below [`MAX_DEPTH`] is replaced by null.
 #[derive(Clone, Debug)]
 pub struct Shallow<T>(pub T);
 

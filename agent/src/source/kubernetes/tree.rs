@@ -12,7 +12,7 @@ use tracing::warn;
 
 use super::layout;
 
-/// Far below any kubelet's pods, even on a node inside a node.
+/// No kubelet puts pods this deep, even on a node that runs in a container.
 const MAX_DEPTH: usize = 12;
 
 /// The UIDs of pods whose cgroups, or whose containers' cgroups, came or went.
@@ -40,8 +40,8 @@ impl Tree {
         Ok(tree)
     }
 
-    /// A pod's cgroup. Of several, the real one is nearest the root: the others are in subtrees
-    /// that were handed to someone else.
+    /// A pod's cgroup. If several have its name, the real one is nearest the root, since the
+    /// others are in delegated subtrees.
     pub fn pod(&self, uid: &str) -> Option<&String> {
         self.pods.get(uid)?.iter().min_by_key(|path| depth(path))
     }
@@ -52,7 +52,7 @@ impl Tree {
         names.iter().filter_map(|name| layout::container_id(name)).map(String::from).collect()
     }
 
-    /// Takes in all that has happened. The kernel queues an event before `mkdir` returns, so the
+    /// Applies every queued event. The kernel queues an event before `mkdir` returns, so the
     /// result covers every cgroup that another program can have told us about.
     pub fn drain(&mut self) -> Changed {
         let mut changed = Changed::new();
@@ -77,7 +77,7 @@ impl Tree {
         changed
     }
 
-    /// Reads the whole tree, which mends lost events and watches that could not be added.
+    /// Reads the whole tree, which repairs lost events and watches that could not be added.
     pub fn rescan(&mut self) -> Changed {
         let mut changed = Changed::new();
         let removed = |path: &&String| matches!(self.locate(path).try_exists(), Ok(false));
@@ -89,7 +89,8 @@ impl Tree {
     }
 
     fn visit(&mut self, path: String, changed: &mut Changed) {
-        // Watching comes before listing, so a child made in between is seen twice rather than never.
+        // Watching comes before listing, so a child made in between is seen twice rather than
+        // never.
         let mask = Mask::IN_CREATE | Mask::IN_DELETE | Mask::IN_ONLYDIR;
         let watch = match self.inotify.add_watch(&self.locate(&path), mask) {
             Ok(watch) => Some(watch),
@@ -121,7 +122,8 @@ impl Tree {
     fn forget(&mut self, path: &str, changed: &mut Changed) {
         if let Some(Some(watch)) = self.folders.remove(path) {
             self.watches.remove(&watch);
-            // A watch can outlive its cgroup. Where the kernel has dropped it, this fails harmlessly.
+            // A watch can outlive its cgroup. Where the kernel has dropped it, this fails
+            // harmlessly.
             self.inotify.rm_watch(watch).ok();
         }
         if let Some(uid) = layout::pod_uid(path)

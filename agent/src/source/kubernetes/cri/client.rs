@@ -13,7 +13,7 @@ use tonic::transport::{Channel, Endpoint};
 use tonic_prost::ProstCodec;
 
 use super::super::Options;
-use super::super::declared::Shape;
+use super::super::declared::Isolation;
 use super::super::observed::{self, Instance, Listing, Phase, Sandbox};
 use super::info::Info;
 use super::wire;
@@ -100,7 +100,7 @@ impl Client {
                 id: sandbox.id,
                 created: sandbox.created_at,
                 meta: observed::meta(name, namespace, sandbox.labels, sandbox.annotations),
-                shape: Shape { runtime: sandbox.runtime_handler, ..Shape::default() },
+                shape: Isolation { runtime: sandbox.runtime_handler, ..Isolation::default() },
                 stopped: sandbox.state != wire::SANDBOX_READY,
                 ..Sandbox::default()
             });
@@ -130,12 +130,12 @@ impl Client {
         Ok(Info::read(&status.info))
     }
 
-    pub async fn sandbox(&self, id: String) -> anyhow::Result<(Shape, Info)> {
+    pub async fn sandbox(&self, id: String) -> anyhow::Result<(Isolation, Info)> {
         let request = wire::StatusRequest { id, verbose: true };
         let wire::SandboxStatus { status, info } = self.call("PodSandboxStatus", request).await?;
         let info = Info::read(&info);
         let mut shape =
-            status.linux.namespaces.options.map_or_else(Shape::default, |options| Shape {
+            status.linux.namespaces.options.map_or_else(Isolation::default, |options| Isolation {
                 host_network: options.network == wire::NAMESPACE_OF_NODE,
                 host_pid: options.pid == wire::NAMESPACE_OF_NODE,
                 shared_pid: options.pid == wire::NAMESPACE_OF_POD,

@@ -24,17 +24,17 @@ use super::Options;
 use super::host::Host;
 use super::node::Shared;
 use super::observed::{Instance, Observed, Phase};
-use super::progress::Answer;
+use super::progress::ListState;
 
 const RELIST: Duration = Duration::from_secs(10);
 const RECONNECT: Duration = Duration::from_secs(1);
-/// The first and last pause between questions about a pod whose containers are starting or ending.
-const CHASE: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(2));
+/// The first and last pause between polls of a pod whose containers are starting or ending.
+const POLL_BACKOFF: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(2));
 
 pub async fn follow(
     options: &Options,
     node: &Shared,
-    mut questions: mpsc::UnboundedReceiver<String>,
+    mut poll_requests: mpsc::UnboundedReceiver<String>,
 ) {
     let mut reported = String::new();
     loop {
@@ -46,7 +46,7 @@ pub async fn follow(
                 let runtime = Runtime { client, host: options.host(), node };
                 tokio::select! {
                     error = runtime.relist() => error,
-                    () = runtime.answer(&mut questions) => return,
+                    () = runtime.poll_requested(&mut poll_requests) => return,
                 }
             }
             Err(error) => error,
@@ -59,7 +59,7 @@ pub async fn follow(
         node.lock().report_source("cri", false);
         node.lock().advance(|progress| progress.runtime.fail());
         sleep(RECONNECT).await;
-        while questions.try_recv().is_ok() {}
+        while poll_requests.try_recv().is_ok() {}
     }
 }
 
@@ -75,52 +75,59 @@ impl Runtime<'_> {
             if let Err(error) = self.refresh(None).await {
                 return error;
             }
-            self.node.lock().advance(|progress| progress.runtime = Answer::Listed);
+            self.node.lock().advance(|progress| progress.runtime = ListState::Listed);
             sleep(RELIST).await;
         }
     }
 
-    /// Runs one chase for each pod in question.
-    async fn answer(&self, questions: &mut mpsc::UnboundedReceiver<String>) {
+    /// Runs [`Self::poll_pod`] for each requested pod, once at a time for each.
+    async fn poll_requested(&self, poll_requests: &mut mpsc::UnboundedReceiver<String>) {
         let mut asked = HashMap::<String, Arc<Notify>>::new();
-        let mut chases = FuturesUnordered::new();
+        let mut polls = FuturesUnordered::new();
         loop {
             let uid = tokio::select! {
-                uid = questions.recv() => match uid { Some(uid) => uid, None => return },
-                Some(uid) = chases.next() => match asked.remove(&uid) {
+                uid = poll_requests.recv() => match uid { Some(uid) => uid, None => return },
+                Some(uid) = polls.next() => match asked.remove(&uid) {
                     Some(again) if again.notified().now_or_never().is_some() => uid,
                     _ => continue,
                 },
             };
             asked.entry(uid.clone()).and_modify(|again| again.notify_one()).or_insert_with(|| {
                 let again = Arc::new(Notify::new());
-                chases.push(self.chase(uid, again.clone()));
+                polls.push(self.poll_pod(uid, again.clone()));
                 again
             });
         }
     }
 
-    /// Asks until the runtime agrees with the cgroup tree, which it trails.
-    async fn chase(&self, uid: String, again: Arc<Notify>) -> String {
-        let mut pause = CHASE.0;
-        while self.refresh(Some(&uid)).await.is_ok() && !self.settled(&uid) && pause < CHASE.1 {
-            self.catch_first_processes(&uid).await;
-            pause =
-                if timeout(pause, again.notified()).await.is_ok() { CHASE.0 } else { pause * 2 };
+    /// Polls a pod until the runtime agrees with the cgroup tree, which changes first.
+    async fn poll_pod(&self, uid: String, again: Arc<Notify>) -> String {
+        let mut pause = POLL_BACKOFF.0;
+        while self.refresh(Some(&uid)).await.is_ok()
+            && !self.settled(&uid)
+            && pause < POLL_BACKOFF.1
+        {
+            self.read_init_pids(&uid).await;
+            pause = if timeout(pause, again.notified()).await.is_ok() {
+                POLL_BACKOFF.0
+            } else {
+                pause * 2
+            };
         }
         uid
     }
 
     /// In a shared PID namespace a proxy is known only by its process id, which containerd's CRI
-    /// tells once the container runs: too late for its first dial. runc writes it down sooner.
-    async fn catch_first_processes(&self, uid: &str) {
+    /// reports only once the container runs. That is too late for its first dial, so this reads the
+    /// `init.pid` file that runc writes earlier.
+    async fn read_init_pids(&self, uid: &str) {
         let tasks = self.client.socket.with_file_name("io.containerd.runtime.v2.task/k8s.io");
         for (name, id) in self.starting_in_shared_namespace(uid) {
             let (bundle, began) = (self.host.locate(&tasks.join(&id)), Instant::now());
-            while bundle.exists() && began.elapsed() < CHASE.1 {
+            while bundle.exists() && began.elapsed() < POLL_BACKOFF.1 {
                 let written = fs::read_to_string(bundle.join("init.pid"));
                 if let Some(pid) = written.ok().and_then(|text| text.trim().parse().ok()) {
-                    self.amend(uid, &name, &id, |instance| instance.pid = Some(pid));
+                    self.update_instance(uid, &name, &id, |instance| instance.pid = Some(pid));
                     break;
                 }
                 sleep(Duration::from_millis(1)).await;
@@ -140,7 +147,7 @@ impl Runtime<'_> {
     }
 
     /// Changes an instance, unless a newer one has taken its place.
-    fn amend(&self, uid: &str, name: &str, id: &str, change: impl FnOnce(&mut Instance)) {
+    fn update_instance(&self, uid: &str, name: &str, id: &str, change: impl FnOnce(&mut Instance)) {
         self.node.lock().observe(uid, |pod| {
             if let Some(instance) = pod.instances.get_mut(name).filter(|known| known.id == id) {
                 change(instance);
@@ -160,7 +167,8 @@ impl Runtime<'_> {
             && !running.any(Instance::lacks_details)
     }
 
-    /// Container ids go out before the slower details: an id is all that most exemptions need.
+    /// Lists pods, and then inspects them. Container ids are published before the slower
+    /// inspection, because most exemptions need only an id.
     async fn refresh(&self, only: Option<&str>) -> anyhow::Result<()> {
         let began = Instant::now();
         let listings = self.client.list(only).await?;
@@ -187,7 +195,7 @@ impl Runtime<'_> {
         let mut outcome = Ok(());
         for (name, id) in wanted {
             match self.client.container(id.clone()).await {
-                Ok(info) => self.amend(uid, &name, &id, |instance| {
+                Ok(info) => self.update_instance(uid, &name, &id, |instance| {
                     instance.pid = info.pid().or(instance.pid);
                     if let Some(privileges) = info.privileges() {
                         (instance.privileges, instance.inspected) = (Some(privileges), true);

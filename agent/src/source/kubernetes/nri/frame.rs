@@ -1,8 +1,8 @@
 //! NRI's framing: two ttrpc connections inside one multiplexed stream.
 //!
-//! A multiplexer frame is a connection id and a length, four bytes each, and then that many bytes of
-//! the connection. A ttrpc message is a length and a stream id, four bytes each, a kind, flags, and
-//! then its body. Numbers are big-endian, and neither layer respects the other's boundaries.
+//! A multiplexer frame is a connection id and a length, four bytes each, and then that many bytes
+//! of the connection. A ttrpc message is a length and a stream id, four bytes each, a kind, flags,
+//! and then its body. Numbers are big-endian, and neither layer respects the other's boundaries.
 
 use std::io;
 
@@ -33,7 +33,7 @@ pub struct Message {
     pub body: Bytes,
 }
 
-/// Holds what has come of each connection's next message.
+/// Buffers the part of each connection's next message that has arrived.
 #[derive(Debug, Default)]
 pub struct Codec([BytesMut; 2]);
 

@@ -1,7 +1,7 @@
 //! An NRI plugin, through which the runtime waits for enforcement before it starts a container.
 
+pub(super) mod admit;
 pub mod frame;
-pub(super) mod hold;
 pub(super) mod wire;
 
 use std::time::Duration;
@@ -23,7 +23,7 @@ use wire::{Request, Response, StateChange, Status};
 
 /// The runtime's default limit for a call. Past it, it drops the plugin and starts the pod anyway.
 const RUNTIME_TIMEOUT: Duration = Duration::from_secs(2);
-/// Pods are not held while the plugin is away, so it comes back fast.
+/// Pods start unchecked while the plugin is disconnected, so it reconnects quickly.
 const RECONNECT: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(500));
 
 pub(super) async fn connect(options: &Options) -> anyhow::Result<UnixStream> {
@@ -33,8 +33,8 @@ pub(super) async fn connect(options: &Options) -> anyhow::Result<UnixStream> {
 }
 
 pub(super) async fn serve(options: &Options, node: &Shared) {
-    // A plugin that knows no policies would wave every pod through, even on a node that is set to
-    // hold pods while the plugin is absent.
+    // A plugin that knows no policies would admit every pod, even on a node that is set to
+    // refuse pods while the plugin is absent. So it registers only once it knows them.
     node.lock().report_source("nri", false);
     let mut progress = node.lock().progress.subscribe();
     progress.wait_for(|progress| progress.knows_policies()).await.ok();
@@ -147,7 +147,7 @@ impl Plugin<'_> {
             _ => RUNTIME_TIMEOUT,
         };
         let pod = format!("{}/{}", change.pod.namespace, change.pod.name);
-        match hold::hold(self.node, &self.host, change, Instant::now() + timeout * 3 / 4).await {
+        match admit::admit(self.node, &self.host, change, Instant::now() + timeout * 3 / 4).await {
             Ok(()) => success(Vec::new()),
             Err(reason) => {
                 warn!(pod, reason, "refused to let a pod start");

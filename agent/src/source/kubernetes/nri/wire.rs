@@ -11,7 +11,8 @@ pub const STOP_POD_SANDBOX: i32 = 2;
 pub const CREATE_CONTAINER: i32 = 4;
 pub const START_CONTAINER: i32 = 6;
 
-/// gRPC's codes. A missed deadline has one too, but that makes the runtime drop the plugin and go on.
+/// gRPC's status codes. `DEADLINE_EXCEEDED` is never sent, since the runtime would then drop the
+/// plugin and start the pod.
 pub const UNIMPLEMENTED: i32 = 12;
 pub const UNAVAILABLE: i32 = 14;
 

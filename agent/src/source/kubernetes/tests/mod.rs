@@ -1,4 +1,4 @@
-//! How the witnesses' accounts combine, with the test in the controller's place.
+//! How the sources are merged. Each test takes the controller's place.
 
 mod mock;
 mod runtimes;
@@ -12,23 +12,23 @@ use tempfile::TempDir;
 
 use super::api::Change;
 use super::events::{BACKLOG, Notice};
-use super::nri::hold::hold;
+use super::nri::admit::admit;
 use super::nri::wire::{self, StateChange};
 use super::observed::{Listing, Sandbox};
-use super::progress::Answer;
+use super::progress::ListState;
 use super::*;
 use crate::model::status::State;
 use crate::source::Update;
 
-struct Bench {
+struct Fixture {
     node: Shared,
     updates: mpsc::UnboundedReceiver<Update>,
     notices: mpsc::Receiver<Notice>,
     root: TempDir,
 }
 
-impl Bench {
-    /// A node that has heard from no source, and finds these files in its cache.
+impl Fixture {
+    /// A node that no source has updated, and finds these files in its cache.
     fn starting(cached: &[(&str, &str)]) -> Self {
         let root = tempfile::tempdir().unwrap();
         fs::create_dir(root.path().join("kubernetes")).unwrap();
@@ -37,32 +37,32 @@ impl Bench {
         }
         let ((sender, updates), (backlog, notices)) =
             (mpsc::unbounded_channel(), mpsc::channel(BACKLOG));
-        let outlets = Outlets {
+        let outputs = Outputs {
             updates: sender,
             notices: backlog,
-            questions: mpsc::unbounded_channel().0,
+            poll_requests: mpsc::unbounded_channel().0,
             policy_cache: Cache::new(root.path(), "policies.json"),
             pod_cache: Cache::new(root.path(), "pods.json"),
         };
         let node =
-            Node::new(Tree::open(root.path().into()).unwrap(), outlets, Some("system".into()));
+            Node::new(Tree::open(root.path().into()).unwrap(), outputs, Some("system".into()));
         Self { node: Shared::new(node), updates, notices, root }
     }
 
     /// A node in sync, with one policy and no pod.
     fn new(spec: Value) -> Self {
-        let mut bench = Self::starting(&[]);
-        let node = bench.node.get_mut();
+        let mut fixture = Self::starting(&[]);
+        let node = fixture.node.get_mut();
         let policy = json!({"metadata": {"name": "p", "uid": "p"}, "spec": spec});
         node.change_policies(Kind::ClusterEgressPolicy, Change::Listed(vec![parse(policy)]));
         node.change_policies(Kind::EgressPolicy, Change::Listed(Vec::new()));
         node.change_pods(Change::Listed(Vec::new()));
-        node.advance(|progress| progress.runtime = Answer::Listed);
-        assert_eq!(bench.heard(), ["policies", "synced"]);
-        bench
+        node.advance(|progress| progress.runtime = ListState::Listed);
+        assert_eq!(fixture.received(), ["policies", "synced"]);
+        fixture
     }
 
-    fn heard(&mut self) -> Vec<String> {
+    fn received(&mut self) -> Vec<String> {
         let updates = std::iter::from_fn(|| self.updates.try_recv().ok());
         let describe = |update| match update {
             Update::Policies { .. } => "policies".into(),
@@ -79,7 +79,7 @@ impl Bench {
     }
 
     /// NRI's verdict on a container, when the controller gives no answer.
-    async fn hold(&self, namespace: &str, annotations: Value) -> Result<(), String> {
+    async fn admit(&self, namespace: &str, annotations: Value) -> Result<(), String> {
         let (namespace, annotations) = (namespace.into(), parse(annotations));
         let pod = wire::Pod {
             uid: "u".into(),
@@ -89,7 +89,7 @@ impl Bench {
             ..Default::default()
         };
         let change = StateChange { event: wire::CREATE_CONTAINER, pod, container: None };
-        hold(&self.node, &Host("/".into()), change, Instant::now().into()).await
+        admit(&self.node, &Host("/".into()), change, Instant::now().into()).await
     }
 }
 
@@ -110,32 +110,32 @@ fn agents() -> Value {
 
 #[test]
 fn a_pod_is_sent_again_when_its_cgroup_appears_and_not_when_nothing_changed() {
-    let mut bench = Bench::new(agents());
+    let mut fixture = Fixture::new(agents());
     for _ in 0..2 {
-        bench.node.lock().change_pods(Change::Applied(pod("agents", json!({}))));
+        fixture.node.lock().change_pods(Change::Applied(pod("agents", json!({}))));
     }
-    bench.make_cgroup();
-    bench.node.lock().read_tree(Tree::drain);
-    assert_eq!(bench.heard(), ["u", "/kubepods/podu"]);
+    fixture.make_cgroup();
+    fixture.node.lock().read_tree(Tree::drain);
+    assert_eq!(fixture.received(), ["u", "/kubepods/podu"]);
 }
 
 #[test]
 fn a_force_deleted_pod_is_gone_only_when_the_runtime_agrees() {
-    let mut bench = Bench::new(agents());
+    let mut fixture = Fixture::new(agents());
     let running = Listing { sandboxes: vec![Sandbox::default()], instances: Vec::new() };
-    bench.node.lock().change_pods(Change::Applied(pod("agents", json!({}))));
-    bench.node.lock().list(None, [("u".into(), running)].into(), Instant::now());
-    bench.node.lock().change_pods(Change::Deleted(pod("agents", json!({}))));
-    assert_eq!(bench.heard(), ["u"]);
-    bench.node.lock().list(None, HashMap::new(), Instant::now());
-    assert_eq!(bench.heard(), ["gone u"]);
+    fixture.node.lock().change_pods(Change::Applied(pod("agents", json!({}))));
+    fixture.node.lock().list(None, [("u".into(), running)].into(), Instant::now());
+    fixture.node.lock().change_pods(Change::Deleted(pod("agents", json!({}))));
+    assert_eq!(fixture.received(), ["u"]);
+    fixture.node.lock().list(None, HashMap::new(), Instant::now());
+    assert_eq!(fixture.received(), ["gone u"]);
 }
 
 #[test]
 fn an_api_server_that_forgets_the_crds_ends_no_policy() {
-    let mut bench = Bench::new(agents());
-    bench.node.lock().change_policies(Kind::ClusterEgressPolicy, Change::Unknown);
-    assert_eq!(bench.heard(), [""; 0]);
+    let mut fixture = Fixture::new(agents());
+    fixture.node.lock().change_policies(Kind::ClusterEgressPolicy, Change::Unknown);
+    assert_eq!(fixture.received(), [""; 0]);
 }
 
 #[test]
@@ -144,13 +144,13 @@ fn a_damaged_cache_is_no_proof_that_a_pod_is_unselected() {
     for (policies, pods, api, synced) in
         [(empty, empty, false, true), (empty, "{", false, false), ("{", empty, true, false)]
     {
-        let mut bench = Bench::starting(&[("policies.json", policies), ("pods.json", pods)]);
-        let node = bench.node.get_mut();
+        let mut fixture = Fixture::starting(&[("policies.json", policies), ("pods.json", pods)]);
+        let node = fixture.node.get_mut();
         node.change_policies(Kind::ClusterEgressPolicy, Change::Unknown);
         node.change_policies(Kind::EgressPolicy, Change::Unknown);
         node.change_pods(if api { Change::Listed(Vec::new()) } else { Change::Failed });
-        node.advance(|progress| progress.runtime = Answer::Listed);
-        assert_eq!(bench.heard().contains(&"synced".into()), synced, "{policies} {pods}");
+        node.advance(|progress| progress.runtime = ListState::Listed);
+        assert_eq!(fixture.received().contains(&"synced".into()), synced, "{policies} {pods}");
     }
 }
 
@@ -162,8 +162,8 @@ fn a_list_from_before_a_pods_labels_changed_is_outdated() {
         pod.metadata.labels = Some([("owner".into(), owner.into())].into());
         pod
     };
-    let mut bench = Bench::new(agents());
-    let node = bench.node.get_mut();
+    let mut fixture = Fixture::new(agents());
+    let node = fixture.node.get_mut();
     for pod in [at(5, "pool"), at(10, "team"), at(20, "team")] {
         node.change_pods(Change::Applied(pod));
     }
@@ -173,14 +173,14 @@ fn a_list_from_before_a_pods_labels_changed_is_outdated() {
 
 #[test]
 fn a_degraded_pod_gets_a_warning_even_behind_a_burst_of_normal_events() {
-    let mut bench = Bench::new(agents());
-    let node = bench.node.get_mut();
+    let mut fixture = Fixture::new(agents());
+    let node = fixture.node.get_mut();
     node.change_pods(Change::Applied(pod("agents", json!({}))));
     for state in [State::Enforced; BACKLOG].into_iter().chain([State::Degraded]) {
         let reason = Some("why".into());
         node.report(&Transition { key: "u".into(), state, reason, conflicts: Vec::new() });
     }
-    let last = std::iter::from_fn(|| bench.notices.try_recv().ok()).last().unwrap();
+    let last = std::iter::from_fn(|| fixture.notices.try_recv().ok()).last().unwrap();
     assert_eq!((last.warning, &*last.reason, &*last.note), (true, "EgressDegraded", "why"));
     assert_eq!((&*last.subject.kind, &*last.subject.uid), ("Pod", "u"));
 }
@@ -190,9 +190,9 @@ fn a_pod_runs_once_the_api_server_says_that_a_container_does() {
     for (state, running) in [("waiting", false), ("running", true)] {
         let mut pod = json!({"metadata": {"name": "a", "namespace": "n", "uid": "u"}, "spec": {}});
         pod["status"] = json!({"containerStatuses": [{"name": "c", "state": {state: {}}}]});
-        let mut bench = Bench::new(agents());
-        bench.node.get_mut().change_pods(Change::Applied(parse(pod)));
-        let Ok(Update::Workload { workload, .. }) = bench.updates.try_recv() else { panic!() };
+        let mut fixture = Fixture::new(agents());
+        fixture.node.get_mut().change_pods(Change::Applied(parse(pod)));
+        let Ok(Update::Workload { workload, .. }) = fixture.updates.try_recv() else { panic!() };
         assert_eq!(workload.running, running);
     }
 }
@@ -202,12 +202,12 @@ fn the_agents_label_hides_only_a_host_network_pod_in_the_agents_namespace() {
     for (namespace, host_network, sent) in
         [("system", true, 0), ("system", false, 1), ("agents", true, 1)]
     {
-        let mut bench = Bench::new(json!({"selector": {"namespaces": ["*"]}}));
-        bench
+        let mut fixture = Fixture::new(json!({"selector": {"namespaces": ["*"]}}));
+        fixture
             .node
             .lock()
             .change_pods(Change::Applied(pod(namespace, json!({"hostNetwork": host_network}))));
-        assert_eq!(bench.heard().len(), sent, "{namespace} {host_network}");
+        assert_eq!(fixture.received().len(), sent, "{namespace} {host_network}");
     }
 }
 
@@ -217,21 +217,21 @@ async fn a_silent_controller_stops_only_pods_that_must_be_enforced() {
     for (spec, namespace, starts) in
         [(agents(), "agents", false), (agents(), "web", true), (audit, "web", true)]
     {
-        let bench = Bench::new(spec);
+        let fixture = Fixture::new(spec);
         assert_eq!(
-            bench.hold(namespace, json!({})).await.is_ok(),
+            fixture.admit(namespace, json!({})).await.is_ok(),
             starts,
             "{namespace}, no cgroup"
         );
-        bench.make_cgroup();
-        assert_eq!(bench.hold(namespace, json!({})).await.is_ok(), starts, "{namespace}");
+        fixture.make_cgroup();
+        assert_eq!(fixture.admit(namespace, json!({})).await.is_ok(), starts, "{namespace}");
     }
 }
 
 #[tokio::test]
 async fn a_pod_selected_by_its_sandbox_id_waits_for_the_api_server_to_name_its_owner() {
-    let bench = Bench::new(json!({"selector": {"sandboxIds": ["7f*"]}}));
-    bench.make_cgroup();
-    let refusal = bench.hold("agents", json!({"openshell.io/sandbox-id": "7f3c"})).await;
+    let fixture = Fixture::new(json!({"selector": {"sandboxIds": ["7f*"]}}));
+    fixture.make_cgroup();
+    let refusal = fixture.admit("agents", json!({"openshell.io/sandbox-id": "7f3c"})).await;
     assert!(refusal.unwrap_err().contains("sandbox id"));
 }

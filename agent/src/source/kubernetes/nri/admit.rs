@@ -1,10 +1,10 @@
-//! Holds a pod or a container back until it is enforced.
+//! Delays the start of a pod or a container until it is enforced.
 
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::super::declared::Shape;
+use super::super::declared::Isolation;
 use super::super::host::Host;
 use super::super::layout;
 use super::super::node::Shared;
@@ -12,11 +12,12 @@ use super::super::observed::{self, Instance, Sandbox};
 use super::super::tree::Tree;
 use super::wire::{self, StateChange};
 
-/// Takes in an event, and says whether the runtime may go on. Only a selected pod is ever refused.
+/// Records an event, and says whether the runtime may go on. Only a selected pod is ever refused.
 ///
-/// CRI-O waits for the answer to `StartContainer`, but starts the container whatever it is. So every
-/// check that needs no process is also made at `CreateContainer`, where both runtimes heed a refusal.
-pub async fn hold(
+/// CRI-O waits for the answer to `StartContainer`, but starts the container whatever it is. So
+/// every check that needs no process is also made at `CreateContainer`, where both runtimes heed a
+/// refusal.
+pub async fn admit(
     node: &Shared,
     host: &Host,
     change: StateChange,
@@ -53,7 +54,7 @@ pub async fn hold(
         sleep(Duration::from_millis(10)).await;
     }
     if !has_cgroup && event == wire::RUN_POD_SANDBOX {
-        // Nothing of the pod's own runs yet, and its first container is held in turn.
+        // Nothing of the pod's own runs yet, and its first container is checked in turn.
         return Ok(());
     }
     let misplaced = match stray {
@@ -79,10 +80,10 @@ fn sandbox(pod: wire::Pod, host: &Host) -> Sandbox {
     Sandbox {
         id: pod.id,
         meta: observed::meta(pod.name, pod.namespace, pod.labels, pod.annotations),
-        shape: Shape {
+        shape: Isolation {
             host_network: network.is_none() && !namespaces.is_empty(),
             runtime: pod.runtime_handler,
-            ..Shape::default()
+            ..Isolation::default()
         },
         netns: network.and_then(|namespace| host.namespace(&namespace.path)),
         ..Sandbox::default()
