@@ -120,12 +120,6 @@ fn both_refuse_cluster_fields_in_a_namespaced_policy() {
 }
 
 #[test]
-fn the_rust_types_write_what_they_read() {
-    let spec: schema::Spec = serde_json::from_value(full_json()["spec"].clone()).unwrap();
-    assert_eq!(serde_json::to_value(spec).unwrap(), full_json()["spec"]);
-}
-
-#[test]
 fn the_crds_describe_each_field_and_keep_unknown_ones_for_the_agent_to_refuse() {
     let yaml = schema::crds_yaml().unwrap();
     let printed: Vec<CustomResourceDefinition> = serde_saphyr::from_multiple(&yaml).unwrap();

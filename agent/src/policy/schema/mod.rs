@@ -1,4 +1,4 @@
-//! The JSON Schema for editors and the CustomResourceDefinitions, both made from [`Spec`].
+//! The JSON Schema for editors and the CustomResourceDefinitions, both made from `Spec`.
 
 mod spec;
 
@@ -7,7 +7,7 @@ use schemars::generate::SchemaSettings;
 use schemars::transform::{RecursiveTransform, Transform};
 use serde_json::{Value, json};
 
-pub use self::spec::*;
+use self::spec::Spec;
 use super::{API_VERSION, CLUSTER_KIND, NAMESPACED_KIND};
 
 const CLUSTER_ONLY: [&str; 2] = ["namespaces", "cgroups"];
@@ -58,6 +58,7 @@ fn spec() -> Schema {
     });
     let tidy = RecursiveTransform(|schema: &mut Schema| {
         schema.remove("title");
+        schema.remove("default");
         if let Some(Value::String(text)) = schema.get_mut("description") {
             *text = text.replace('\n', " ");
         }
@@ -72,9 +73,9 @@ fn selector_limits(namespaced: bool) -> Value {
     }
 }
 
-/// The API server drops unknown fields and nulls unless told to keep them. A rule with `port` for
-/// `ports`, or with nothing after `cidrs:`, would then reach the agent as a valid and wider rule.
-/// Kept, it reaches the agent as written, and is refused.
+/// The API server prunes unknown fields and nulls by default. A rule with `port` for `ports`, or
+/// with nothing after `cidrs:`, would then reach the agent as a valid and wider rule. Without
+/// pruning it reaches the agent as written, and is refused.
 fn disable_pruning(schema: &mut Schema) {
     if schema.get("additionalProperties") == Some(&Value::Bool(false)) {
         schema.remove("additionalProperties");
