@@ -20,15 +20,17 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let Some((compiler, linker)) =
         Compiler::find().and_then(|found| Some((found, found.linker()?)))
     else {
-        // `cargo check` and editors work without the toolchain. What they build refuses to load,
-        // and the file that never exists makes the next build look again.
+        // `cargo check` and editors work without the toolchain. The agent is then built with no
+        // programs, and refuses to start. Depending on a missing file makes the next build check
+        // again.
         let level = if env::var("PROFILE")? == "release" { "error" } else { "warning" };
         println!("cargo::{level}={MISSING}");
         println!("cargo::rerun-if-changed={}", out.join("absent").display());
         return Ok(fs::write(object, [])?);
     };
 
-    // One folder for every profile and feature set of the agent, so that they share the work.
+    // Every profile and feature set of the agent shares this folder, so the programs are built
+    // once.
     let shared = out.ancestors().nth(4).unwrap_or(&out).join("ebpf-programs");
     let mut cargo = compiler.cargo("build", &linker, &source, &shared);
     if env::var_os("CARGO_FEATURE_TRACE").is_some() {

@@ -51,7 +51,7 @@ fn every_address_keeps_its_name_and_none_is_given_out_again() -> Result<()> {
     let mut names = Names::open(store.names(SANDBOX));
     for (address, name) in [
         ("198.18.0.1", "api.example.com"),
-        ("198.18.0.2", "pypi.org"),
+        ("198.18.0.2", "www.example.com"),
         ("2001:db8::a", "db.internal"),
     ] {
         assert_eq!(names.name_of(address.parse()?).as_deref(), Some(name));

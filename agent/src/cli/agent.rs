@@ -19,7 +19,7 @@ pub fn run(options: Options) -> Result<ExitCode> {
     let writer = log.clone();
     logs.with_writer(move || writer.clone()).with_ansi(colour).with_target(false).init();
     match (serve(options), log.finish()) {
-        // Printing the error would wait for ever.
+        // Standard error is blocked, so printing the error would never return.
         (Err(_), false) => Ok(ExitCode::FAILURE),
         (result, _) => result,
     }

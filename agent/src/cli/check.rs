@@ -89,7 +89,7 @@ fn report(file: &str, checked: &Checked) {
         let (id, mode, rules) = (&policy.id, policy.mode, policy.rules.len());
         let plural = if rules == 1 { "" } else { "s" };
         let line = Error::in_file(file, format!("{id} ({mode}, {rules} rule{plural})"));
-        // The exit status is the verdict, also for a reader that has left early.
+        // The exit status carries the result, even if the reader has closed the pipe.
         let _ = output::print(&format!("ok: {}\n", output::plain(line)));
     }
 }

@@ -70,7 +70,7 @@ pub fn time(event: &Event) -> String {
     format!("{time:.3}")
 }
 
-/// What became of it, in a word.
+/// The event's outcome in a word or two, and the style to print it in.
 pub fn word(event: &Event) -> (&'static str, anstyle::Style) {
     match (event.activity, event.verdict) {
         (_, Verdict::Proxy) if event.audit => ("would proxy", CALM),
@@ -86,7 +86,7 @@ pub fn word(event: &Event) -> (&'static str, anstyle::Style) {
     }
 }
 
-/// Who did it, by which rule, and with what result.
+/// The event's process, rule and result.
 pub fn details(event: &Event) -> String {
     let answer = || event.proxy_status.map(|status| format!("the proxy answered {status}"));
     let parts = [

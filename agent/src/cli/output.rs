@@ -1,7 +1,7 @@
 //! Writing for a terminal or a pipe.
 //!
-//! All text passes through [`Cell`] or [`json`], so no control character gets out. A reader that
-//! has left is no error.
+//! All text passes through [`Cell`] or [`json`], which escape control characters. A closed pipe is
+//! not an error.
 
 use std::fmt::{self, Display};
 use std::io::{self, Write};
@@ -39,7 +39,7 @@ impl Display for Cell {
     }
 }
 
-/// Lines whose columns align. A row's last cell may be as long as it likes.
+/// Aligns rows in columns. A row's last cell does not count towards any width.
 pub fn table(rows: &[Vec<Cell>]) -> String {
     let mut widths = Vec::new();
     for (column, cell) in rows.iter().flat_map(|row| row.iter().enumerate().rev().skip(1)) {
@@ -54,14 +54,14 @@ pub fn table(rows: &[Vec<Cell>]) -> String {
     rows.iter().map(line).collect()
 }
 
-/// Rows for one label and its values, the label only on the first.
+/// Makes a row for each value, with the label on the first row only.
 pub fn field(label: &str, values: impl IntoIterator<Item = Cell>) -> Vec<Vec<Cell>> {
     let labels = std::iter::once(label).chain(std::iter::repeat(""));
     labels.zip(values).map(|(label, value)| vec![styled(BOLD, label), value]).collect()
 }
 
-/// Writes to standard output, with colour only on a terminal and without `NO_COLOR`. False once
-/// nobody reads it.
+/// Writes to standard output, with colour only on a terminal and without `NO_COLOR`. Returns false
+/// if the reader has closed the pipe.
 pub fn print(text: &str) -> Result<bool> {
     let mut output = anstream::stdout().lock();
     match output.write_all(text.as_bytes()).and_then(|()| output.flush()) {
@@ -74,7 +74,7 @@ pub fn json(value: &impl serde::Serialize) -> Result<bool> {
     print(&(text::ascii_json(serde_json::to_string_pretty(value)?) + "\n"))
 }
 
-/// Writes to standard error. If that fails there is nobody left to tell.
+/// Writes to standard error. A failure is ignored, since there is nowhere to report it.
 pub fn remark(text: &str) {
     let _ = anstream::stderr().write_all(text.as_bytes());
 }

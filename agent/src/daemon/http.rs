@@ -17,7 +17,7 @@ use crate::controller::Overview;
 use crate::model::gauge::Gauge;
 use crate::telemetry::metrics::Metrics;
 
-/// Anybody who reaches the node can connect, so connections are few and short.
+/// Anybody who reaches the node can connect, so connections are limited in number and in duration.
 const MAX_CONNECTIONS: usize = 128;
 const LIFETIME: Duration = Duration::from_secs(10);
 
@@ -25,7 +25,7 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener> {
     Ok(bind(address)?.listen(128)?)
 }
 
-/// Shows that the address can be had, and takes none of its connections.
+/// Binds without listening. That checks the address and takes no connection from the leader.
 pub fn bind(address: SocketAddr) -> Result<TcpSocket> {
     let open = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;

@@ -1,4 +1,4 @@
-//! Getting to be the agent in charge: by taking the lock, or by being handed it.
+//! Becoming the leader, by taking the lock or through a handover, and leading until the next one.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -18,12 +18,12 @@ use crate::serve::handover::HandoverState;
 
 /// How often the agent tries again while the node lacks something that it needs.
 const RETRY: Duration = Duration::from_secs(2);
-/// How often an agent that stands by looks whether the one in charge has ended.
+/// How often a standby agent checks whether the leader has exited.
 const STANDBY_POLL: Duration = Duration::from_millis(100);
 /// Each failed handover pauses every stream, so a successor gives up after this many.
 const ATTEMPTS: u32 = 3;
 
-/// What an agent has ready before it takes charge.
+/// What an agent prepares before it becomes the leader.
 struct Prepared {
     cgroup_root: PathBuf,
     store: Store,
@@ -38,7 +38,8 @@ struct Leadership {
 }
 
 impl Agent {
-    /// Returns only with an error. An agent that exited after a handover would be started again.
+    /// Leads and stands by in turn. It returns only with an error, because an agent that exited
+    /// after a handover would be restarted.
     pub(super) async fn serve(&mut self, is_leader: &watch::Sender<bool>) -> Result<()> {
         let mut leadership = self.become_leader().await?;
         loop {
@@ -100,19 +101,21 @@ impl Agent {
         Ok((successor, lock, controller.stand_down().await))
     }
 
-    /// Takes charge at once, whether or not another agent has it.
+    /// Becomes the leader, and requests a handover if another agent leads.
     async fn become_leader(&mut self) -> Result<Leadership> {
         if !matches!(Lock::take(&self.options.state.state_dir), Ok(None)) {
             return self.await_leadership().await;
         }
-        // Probes reach the agent in charge, so only an exit can tell a rollout that this one is unfit.
+        // Probes are answered by the leader, so only an exit tells a rollout that this agent has
+        // failed.
         let cannot_take_over = "cannot take over from the running agent, which carries on";
         let bound = http::bind(self.options.listen);
         let prepared = bound.and_then(|_| self.prepare()).context(cannot_take_over)?;
         self.start_kubernetes_source(&prepared.cgroup_root)?;
         let mut failures = 0;
         loop {
-            // Streams stand still until their sandboxes are known, so those come first.
+            // A stream stays paused until its sandbox is known, so the sources must have synced
+            // first.
             if self.feed.is_synced() {
                 let (dir, rank) = (self.options.state.state_dir.clone(), prepared.rank);
                 match tokio::task::spawn_blocking(move || handover::request(&dir, rank)).await? {
@@ -142,7 +145,7 @@ impl Agent {
         }
     }
 
-    /// Takes charge once no other agent has it, and the node has what it takes.
+    /// Becomes the leader once the lock is free and the node meets every requirement.
     async fn await_leadership(&mut self) -> Result<Leadership> {
         loop {
             let Some(lock) = Lock::take(&self.options.state.state_dir).transpose() else {

@@ -1,7 +1,7 @@
 //! Starts the agent's parts, in order, and runs them until it is told to stop.
 //!
-//! One agent on a node is in charge at a time. It gets there through [`leadership`], serves for a
-//! [`term`], and stands by once it has handed over, in case its successor ends.
+//! One agent on a node is the leader at a time. It leads until it has handed over, and then stands
+//! by in case its successor exits. `leadership` has these steps.
 //!
 //! Stopping changes nothing in the kernel: the pinned programs go on enforcing.
 
@@ -31,7 +31,7 @@ use crate::model::limits::{Limits, seconds};
 use crate::model::status::Transition;
 use crate::source::{self, Feed, Update, kubernetes};
 
-/// How long the last events may take to reach standard output.
+/// How long an exiting agent waits for its last events to reach standard output.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, clap::Args)]
@@ -88,7 +88,7 @@ pub struct UpgradeOptions {
     pub await_successor: Option<Duration>,
 }
 
-/// What lasts as long as the process.
+/// The state that lasts as long as the process.
 struct Agent {
     options: Options,
     resources: Resources,
@@ -96,13 +96,14 @@ struct Agent {
     admin: Handle,
     feed: Feed,
     transitions: UnboundedSender<Transition>,
-    /// Until the Kubernetes source takes it.
+    /// The Kubernetes source takes this when it starts.
     transitions_receiver: Option<UnboundedReceiver<Transition>>,
     http: Option<AbortOnDropHandle<()>>,
 }
 
 pub fn run(options: Options) -> Result<()> {
-    // First, so that a bad policy ends the start before anything is touched.
+    // Policy files are read first, so that an invalid one stops the agent before it changes
+    // anything.
     let feed = Feed::default();
     if !options.policies.is_empty() {
         source::files::start(options.policies.clone(), feed.sender())?;
@@ -140,7 +141,7 @@ pub fn run(options: Options) -> Result<()> {
     result.inspect(|()| tracing::info!("stopped; enforcement stays until `culvert cleanup`"))
 }
 
-/// Runs on the controller's thread, and so stops when that is stuck.
+/// Keeps `/healthz` passing. It runs on the controller's thread, so it stops when that is stuck.
 async fn heartbeat(overview: Arc<Overview>, timeout: Duration) {
     loop {
         *overview.alive_until.write() = Some(Instant::now() + timeout);
@@ -148,7 +149,7 @@ async fn heartbeat(overview: Arc<Overview>, timeout: Duration) {
     }
 }
 
-/// Ready when the agent is to stop. SIGTERM leaves one that is in charge `grace` to hand over.
+/// Resolves when the agent must stop. After SIGTERM, a leader gets `grace` to hand over first.
 fn stop_signal(
     grace: Duration,
     mut is_leader: watch::Receiver<bool>,
@@ -181,7 +182,7 @@ impl Agent {
         Ok(())
     }
 
-    /// The port is shared, and its answers must be those of the agent in charge.
+    /// Agents share the HTTP port, and only the leader may answer on it.
     async fn stop_http(&mut self) {
         if let Some(server) = self.http.take() {
             server.abort();
@@ -189,7 +190,8 @@ impl Agent {
         }
     }
 
-    /// Starts the source once. It outlasts a handover, so that the runtime is never without a plugin.
+    /// Starts the source once. It keeps running after a handover, so that the container runtime
+    /// always has an NRI plugin.
     fn start_kubernetes_source(&mut self, cgroup_root: &Path) -> Result<()> {
         let Some(transitions_receiver) = self.transitions_receiver.take() else { return Ok(()) };
         if self.options.kubernetes.node_name.is_none() {
@@ -212,7 +214,7 @@ impl Agent {
     }
 }
 
-/// Makes a socket that belongs to another runtime.
+/// Calls `make` so that the socket it creates is registered with `runtime`.
 fn within<T>(runtime: &Handle, make: impl FnOnce() -> T) -> T {
     let _entered = runtime.enter();
     make()

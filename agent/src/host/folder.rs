@@ -1,4 +1,4 @@
-//! Small jobs on folders and files.
+//! Helpers for folders and files.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
@@ -6,7 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::str::FromStr;
 
-/// The numbers in the names of the entries called `<prefix><number>`. None if `dir` is unreadable.
+/// The numbers of the entries named `<prefix><number>`. The list is empty if `dir` is unreadable.
 pub fn numbered<T: FromStr>(dir: &Path, prefix: &str) -> Vec<T> {
     let entries = fs::read_dir(dir).into_iter().flatten().flatten();
     entries

@@ -1,7 +1,7 @@
 //! Giving freed memory back to the kernel.
 
-/// Returns the allocator's free pages. The C library keeps those that lie below any block in use,
-/// so one large passing job, such as reading the kernel's types, would stay resident for good.
+/// Releases the allocator's free pages. glibc keeps free pages that lie below a block in use, so
+/// the memory of one large, brief job, such as parsing the kernel's BTF, would stay resident.
 pub fn trim() {
     // SAFETY: the call has no preconditions.
     #[cfg(target_env = "gnu")]

@@ -8,7 +8,7 @@ use socket2::{Socket, Type};
 const HEADER: usize = 16;
 /// The most that the kernel puts in one datagram of a dump.
 const DATAGRAM: usize = 32 << 10;
-/// A sandbox may have made any number of interfaces.
+/// This bounds a dump, since a sandbox may have created any number of interfaces.
 const MAX_REPLIES: usize = 1024;
 const ATTRIBUTE_KIND: u16 = 0x3fff;
 
@@ -55,7 +55,7 @@ impl Attributes<'_> {
         read(self.get(kind)?.0)
     }
 
-    /// Printable, since a sandbox names its own interfaces.
+    /// The text is escaped, since a sandbox names its own interfaces.
     pub fn text(self, kind: u16) -> Option<String> {
         Some(crate::model::text::printable(self.get(kind)?.0.split(|byte| *byte == 0).next()?, 64))
     }
@@ -75,9 +75,9 @@ pub fn request(kind: u16, flags: i32, body: &Body) -> io::Result<Vec<Body>> {
     Ok(replies)
 }
 
-/// The replies to one request, read as they are needed. An error is the last.
+/// The replies to one request, read on demand. The iteration ends after an error.
 pub struct Replies {
-    /// `None` after the last.
+    /// This is `None` once the last reply has been read.
     socket: Option<Socket>,
     datagram: Vec<u8>,
     read: usize,
@@ -86,7 +86,8 @@ pub struct Replies {
 impl Replies {
     /// Sends the request in this thread's network namespace.
     pub fn to(protocol: i32, kind: u16, flags: i32, body: &Body) -> io::Result<Self> {
-        // The kernel answers within the call that asks, so there is never a reason to wait.
+        // The kernel queues its reply before the request's system call returns, so no read has to
+        // wait.
         let socket =
             Socket::new(libc::AF_NETLINK.into(), Type::DGRAM.nonblocking(), Some(protocol.into()))?;
         let flags = (libc::NLM_F_REQUEST | libc::NLM_F_ACK | flags) as u16;

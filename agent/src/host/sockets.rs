@@ -1,4 +1,4 @@
-//! Other processes' TCP sockets, through `sock_diag`: finding them, and aborting one.
+//! Finds and aborts other processes' TCP sockets, through `sock_diag`.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
@@ -16,7 +16,7 @@ const SOCK_DESTROY: u16 = 21;
 const TCP_TIME_WAIT: u8 = 6;
 const TCP_LISTEN: u8 = 10;
 const ANY_COOKIE: u64 = u64::MAX;
-/// How many of one port's listeners are told. A sandbox may have any number.
+/// How many listeners are returned for one port and family. A sandbox may have any number.
 const MAX_LISTENERS: usize = 128;
 
 /// `struct inet_diag_sockid`. Ports and addresses are in network order.
@@ -81,7 +81,7 @@ pub fn listening_on(netns: &Netns, port: u16) -> io::Result<Vec<u64>> {
     replies.map(|reply| reply.map(inode)).collect()
 }
 
-/// The same from `/proc`, which is slower, for a kernel whose `tcp_diag` module is not there.
+/// As [`listening_on`], but from `/proc`. It is slower, and works without the `tcp_diag` module.
 pub fn listed_on(process: Process, port: u16) -> io::Result<Vec<u64>> {
     let (mut inodes, suffix) = (Vec::new(), format!(":{port:04X}"));
     for table in ["net/tcp", "net/tcp6"] {
@@ -142,7 +142,8 @@ fn ask(
     }
 }
 
-/// The cookie of a connection's socket. The kernel offers the port's listener if there is none.
+/// The cookie of a connection's socket. If the connection is gone, the kernel replies with the
+/// port's listener, which is left out here.
 pub fn cookie_of(netns: &Netns, local: SocketAddr, peer: SocketAddr) -> io::Result<Option<u64>> {
     let reply = ask(netns, SOCK_DIAG_BY_FAMILY, (local, peer), ANY_COOKIE)?;
     let socket = reply.and_then(|reply| Some(reply.split::<Reply>()?.0));
@@ -150,8 +151,8 @@ pub fn cookie_of(netns: &Netns, local: SocketAddr, peer: SocketAddr) -> io::Resu
     Ok(socket.filter(is_connected).map(|socket| socket.cookie()))
 }
 
-/// Aborts a connection, if it is still there. Its owner gets `ECONNABORTED`, and its peer a reset.
-/// The cookie makes sure that it is the right one.
+/// Aborts a connection, if it still exists. Its owner gets `ECONNABORTED`, and its peer a reset.
+/// The cookie keeps a later socket with the same addresses from being aborted.
 pub fn abort(netns: &Netns, local: SocketAddr, peer: SocketAddr, cookie: u64) -> io::Result<()> {
     ask(netns, SOCK_DESTROY, (local, peer), cookie).map(drop)
 }

@@ -1,8 +1,8 @@
-//! The state folder: what the next agent needs, and the kernel does not hold.
+//! The state folder, which holds what the next agent needs and the kernel does not keep.
 //!
 //! ```text
 //! format                  the version of this layout
-//! lock                    held by the agent that is in charge
+//! lock                    held by the leader
 //! agent.sock              its control socket
 //! handover.sock           where the next agent asks it to hand over
 //! agents/<rank>           the `--instance` of each recent agent, in order of their first starts
@@ -29,11 +29,12 @@ const RANKS: u64 = 16;
 #[derive(Clone, Debug)]
 pub struct Store(PathBuf);
 
-/// The right to change the pins and the state folder. It ends with the process that holds it.
+/// The leader's lock, which allows changing the pins and the state folder. It belongs to the open
+/// file, so it passes to a process that is sent the descriptor, and ends with its last holder.
 pub struct Lock(pub(crate) File);
 
 impl Lock {
-    /// `None` while another process holds it. Every format has it in the same place.
+    /// Returns `None` while another process holds the lock. Its path is the same in every format.
     pub fn take(dir: &Path) -> Result<Option<Self>> {
         create(dir)?;
         let path = dir.join("lock");
@@ -47,7 +48,7 @@ impl Lock {
     }
 }
 
-/// An agent's place in the order of first starts on this node. The newer has the higher.
+/// An agent's position in the order of first starts on this node. A newer agent has a higher rank.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Rank(u64);
 
@@ -69,7 +70,7 @@ impl Store {
                 found.trim(),
             ),
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                // Synced, since an empty marker after a power cut would stop every later start.
+                // An empty marker after a power cut would stop every later start, so it is synced.
                 folder::replace_durably(&marker, format!("{FORMAT}\n").as_bytes())?;
             }
             Err(error) => return Err(error).context(format!("cannot read {}", marker.display())),
@@ -105,7 +106,7 @@ impl Store {
         folder::numbered(&self.0.join("agents"), "")
     }
 
-    /// Removes what Culvert put in the folder, and nothing else: it may have been given any folder.
+    /// Removes only Culvert's own files, since `--state-dir` may name a folder that holds others.
     pub fn erase(self) -> io::Result<()> {
         self.retain(|_| false);
         let ranks = self.ranks().into_iter().map(|rank| format!("agents/{rank}"));

@@ -1,4 +1,4 @@
-//! The folders that several commands name.
+//! The flags for folders that several commands share.
 
 use std::path::PathBuf;
 

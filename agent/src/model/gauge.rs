@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-/// Counts things that are in use.
+/// Counts how much of a resource is in use.
 #[derive(Clone, Debug, Default)]
 pub struct Gauge(Arc<AtomicUsize>);
 
-/// Some of them, until it is dropped.
+/// An amount that its gauge counts until the permit is dropped.
 #[derive(Debug)]
 pub struct Permit(Gauge, usize);
 
@@ -19,13 +19,13 @@ impl Gauge {
         self.0.load(Relaxed)
     }
 
-    /// `None` if `limit` are in use already.
+    /// Takes one unit. Returns `None` if `limit` units are in use already.
     pub fn take(&self, limit: usize) -> Option<Permit> {
         let room = self.0.fetch_update(Relaxed, Relaxed, |used| (used < limit).then_some(used + 1));
         room.ok().map(|_| Permit(self.clone(), 1))
     }
 
-    /// Blocks until none is in use, or for `timeout`.
+    /// Blocks until nothing is in use, or `timeout` has passed.
     pub fn drain(&self, timeout: Duration) {
         let began = Instant::now();
         while self.get() > 0 && began.elapsed() < timeout {
@@ -33,20 +33,20 @@ impl Gauge {
         }
     }
 
-    /// One more, whatever the limit.
+    /// Takes one unit without checking any limit.
     pub fn force(&self) -> Permit {
         self.0.fetch_add(1, Relaxed);
         Permit(self.clone(), 1)
     }
 
-    /// None yet: see [`Permit::resize`].
+    /// Returns a permit for nothing, which [`Permit::resize`] can enlarge.
     pub fn empty_permit(&self) -> Permit {
         Permit(self.clone(), 0)
     }
 }
 
 impl Permit {
-    /// Stands for `amount` from now on, and returns what it stood for.
+    /// Changes the permit's amount, and returns the previous one.
     pub fn resize(&mut self, amount: usize) -> usize {
         self.0.0.fetch_add(amount.wrapping_sub(self.1), Relaxed);
         std::mem::replace(&mut self.1, amount)
@@ -59,7 +59,7 @@ impl Drop for Permit {
     }
 }
 
-/// Counts things in each second.
+/// Limits how often something happens in each second.
 #[derive(Debug)]
 pub struct Rate(Mutex<(Instant, u64)>);
 
@@ -70,7 +70,7 @@ impl Default for Rate {
 }
 
 impl Rate {
-    /// Counts one, and says whether it is among the first `limit` of its second.
+    /// Counts one occurrence, and returns whether it is among the first `limit` of this second.
     pub fn admit(&self, limit: u64, now: Instant) -> bool {
         let (since, count) = &mut *self.0.lock();
         if now.duration_since(*since) >= Duration::from_secs(1) {

@@ -10,7 +10,7 @@ const NODE: &str = "Limits for the node";
 #[derive(Clone, Copy, Debug, clap::Args)]
 #[command(next_help_heading = "Limits for each sandbox")]
 pub struct Limits {
-    /// Open relayed connections
+    /// Open proxied connections
     #[arg(long, env = "CULVERT_MAX_CONNECTIONS", value_name = "N", default_value_t = 8192)]
     pub max_connections: usize,
 
@@ -41,7 +41,7 @@ pub struct Limits {
     #[arg(default_value_t = MAX_RULE_ENTRIES as u32, value_parser = clap::value_parser!(u32).range(1..))]
     pub max_rule_entries: u32,
 
-    /// Carry every redirected connection through the agent, and have the kernel open no tunnel
+    /// Carry every proxied connection through the agent's relay, and have the kernel open no tunnel
     #[arg(long, env = "CULVERT_RELAY_ONLY", help_heading = NODE)]
     pub relay_only: bool,
 }

@@ -1,4 +1,4 @@
-//! Keeping what a sandbox sends as plain, bounded text.
+//! Turns what a sandbox sends into plain, bounded text.
 
 /// At most `limit` characters of `bytes`, with everything but printable ASCII escaped.
 pub fn printable(bytes: &[u8], limit: usize) -> String {
@@ -17,7 +17,7 @@ pub fn printable(bytes: &[u8], limit: usize) -> String {
     text
 }
 
-/// `text` with whatever a terminal could act on, or would not show, as an escape.
+/// Escapes every character that a terminal could act on, or would not show.
 pub fn visible(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for c in text.chars() {
@@ -29,7 +29,7 @@ pub fn visible(text: &str) -> String {
     shown
 }
 
-/// The same JSON in ASCII. JSON's own rules let DEL and the C1 controls through.
+/// Escapes JSON down to printable ASCII. JSON itself allows DEL and the C1 control characters.
 pub fn ascii_json(json: String) -> String {
     if json.is_ascii() && !json.contains('\x7f') {
         return json;

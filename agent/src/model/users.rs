@@ -30,7 +30,7 @@ impl UidMap {
         Self(vec![UidRange { container: 0, host: 0, count: u32::MAX }])
     }
 
-    /// Parses the text of `uid_map` or `gid_map`. A map that is still empty is `None` too.
+    /// Parses the text of `uid_map` or `gid_map`. Returns `None` if it is malformed or still empty.
     pub fn parse(text: &str) -> Option<Self> {
         let line = |line: &str| {
             let numbers: Option<Vec<u32>> =

@@ -1,7 +1,7 @@
-//! Undoes what `kubectl apply` does to a key with nothing after it.
+//! Restores the null keys that `kubectl apply` drops.
 //!
-//! It drops the key before the API server sees it, which turns `cidrs:` into a rule for every
-//! address. The copy that it keeps in an annotation still has the key.
+//! kubectl drops such a key before the API server sees it, which turns `cidrs:` into a rule for
+//! every address. The copy that kubectl keeps in an annotation still has the key.
 
 use serde_json::Value;
 

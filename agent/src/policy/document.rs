@@ -18,7 +18,7 @@ pub const API_VERSION: &str = "culvert.dev/v1alpha1";
 pub const CLUSTER_KIND: &str = "ClusterEgressPolicy";
 pub const NAMESPACED_KIND: &str = "EgressPolicy";
 
-/// The derived order is that of precedence: cluster policies first, and then by name.
+/// Policies sort by precedence: cluster policies first, and then by name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Policy {
     /// The namespace of an `EgressPolicy`.
@@ -34,7 +34,7 @@ pub struct Policy {
     pub(super) forbidden_capabilities: BTreeSet<String>,
 }
 
-/// A `proxy` block as written. Defaults come after the merge.
+/// A `proxy` block as written. Defaults are applied after the merge.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Proxy {
     pub address: Option<SocketAddr>,
@@ -77,7 +77,8 @@ impl Policy {
     pub(super) fn read(document: Field<'_>) -> Result<Self, Error> {
         const TOP: &[&str] = &["apiVersion", "kind", "metadata", "spec", "status"];
         let top = document.mapping()?;
-        // Another kind of resource is best told so, before its fields are found to be unknown.
+        // The kind is checked first, so that another kind of resource is reported as that, and not
+        // by its unknown fields.
         top.parse("kind", is_namespaced)?;
         let top = top.only(TOP)?;
         let namespaced = top.require("kind")?.parse(is_namespaced)?;

@@ -51,12 +51,12 @@ pub(super) fn shorten(text: &str) -> String {
     }
 }
 
-/// The same, in quotes, with invisible characters spelt out.
+/// As [`shorten`], in quotes, with invisible characters escaped.
 pub(super) fn quote(text: &str) -> String {
     format!("{:?}", shorten(text))
 }
 
-/// Offers the word that `written` most likely means, or else all of them.
+/// Suggests the known word that `written` most likely means, or else lists them all.
 pub(super) fn suggest(written: &str, known: &[&str]) -> String {
     let written = shorten(written).to_lowercase();
     let scored = known.iter().map(|word| {

@@ -20,7 +20,7 @@ pub(super) struct Mapping<'a> {
 }
 
 impl<'a> Field<'a> {
-    /// The documents of a file, less the empty ones.
+    /// The documents of a file, except the empty ones.
     pub fn documents(tree: &'a Tree) -> impl Iterator<Item = Self> {
         tree.documents().map(move |index| Self { tree, index }).filter(|root| !root.is_null())
     }
@@ -57,7 +57,8 @@ impl<'a> Field<'a> {
                 self.error(format!("{} is not Unicode; save the file as UTF-8", quote(text)))
             );
         }
-        // Pasted from a page or a chat, these would make a selector that quietly matches nothing.
+        // These come with text pasted from a page or a chat, and would make a selector silently
+        // match nothing.
         if text.trim().starts_with(['“', '”', '„', '‘', '’']) {
             return Err(self.error(format!("{} has typographic quotes; use \" or '", quote(text))));
         }
@@ -67,7 +68,7 @@ impl<'a> Field<'a> {
         Ok(text.trim())
     }
 
-    /// A scalar read by `parse`, whose complaint is put after the quoted value.
+    /// Reads a scalar with `parse`. Its error message follows the quoted value.
     pub fn parse<T>(self, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, Error> {
         let text = self.text()?;
         parse(text).map_err(|reason| self.error(format!("{} {reason}", quote(text))))
@@ -109,7 +110,7 @@ impl<'a> Field<'a> {
         path.iter().try_fold(self, |field, key| field.mapping().ok()?.get(key))
     }
 
-    /// A mapping with none but the `known` keys.
+    /// Reads a mapping, and refuses any key that is not `known`.
     pub fn object(self, known: &[&str]) -> Result<Mapping<'a>, Error> {
         self.mapping()?.only(known)
     }
@@ -151,7 +152,7 @@ impl<'a> Mapping<'a> {
         self.entries.values().copied()
     }
 
-    /// The value of a key that is written, even with nothing after it.
+    /// The value of a key that is present, even if it is null.
     pub fn written(&self, key: &str) -> Option<Field<'a>> {
         self.entries.get(key).map(|(_, value)| *value)
     }
@@ -168,7 +169,8 @@ impl<'a> Mapping<'a> {
         })
     }
 
-    /// An optional scalar. A key with nothing after it is a mistake, and not a wish for the default.
+    /// Reads an optional scalar. A key with a null value is an error, and does not select the
+    /// default.
     pub fn parse<T>(
         &self,
         key: &str,
@@ -177,8 +179,8 @@ impl<'a> Mapping<'a> {
         self.written(key).map(|value| value.parse(parse)).transpose()
     }
 
-    /// A list that narrows a match, so that leaving it out matches anything. An empty one is
-    /// refused: it is what a template gives when its author meant "nothing".
+    /// Reads a list that narrows a match, so that leaving it out matches anything. An empty list is
+    /// refused, since a template renders one when its author meant to match nothing.
     pub fn narrowing<T>(
         &self,
         key: &str,

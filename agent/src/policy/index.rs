@@ -9,10 +9,11 @@ use ipnet::IpNet;
 use super::matching::destination;
 use super::{Action, Effective, Protocol, Query, Rule};
 
-/// A rule with at most this many single ports is filed under each, and any other under none.
+/// A rule with at most this many single ports is indexed under each of them. Any other rule is
+/// indexed without a port.
 const INDEXED_PORTS: usize = 4;
 
-/// What a rule is filed under, beside a port.
+/// The destination that a rule is indexed under, together with a port.
 #[derive(Clone, Copy, Hash)]
 enum Key<'a> {
     Anywhere,
@@ -21,8 +22,8 @@ enum Key<'a> {
     Suffix(&'a str),
 }
 
-/// Finds the few rules that could match, and leaves the verdict to [`Rule::matches`]. So it keeps
-/// only hashes, eight bytes an entry, and a collision costs one more comparison.
+/// Finds the few rules that could match, and leaves the verdict to [`Rule::matches`]. It therefore
+/// stores only hashes, at eight bytes an entry, and a collision costs one more comparison.
 #[derive(Clone, Debug)]
 pub struct Index {
     rules: Vec<Arc<Rule>>,
@@ -82,14 +83,15 @@ impl Index {
         })
     }
 
-    /// False only if no rule's `hosts` match this name, which is in lower case and has no last dot.
+    /// Returns false only if no rule's `hosts` match this name, which is in lower case and has no
+    /// trailing dot.
     pub fn may_name(&self, name: &str) -> bool {
         let is_indexed = |suffix| self.suffixes.contains(&(self.hasher.hash_one(suffix) as u32));
         !self.suffixes.is_empty() && suffixes(Some(name)).any(is_indexed)
     }
 
-    /// The first rule ahead of position `before` that `accept` takes, among those that may hold
-    /// `port` together with all of `range`, or with `name`.
+    /// Finds the first rule before position `before` that `accept` takes. The candidates are the
+    /// rules that could match `port`, and either all of `range` or `name`.
     pub(super) fn first(
         &self,
         range: Option<IpNet>,
@@ -120,7 +122,7 @@ impl Index {
     }
 }
 
-/// A name, and then that less one label after another, down to nothing.
+/// Yields a name, each of its parent domains, and last the empty string.
 fn suffixes(name: Option<&str>) -> impl Iterator<Item = &str> {
     std::iter::successors(name, |rest| {
         (!rest.is_empty()).then(|| rest.split_once('.').map_or("", |(_, rest)| rest))

@@ -9,7 +9,7 @@ use super::field::Field;
 use super::shadow::Shadows;
 use super::{Action, Error, HostPattern, Policy, PortRange, Protocol, Reader, Rule, limits, value};
 
-/// Warnings that are spelt out for one file. The rest are counted.
+/// How many warnings are shown for one file. The rest are only counted.
 const SHOWN: usize = 100;
 
 /// A valid file.

@@ -40,7 +40,8 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Where policies are `expected`, a file with no document in it is taken to be cut short.
+    /// If policies are `expected`, a file with no document is an error, since it may have been
+    /// truncated.
     pub fn parse(
         &mut self,
         file: &str,
@@ -50,7 +51,7 @@ impl Reader {
         self.inspect(file, bytes, expected, |_, _| Ok(()))
     }
 
-    /// Parses, and shows `each` every policy beside the document that it came from.
+    /// Parses a file, and calls `each` with every policy and the document that it came from.
     pub(super) fn inspect(
         &mut self,
         file: &str,
@@ -115,8 +116,8 @@ pub fn read_file(path: &Path) -> Result<Vec<u8>, Error> {
     Ok(bytes)
 }
 
-/// Whether a folder's entry of this name is read. Hidden names cover a ConfigMap's `..data` and
-/// most editors' temporary files, and the extension covers the rest.
+/// Whether a folder's entry of this name is read. Skipping hidden names leaves out a ConfigMap's
+/// `..data` and most editors' temporary files. The extension check leaves out the rest.
 pub fn is_policy_name(name: &std::ffi::OsStr) -> bool {
     let name = name.to_string_lossy().to_ascii_lowercase();
     !name.starts_with(['.', '#', '~'])

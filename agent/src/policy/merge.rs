@@ -52,7 +52,8 @@ impl<'a> Merge<'a> {
         Mode::Enforce
     }
 
-    /// The value of the first policy that gives one. Each that gives another is a conflict.
+    /// The value from the first policy that sets the field. Each different later value is a
+    /// conflict.
     fn first<T: PartialEq + Debug>(
         &mut self,
         field: &str,
@@ -68,8 +69,9 @@ impl<'a> Merge<'a> {
         Some(value)
     }
 
-    /// As [`Self::first`], for the fields that decide which process gets out unchecked. Where a
-    /// cluster policy has a `proxy` block, leaving one of them out is a decision too.
+    /// As [`Self::first`], for the fields that decide which process gets out unchecked. Once a
+    /// cluster policy has a `proxy` block, namespaced policies cannot set these, even if it leaves
+    /// them out.
     fn cluster_owned<T: PartialEq + Debug>(
         &mut self,
         field: &str,
@@ -99,7 +101,7 @@ impl<'a> Merge<'a> {
             self.cluster_owned("proxy.address", Some(default.address), |proxy| proxy.address);
         let container =
             self.cluster_owned("proxy.container", None, |proxy| proxy.container.as_ref());
-        // An executable that was written for another container says nothing of this one.
+        // An executable that a policy gives for another container does not apply to this one.
         let executable = self.first("proxy.executable", |policy| {
             let proxy = policy.proxy.as_ref()?;
             let same = proxy.container.is_none() || proxy.container.as_ref() == container;
@@ -125,8 +127,8 @@ impl<'a> Merge<'a> {
         }
     }
 
-    /// Lists add up among equals. A real look-up carries data out, so a namespaced policy cannot
-    /// add to a cluster policy's list.
+    /// The lists of policies of the same kind are joined. A real look-up can carry data out, so a
+    /// namespaced policy cannot add to a cluster policy's list.
     fn resolve(&mut self) -> Vec<HostPattern> {
         let mut names = BTreeSet::new();
         let mut owner = None;

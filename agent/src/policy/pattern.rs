@@ -5,8 +5,8 @@ use std::net::IpAddr;
 
 use super::HostPattern;
 
-/// Matches a sequence against a pattern whose `None`s each stand for any run of items. Only the
-/// latest of them is ever retried, so the cost is at most the product of the two lengths.
+/// Matches a sequence against a pattern in which each `None` stands for any run of items. Only the
+/// latest wildcard backtracks, so the cost is at most the product of the two lengths.
 fn wildcard<P, T>(
     mut pattern: impl Iterator<Item = Option<P>> + Clone,
     mut items: impl Iterator<Item = T> + Clone,
@@ -77,9 +77,9 @@ impl HostPattern {
         !name.is_empty() && wildcard(self.parts(), name.split('.'), fits)
     }
 
-    /// Whether every name that `other` matches is sure to match this too.
+    /// Whether this pattern matches every name that `other` matches.
     pub(super) fn covers(&self, other: &Self) -> bool {
-        // `**` counts as one label and then a run of them, and only a run can stand for that run.
+        // `**` is one label followed by a run of labels, and only a run can cover another run.
         wildcard(self.parts(), other.parts(), |wanted, label| {
             label.is_some_and(|label| wanted == "*" || wanted == label)
         })

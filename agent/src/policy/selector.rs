@@ -22,7 +22,8 @@ pub(super) struct Selector {
     pub cgroups: Vec<CgroupPattern>,
 }
 
-/// The label is there with one of `values` (any, if there are none), or else the opposite.
+/// Requires the label to have one of `values`, or to exist if there are none. `negated` inverts
+/// that.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Requirement {
     key: String,
@@ -124,7 +125,8 @@ fn pairs(
     mapping.entries().map(|(name, value)| Ok((name.parse(key)?, value.parse(parse)?))).collect()
 }
 
-// What no pod can carry would select nothing, and so leave sandboxes unprotected without a word.
+// A key or value that no pod can have is refused. It would select nothing, and so silently leave
+// sandboxes unprotected.
 
 fn made_of(text: &str, marks: &str) -> bool {
     text.chars().all(|c| c.is_ascii_alphanumeric() || marks.contains(c))

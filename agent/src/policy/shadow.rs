@@ -6,8 +6,9 @@ use ipnet::IpNet;
 
 use super::{HostPattern, Index, Protocol, Rule};
 
-/// Comparisons of list items for one policy. The index keeps real policies far below this, but
-/// thousands of rules can share one destination, and each must then be compared with the rest.
+/// How many list items may be compared for one policy. The index keeps real policies far below
+/// this, but thousands of rules can share one destination, and each must then be compared with the
+/// rest.
 const BUDGET: usize = 30_000_000;
 
 pub(super) struct Shadows<'a> {
@@ -21,7 +22,7 @@ impl<'a> Shadows<'a> {
         Self { rules, index: Index::of(rules), spent: 0 }
     }
 
-    /// Whether the search has stopped, and finds nothing any more.
+    /// Whether the budget is spent, so that no more shadowed rules are found.
     pub fn exhausted(&self) -> bool {
         self.spent > BUDGET
     }

@@ -81,13 +81,14 @@ fn yaml(file: &str, text: &str) -> Result<Tree, Error> {
     Ok(tree)
 }
 
-/// The characters of `text`, ending early if `queued` passes [`LOOK_AHEAD`]. Any token needs a
-/// punctuation mark or a line of its own, so those are what is counted.
+/// Yields the characters of `text`, and ends early if `queued` passes [`LOOK_AHEAD`]. Every token
+/// needs a punctuation mark or a line of its own, so those are counted.
 fn counting_tokens(text: &str, queued: &Cell<usize>) -> impl Iterator<Item = char> {
     let (mut previous, mut comment) = ('\n', false);
     text.chars().take_while(move |&c| {
         let new_line = matches!(previous, '\n' | '\r') && !matches!(c, '\n' | '\r');
-        // Marks in a comment do not count, up to a quote: the `#` may have been inside a string.
+        // Punctuation in a comment is not counted. A quote ends the comment, since the `#` may have
+        // been inside a string.
         comment |= c == '#' && matches!(previous, ' ' | '\t' | '\n' | '\r');
         comment &= !matches!(c, '\n' | '\r' | '"' | '\'');
         previous = c;
@@ -147,7 +148,7 @@ pub(super) fn from_value(value: &serde_json::Value) -> Result<Tree, Error> {
     }
 }
 
-/// Hands out a byte at a time, and publishes the line of the last one.
+/// A reader that yields one byte at a time, and stores that byte's line number in `line`.
 struct Lines<'a> {
     rest: &'a [u8],
     next: usize,

@@ -38,7 +38,7 @@ struct Node {
     line: u32,
 }
 
-/// How much there would be with every alias written out.
+/// The size that the tree would have with every alias expanded.
 #[derive(Clone, Copy, Default)]
 struct Size {
     values: usize,
@@ -193,7 +193,7 @@ impl Tree {
         self.siblings(index + 1, self.after(index))
     }
 
-    /// An error at a node. Its path is worked out only now, so reading a valid file builds none.
+    /// An error at a node. The field's path is computed only here, so a valid file costs no paths.
     pub fn error(&self, index: u32, message: impl std::fmt::Display) -> Error {
         let mut field = String::new();
         let mut at = self.documents().take_while(|root| *root <= index).last().unwrap_or(index);

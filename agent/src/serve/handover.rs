@@ -1,4 +1,5 @@
-//! What an agent holds that neither the kernel nor the state folder keeps: sockets, at rest.
+//! The paused sockets that one agent hands to the next. Neither the kernel's maps nor the state
+//! folder can hold them.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -12,10 +13,9 @@ use crate::model::CgroupId;
 /// Dropping the last copy of a connection's sockets resets it.
 pub type HandoverState = HashMap<CgroupId, SandboxSockets>;
 
-/// One sandbox's part.
 #[derive(Debug, Default)]
 pub struct SandboxSockets {
-    /// Each says for itself what it is, and which namespace it is in.
+    /// The next agent reads each socket's type, address and namespace from the socket itself.
     pub listeners: Vec<OwnedFd>,
     pub connections: Vec<PausedConnection>,
 }
@@ -23,11 +23,11 @@ pub struct SandboxSockets {
 #[derive(Debug)]
 pub struct PausedConnection {
     pub record: Record,
-    /// The workload's, and then the other end's if the connection is open.
+    /// The workload's socket, followed by the upstream socket if the connection is open.
     pub sockets: Vec<OwnedFd>,
 }
 
-/// Enough to judge a connection again, and to report its end.
+/// What the next agent needs to judge a connection again, and to report its end.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Record {
     pub pid: u32,
@@ -38,7 +38,8 @@ pub struct Record {
     pub destination: SocketAddr,
     pub name: Option<Arc<str>>,
     pub synthetic: bool,
-    /// Absent before the other end is open. Nothing has been read by then, so it can begin again.
+    /// This is `None` until the upstream is open. Nothing has been read from the workload by then,
+    /// so the next agent can repeat the handshake.
     pub stream: Option<Stream>,
 }
 
@@ -55,13 +56,13 @@ pub struct Stream {
 /// One direction of a stream.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Progress {
-    /// Read, and not yet written.
+    /// Bytes that were read and not yet written.
     #[serde(rename = "held", with = "base64_text")]
     pub buffered: Vec<u8>,
     pub bytes: u64,
-    /// Its end has been passed on.
+    /// The end of the stream has been forwarded.
     pub ended: bool,
-    /// Its receiver has gone.
+    /// The receiver has closed its socket.
     pub broken: bool,
 }
 

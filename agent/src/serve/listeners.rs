@@ -34,16 +34,16 @@ pub struct Serving {
     /// The kernel's id for the namespace.
     pub cookie: u64,
     listeners: Vec<Listener>,
-    /// Cancelled when the listeners are no longer read. What comes then waits in their queues.
+    /// Cancelling this stops reading the listeners. New traffic then waits in their queues.
     accepting: CancellationToken,
-    /// What was handed over, until [`Serving::open`].
+    /// The connections that were handed over. [`Serving::open`] resumes them.
     inherited: Option<Vec<PausedConnection>>,
 }
 
 impl Serving {
-    /// Takes the listeners that were handed over. Otherwise it listens on the `wanted` ports where
-    /// they are free, since sockets may be connected to them from before a restart, and on any
-    /// others where the workload has taken them.
+    /// Uses the listeners that were handed over, if there are any. Otherwise it binds the `wanted`
+    /// ports, since the workload's sockets may still be connected to them from before a restart. If
+    /// the workload has taken one of those ports, it binds any free port instead.
     pub fn start(
         node: &Arc<Node>,
         sandbox: &Arc<Sandbox>,
@@ -95,7 +95,8 @@ impl Serving {
         Ok(Self { service, ports, cookie, listeners, accepting, inherited })
     }
 
-    /// Begins to accept, to answer, and to carry what was handed over. A second call does nothing.
+    /// Starts accepting and answering, and resumes the inherited connections. A second call does
+    /// nothing.
     pub fn open(&mut self) {
         let Some(inherited) = self.inherited.take() else { return };
         let _runtime = self.service.worker.enter();
@@ -155,9 +156,9 @@ fn bind(netns: &Netns, address: IpAddr, wanted: Port, kind: Type) -> io::Result<
         let socket = netns.socket(address, kind)?;
         // The runtime may not have brought loopback up yet.
         socket.set_freebind_v4(true)?;
-        // No hook holds the agent's sockets, so no reply of theirs may find another way out.
-        // IPv6 would then have no route to the sandbox's own addresses. There the backstop drops
-        // whatever comes from any other.
+        // No hook checks the agent's sockets, so they are bound to loopback to keep their replies
+        // from leaving the sandbox. An IPv6 socket would then have no route to the sandbox's own
+        // addresses, so for IPv6 the backstop instead drops packets from any other source address.
         if address.is_ipv4() {
             socket.bind_device(Some(b"lo"))?;
         }
@@ -175,8 +176,8 @@ fn bind(netns: &Netns, address: IpAddr, wanted: Port, kind: Type) -> io::Result<
     open(wanted.get()).or_else(|_: io::Error| open(0))
 }
 
-/// A sandbox's own addresses are left untouched and its interfaces guarded, so the controller must
-/// hear when either change.
+/// Wakes the controller when the sandbox's addresses or interfaces change. Traffic to its own
+/// addresses is let through, and its interfaces are guarded, so both must be up to date.
 async fn watch_interfaces(service: Arc<Service>, changes: Changes) {
     loop {
         changes.next().await;

@@ -23,16 +23,18 @@ pub struct Node {
     pub limits: Limits,
     pub events: Events,
     pub metrics: Arc<Metrics>,
-    /// Where relays and DNS run, apart from the controller, so that neither waits for the other.
+    /// Relays and DNS run here and not on the controller's thread, so that neither waits for the
+    /// other.
     pub threads: Threads,
     /// Relayed connections over all sandboxes, and how many the descriptor limit has room for.
     pub connections: Gauge,
     pub connection_budget: usize,
     /// Bytes that wait in the relay's sockets, over all sandboxes.
     pub buffered: Gauge,
-    /// By cgroup, for the kernel's events. A released sandbox stays until its last ones are read.
+    /// The sandboxes that the kernel's events may name. A released one stays until its last events
+    /// are read.
     pub sandboxes: RwLock<HashMap<CgroupId, Arc<Sandbox>>>,
-    /// What the agent before this one handed over, until each sandbox is served again.
+    /// What the previous agent handed over. A sandbox's entry is removed when it is served again.
     pub handover: Mutex<HandoverState>,
     pub wakeups: mpsc::UnboundedSender<CgroupId>,
 }
@@ -47,7 +49,8 @@ impl Node {
         }
     }
 
-    /// Asks the controller to look at a sandbox again. A sandbox has one such request at most.
+    /// Asks the controller to reconcile a sandbox. Each sandbox has at most one such request
+    /// pending.
     pub fn wake(&self, sandbox: &Sandbox) {
         if !sandbox.woken.swap(true, std::sync::atomic::Ordering::Relaxed) {
             let _ = self.wakeups.send(sandbox.id);

@@ -26,7 +26,7 @@ pub struct Service {
     pub(super) worker: Handle,
     /// A handover waits for these. One that is added directly must end by itself at `stop`.
     pub(super) tasks: TaskTracker,
-    /// Present once a handover has begun.
+    /// The connections for the next agent. This is `Some` once a handover has begun.
     pub(super) paused: Mutex<Option<Vec<PausedConnection>>>,
 }
 
@@ -36,7 +36,7 @@ impl Service {
         self.tasks.spawn_on(self.stop.clone().run_until_cancelled_owned(task), runtime);
     }
 
-    /// Room for one more connection, in the sandbox and on the node.
+    /// Takes a permit for one more connection from the sandbox's limit, and one from the node's.
     pub fn admit(&self) -> Option<(Permit, Permit)> {
         let (shared, sandbox) = (self.reserve()?, &self.sandbox);
         let tunnels = sandbox.counters.open_tunnels();
@@ -44,15 +44,15 @@ impl Service {
             .usage
             .connections
             .take(self.node.limits.max_connections.saturating_sub(tunnels));
-        // The count of tunnels can only be too high, and a look corrects it.
+        // The count of open tunnels may be too high, never too low. Listing them corrects it.
         if own.is_none() && tunnels > 0 {
             sandbox.tunnels.look.notify_one();
         }
         Some((own?, shared))
     }
 
-    /// Room for two more descriptors. A sandbox may hold twice what is still free, so that it can
-    /// never take the last ones.
+    /// Takes a permit for two more descriptors. A sandbox may hold at most twice what is still
+    /// free, so that it can never take the last ones.
     pub fn reserve(&self) -> Option<Permit> {
         let (node, usage) = (&self.node, &self.sandbox.usage);
         let free = node.connection_budget.saturating_sub(node.connections.get());
@@ -60,7 +60,7 @@ impl Service {
         node.connections.take(if is_fair { node.connection_budget } else { 0 })
     }
 
-    /// Keeps a stopped connection for the next agent, if there is one.
+    /// Saves a stopped connection for the next agent, if a handover has begun.
     pub fn pause(&self, connection: impl FnOnce() -> io::Result<PausedConnection>) {
         if let Some(paused) = &mut *self.paused.lock() {
             let lost =

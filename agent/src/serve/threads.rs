@@ -1,7 +1,7 @@
 //! The threads that carry traffic, each with a runtime of its own.
 //!
-//! All of a sandbox's sockets and tasks are on one worker. A packet then wakes one thread, which has
-//! no work to offer to another, and a sandbox can keep no more than one core busy.
+//! All of a sandbox's sockets and tasks are on one worker. So a packet wakes only one thread, no
+//! work is stolen between threads, and a sandbox can keep at most one core busy.
 
 use std::io;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ const MAX_WORKERS: usize = 4;
 pub struct Threads {
     traffic: Arc<[Handle]>,
     next: Arc<AtomicUsize>,
-    /// For work that runs by the clock. A pending timer would cost a worker something at every wait.
+    /// Runs timer-driven work. A pending timer on a worker would add a cost to each of its waits.
     pub background: Handle,
 }
 

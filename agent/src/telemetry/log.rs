@@ -1,4 +1,4 @@
-//! The agent's standard error, behind a queue, so that a reader who has stopped stalls nothing.
+//! The agent's log. Lines are queued, so that a blocked standard error cannot stall the agent.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::model::gauge::{Gauge, Permit};
 
-/// How many lines may wait. Later ones are dropped, and the next that is written says how many.
+/// How many lines may be queued. Further ones are dropped, and their number is logged later.
 const QUEUE: usize = 4096;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -34,7 +34,7 @@ impl Log {
         Ok(log)
     }
 
-    /// Waits a moment for the last lines. False if the output is blocked.
+    /// Waits briefly for the queued lines to be written. Returns false if the output is blocked.
     pub fn finish(&self) -> bool {
         self.unwritten.drain(FLUSH_TIMEOUT);
         self.unwritten.get() == 0

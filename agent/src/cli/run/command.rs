@@ -19,7 +19,7 @@ use super::{CommandSandbox, User};
 
 const FORWARDED: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
 
-/// Signals that are blocked, and read instead. Threads and processes started later inherit that.
+/// Signals that are blocked and read from a signalfd. Later threads and processes inherit the mask.
 pub struct Signals(SignalFd);
 
 impl Signals {
@@ -33,7 +33,7 @@ impl Signals {
         SignalFd::with_flags(&set, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK).map(Self)
     }
 
-    /// Waits for a signal or for the channel. True if the channel has something, or has closed.
+    /// Waits for a signal or for the channel. Returns true if the channel is readable or closed.
     fn wait_with(&self, channel: &UnixStream) -> io::Result<bool> {
         let mut fds =
             [channel.as_fd(), self.0.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
@@ -45,13 +45,13 @@ impl Signals {
 }
 
 pub struct Exit {
-    /// The signal that came before the command could start, and so kept it from starting.
+    /// A signal that arrived before the command started, and so prevented its start.
     pub early: Option<Signal>,
     /// This process was sent SIGINT.
     pub interrupted: bool,
 }
 
-/// Lets the command start, and stands for it until it ends.
+/// Lets the command start, and forwards signals to it until it exits.
 pub fn supervise(signals: &Signals, mut channel: &UnixStream) -> io::Result<Exit> {
     let next =
         || signals.0.read_signal().map(|info| info.map(|info| (info.ssi_signo, info.ssi_code)));
@@ -66,7 +66,8 @@ pub fn supervise(signals: &Signals, mut channel: &UnixStream) -> io::Result<Exit
         let ended = signals.wait_with(channel)?;
         while let Some((number, code)) = next()? {
             interrupted |= named(number) == Some(SIGINT);
-            // The terminal signals the whole foreground group, but its hang-up only the leader.
+            // The terminal signals the whole foreground group, so the command already has those.
+            // Only its SIGHUP goes to the session leader alone.
             if code != libc::SI_KERNEL || named(number) == Some(SIGHUP) && leads_session {
                 let _ = channel.write_all(&[number as u8]);
             }
@@ -77,8 +78,8 @@ pub fn supervise(signals: &Signals, mut channel: &UnixStream) -> io::Result<Exit
     }
 }
 
-/// The life of the sandbox's PID 1. The command is its child, since PID 1 ignores most signals.
-/// Gives the command's exit code, or the error that kept it from starting.
+/// Runs as the sandbox's PID 1. The command is its child, since PID 1 ignores most signals. Returns
+/// the command's exit code, or the error that kept it from starting.
 pub fn init(mut channel: UnixStream, line: &[OsString], user: &User) -> io::Result<u8> {
     let (program, arguments) = line.split_first().ok_or(io::ErrorKind::InvalidInput)?;
     let sigchld = Signals::take(&[SIGCHLD])?;
@@ -96,7 +97,7 @@ pub fn init(mut channel: UnixStream, line: &[OsString], user: &User) -> io::Resu
             let _ = kill(child, Signal::try_from(i32::from(number[0])).ok());
         }
         while sigchld.0.read_signal()?.is_some() {}
-        // Orphans come to PID 1 too.
+        // PID 1 also has to reap orphans.
         while let Some((pid, code)) = reap(-1, libc::WNOHANG) {
             if pid == child {
                 return Ok(code);

@@ -1,4 +1,4 @@
-//! What the sandbox's first process gives up, for itself and all that it starts.
+//! Drops the privileges of the sandbox's first process, and so of everything that it starts.
 
 use std::fs;
 use std::path::Path;
@@ -12,7 +12,8 @@ use nix::unistd::{setgroups, setresgid, setresuid};
 use super::{DetachedMount, User, mounts};
 use crate::model::capability;
 
-/// What root keeps, so that a CI job can still install and own files. None reaches the network.
+/// The capabilities that root keeps, so that a CI job can still install and own files. None of them
+/// is a way out to the network.
 const KEPT_BY_ROOT: [&str; 8] =
     ["CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "NET_BIND_SERVICE", "SETGID", "SETUID"];
 
@@ -31,7 +32,7 @@ fn become_user(user: &User) -> nix::Result<()> {
         // SAFETY: the call takes only integers.
         match Errno::result(unsafe { libc::prctl(libc::PR_CAPBSET_DROP, number, 0, 0, 0) }) {
             Ok(_) => {}
-            // Past the last that this kernel has.
+            // This kernel has no capability with this number or a higher one.
             Err(Errno::EINVAL) => break,
             Err(error) => return Err(error),
         }
@@ -41,7 +42,8 @@ fn become_user(user: &User) -> nix::Result<()> {
     setresuid(user.uid, user.uid, user.uid)?;
     keep_only(kept)?;
     prctl::set_no_new_privs()?;
-    // The command has the same user, and must reach neither this process nor its descriptors.
+    // The command runs as the same user, and must not be able to trace this process or take its
+    // descriptors.
     prctl::set_dumpable(false)
 }
 

@@ -1,4 +1,4 @@
-//! The agent's controller, relay and DNS, for one sandbox.
+//! Runs the agent's engine for one sandbox.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -21,7 +21,7 @@ use crate::source::{Feed, Origin, Update};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The agent's defaults, and its `CULVERT_*` variables.
+/// The agent's default settings, as its `CULVERT_*` variables override them.
 #[derive(Parser)]
 struct Settings {
     #[command(flatten)]
@@ -30,8 +30,8 @@ struct Settings {
     limits: Limits,
 }
 
-/// Applies every policy to the sandbox, whatever its selector, and calls `work` once they are in force.
-/// Returns the sandbox too, with all of its events read.
+/// Applies every policy to the sandbox, whatever its selector, and calls `work` once they are in
+/// force. Also returns the sandbox, after all of its events have been read.
 pub fn enforce<T: Send + 'static>(
     sandbox: &CommandSandbox,
     datapath: Datapath,

@@ -7,8 +7,8 @@
 //!        └─ the command
 //! ```
 //!
-//! The pins are on a BPF file system that only these processes hold. So the programs stay attached
-//! while any process of the command lives, whatever else is killed, and no longer.
+//! The pins are on a BPF file system that only these processes hold open. So the programs stay
+//! attached exactly as long as any process of the command lives, whatever else is killed.
 
 pub mod command;
 mod confine;
@@ -38,7 +38,7 @@ use crate::model::dirs::CgroupRoot;
 use crate::telemetry::events::{History, Observation};
 use command::Signals;
 
-/// The codes of `env` and `timeout`, which keep clear of those that commands use.
+/// These are the exit codes of `env` and `timeout`, which commands seldom use themselves.
 const FAILED: u8 = 125;
 const NOT_RUNNABLE: u8 = 126;
 const NOT_FOUND: u8 = 127;
@@ -96,7 +96,7 @@ fn confined(args: Args) -> Result<u8> {
     output::remark(&summary(&served.history.lock(), dropped.sum()));
 
     let code = exit.early.map_or(code, |signal| 128 + signal as u8);
-    // A shell leaves a loop only for a child that died of the interrupt.
+    // A shell breaks out of a loop only if its child was killed by the SIGINT.
     if exit.interrupted && code == 128 + Signal::SIGINT as u8 {
         raise(Signal::SIGINT)?;
         SigSet::from(Signal::SIGINT).thread_unblock()?;
@@ -104,7 +104,7 @@ fn confined(args: Args) -> Result<u8> {
     Ok(code)
 }
 
-/// Nothing, if nothing was refused.
+/// Lists what was refused. The text is empty if nothing was.
 fn summary(history: &History, dropped: u64) -> String {
     let mut refused: Vec<_> =
         history.observations().iter().filter(|seen| seen.latest.is_failure()).collect();

@@ -1,4 +1,4 @@
-//! File systems that are mounted nowhere, and the command's view of those that are.
+//! Detached file systems, and the mounts that the command sees.
 
 use std::ffi::{CStr, OsString};
 use std::fs::{self, File};
@@ -15,7 +15,8 @@ use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, PROC_SUPER_MAGIC, statfs};
 /// The C library asks these daemons for names before it sends a question that the hooks could see.
 const NAME_SERVICES: [&str; 2] = ["/run/systemd/resolve/io.systemd.Resolve", "/run/nscd/socket"];
 
-/// A new file system that only root can enter. It ends with its last holder.
+/// A new file system that is mounted nowhere and that only root can enter. The kernel frees it when
+/// its last holder exits.
 pub struct DetachedMount(OwnedFd);
 
 impl DetachedMount {
@@ -72,12 +73,13 @@ pub fn isolate(cgroup: &Path, pins: &DetachedMount) -> Result<()> {
     let inert = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
     let is = |path: &Path, kind| statfs(path).is_ok_and(|found| found.filesystem_type() == kind);
 
-    // Read-only would not do: `clone3` moves into any cgroup folder that the user owns and can open.
+    // A read-only mount is not enough: `clone3` can start a process in any cgroup whose folder the
+    // user owns and can open.
     let mut pins = Some(pins);
     for (_, point) in
         mounted(&table, b"cgroup2").filter(|(_, point)| is(point, CGROUP2_SUPER_MAGIC))
     {
-        // Hidden here, they last as long as any process in this namespace.
+        // The next mount hides the pins. They then last as long as any process in this namespace.
         pins.take().map(|pins| pins.attach(&point)).transpose().context("cannot mount the pins")?;
         change(Some(&path_of(&own)), &point, None, MsFlags::MS_BIND)?;
         let read_only = MsFlags::MS_BIND | MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY;
@@ -97,7 +99,8 @@ pub fn isolate(cgroup: &Path, pins: &DetachedMount) -> Result<()> {
     Ok(())
 }
 
-/// Where file systems of one kind are mounted, and whether it is their root that is.
+/// The mount points of one kind of file system, each with whether the file system's root is mounted
+/// there.
 fn mounted<'a>(table: &'a [u8], kind: &'a [u8]) -> impl Iterator<Item = (bool, PathBuf)> + 'a {
     table.split(|byte| *byte == b'\n').filter_map(move |line| {
         let mut fields = line.split(|byte| *byte == b' ');
@@ -107,7 +110,7 @@ fn mounted<'a>(table: &'a [u8], kind: &'a [u8]) -> impl Iterator<Item = (bool, P
     })
 }
 
-/// The table writes a blank, a tab, a line break and a backslash in octal.
+/// `mountinfo` writes a space, a tab, a line break and a backslash as octal escapes.
 fn unescape(field: &[u8]) -> Vec<u8> {
     let mut parts = field.split(|byte| *byte == b'\\');
     let mut bytes = parts.next().unwrap_or_default().to_vec();

@@ -24,7 +24,7 @@ pub fn allow_rule(text: &str) -> Result<Value, String> {
     checked.map(|_| rule).map_err(|error| error.message)
 }
 
-/// A policy that is given on the command line. Its selector does not matter.
+/// Makes a policy from a `spec` given on the command line. Its selector is replaced later.
 pub fn with_spec(mut spec: Value) -> Result<Policy, policy::Error> {
     spec["selector"] = json!({"cgroups": ["/*"]});
     let metadata = json!({"name": "command-line"});

@@ -19,15 +19,15 @@ use crate::host::cgroup::{self, Cgroup};
 pub struct CommandSandbox {
     pub cgroup: PathBuf,
     pub pins: DetachedMount,
-    /// To the first process, which ends when this closes.
+    /// The connection to the first process, which exits when this is closed.
     pub channel: UnixStream,
     first: Child,
     _reaper: Reaper,
 }
 
 impl CommandSandbox {
-    /// `body` runs in the first process after [`CommandSandbox::release`], and gives its exit code. The caller
-    /// must have one thread only.
+    /// `body` runs in the first process after [`CommandSandbox::release`], and returns its exit
+    /// code. The caller must be single-threaded.
     pub fn create(
         cgroup_root: &Path,
         user: &User,
@@ -72,14 +72,14 @@ impl CommandSandbox {
         channel.write_all(&[0])
     }
 
-    /// Waits for the first process, with which all others end, and gives its exit code.
+    /// Waits for the first process, whose exit kills all the others, and returns its exit code.
     pub fn wait(&self) -> Result<u8> {
         Ok(reap(self.first.0.as_raw(), 0).context("the sandbox's first process is lost")?.1)
     }
 }
 
-/// A child that has ended, and its exit code as a shell gives it. nix's `waitpid` would lose the
-/// status of one that a real-time signal killed.
+/// Reaps a child, and returns its exit code as a shell reports it. nix's `waitpid` would lose the
+/// status of a child that a real-time signal killed.
 pub fn reap(pid: libc::pid_t, options: libc::c_int) -> Option<(Pid, u8)> {
     let mut status = 0;
     // SAFETY: the kernel writes one integer to `status`.
@@ -92,7 +92,8 @@ pub fn reap(pid: libc::pid_t, options: libc::c_int) -> Option<(Pid, u8)> {
     (ended > 0).then(|| (Pid::from_raw(ended), code as u8))
 }
 
-/// The caller's own cgroup, so that its limits go on applying. The root, if it is not below that.
+/// Returns the caller's own cgroup, so that its limits still apply to the command. If the caller is
+/// not below `cgroup_root`, it returns that root.
 fn parent(cgroup_root: &Path) -> Result<PathBuf> {
     let root = cgroup::find_tree(cgroup_root)?;
     let listed = fs::read_to_string("/proc/self/cgroup")?;
@@ -105,7 +106,7 @@ fn parent(cgroup_root: &Path) -> Result<PathBuf> {
     Ok(own.filter(has_this_process).unwrap_or(root))
 }
 
-/// Dropping this waits for the process, unless that has been done.
+/// Dropping this waits for the process, unless it has been reaped already.
 struct Child(Pid);
 
 impl Child {
@@ -129,7 +130,8 @@ impl Drop for Child {
     }
 }
 
-/// The kernel closes the lifeline however this process ends.
+/// A process that removes the cgroup when `pipe` closes. The kernel closes it however this process
+/// ends.
 struct Reaper {
     pipe: Option<PipeWriter>,
     _process: Child,
@@ -141,7 +143,8 @@ impl Reaper {
         let mut pipe = Some(pipe);
         let process = Child::fork(|| {
             pipe = None;
-            // Out of reach of the terminal, and of whatever kills the caller's process group.
+            // A new session protects the reaper from the terminal, and from signals to the caller's
+            // group.
             let _ = (setsid(), SigSet::all().thread_block(), watched.read(&mut [0]));
             remove(cgroup);
             0

@@ -10,12 +10,12 @@ pub struct User {
     pub uid: Uid,
     pub gid: Gid,
     pub groups: Vec<Gid>,
-    /// What sudo has set to root's.
+    /// The variables that sudo has set for root, with this user's values.
     pub environment: Vec<(&'static str, String)>,
 }
 
 impl User {
-    /// Whoever ran sudo, or else the caller.
+    /// The user who ran sudo, or else the caller.
     pub fn invoking() -> Result<Self> {
         let Some(uid) = id_in("SUDO_UID")? else {
             return Ok(Self { groups: getgroups()?, ..Self::bare(getuid(), getgid()) });
@@ -51,7 +51,7 @@ fn id_in(variable: &str) -> Result<Option<u32>> {
     id.map(Some).with_context(|| format!("{variable} is not an id"))
 }
 
-/// Through the machine's own programs, since a static binary cannot load its NSS modules.
+/// Looks a user up with the machine's own programs, since a static binary cannot load NSS modules.
 fn look_up(program: &str, arguments: &[&str]) -> Option<String> {
     String::from_utf8(Command::new(program).args(arguments).output().ok()?.stdout).ok()
 }

@@ -1,4 +1,4 @@
-//! The commands' end of the control socket.
+//! The client of the control socket, which commands use.
 
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use super::{Request, SOCKET, with_socket_path};
 use crate::host::process::Process;
 
-/// A stopped agent still accepts connections, so a command must not wait for ever.
+/// A frozen agent still accepts connections, so a command needs a timeout.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 fn connect(state_dir: &Path) -> Result<UnixStream> {
@@ -22,18 +22,18 @@ fn connect(state_dir: &Path) -> Result<UnixStream> {
     })
 }
 
-/// The agent in charge. `None` if it is outside this PID namespace.
+/// Finds the leader's process. Returns `None` if it is outside this PID namespace.
 pub fn agent(state_dir: &Path) -> Result<Option<Process>> {
     let peer = getsockopt(&connect(state_dir)?, PeerCredentials)?;
     Ok(Process::find(peer.pid().cast_unsigned()))
 }
 
-/// Asks the running agent.
+/// Sends a request to the running agent, and returns its one answer.
 pub fn ask<T: DeserializeOwned>(state_dir: &Path, request: &Request) -> Result<T> {
     stream(state_dir, request)?.next().context("the agent gave no answer: are you root?")?
 }
 
-/// Asks the running agent, and gives its answers as they come.
+/// Sends a request to the running agent, and yields its answers as they arrive.
 pub fn stream<T: DeserializeOwned>(
     state_dir: &Path,
     request: &Request,

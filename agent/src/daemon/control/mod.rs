@@ -43,7 +43,8 @@ pub enum Request {
         openshell: bool,
         enforce: bool,
     },
-    /// The `last` events that match, and then perhaps the new ones, each as a [`Streamed`].
+    /// Asks for the `last` events that match, and with `follow` for new ones. Each is a
+    /// [`Streamed`].
     Events {
         filter: Filter,
         last: usize,
@@ -54,7 +55,7 @@ pub enum Request {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Statuses {
     pub sandboxes: Vec<Status>,
-    /// What keeps the agent from being ready, apart from any one sandbox.
+    /// Why the agent is not ready, if the cause is not one sandbox.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
 }
@@ -66,7 +67,8 @@ pub enum Streamed {
     Missed(u64),
 }
 
-/// Calls `work` with a short path to a socket in `dir`, since a socket's path holds 108 bytes.
+/// Calls `work` with a short path to a socket in `dir`, since a socket's path is limited to 108
+/// bytes.
 pub fn with_socket_path<T>(
     dir: &Path,
     name: &str,
@@ -86,7 +88,8 @@ pub fn listen(state_dir: &Path, name: &str) -> Result<UnixListener> {
     with_socket_path(state_dir, name, bind).with_context(|| format!("cannot create {name}"))
 }
 
-/// No client keeps `node` alive, and those that follow its events end with it.
+/// Answers commands. `node` is weak so that no client keeps it alive, and clients that follow its
+/// events are disconnected when it is dropped.
 pub async fn serve(listener: UnixListener, overview: Arc<Overview>, node: Weak<Node>) {
     loop {
         match listener.accept().await {
@@ -139,7 +142,7 @@ async fn events(
     last: usize,
     follow: bool,
 ) -> io::Result<()> {
-    // Subscribed first, so that no event falls between the history and the feed.
+    // Subscribing comes first, so that no event falls between the history and the feed.
     let feed = node.upgrade().filter(|_| follow).map(|node| node.events.follow(filter.clone()));
     let recent = match answers::recent(overview, filter, last) {
         Ok(recent) => recent,

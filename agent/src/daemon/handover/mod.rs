@@ -1,7 +1,7 @@
-//! One agent gives its listeners and relayed connections to the next, and no peer notices.
+//! Passes one agent's listeners and relayed connections to the next, without any peer noticing.
 //!
 //! ```text
-//! successor                     incumbent
+//! successor                     leader
 //!     | -- Hello ------------------> |   refuses, or stops serving
 //!     | <- Listeners, Connection --- |   each with its sockets
 //!     | <- End --------------------- |
@@ -9,8 +9,9 @@
 //!     | <- Yours ------------------- |   with the state folder's lock
 //! ```
 //!
-//! The successor touches nothing before `Yours`, and the incumbent nothing after it, so a failure at
-//! any step leaves one of them in charge. The lock travels as a descriptor and is never free.
+//! The successor uses no socket before `Yours`, and the leader uses none after it, so after a
+//! failure at any step one of them is the leader. The lock is passed as a descriptor, and so is
+//! never released in between.
 
 pub mod wire;
 
@@ -31,21 +32,21 @@ use crate::model::CgroupId;
 use crate::serve::handover::{HandoverState, PausedConnection};
 
 pub const SOCKET: &str = "handover.sock";
-/// The meaning of the messages. A field that an older release may ignore needs no new version.
+/// The version of the messages. Adding a field that an older release may ignore does not change it.
 const VERSION: u32 = 1;
-/// How long streams stand still for a successor that has stopped reading.
+/// How long streams stay paused for a successor that has stopped reading.
 const LEADER_TIMEOUT: Duration = Duration::from_secs(10);
 const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// What came of asking.
+/// The result of requesting a handover.
 pub enum Answer {
     Granted(Lock, HandoverState),
     Refused(String),
-    /// Whoever holds the lock is starting, ending, or not an agent.
+    /// Nothing listens: the lock's holder is starting, is exiting, or is not an agent.
     NoLeader,
 }
 
-/// Asks the agent in charge to hand over. It blocks.
+/// Asks the leader to hand over. This blocks.
 pub fn request(state_dir: &Path, rank: Rank) -> Result<Answer> {
     let connect = |path: &str| UnixStream::connect(path);
     let Ok(stream) = control::with_socket_path(state_dir, SOCKET, connect) else {
@@ -73,11 +74,11 @@ pub fn request(state_dir: &Path, rank: Rank) -> Result<Answer> {
     Ok(Answer::Granted(Lock(lock.pop().context("it sent no lock")?.into()), state))
 }
 
-/// An agent that has asked, and may have what it asked for.
+/// A new agent whose request for a handover has been accepted.
 pub struct Successor(Channel);
 
 impl Successor {
-    /// Waits for one. The others are told why not.
+    /// Waits for an acceptable request. An agent that is refused is told why.
     pub async fn next(listener: &UnixListener, own: Rank) -> Self {
         loop {
             let accepted = async {
@@ -109,7 +110,8 @@ impl Successor {
         bail!(reason)
     }
 
-    /// Sends everything. After an error it all still belongs to the caller. It blocks.
+    /// Sends the sockets and then the lock. After an error the caller still owns them all. This
+    /// blocks.
     pub fn hand_over(self, state: &HandoverState, lock: &Lock) -> io::Result<()> {
         for (&CgroupId(sandbox), handed) in state {
             let listeners: Vec<_> = handed.listeners.iter().map(AsFd::as_fd).collect();

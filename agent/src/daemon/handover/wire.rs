@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::host::store::Rank;
 use crate::serve::handover::Record;
 
-/// Well above a connection with both of its pipes full.
+/// This is well above the size of a connection's record when both of its pipes are full.
 const MAX_LENGTH: u64 = 16 << 20;
 const MAX_DESCRIPTORS: usize = 16;
 
@@ -93,7 +93,8 @@ impl Channel {
     }
 }
 
-/// A socket with a timeout is not restarted after a signal.
+/// Repeats a call that a signal interrupted. The kernel does not restart calls on a socket that has
+/// a timeout.
 fn retry_interrupted<T>(mut call: impl FnMut() -> nix::Result<T>) -> io::Result<T> {
     loop {
         match call() {

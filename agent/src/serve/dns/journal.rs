@@ -18,7 +18,7 @@ pub struct Line<'a> {
 }
 
 impl<'a> Line<'a> {
-    /// `None` for anything that this module did not write whole.
+    /// Returns `None` for a line that is incomplete, or that this module did not write.
     pub fn parse(line: &'a str) -> Option<Self> {
         let (kind, rest) = line.strip_suffix('\n')?.split_once(' ')?;
         let (address, name) = rest.split_once(' ')?;
@@ -49,7 +49,8 @@ impl Journal {
     }
 
     pub fn append(&mut self, line: &Line<'_>) -> io::Result<()> {
-        // The `!` spoils a torn line, whose name would otherwise pass for a shorter one.
+        // The `!` invalidates a torn line, whose cut-off name would otherwise be read as a real
+        // one.
         let text = if self.torn { format!("!\n{}", line.text()) } else { line.text() };
         let mut file = OpenOptions::new().append(true).create(true).open(&self.path)?;
         self.torn = true;

@@ -26,7 +26,7 @@ pub use upstream::addresses_of;
 
 use crate::serve::Service;
 
-/// No question needs more. A longer one is malformed.
+/// No valid question is longer than this, so a longer one is treated as malformed.
 const MAX_QUESTION: usize = 1500;
 const TCP_IDLE: Duration = Duration::from_secs(10);
 
@@ -49,9 +49,9 @@ pub async fn serve_udp(service: Arc<Service>, socket: Arc<UdpSocket>) {
 }
 
 pub async fn serve_tcp(service: &Service, stream: &mut TcpStream) {
-    // The last answer must outlast the close.
+    // Linger is turned off, so that closing the socket does not discard the last answer.
     let _ = SockRef::from(&*stream).set_linger(None);
-    // Answers that are never read must not pile up.
+    // A small buffer keeps answers from piling up for a client that never reads them.
     let _ = SockRef::from(&*stream).set_send_buffer_size(8192);
     let mut exchange = async || {
         let question = upstream::read_framed(stream, MAX_QUESTION).await.ok()?;

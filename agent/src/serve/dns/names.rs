@@ -11,12 +11,13 @@ use ipnet::Ipv4Net;
 
 use super::journal::{Journal, Line};
 
-/// An address goes to another name only after this long without a question or a dial. Until then a
-/// full pool refuses new names, since a program may still hold the address.
+/// An address is reassigned only after this long without a question or a dial. Until then a full
+/// pool refuses new names, since a program may still hold the address.
 const IDLE: Duration = Duration::from_secs(24 * 60 * 60);
 /// How often a full pool is searched for idle addresses.
 const RECLAIM_EVERY: Duration = Duration::from_secs(60);
-/// How many real addresses keep their name. The oldest is forgotten, and then dialled by address.
+/// How many real addresses keep their name. Past this the oldest loses it, and the proxy is given
+/// the bare address.
 const MAX_REAL: usize = 4096;
 
 #[derive(Debug, thiserror::Error)]
@@ -52,9 +53,10 @@ impl Recent {
 #[derive(Debug, Default)]
 struct Pool {
     by_name: HashMap<Arc<str>, Ipv4Addr>,
-    /// With the time of its last use, and the key under which the kernel was told of it.
+    /// Each address's name, its time of last use, and the tunnel key under which the kernel has it.
     by_address: HashMap<Ipv4Addr, (Arc<str>, Instant, u32)>,
-    /// The address given last. The search goes on from it, so a freed one is reused late.
+    /// The address that was assigned last. The search resumes there, so a freed address is reused
+    /// late.
     cursor: u32,
 }
 
@@ -82,12 +84,13 @@ impl Pool {
 #[derive(Debug)]
 pub struct Names {
     pool: Pool,
-    /// From the answers that the agent fetched.
+    /// Addresses from the answers that the agent fetched.
     real: Recent,
-    /// From answers seen in audit mode. A workload can forge those, so they serve only for reports.
+    /// Addresses from answers seen in audit mode. A workload can forge those, so only reports use
+    /// them.
     observed: Recent,
     journal: Journal,
-    /// The range that had no room, and when.
+    /// The range that was last found full, and when.
     full: Option<(Ipv4Net, Instant)>,
 }
 
@@ -106,7 +109,8 @@ impl Names {
         self.pool.by_address.len()
     }
 
-    /// The name's synthetic address. A new one is in the journal before anybody learns of it.
+    /// Returns the name's synthetic address. A new one is written to the journal before it is
+    /// returned.
     pub fn assign(
         &mut self,
         name: &str,
@@ -134,7 +138,8 @@ impl Names {
         Ok(address)
     }
 
-    /// Notes that the kernel is told of a synthetic address under `key`. False if it has been.
+    /// Records that the kernel is given a synthetic address under `key`. Returns false if it
+    /// already was.
     pub fn is_news(&mut self, address: Ipv4Addr, key: u32) -> bool {
         let entry = self.pool.by_address.get_mut(&address);
         entry.is_some_and(|(_, _, told)| std::mem::replace(told, key) != key)
@@ -162,7 +167,7 @@ impl Names {
         self.journal.rewrite(synthetic.chain(real))
     }
 
-    /// Notes the name that a real address was given out for. Of several, the latest counts.
+    /// Records the name that a real address was returned for. If it has several, the latest wins.
     pub fn remember(&mut self, address: IpAddr, name: &str) -> io::Result<()> {
         if !self.real.insert(address, name) {
             return Ok(());
@@ -189,8 +194,8 @@ impl Names {
         known.cloned()
     }
 
-    /// A real address that the sandbox was given for this name: the newest, and IPv4 if there is one.
-    /// What an audit observed counts only while it is `auditing`.
+    /// A real address that the sandbox was given for this name: the newest, and IPv4 if there is
+    /// one. Addresses that were observed in audit mode count only while `auditing`.
     pub fn real_address(&self, name: &str, auditing: bool) -> Option<IpAddr> {
         let given =
             auditing.then_some(&self.observed).into_iter().chain([&self.real]).flat_map(|recent| {

@@ -1,11 +1,11 @@
-//! One question from a sandbox, checked, and the replies that fit it. Pure.
+//! Parses and validates a sandbox's DNS question, and builds replies to it. It does no I/O.
 
 use std::net::Ipv4Addr;
 
 use hickory_proto::op::{Edns, Message, MessageType, Metadata, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{DNSClass, Name, RData, Record};
 
-/// A synthetic address never changes. This only bounds how long a policy change takes to be seen.
+/// A synthetic address never changes, so the TTL only bounds how long clients miss a policy change.
 const TTL: u32 = 30;
 /// The largest UDP reply, which fits any path.
 pub const MAX_UDP: u16 = 1232;
@@ -15,7 +15,7 @@ const HEADER: usize = 12;
 pub struct Question {
     metadata: Metadata,
     pub query: Query,
-    /// The size that the client takes over UDP, if it speaks EDNS.
+    /// The UDP payload size that the client accepts, if it uses EDNS.
     edns: Option<u16>,
 }
 
@@ -43,7 +43,8 @@ impl Question {
             ]);
             Malformed { reason, reply: Some(reply) }
         };
-        // Checked first, so that the parser never allocates for counts that a sandbox made up.
+        // The counts are checked first, so that the parser never allocates for ones that a sandbox
+        // made up.
         if !matches!(header[4..], [0, 1, 0, 0, 0, 0, 0, 0..=2]) {
             return Err(error("it does not hold exactly one question", ResponseCode::FormErr));
         }
@@ -71,8 +72,9 @@ impl Question {
         }
     }
 
-    /// Nearly every reply has no record, or an address of the type that was asked for. Such a one
-    /// fits any client, and writing it here spares it the general encoder's name compression.
+    /// Encodes a reply with no record, or with one address, as nearly all are. Such a reply is
+    /// never too long for a client, and writing it by hand avoids the general encoder's name
+    /// compression.
     fn short_reply(&self, code: ResponseCode, address: &[u8]) -> Vec<u8> {
         const QUESTIONS_NAME: [u8; 2] = [0xc0, HEADER as u8];
         let Self { metadata, query, edns } = self;
@@ -125,8 +127,8 @@ impl Question {
 
 /// A name in lower case, if it is safe to put in a CONNECT line.
 ///
-/// One that ends in a number is not: a proxy would read `0x7f.1` as an address, and that address
-/// would have passed no `deny` range.
+/// A name that ends in a number is unsafe: a proxy would read `0x7f.1` as an address, which no
+/// `deny` range would have been checked against.
 pub fn host_name(name: &Name) -> Option<String> {
     let mut text = String::with_capacity(name.len());
     for label in name.iter() {

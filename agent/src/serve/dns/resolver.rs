@@ -52,8 +52,8 @@ impl Settings {
     }
 }
 
-/// A workload that could name the servers could have the agent send questions anywhere. So they are
-/// taken only from a file that it cannot write.
+/// Reads the sandbox's file. A workload that could choose the servers could make the agent send
+/// questions anywhere, so they are taken only from a file that the workload cannot write.
 fn read(process: Process, view: &View) -> Option<Settings> {
     // Opening a device or a FIFO could have an effect, so the kind is checked first.
     let handle = process.open(Path::new(FILE), OFlag::O_PATH).ok()?;

@@ -1,12 +1,13 @@
-//! Tells a name that a program means from one that its resolver made up from the search path. Pure.
+//! Tells the name that a program asked for from its resolver's search-path expansions. It does no
+//! I/O.
 //!
-//! Every name has a synthetic address, so nothing else would tell a resolver to go on to the next
-//! candidate. Shape alone is not enough: `example.com.svc.cluster.local` looks like a Service in the
-//! namespace `com`. But a resolver walks its path in order, so the first candidate gives away the
-//! stem that the others are made from.
+//! Every name gets a synthetic address, so without this a resolver would accept its first
+//! candidate. A name's shape is not enough: `example.com.svc.cluster.local` looks like a Service in
+//! the namespace `com`. But a resolver walks its path in order, so the first candidate reveals the
+//! stem, the name that the other candidates are made from.
 //!
-//! Refusing too much is safe. The resolver then asks for the stem itself, and the proxy, which has
-//! the same search path, looks that up just as it would for a cooperative client.
+//! Refusing too many names is safe. The resolver then asks for the stem itself, and the proxy,
+//! which has the same search path, looks that up just as it would for a cooperative client.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -15,7 +16,8 @@ use std::time::{Duration, Instant};
 const STEM_LIFETIME: Duration = Duration::from_secs(5);
 const MAX_STEMS: usize = 256;
 
-/// Endings that are taken for a top-level domain rather than a namespace, with nothing else to go by.
+/// Last labels that are assumed to be a top-level domain and not a namespace, if nothing else
+/// tells.
 const TOP_LEVEL: [&str; 7] = ["com", "org", "net", "io", "edu", "gov", "local"];
 
 /// From `resolv.conf`.
@@ -61,7 +63,8 @@ fn dots(name: &str) -> usize {
 }
 
 impl SearchPath {
-    /// The place in the path of the longest domain that ends `name`, and what comes before it.
+    /// Finds the longest search domain that ends `name`. Returns its position in the path, and the
+    /// stem.
     fn split<'a>(&self, name: &'a str) -> Option<(usize, &'a str)> {
         let stems = self.domains.iter().enumerate();
         let stems = stems.filter_map(|(position, domain)| Some((position, stem_of(name, domain)?)));
@@ -83,8 +86,9 @@ impl SearchPath {
         let domain = &self.domains[position];
         let in_cluster = self.is_in_cluster(domain);
         if dots(stem) >= self.ndots {
-            // The stem was tried first and refused. `web-0.db.team.svc.cluster.local` is, because it
-            // looks just like an expansion of `web-0.db`, and this is its second chance.
+            // The resolver tried the stem first, and it was refused. That happens to the pod name
+            // `web-0.db.team.svc.cluster.local`, which looks just like an expansion of `web-0.db`.
+            // Its own first expansion is therefore answered as the pod's name.
             let is_pod =
                 self.split(stem).is_some_and(|(position, pod)| position == 0 && dots(pod) == 1);
             return match (in_cluster, is_pod && position == 0) {

@@ -1,6 +1,7 @@
 //! Real look-ups, from the sandbox's network namespace.
 //!
-//! A question is built anew from its name and type, so nothing else of the sandbox's message leaves.
+//! Each question is rebuilt from its name and type, so nothing else in the sandbox's message
+//! leaves.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -16,11 +17,11 @@ use super::question::MAX_UDP;
 use crate::serve::Service;
 use crate::serve::relay::handshake;
 
-/// For all servers together. It is under the five seconds that clients wait, so they hear SERVFAIL.
+/// The timeout for all servers together. Clients wait five seconds, so they still get the SERVFAIL.
 const TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_ADDRESSES: usize = 16;
 
-/// An answer whose code is NOERROR or NXDOMAIN.
+/// Queries the upstream servers, and returns the first answer whose code is NOERROR or NXDOMAIN.
 pub async fn ask(service: &Service, name: &str, kind: RecordType) -> io::Result<Message> {
     let over_limit =
         || io::Error::other("the sandbox has used its share of the agent's descriptors");
@@ -101,7 +102,8 @@ pub async fn addresses_of(service: &Service, name: &str) -> io::Result<Vec<IpAdd
     if found.is_empty() { v4.map(|_| found) } else { Ok(found) }
 }
 
-/// Reads one message from a stream. Of one that is longer than `limit`, nothing is read or kept.
+/// Reads one length-prefixed message. One that is longer than `limit` is left unread, and returned
+/// as empty.
 pub async fn read_framed(stream: &mut TcpStream, limit: usize) -> io::Result<Vec<u8>> {
     let length = usize::from(stream.read_u16().await?);
     let mut message = vec![0; if length <= limit { length } else { 0 }];

@@ -15,14 +15,17 @@ use super::pump::Pump;
 use crate::model::gauge::Permit;
 use crate::serve::Service;
 
-/// About what a new socket takes in before anything reads it.
+/// About how much a new socket receives before anything reads from it.
 const UNREAD: usize = 96 << 10;
-/// A stream is measured once it has moved this much: at rest, and while it is being followed.
+/// A stream's queues are measured after it moves this many bytes: while idle, and while its timer
+/// runs.
 const STEPS: (u64, u64) = (8 << 10, 128 << 10);
-/// Queues fill and drain without waking the pump, so they are looked at again, ever less often.
+/// Queues fill and drain without waking the pump, so a timer measures them too. Its interval
+/// doubles from the first of these to the second.
 const INTERVALS: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(2));
 
-/// One connection's charge. At rest it has no timer, and small messages cost it no system call.
+/// One connection's charge. An idle connection has no timer, and small messages cost no system
+/// call.
 pub struct Meter {
     own: Permit,
     all: Permit,
@@ -37,12 +40,14 @@ impl Meter {
         Self { own, all, moved: 0, next: None }
     }
 
-    /// Charges for a socket that the pump does not have. False if the sandbox has no room.
+    /// Charges for an accepted socket that is not being read yet. Returns false if that is over the
+    /// limit.
     pub fn charge_unread(&mut self, service: &Service) -> bool {
         self.charge(UNREAD, service)
     }
 
-    /// Call after each poll of the pump. Ready when the stream grows and the sandbox has no room.
+    /// Must be called after each poll of the pump. It is ready when the queues have grown past the
+    /// sandbox's limit.
     pub fn poll(&mut self, cx: &mut Context<'_>, pump: &Pump, service: &Service) -> Poll<()> {
         loop {
             let (moved, buffered) = (pump.bytes().0 + pump.bytes().1, pump.buffered());
@@ -69,13 +74,15 @@ impl Meter {
         }
     }
 
-    /// A sandbox may hold as much as is still free, so each one leaves room for the next.
+    /// Sets the charge, and returns whether it fits. A sandbox may hold as much as is still free,
+    /// so each one leaves room for the next.
     pub fn charge(&mut self, bytes: usize, service: &Service) -> bool {
         let growth = bytes.saturating_sub(self.own.resize(bytes));
         let (node, own) = (&service.node, service.sandbox.usage.buffered.get());
         let all = node.buffered.get() + growth;
         let fits = growth == 0 || own + all <= node.limits.max_buffered << 20;
-        // A stream that does not fit is about to be cut, and must not take a neighbour's room meanwhile.
+        // A stream over the limit is about to be reset, and must not count against other sandboxes
+        // meanwhile.
         if fits {
             self.all.resize(bytes);
         }

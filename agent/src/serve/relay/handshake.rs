@@ -1,4 +1,4 @@
-//! Reaching the other end: a CONNECT to the proxy, or a direct dial.
+//! Opens the upstream connection: with a CONNECT to the proxy, or with a direct dial.
 
 use std::io;
 use std::net::SocketAddr;
@@ -14,7 +14,7 @@ use crate::model::text::printable;
 use crate::serve::Service;
 use crate::telemetry::events::Activity;
 
-/// How long a refusal's body may trail its header.
+/// How long to wait for a refusal's body after its header.
 const BODY_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Debug, thiserror::Error)]
@@ -53,7 +53,7 @@ pub struct Answer {
 }
 
 impl Answer {
-    /// `None` until the whole header is there.
+    /// Returns `None` until the whole header has arrived.
     pub fn parse(bytes: &[u8]) -> Result<Option<Self>, Failure> {
         let mut headers = [httparse::EMPTY_HEADER; 64];
         let mut response = httparse::Response::new(&mut headers);
@@ -79,7 +79,7 @@ impl Answer {
         }))
     }
 
-    /// The phrase, and what a JSON body like OpenShell's adds to it.
+    /// The reason phrase, followed by the details in a JSON body such as OpenShell's.
     pub fn reason(&self, body: &[u8]) -> String {
         let body: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
         let said = ["error", "detail", "reason"].into_iter().filter_map(|key| body[key].as_str());
@@ -106,9 +106,10 @@ pub async fn tunnel(
 ) -> Result<(TcpStream, u16, Vec<u8>), Failure> {
     let request = async {
         let socket = service.spare.take(&service.netns, proxy)?;
-        // Before connecting, since the proxy may ask who this is the moment it accepts.
+        // The alias is set before connecting, since the proxy may look up its caller as soon as it
+        // accepts.
         service.node.maps.alias(&socket, source.into(), listener.into())?;
-        // Nothing follows the header until it is answered: OpenShell would drop it.
+        // No payload is sent until the proxy has answered, because OpenShell would drop it.
         let header = format!("CONNECT {authority} HTTP/1.1\r\nHost: {authority}\r\n\r\n");
         sockets::connect_and_send(socket, proxy, header.as_bytes()).await
     };

@@ -16,7 +16,7 @@ use crate::model::gauge::Permit;
 use crate::serve::handover::{PausedConnection, Record, Stream};
 use crate::serve::{Service, dns};
 
-/// Dropping these resets the workload's socket, unless its stream has ended well.
+/// Dropping these resets the workload's connection, unless its stream has ended cleanly.
 enum Sockets {
     Accepted(TcpStream),
     Open(Pump, Instant),
@@ -26,8 +26,8 @@ enum Sockets {
 pub fn start(service: &Arc<Service>, stream: TcpStream, source: SocketAddr, listener: SocketAddr) {
     let sandbox = &service.sandbox;
     let source = SocketAddr::new(source.ip(), source.port());
-    // No entry: it was not redirected by a hook. A socket that is dead by now may have had its port,
-    // and so its entry, taken by another process, for which it must not pass.
+    // A connection with no entry was not redirected by a hook. One that has closed is dropped too:
+    // another process may have reused its port, and the entry would then be that process's.
     let dial = service.node.maps.take_dial(sandbox.id, source.into());
     let (Ok(Some(dial)), Ok(_)) = (dial, stream.peer_addr()) else { return };
 
@@ -46,7 +46,7 @@ pub fn start(service: &Arc<Service>, stream: TcpStream, source: SocketAddr, list
     }
 }
 
-/// Takes over a connection from another agent. It is judged again, and no limit turns it away.
+/// Resumes a connection from another agent. It is judged again, but no limit refuses it.
 pub fn resume(
     service: &Arc<Service>,
     PausedConnection { record, sockets }: PausedConnection,
@@ -85,7 +85,7 @@ fn spawn(mut connection: Connection, sockets: Sockets, permits: (Permit, Permit)
     service.tasks.spawn_on(task, &service.worker);
 }
 
-/// It may be cancelled at any wait, and then leaves in `sockets` all that is needed to go on.
+/// This may be cancelled at any await. `sockets` then holds all that another agent needs to resume.
 async fn run(connection: &mut Connection, sockets: &mut Option<Sockets>) {
     let mut meter = Meter::new(&connection.service);
     if let Some(Sockets::Accepted(stream)) = sockets {
@@ -93,7 +93,7 @@ async fn run(connection: &mut Connection, sockets: &mut Option<Sockets>) {
             let refusal = connection.over(Counter::LimitBuffers, "unread data");
             return connection.refuse(refusal);
         }
-        // Boxed, so that an open connection does not carry their state for life.
+        // These futures are boxed, so that an open connection does not keep their memory.
         if connection.is_dns() {
             return Box::pin(dns::serve_tcp(&connection.service, stream)).await;
         }

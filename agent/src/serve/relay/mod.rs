@@ -1,6 +1,7 @@
 //! The relay: takes a redirected connection, and carries it through the proxy.
 //!
-//! [`life`] runs it from accept to close. [`route`] decides where it goes, [`handshake`] gets it there, and [`pump`] moves its bytes.
+//! `lifecycle` owns a connection from accept to close. `connection` decides where it goes,
+//! [`handshake`] opens the upstream, and `pump` moves the bytes.
 
 mod buffers;
 mod connection;

@@ -9,11 +9,11 @@ use parking_lot::Mutex;
 
 use crate::model::gauge::{Gauge, Permit};
 
-/// A larger pipe saves calls, but a stalled stream would hold that much more.
+/// A larger pipe would save system calls, but a stalled stream would hold more memory.
 pub const CAPACITY: usize = 256 << 10;
-/// How many pipes one sandbox's stalled connections can hold. Its others copy instead.
+/// How many pipes one sandbox's stalled connections can hold. Its other connections copy instead.
 const PER_SANDBOX: usize = 64;
-/// And all sandboxes together, since the descriptors come from a fixed reserve.
+/// How many all sandboxes can hold together, since the descriptors come from a fixed reserve.
 const PER_NODE: usize = 512;
 const MAX_SPARE: usize = 16;
 const SPARE_LIFE: Duration = Duration::from_secs(1);
@@ -40,7 +40,8 @@ impl Pipe {
         Some(Self { output, input, _permits: permits })
     }
 
-    /// Offers the pipe to other sandboxes, so it must be empty. One that may not be is just dropped.
+    /// Returns the pipe to the pool. Other sandboxes use it next, so it must be empty. Drop a pipe
+    /// that may still hold bytes.
     pub fn give_back_empty(self) {
         let mut spare = SPARE.lock();
         if spare.len() < MAX_SPARE {

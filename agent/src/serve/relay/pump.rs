@@ -37,7 +37,7 @@ enum Phase {
     Small,
     Bulk,
     Ended,
-    /// The receiver has gone. What it sent before that is still passed on.
+    /// The receiver has closed its socket. What it sent before that is still forwarded.
     Broken,
 }
 
@@ -54,7 +54,8 @@ struct Direction {
     counter: Counter,
 }
 
-/// All of a connection's state is in here between polls, so it can be dropped or moved at any time.
+/// This holds all of a connection's state between polls, so it can be dropped or paused at any
+/// time.
 pub struct Pump {
     workload: TcpStream,
     upstream: TcpStream,
@@ -69,13 +70,14 @@ impl Pump {
         Self::resume(workload, upstream, Progress::default(), back)
     }
 
-    /// Goes on where [`Pump::pause`] left off.
+    /// Continues from the state that [`Pump::pause`] returned.
     pub fn resume(workload: TcpStream, upstream: TcpStream, out: Progress, back: Progress) -> Self {
         let out = Direction::resume(out, Counter::BytesSent);
         Self { workload, upstream, out, back: Direction::resume(back, Counter::BytesReceived) }
     }
 
-    /// The workload's socket and the other end's, and how far each one's stream has got.
+    /// Returns the workload's socket and the upstream one, and the progress of the stream from
+    /// each.
     pub fn pause(self) -> io::Result<([TcpStream; 2], [Progress; 2])> {
         Ok(([self.workload, self.upstream], [self.out.pause()?, self.back.pause()?]))
     }
@@ -111,7 +113,8 @@ impl Pump {
             }
             _ => Ok(()),
         };
-        // A socket that has been sent its whole stream may take its time to deliver it.
+        // A socket that was given its whole stream closes gracefully, so that its queue is
+        // delivered.
         for (direction, to) in [(&self.out, &self.upstream), (&self.back, &self.workload)] {
             if direction.phase == Phase::Ended {
                 SockRef::from(to).set_linger(None)?;
@@ -164,8 +167,8 @@ impl Direction {
                     continue;
                 }
             }
-            // `splice` also moves nothing at urgent data, so only a plain read may tell that the
-            // stream has run dry or ended.
+            // `splice` also returns nothing at urgent data, so only a plain read can tell whether
+            // the stream is empty or has ended.
             if !ready!(self.copy(cx, from, to, sandbox))? {
                 let ended = SockRef::from(&*to).shutdown(Shutdown::Write).is_ok();
                 self.phase = if ended { Phase::Ended } else { Phase::Broken };
@@ -179,7 +182,8 @@ impl Direction {
         sandbox.counters.add(self.counter, length as u64);
     }
 
-    /// Reads once, and writes at once what the socket takes. False at the end of the stream.
+    /// Reads once, and writes as much as the other socket takes. Returns false at the end of the
+    /// stream.
     fn copy(
         &mut self,
         cx: &mut Context<'_>,
@@ -192,7 +196,7 @@ impl Direction {
         ready!(Pin::new(from).poll_read(cx, &mut buffer))?;
         let bytes = buffer.filled();
         self.phase = Phase::after(bytes.len());
-        // An error here comes again when the rest is flushed.
+        // A write error is ignored here, because it recurs when the rest is flushed.
         let written = if bytes.is_empty() { 0 } else { to.try_write(bytes).unwrap_or(0) };
         self.count(written, sandbox);
         if written < bytes.len() {

@@ -18,8 +18,8 @@ const MAX_UNSENT: u32 = 256 << 10;
 pub fn tune(socket: &Socket, peer: SocketAddr) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
-    // Until the stream has ended well, closing it is a reset, also if the agent dies. So a stream
-    // that was cut short cannot pass for a whole one.
+    // Until the stream has ended cleanly, a close sends a reset, even if the agent dies. So a peer
+    // cannot mistake a truncated stream for a complete one.
     socket.set_linger(Some(Duration::ZERO))?;
     if peer.ip().is_loopback() {
         // Loopback has no congestion, and a node's default may pace with timers, as BBR does.
@@ -34,7 +34,8 @@ pub fn open(netns: &Netns, to: SocketAddr) -> io::Result<Socket> {
     tune(&socket, to).map(|()| socket)
 }
 
-/// A socket for the sandbox's next tunnel, made when the last one ended and nobody was waiting.
+/// A socket for the sandbox's next connection to the proxy. It is created when the previous
+/// connection ends, so that no client waits for it.
 #[derive(Default)]
 pub struct Spare(Mutex<Option<(SocketAddr, Option<Socket>)>>);
 
@@ -47,7 +48,8 @@ impl Spare {
         }
     }
 
-    /// A sandbox that has never needed one gets none.
+    /// Creates a new spare if the last one was taken. A sandbox that never used the proxy gets
+    /// none.
     pub fn replace_taken(&self, netns: &Netns) {
         if let Some((proxy, spare @ None)) = &mut *self.0.lock() {
             *spare = open(netns, *proxy).ok();
@@ -55,8 +57,8 @@ impl Spare {
     }
 }
 
-/// Over loopback the handshake is usually over when `connect` returns, so this sends at once. A
-/// connection that fails shows as an error in sending.
+/// Over loopback the handshake has usually finished when `connect` returns, so this sends at once.
+/// A failed connection shows up as an error from the send.
 pub async fn connect_and_send(
     socket: Socket,
     to: SocketAddr,

@@ -1,4 +1,4 @@
-//! Choosing events, and passing them to whoever follows them.
+//! Filters events, and passes them to the clients that follow them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -13,7 +13,7 @@ use crate::policy::HostPattern;
 /// How far a follower may fall behind before it misses events.
 const BACKLOG: usize = 2048;
 
-/// Every part that is given must match.
+/// An event must match every field that is given.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, clap::Args)]
 #[command(next_help_heading = "Filters")]
 pub struct Filter {
@@ -94,14 +94,14 @@ pub struct Feed {
 }
 
 impl Feed {
-    /// How many events found the queue full since this was last asked.
+    /// How many events were dropped at a full queue since the last call.
     pub fn take_missed(&self) -> u64 {
         self.missed.swap(0, Relaxed)
     }
 }
 
 impl Followers {
-    /// The filter applies ahead of the queue, so what it leaves out cannot crowd the rest.
+    /// The filter runs before the queue, so unwanted events cannot displace wanted ones.
     pub fn add(&self, filter: Filter) -> Feed {
         let ((queue, events), missed) = (mpsc::channel(BACKLOG), Arc::<AtomicU64>::default());
         let mut followers = self.0.write();
@@ -114,7 +114,7 @@ impl Followers {
         Feed { events, missed }
     }
 
-    /// Never waits.
+    /// Queues the event for each follower that wants it. This never blocks.
     pub fn offer(&self, event: &Arc<Event>) {
         let followers = self.0.read();
         let present = followers.iter().filter(|follower| !follower.queue.is_closed());

@@ -1,16 +1,16 @@
-//! What one sandbox has done lately. Each sandbox has its own, so none pushes out another's.
+//! One sandbox's recent events. Each sandbox has its own history, so none can evict another's.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::{Activity, Event, Verdict};
 
-/// Failures are kept apart from the rest, since they are what an operator comes looking for.
+/// Failures have their own queue, since they are what an operator looks for.
 const FAILURES: usize = 64;
 const SUCCESSES: usize = 24;
 const OBSERVATIONS: usize = 128;
 
-/// Every attempt by one program at one destination.
+/// The attempts of one program to reach one destination.
 #[derive(Clone, Debug)]
 pub struct Observation {
     pub latest: Arc<Event>,
@@ -23,7 +23,7 @@ pub struct History {
     successes: VecDeque<Arc<Event>>,
     /// What was stopped or audited, least recent first.
     observations: Vec<Observation>,
-    /// How many observations of stopped traffic made room for newer ones.
+    /// How many observations of stopped traffic were evicted for newer ones.
     pub forgotten: u64,
 }
 
@@ -41,7 +41,7 @@ impl History {
         if event.audit || event.is_failure() {
             self.observe(event);
         } else if event.verdict == Verdict::Proxy && event.activity == Activity::Open {
-            // The proxy has changed its mind.
+            // The proxy now accepts this destination, so its earlier refusals no longer matter.
             self.observations.retain(|seen| !same_attempt(&seen.latest, event));
         }
     }
@@ -57,7 +57,7 @@ impl History {
         self.observations.push(Observation { latest: Arc::clone(event), count });
     }
 
-    /// In no particular order.
+    /// The events are in no particular order.
     pub fn events(&self) -> impl Iterator<Item = &Arc<Event>> {
         self.successes.iter().chain(&self.failures)
     }

@@ -1,5 +1,5 @@
-//! An event for each decision, from the kernel or from the agent, to standard output, to its
-//! sandbox's history, and to whoever follows.
+//! Publishes an event for each decision of the kernel or the agent. It goes to standard output, to
+//! its sandbox's history, and to the clients that follow events.
 
 mod event;
 mod follow;
@@ -23,7 +23,7 @@ use crate::model::text::ascii_json;
 
 /// How many events may wait for standard output. Later ones are dropped, and counted.
 const QUEUE: usize = 8192;
-/// How long the writer rests after a batch, so that traffic seldom pays for waking it.
+/// How long the writer sleeps after a batch, so that few events pay the cost of waking it.
 const BATCH_INTERVAL: Duration = Duration::from_millis(20);
 
 pub struct Events {
@@ -34,8 +34,8 @@ pub struct Events {
 }
 
 impl Events {
-    /// Starts the thread that writes to `output`. `blocked` counts what it had no room for, and
-    /// `unwritten` what is on its way.
+    /// Starts the thread that writes to `output`. `blocked` counts the events that were dropped,
+    /// and `unwritten` those that are still queued.
     pub fn start(
         output: impl Write + Send + 'static,
         blocked: IntCounter,
@@ -53,7 +53,7 @@ impl Events {
         self.followers.add(filter)
     }
 
-    /// Never waits for a reader.
+    /// This never blocks on a reader.
     pub fn publish(&self, history: &Mutex<History>, event: Event) {
         let event = Arc::new(event);
         history.lock().record(&event);

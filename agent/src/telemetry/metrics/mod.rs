@@ -103,7 +103,7 @@ impl Metrics {
         })
     }
 
-    /// In Prometheus's text format.
+    /// Renders every metric in Prometheus's text format.
     pub fn render(&self, snapshot: Snapshot) -> Result<String> {
         let mut families = self.registry.gather();
         families.extend(sandboxes::gather(snapshot)?);
