@@ -2,61 +2,87 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Caller, Endpoint};
+use crate::{Caller, Endpoint, Reason, UDP, Verdict};
 
 /// How many events one sandbox may raise in a second.
 pub const EVENT_RATE: u64 = 1000;
 
-/// Values of [`Event::verdict`].
-pub mod verdict {
-    pub const DENY: u8 = 0;
-    pub const ALLOW: u8 = 1;
-    pub const PROXY: u8 = 2;
-}
-
-/// Values of [`Event::reason`].
-pub mod reason {
-    pub const RULE: u8 = 0;
-    pub const NO_RULE: u8 = 1;
-    pub const PROTOCOL: u8 = 2;
-    pub const QUARANTINE: u8 = 3;
-    /// The agent has no listener in the caller's network namespace.
-    pub const NOT_SERVED: u8 = 4;
-    pub const RELAY_PORT: u8 = 5;
-    /// A packet of a flow that no hook approved, or whose rule is gone.
-    pub const BACKSTOP: u8 = 6;
-    pub const INTERNAL: u8 = 7;
-    /// A frame that was written whole, as through a packet socket.
-    pub const FORGED: u8 = 8;
-    /// No rule allows it, in a sandbox that has no relay.
-    pub const FENCE: u8 = 9;
-}
+// The stored values of `Event::verdict`.
+const DENY: u8 = 0;
+const ALLOW: u8 = 1;
+const PROXY: u8 = 2;
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct Event {
     pub sandbox: u64,
-    /// For [`reason::BACKSTOP`], the socket's cookie.
+    /// For [`Reason::Backstop`], the socket's cookie.
     pub socket: u64,
     pub destination: Endpoint,
-    /// For [`reason::BACKSTOP`], the socket's own address.
+    /// For [`Reason::Backstop`], the socket's own address.
     pub source: Endpoint,
     pub caller: Caller,
     pub ruleset: u32,
     pub rule: crate::Match,
     pub protocol: u8,
-    pub verdict: u8,
-    pub reason: u8,
+    verdict: u8,
+    reason: u8,
     pub audit: u8,
-    /// One if the guard decided, which knows no caller.
+    /// One if the guard decided. The guard does not know the caller.
     pub guard: u32,
 }
 
-/// A DNS answer that an audited sandbox received. Told from an [`Event`] by its size.
+impl Event {
+    /// Stores a verdict. The programs report only `Allow`, `Proxy` and `Deny`.
+    #[inline(always)]
+    pub fn set_verdict(&mut self, verdict: Verdict) {
+        (self.verdict, self.reason) = match verdict {
+            Verdict::Deny(reason) => (DENY, reason as u8),
+            Verdict::Proxy => (PROXY, Reason::NoRule as u8),
+            _ => (ALLOW, Reason::Rule as u8),
+        };
+    }
+
+    /// Reads the verdict back. A number that this version does not know is an internal denial.
+    pub fn verdict(&self) -> Verdict {
+        match (self.verdict, bytemuck::checked::try_cast(self.reason)) {
+            (ALLOW, _) => Verdict::Allow,
+            (PROXY, _) => Verdict::Proxy,
+            (_, Ok(Reason::NoRule)) if self.protocol == UDP => Verdict::Deny(Reason::NotTcp),
+            (_, reason) => Verdict::Deny(reason.unwrap_or(Reason::Internal)),
+        }
+    }
+}
+
+/// A DNS answer that an audited sandbox received. The agent recognises each record by its size.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct SeenAnswer {
     pub sandbox: u64,
     pub length: u64,
     pub message: [u8; 1232],
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn verdicts_keep_their_released_numbers() {
+        use Reason::*;
+        let reasons = [
+            Rule, NoRule, Protocol, Quarantine, NotServed, RelayPort, Backstop, Internal, Forged,
+            Fence,
+        ];
+        let denials =
+            (0..).zip(reasons).map(|(number, reason)| (Verdict::Deny(reason), (0, number)));
+        for (verdict, stored) in denials.chain([(Verdict::Allow, (1, 0)), (Verdict::Proxy, (2, 1))])
+        {
+            let mut event = Event::zeroed();
+            event.set_verdict(verdict);
+            assert_eq!(((event.verdict, event.reason), event.verdict()), (stored, verdict));
+        }
+        let unknown = Event { reason: 99, ..Event::zeroed() };
+        assert_eq!(unknown.verdict(), Verdict::Deny(Internal));
+    }
 }

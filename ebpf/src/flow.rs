@@ -8,7 +8,7 @@ use crate::Endpoint;
 pub mod kind {
     /// Nothing is approved.
     pub const NONE: u32 = 0;
-    /// Connected to `dialled`, straight.
+    /// Connected directly to `dialled`.
     pub const DIRECT: u32 = 1;
     /// Connected to the agent at `via`, in place of `dialled`.
     pub const REDIRECTED: u32 = 2;
@@ -18,8 +18,8 @@ pub mod kind {
     pub const ALIAS: u32 = 4;
     /// Another of the agent's own sockets. The guard passes it, as it does an alias.
     pub const AGENT: u32 = 5;
-    /// Accepted in a guarded sandbox, though its SYN was not seen to go in. It may come from a nested
-    /// namespace, or be forged, so its replies pass the backstop and not the guard.
+    /// Accepted in a guarded sandbox, but its SYN was not seen arriving from outside. It may come from
+    /// a nested namespace or be forged, so its replies pass the backstop but not the guard.
     pub const UNPROVEN: u32 = 6;
     /// Connected to the proxy at `via`, in place of `dialled`: see [`crate::Tunnel`].
     pub const TUNNELLED: u32 = 7;
@@ -56,13 +56,13 @@ pub struct Flow {
     pub before: Endpoint,
     /// Where the last allowed `sendto` went.
     pub sent: Endpoint,
-    /// Where the backstop last let a packet go, and its protocol. The guard asks for these.
+    /// Where the backstop last let a packet go, and its protocol. The guard checks frames against them.
     pub cleared: Endpoint,
     pub cleared_protocol: u32,
     pub reserved: [u32; 2],
 }
 
-/// A redirected TCP connection, by the address that the relay sees it come from.
+/// Identifies a redirected TCP connection by the source address that the relay sees.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct DialKey {

@@ -1,4 +1,4 @@
-//! The one definition of everything that the kernel programs and the agent share.
+//! The types and the decision that the kernel programs and the agent share.
 //!
 //! Most of these types are stored in pinned maps, which outlive the agent. A change to the layout
 //! or the meaning of one needs a new [`FORMAT`] and a migration.
@@ -7,6 +7,7 @@
 mod address;
 mod config;
 mod counters;
+mod decision;
 mod event;
 mod flow;
 mod guard;
@@ -16,6 +17,7 @@ mod tunnel;
 pub use address::{Address, Endpoint, Port};
 pub use config::*;
 pub use counters::{Counter, Counters};
+pub use decision::{Lookup, Reason, Stage, Verdict, decide, is_past};
 pub use event::*;
 pub use flow::*;
 pub use guard::*;
@@ -31,7 +33,7 @@ pub const MAX_SANDBOXES: usize = 4096;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 
-/// A process with no capabilities asks whether it is held by connecting a UDP socket to
+/// A process with no capabilities asks whether its sandbox is enforced by connecting a UDP socket to
 /// [`gate::ADDRESS`], port [`gate::ASK`]. The connect hook answers by rewriting the port, which
 /// `getpeername` then shows. No packet is sent.
 pub mod gate {
@@ -42,7 +44,7 @@ pub mod gate {
     pub const AUDITING: u16 = 4;
 }
 
-// `Pod` rules out padding. These rule out a change of size that leaves `FORMAT` behind.
+// `Pod` rules out padding. These fail if a size changes, which needs a new `FORMAT`.
 const _: () = {
     assert!(size_of::<Config>() == 1200);
     assert!(size_of::<Flow>() == 156);

@@ -20,7 +20,7 @@ pub const MAX_EXACT: usize = 1 << 17;
 /// How many nodes one look-up visits at most. The compiler folds deeper nests.
 pub const MAX_NESTING: usize = 8;
 
-/// In a [`PortKey`], the rules that name no UID. No process has this one.
+/// The UID in a [`PortKey`] for rules that name no UID. No process can have it.
 pub const ANY_UID: u32 = u32::MAX;
 
 #[repr(C)]
@@ -35,7 +35,7 @@ pub struct AddressKey {
 }
 
 impl AddressKey {
-    /// The bits ahead of the address.
+    /// How many bits of the key come before the address.
     pub const HEAD: u32 = 64;
 
     /// `prefix` counts the bits of the address in its own family.
@@ -73,7 +73,7 @@ pub struct PortKey {
 }
 
 impl PortKey {
-    /// The bits ahead of the port.
+    /// How many bits of the key come before the port.
     pub const HEAD: u32 = 112;
 }
 
@@ -95,7 +95,7 @@ pub struct Exact {
     pub parent: u32,
 }
 
-/// A rule, by its place in the merged list. Of several matches the lowest decides.
+/// A rule's index in the merged list, and its action. The lowest of several matches decides.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
 pub struct Match(pub u32);

@@ -1,11 +1,11 @@
-//! Tunnels that the kernel opens itself: one connection from the workload to the proxy, into whose
-//! start a program on loopback writes the CONNECT, and from which it takes the answer.
+//! Tunnels that the kernel opens itself. Each is one connection from the workload to the proxy. A
+//! program on loopback inserts the CONNECT request at its start, and removes the proxy's answer.
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::{Address, Caller, Endpoint};
 
-/// How many addresses the kernel knows the host of. A dial to any other goes to the relay.
+/// How many host names the kernel stores. A dial to an address without one goes to the relay.
 pub const MAX_HOSTS: usize = 8192;
 /// The longest host that leaves room for a port in [`Tunnel::authority`].
 pub const MAX_HOST: usize = 120;
@@ -23,11 +23,12 @@ pub struct HostKey {
     pub address: Address,
 }
 
-/// What a CONNECT calls an address. The agent writes one only if no rule by name can apply to it.
+/// The host that a CONNECT names for an address. The agent stores one only if no rule's `hosts` can
+/// apply to it.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct Host {
-    /// It counts only while this is the sandbox's [`crate::Config::tunnel_key`].
+    /// The entry is valid only while this equals the sandbox's [`crate::Config::tunnel_key`].
     pub key: u32,
     /// At either limit, a dial goes to the relay, which refuses it.
     pub max_open: u32,
@@ -40,12 +41,12 @@ pub struct Host {
 
 /// Values of [`Tunnel::phase`].
 pub mod phase {
-    /// The socket is no tunnel now.
+    /// The socket does not carry a tunnel now.
     pub const IDLE: u32 = 0;
     /// Its SYN has not been answered.
-    pub const CALLING: u32 = 1;
+    pub const SYN_SENT: u32 = 1;
     /// It is connected, and shown a closed window until the proxy has answered.
-    pub const ASKING: u32 = 2;
+    pub const AWAITING_ANSWER: u32 = 2;
     pub const OPEN: u32 = 3;
     /// It is about to be reset.
     pub const FAILED: u32 = 4;
@@ -69,24 +70,24 @@ pub mod outcome {
     pub const OVERLONG: u32 = 10;
 }
 
-/// Kept in the storage of the workload's socket. It is also the record that tells the agent of a
-/// change, and is told from an [`crate::Event`] by its size.
+/// Kept in the storage of the workload's socket. It is also the ring-buffer record that reports a
+/// change to the agent, which recognises it by its size.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct Tunnel {
     pub phase: u32,
-    /// The proxy's sequence numbers, less the ones that the workload is shown.
+    /// The proxy's sequence numbers minus those that the workload sees.
     pub shift: u32,
-    /// Where the stream of each end has got to, as the workload numbers them.
+    /// The next sequence number in each direction, as the workload sees them.
     pub sent_to: u32,
     pub received_to: u32,
     pub sent: u64,
     pub received: u64,
-    /// The sandbox's place in the counters map.
+    /// The sandbox's index in the counters map.
     pub slot: u32,
     pub outcome: u32,
     pub sandbox: u64,
-    /// Nanoseconds on the monotonic clock: of the SYN, and of the latest news.
+    /// When the SYN was sent and when the outcome last changed, in monotonic nanoseconds.
     pub began: u64,
     pub changed: u64,
     pub timeout: u64,
@@ -123,6 +124,7 @@ pub struct BadAnswer {
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct ProxyEnd {
     pub shift: u32,
-    /// Of the proxy's packets, source first. The socket may be connected again, to another.
+    /// The ports of the proxy's packets, source first. They identify the connection, since the
+    /// socket may later be connected to another peer.
     pub ports: u32,
 }

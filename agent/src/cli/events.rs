@@ -93,7 +93,11 @@ pub fn details(event: &Event) -> String {
         event.actor.as_ref().map(actor),
         event.rule.as_ref().map(|rule| format!("rule {}/{}", rule.policy, rule.name)),
         event.traffic.map(traffic),
-        event.reason.clone().or_else(|| answer().filter(|_| event.traffic.is_none())),
+        event
+            .reason
+            .clone()
+            .map(String::from)
+            .or_else(|| answer().filter(|_| event.traffic.is_none())),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join("  ")
 }

@@ -8,8 +8,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::{Value, json};
 
 use crate::controller::profile::Profile;
-use crate::decide::Rules;
-use crate::explain::{Explanation, NOBODY, Question, Scene};
+use crate::decide::{Rules, Simulator};
+use crate::explain::{self, Explanation, NOBODY, Question};
 use crate::model::{HostUid, UidMap, Workload};
 use crate::policy::{self, limits};
 use crate::serve::sandbox::View;
@@ -100,13 +100,13 @@ pub fn explain(paths: &[PathBuf], sandbox: &Described, question: &Question) -> R
     }
     let mut view = View::new(identity, Arc::new(Rules::new(&policies)));
     let profile = Profile::declared(workload);
-    let held = profile.offence(&view.rules.effective.forbidden_capabilities);
+    let offence = profile.offence(&view.rules.effective.forbidden_capabilities);
     // Rules name users as the container sees them, so any map that holds them all gives one answer.
-    (view.uid_map, view.quarantined) = (Some(UidMap::identity()), held.is_some());
+    view.uid_map = Some(UidMap::identity());
     let user = sandbox.user.map_or(NOBODY, HostUid);
-    let mut scene = Scene::assumed(&view);
-    scene.fenced = profile.is_fenced();
-    let mut answer = Explanation::new(&scene, None, user, question);
-    answer.notes.extend(held.into_iter().chain(view.rules.effective.conflicts.iter().cloned()));
+    let simulator = Simulator::assumed(&view.rules, offence.is_some(), profile.is_fenced());
+    let cx = explain::Context { view: &view, simulator };
+    let mut answer = Explanation::new(&cx, None, user, question);
+    answer.notes.extend(offence.into_iter().chain(view.rules.effective.conflicts.iter().cloned()));
     Ok(answer)
 }

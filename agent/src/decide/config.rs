@@ -1,4 +1,4 @@
-//! Builds the one value that tells the programs everything about a sandbox.
+//! Builds a sandbox's configuration for the kernel programs.
 
 use std::net::IpAddr;
 use std::os::unix::ffi::OsStrExt;
@@ -8,11 +8,10 @@ use bytemuck::Zeroable;
 use culvert_ebpf::{Config, Listeners, MAX_PATH_DEPTH, MAX_UID_RANGES, Proxy, UidRange, flag};
 
 use super::Rules;
-use crate::host::process::Process;
-use crate::model::{CgroupId, UidMap};
+use crate::model::{CgroupId, Process, UidMap};
 use crate::policy::Mode;
 
-/// Who is let out untouched.
+/// The process to which no rule applies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Exemption {
     #[default]
@@ -31,7 +30,7 @@ pub struct Placement<'a> {
     pub listeners: Listeners,
     pub addresses: &'a [IpAddr],
     pub uids: &'a [UidRange],
-    /// Its loopback is the node's, where a resolver would forward its questions.
+    /// The sandbox shares the node's loopback, where a local resolver would forward its queries.
     pub host_network: bool,
     pub exemption: Exemption,
     /// `proxy.executable`, with symbolic links resolved where that was possible.

@@ -1,13 +1,16 @@
-//! The pure step from merged policies to what the kernel holds.
+//! Turns merged policies into verdicts, and into the tables that the kernel holds. It does no I/O.
 
 mod config;
-pub mod route;
 mod tables;
+#[cfg(test)]
+mod tests;
+mod verdicts;
 
 use std::sync::Arc;
 
 pub use config::{Exemption, Placement, config, uid_ranges};
 pub use tables::{Tables, Uids};
+pub use verdicts::{Decision, Simulator, is_localhost};
 
 use crate::policy::{Action, Effective, Index, Policy, Rule};
 
@@ -27,6 +30,11 @@ impl Rules {
 
     pub fn names_uids(&self) -> bool {
         self.names_uids
+    }
+
+    /// Whether a name gets its real addresses, instead of a synthetic one.
+    pub fn resolves(&self, name: &str) -> bool {
+        self.effective.dns.resolve.iter().any(|pattern| pattern.matches(name))
     }
 }
 

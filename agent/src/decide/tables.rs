@@ -1,4 +1,4 @@
-//! Lowers rules into entries for the kernel's two tries. `culvert_ebpf::Node` tells how they are read.
+//! Lowers rules into entries for the kernel's two tries. `ebpf/src/rules.rs` describes the look-up.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
@@ -41,17 +41,17 @@ impl Tables {
         let mut tables = Self::default();
         // Prefixes with the same rules share their port entries.
         let mut nodes: HashMap<Vec<u32>, (u32, bool, Range<usize>)> = HashMap::new();
-        // The prefixes around the current one, widest first.
-        let mut around: Vec<(IpNet, Vec<u32>)> = Vec::new();
+        // The prefixes that contain the current one, widest first.
+        let mut enclosing: Vec<(IpNet, Vec<u32>)> = Vec::new();
         for (prefix, own) in by_prefix(rules, uids) {
-            while around.last().is_some_and(|(outer, _)| !outer.contains(&prefix)) {
-                around.pop();
+            while enclosing.last().is_some_and(|(outer, _)| !outer.contains(&prefix)) {
+                enclosing.pop();
             }
             let mut members = own.clone();
-            let mut parent = around.last().map(|(outer, _)| u32::from(outer.prefix_len()));
+            let mut parent = enclosing.last().map(|(outer, _)| u32::from(outer.prefix_len()));
             // The kernel follows only so many parents. At that depth a node holds their rules itself.
-            if around.len().is_multiple_of(MAX_NESTING) {
-                members.extend(around.iter().flat_map(|(_, outer)| outer));
+            if enclosing.len().is_multiple_of(MAX_NESTING) {
+                members.extend(enclosing.iter().flat_map(|(_, outer)| outer));
                 parent = None;
             }
             let (id, has_uids, ports) = match nodes.get(&members) {
@@ -73,7 +73,7 @@ impl Tables {
             if prefix.prefix_len() == prefix.max_prefix_len() && !has_uids {
                 tables.repeat_exactly(prefix, parent, ports);
             }
-            around.push((prefix, own));
+            enclosing.push((prefix, own));
         }
         Ok(tables)
     }

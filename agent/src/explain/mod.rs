@@ -1,28 +1,33 @@
-//! What becomes of a connection, worked out from the compiled rules. It looks nothing up, and dials
-//! nothing.
+//! Predicts what happens to a connection, and words it for an operator. It resolves no names and
+//! dials nothing.
 
 mod destination;
-mod judge;
 pub mod suggest;
 mod words;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use culvert_ebpf::Verdict;
 use serde::{Deserialize, Serialize};
 
 pub use destination::{Destination, Host};
-pub use judge::{Cause, Dial, Ruling, Scene};
-pub use words::reason;
 
+use crate::decide::Simulator;
 use crate::model::{Caller, ContainerUid, HostUid, Subject};
-use crate::policy::{Mode, Protocol};
+use crate::policy::{Mode, Protocol, Query};
 use crate::serve::dns::Names;
 use crate::serve::sandbox::View;
 use crate::telemetry::events::{Event, RuleName};
 
-/// A user whom no map holds, and so no rule names.
+/// A UID that no UID map holds, so no rule can name it.
 pub const NOBODY: HostUid = HostUid(u32::MAX);
+
+/// The sandbox that an explanation or a suggestion is about.
+pub struct Context<'a> {
+    pub view: &'a View,
+    pub simulator: Simulator<'a>,
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Question {
@@ -91,47 +96,43 @@ impl Explanation {
         }
     }
 
-    /// `names` is the table of a running sandbox, and `usual` the user to assume if none is given.
-    pub fn new(scene: &Scene, names: Option<&Names>, usual: HostUid, question: &Question) -> Self {
-        let (view, blank) = (scene.view, Self::unselected((*scene.view.subject).clone(), question));
-        let effective = &view.rules.effective;
-        let audit = effective.mode == Mode::Audit;
-        let mut dial = Dial {
-            name: blank.name.clone(),
-            address: blank.address,
-            port: blank.port,
-            protocol: blank.protocol,
-            uid: question.uid.map_or(usual, |uid| on_host(view, uid)),
+    /// `names` is the table of a running sandbox, and `user` the caller if the question names none.
+    pub fn new(cx: &Context, names: Option<&Names>, user: HostUid, question: &Question) -> Self {
+        let (view, effective) = (cx.view, &cx.view.rules.effective);
+        let (audit, host) = (effective.mode == Mode::Audit, &question.destination.host);
+        let name = host.name().cloned().or_else(|| names?.peek(host.address()?));
+        let address = host.address().or_else(|| names?.real_address(host.name()?, audit));
+        let uid = view.caller(question.uid.map_or(user, |uid| on_host(view, uid)));
+        let (port, protocol) = (question.destination.port, question.protocol);
+        let query = Query { address, name: name.as_deref(), port, protocol, uid };
+        let decision = match host {
+            Host::Name(_) => cx.simulator.by_name(&query),
+            Host::Address(_) => cx.simulator.by_address(&query),
         };
-        let ruling = match &question.destination.host {
-            Host::Name(name) => {
-                dial.address = names.and_then(|names| names.real_address(name, audit));
-                scene.by_name(&dial)
-            }
-            Host::Address(address) => {
-                dial.name = names.and_then(|names| names.peek(*address));
-                scene.by_address(&dial)
-            }
-        };
-        let assumed = if let Caller::Uid(uid) = view.caller(dial.uid) { Some(uid) } else { None };
         Self {
-            uid: question.uid.or(assumed),
-            verdict: ruling.outcome(),
+            uid: if let Caller::Uid(uid) = uid { Some(uid) } else { question.uid },
+            verdict: match decision.verdict {
+                Verdict::Local | Verdict::Exempt | Verdict::ProxyAddress => Outcome::Local,
+                Verdict::Dns => Outcome::Dns,
+                Verdict::Allow => Outcome::Allow,
+                Verdict::Proxy => Outcome::Proxy,
+                Verdict::Deny(_) => Outcome::Deny,
+            },
             audit,
-            reason: reason(scene, &ruling),
+            reason: words::reason(cx, &decision),
             policies: effective.policies.clone(),
-            rule: ruling.rule.as_ref().map(Into::into),
-            remedy: words::remedy(scene, &dial, &ruling),
-            notes: words::notes(scene, &dial, &ruling, question.uid.is_some()),
-            name: dial.name,
-            address: dial.address,
-            ..blank
+            rule: decision.rule.as_ref().map(Into::into),
+            remedy: words::remedy(cx, &query, decision.verdict),
+            notes: words::notes(cx, &query, decision.verdict, question.uid.is_some()),
+            name,
+            address,
+            ..Self::unselected((*view.subject).clone(), question)
         }
     }
 }
 
 /// The UID that the hooks see for one of the sandbox's users.
-pub fn on_host(view: &View, uid: ContainerUid) -> HostUid {
+fn on_host(view: &View, uid: ContainerUid) -> HostUid {
     let found = view.uid_map.iter().flat_map(|map| map.ranges()).find_map(|range| {
         let offset = uid.0.checked_sub(range.container).filter(|offset| *offset < range.count)?;
         range.host.checked_add(offset)

@@ -9,14 +9,7 @@ use std::path::{Path, PathBuf};
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
 
 use super::folder::numbered;
-
-/// One particular process. A later one with the same PID is not it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Process {
-    /// In clock ticks since boot. First, so that processes sort by age.
-    pub started: u64,
-    pub pid: u32,
-}
+pub use crate::model::Process;
 
 /// The parts of `/proc/PID/status` that matter here.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -63,3 +63,11 @@ impl fmt::Display for CgroupId {
         self.0.fmt(f)
     }
 }
+
+/// One particular process. A later process with the same PID is a different one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Process {
+    /// In clock ticks since boot. It comes first, so that processes sort by age.
+    pub started: u64,
+    pub pid: u32,
+}

@@ -10,6 +10,6 @@ pub mod text;
 mod users;
 mod workload;
 
-pub use identity::{CgroupId, Identity, Subject};
+pub use identity::{CgroupId, Identity, Process, Subject};
 pub use users::{Caller, ContainerUid, HostUid, UidMap};
 pub use workload::{Container, Workload};

@@ -1,19 +1,21 @@
 //! One sandbox, as the relay, DNS and events see it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use culvert_ebpf::Counter;
+use culvert_ebpf::{Counter, Endpoint};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::decide::Rules;
+use crate::decide::{Decision, Rules};
 use crate::host::netns::Netns;
 use crate::host::process::Process;
+use crate::host::sockets;
 use crate::kernel::Slot;
 use crate::model::gauge::{Gauge, Rate};
 use crate::model::{Caller, CgroupId, HostUid, Identity, Subject, UidMap};
+use crate::policy::{Protocol, Query};
 use crate::serve::dns::{Names, Resolver};
 use crate::serve::tunnels::Signals;
 use crate::telemetry::events::History;
@@ -27,7 +29,7 @@ pub struct Sandbox {
     pub usage: Usage,
     pub tunnels: Signals,
     pub history: Mutex<History>,
-    /// Whether the controller has yet to take a wake.
+    /// Whether a wake-up for this sandbox is waiting for the controller.
     pub woken: AtomicBool,
     /// Open flows watch this, and end when a change no longer allows them.
     pub view: watch::Sender<Arc<View>>,
@@ -44,16 +46,16 @@ pub struct Usage {
     pub events: Rate,
 }
 
-/// What the controller last decided. It is replaced whole, like its twin in the kernel.
+/// What the controller last decided. It is replaced whole, like the configuration in the kernel.
 #[derive(Clone)]
 pub struct View {
     pub subject: Arc<Subject>,
     pub rules: Arc<Rules>,
     /// The kernel's id for `rules`.
     pub ruleset: u32,
-    /// What the kernel must be told with each host. Zero while it opens no tunnels.
+    /// The key under which hosts are stored in the kernel. It is zero while the kernel opens no tunnels.
     pub tunnel_key: u32,
-    /// The set before it, which events that are still on their way may name.
+    /// The previous rule set, to which unread events may still refer.
     pub previous: Option<(u32, Arc<Rules>)>,
     /// `None` while it is unknown.
     pub uid_map: Option<UidMap>,
@@ -65,8 +67,27 @@ pub struct View {
     pub ipv6_only: bool,
 }
 
+/// What the workload dialled.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Target {
+    pub address: SocketAddr,
+    pub name: Option<Arc<str>>,
+    /// The address only stands for the name.
+    pub synthetic: bool,
+}
+
+impl Target {
+    /// The `host:port` of a CONNECT line.
+    pub fn authority(&self) -> String {
+        match &self.name {
+            Some(name) => format!("{name}:{}", self.address.port()),
+            None => self.address.to_string(),
+        }
+    }
+}
+
 impl View {
-    /// A sandbox whose processes have not been seen.
+    /// Describes a sandbox whose processes have not been inspected.
     pub fn new(identity: &Identity, rules: Arc<Rules>) -> Self {
         Self {
             subject: Arc::new(identity.into()),
@@ -91,8 +112,24 @@ impl View {
         self.firsts.iter().find_map(|first| Netns::open(&first.path("ns/net")).ok())
     }
 
+    /// Aborts the sandbox's TCP socket that has these addresses and this cookie.
+    pub fn abort(&self, local: Endpoint, peer: Endpoint, cookie: u64) {
+        let abort = |netns| sockets::abort(&netns, local.into(), peer.into(), cookie);
+        if let Some(Err(error)) = self.netns().map(abort) {
+            tracing::debug!(%error, "cannot abort a socket");
+        }
+    }
+
     pub fn caller(&self, uid: HostUid) -> Caller {
         UidMap::caller(self.uid_map.as_ref(), uid)
+    }
+
+    /// Decides where a redirected TCP connection goes, now that its name is known.
+    pub fn route(&self, target: &Target, uid: HostUid) -> Decision {
+        let (name, port, uid) = (target.name.as_deref(), target.address.port(), self.caller(uid));
+        let address = (!target.synthetic).then_some(target.address.ip());
+        self.rules
+            .route(self.quarantined, &Query { address, name, port, protocol: Protocol::Tcp, uid })
     }
 }
 
@@ -112,7 +149,7 @@ impl Sandbox {
         }
     }
 
-    /// Tells the kernel how many connections the relay has open.
+    /// Publishes the relay's number of open connections, which the kernel counts towards the limit.
     pub fn show_relayed(&self) {
         self.counters.set(Counter::Relayed, self.usage.connections.get() as u64);
     }

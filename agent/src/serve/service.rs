@@ -46,7 +46,7 @@ impl Service {
             .take(self.node.limits.max_connections.saturating_sub(tunnels));
         // The count of open tunnels may be too high, never too low. Listing them corrects it.
         if own.is_none() && tunnels > 0 {
-            sandbox.tunnels.look.notify_one();
+            sandbox.tunnels.rescan.notify_one();
         }
         Some((own?, shared))
     }

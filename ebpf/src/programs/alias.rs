@@ -8,8 +8,9 @@ use aya_ebpf::macros::cgroup_sock_addr;
 use aya_ebpf::programs::SockAddrContext;
 use culvert_ebpf::{Endpoint, Port, TCP, kind};
 
+use crate::abi::{CURRENT_NETNS, PASS};
 use crate::context::{self, Call, field};
-use crate::{PASS, maps};
+use crate::maps;
 
 macro_rules! hooks {
     ($($name:ident: $($step:ident::<$($flag:literal),+>),+;)+) => {$(
@@ -44,7 +45,6 @@ fn show_dialled<const V6: bool>(call: Call<V6>) {
 /// marked that one as an alias, so a workload cannot pose as another process.
 #[inline(always)]
 fn show_caller<const V6: bool, const PEER: bool>(call: Call<V6>) {
-    const CURRENT_NETNS: u64 = u64::MAX;
     let socket = call.socket();
     let port = Port::new(field!(socket, src_port) as u16);
     if port != maps::config().proxy.address.port || call.protocol() != TCP.into() {

@@ -1,22 +1,19 @@
-//! Every packet on its way out: drops what no hook approved, and what is no longer allowed.
+//! Checks every outgoing packet, and drops those that no hook approved or that are no longer allowed.
 
 use aya_ebpf::EbpfContext;
-use aya_ebpf::bindings::{__sk_buff, bpf_sock};
+use aya_ebpf::bindings::{__sk_buff, BPF_TCP_LISTEN, bpf_sock};
 use aya_ebpf::helpers::generated::{bpf_get_socket_cookie, bpf_get_socket_uid, bpf_sk_fullsock};
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
 use culvert_ebpf::{Config, Counter, Endpoint, Event, Flow, Match, Port, TCP, UDP};
-use culvert_ebpf::{flag, kind, reason};
+use culvert_ebpf::{Reason, Stage, Verdict, decide, flag, kind};
 
+use crate::abi::{LOOPBACK, PASS, REFUSE, SKB_IPV4, SOCK_RAW};
 use crate::context::{self, field};
 use crate::mem::{blank, copy};
 use crate::packet::Packet;
-use crate::{PASS, REFUSE, maps, report, rules};
-
-pub const LOOPBACK: u32 = 1;
-pub const ETH_P_IP: u32 = 0x0800_u16.to_be() as u32;
-const SOCK_RAW: u32 = 3;
-const TCP_LISTEN: u32 = 10;
+use crate::rules::PacketLookup;
+use crate::{maps, report};
 
 #[cgroup_skb(egress)]
 pub fn backstop(context: SkBuffContext) -> i32 {
@@ -27,7 +24,7 @@ pub fn backstop(context: SkBuffContext) -> i32 {
     }
     let looped = field!(skb, ifindex) == LOOPBACK;
     let to_dns = Port(field!(common, dst_port)) == Port::DNS;
-    if looped && !to_dns && field!(skb, protocol) == ETH_P_IP {
+    if looped && !to_dns && field!(skb, protocol) == SKB_IPV4 {
         return PASS;
     }
     let config = maps::config();
@@ -61,7 +58,7 @@ fn has_own_source(config: &Config, packet: &Packet) -> bool {
     let source = &packet.source;
     source.address.is_v4()
         || source.address == packet.destination.address
-        || rules::stays_inside(config, source)
+        || config.is_local(&source.address)
 }
 
 #[inline(always)]
@@ -70,8 +67,8 @@ fn passes(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &
     // This hook runs after netfilter. A packet that goes elsewhere than its socket says has been
     // rewritten inside the sandbox, and nothing that was approved for the socket covers it.
     let to_peer = context::peer(socket) == *to;
-    let faithful = to_peer || !config.has(flag::REWRITES_PACKETS);
-    if packet.protocol == TCP && field!(socket, state) == TCP_LISTEN {
+    let unrewritten = to_peer || !config.has(flag::REWRITES_PACKETS);
+    if packet.protocol == TCP && field!(socket, state) == BPF_TCP_LISTEN {
         return true;
     }
     // SAFETY: the helper takes this program's context.
@@ -81,8 +78,8 @@ fn passes(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &
             return true;
         }
         if (flow.kind == kind::INBOUND && to_peer)
-            || is_proxys(config, flow, packet, faithful)
-            || approved(config, flow, packet, to_peer, faithful)
+            || is_exempt(config, flow, packet, unrewritten)
+            || approved(config, flow, packet, to_peer, unrewritten)
         {
             clear(flow, packet);
             return true;
@@ -93,26 +90,27 @@ fn passes(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &
     }
     // The kernel's own IPv6 sockets belong to the cgroup that made the network namespace.
     if field!(socket, type_) == SOCK_RAW {
-        return packet.is_link_upkeep();
+        return packet.is_link_control();
     }
     allowed(config, to, packet.protocol, uid)
         && maps::flow_or_new(socket).map(|flow| clear(flow, packet)).is_some()
 }
 
-/// Vouches for this packet to the guard.
+/// Records in the socket that this packet passed, so that the guard passes it too.
 #[inline(always)]
 fn clear(flow: &mut Flow, packet: &Packet) {
     copy(&mut flow.cleared, &packet.destination);
     flow.cleared_protocol = packet.protocol.into();
 }
 
-/// The proxy goes where it likes, but not where a workload's NAT rule would send it.
+/// The proxy may send anywhere, unless a workload's NAT rule has changed the packet's destination.
 #[inline(always)]
-fn is_proxys(config: &Config, flow: &Flow, packet: &Packet, faithful: bool) -> bool {
+fn is_exempt(config: &Config, flow: &Flow, packet: &Packet, unrewritten: bool) -> bool {
     flow.exempt != 0
         && flow.exempt == config.proxy.pid
         && !config.has(flag::QUARANTINE)
-        && (faithful || (packet.protocol != TCP && flow.sent.address == packet.destination.address))
+        && (unrewritten
+            || (packet.protocol != TCP && flow.sent.address == packet.destination.address))
 }
 
 /// Whether a hook's approval covers this packet. The hooks judge the address that the workload
@@ -123,17 +121,17 @@ fn approved(
     flow: &mut Flow,
     packet: &Packet,
     to_peer: bool,
-    faithful: bool,
+    unrewritten: bool,
 ) -> bool {
     if packet.protocol != TCP && packet.protocol != UDP {
         return false;
     }
     if !to_peer {
-        // A source route replaces the destination with its first hop. And the hooks pass an address
-        // inside unjudged, though a socket that is bound to a device puts it on the wire.
+        // A source route replaces the destination with its first hop. Also, the hooks pass a local
+        // address unchecked, although a socket that is bound to a device puts it on the wire.
         let to = &packet.destination;
         let routed = to.address.is_v4() && packet.transport != 20;
-        let as_sent = flow.sent == *to || (faithful && !routed && !rules::stays_inside(config, to));
+        let as_sent = flow.sent == *to || (unrewritten && !routed && !config.is_local(&to.address));
         return packet.protocol == UDP && flow.sent_generation == config.generation && as_sent;
     }
     if flow.kind != kind::DIRECT || (flow.before == packet.destination && packet.protocol == UDP) {
@@ -148,17 +146,15 @@ fn approved(
     true
 }
 
+/// Whether a packet may leave without a hook's approval.
 #[inline(always)]
-pub fn allowed(config: &Config, to: &Endpoint, protocol: u8, uid: u32) -> bool {
-    if config.has(flag::QUARANTINE) || to.port == Port::DNS {
-        return false;
-    }
-    (protocol == TCP && *to == config.proxy.address)
-        || rules::lookup(config, to, protocol, uid).allows()
+pub fn allowed(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> bool {
+    let lookup = &mut PacketLookup { config, host_uid, rule: Match::NONE };
+    matches!(decide(Stage::Backstop, to, protocol, lookup), Verdict::Allow | Verdict::ProxyAddress)
 }
 
 /// Reports a socket once for each set of rules. The agent then aborts it, so that its owner gets an
-/// error instead of a silence.
+/// error instead of waiting for a timeout.
 #[inline(always)]
 fn report_once(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &Packet) {
     let Some(flow) = maps::flow_or_new(socket) else { return };
@@ -176,6 +172,6 @@ fn report_once(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, pack
         }
     }
     (event.source, event.destination) = (packet.source, packet.destination);
-    (event.protocol, event.reason, event.rule) = (packet.protocol, reason::BACKSTOP, Match::NONE);
-    report::decision(config, event);
+    (event.protocol, event.rule) = (packet.protocol, Match::NONE);
+    report::decision(config, event, Verdict::Deny(Reason::Backstop));
 }

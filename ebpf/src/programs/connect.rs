@@ -1,16 +1,17 @@
-//! `connect` and `sendto`: where a destination is judged, and redirected.
+//! The `connect` and `sendmsg` hooks, which decide on a destination and redirect it.
 
 use aya_ebpf::helpers::generated::bpf_get_netns_cookie;
 use aya_ebpf::macros::cgroup_sock_addr;
 use aya_ebpf::programs::SockAddrContext;
 use culvert_ebpf::{
-    Address, Config, Counter, Endpoint, Event, Flow, Match, Port, TCP, UDP, flag, gate, kind,
-    reason, verdict,
+    Address, Caller, Config, Counter, Endpoint, Event, Flow, Lookup, Match, Port, Reason, Stage,
+    TCP, UDP, Verdict, decide, flag, gate, kind,
 };
 
+use crate::abi::{PASS, REFUSE};
 use crate::context::{self, Call};
 use crate::mem::{blank, copy};
-use crate::{PASS, REFUSE, maps, process, report, rules, tunnel};
+use crate::{maps, process, report, rules, tunnel};
 
 #[cgroup_sock_addr(connect4)]
 pub fn connect4(context: SockAddrContext) -> i32 {
@@ -32,24 +33,42 @@ pub fn sendmsg6(context: SockAddrContext) -> i32 {
     dial::<true, false>(Call::new(&context))
 }
 
-#[derive(Clone, Copy, PartialEq)]
-enum Outcome {
-    /// Not ours to judge: the proxy's address, or DNS while auditing.
-    Untouched,
-    Direct,
-    Redirect,
-    Deny,
+/// The look-ups for a system call. They also collect the caller and the rule for its event.
+struct CallLookup<'a> {
+    config: &'a mut Config,
+    caller: &'a mut Caller,
+    rule: Match,
+}
+
+impl Lookup for CallLookup<'_> {
+    #[inline(always)]
+    fn config(&self) -> &Config {
+        self.config
+    }
+
+    #[inline(always)]
+    fn is_exempt(&mut self) -> bool {
+        process::identify(self.config, self.caller)
+    }
+
+    #[inline(always)]
+    fn rule(&mut self, to: &Endpoint, protocol: u8) -> Match {
+        self.rule = rules::lookup(self.config, to, protocol, self.caller.uid);
+        self.rule
+    }
 }
 
 #[inline(always)]
 fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
-    let config = maps::config();
     let to = call.endpoint();
     let protocol = if CONNECT { call.protocol().min(255) as u8 } else { UDP };
+    blank!(caller: Caller);
+    let mut lookup = CallLookup { config: maps::config(), caller, rule: Match::NONE };
+    let verdict = decide(Stage::Hook, &to, protocol, &mut lookup);
+    let CallLookup { config, caller, rule } = lookup;
 
     // A cooperative client ends here, before anything is allocated or read from the task.
-    let inside = rules::stays_inside(config, &to);
-    if inside && !is_ours(config, &to, protocol) {
+    if matches!(verdict, Verdict::Local) {
         if CONNECT {
             if let Some(flow) = maps::flow(call.socket()) {
                 (flow.kind, flow.exempt) = (kind::NONE, 0);
@@ -60,34 +79,37 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
     }
 
     blank!(event: Event);
+    copy(&mut event.caller, caller);
     (event.destination, event.protocol, event.rule) = (to, protocol, Match::NONE);
-    let is_proxy = process::identify(config, &mut event.caller) && !config.has(flag::QUARANTINE);
     let Some(flow) = maps::flow_or_new(call.socket()) else {
         report::count(config, Counter::InternalErrors);
-        event.reason = reason::INTERNAL;
-        return refuse(config, event);
+        return refuse(config, event, Reason::Internal);
     };
-    if is_proxy {
-        (flow.kind, flow.exempt) = (kind::NONE, event.caller.pid);
-        if !CONNECT {
-            copy(&mut flow.sent, &event.destination);
-            flow.sent_generation = 0;
+    // An `allow` rule can match UDP to a synthetic address, but it is not why that is denied.
+    if !matches!(verdict, Verdict::Deny(Reason::NoRule)) {
+        event.rule = rule;
+    }
+    trace(call, event, verdict);
+    let enforced = !config.has(flag::AUDIT);
+    match verdict {
+        Verdict::Exempt => {
+            (flow.kind, flow.exempt) = (kind::NONE, event.caller.pid);
+            if !CONNECT {
+                copy(&mut flow.sent, &event.destination);
+                flow.sent_generation = 0;
+            }
+            return PASS;
         }
-        return PASS;
+        Verdict::Deny(reason) if enforced => return refuse(config, event, reason),
+        Verdict::Dns | Verdict::Proxy if enforced => {
+            return redirect::<V6, CONNECT>(config, call, flow, event);
+        }
+        _ => {}
     }
 
-    let outcome = judge(config, event);
-    trace(call, event);
-    if outcome == Outcome::Deny && !config.has(flag::AUDIT) {
-        return refuse(config, event);
-    }
-    if outcome == Outcome::Redirect && !config.has(flag::AUDIT) {
-        return redirect::<V6, CONNECT>(config, call, flow, event);
-    }
-
-    // While auditing, what would have been stopped is left with no generation. The backstop then
-    // judges it afresh once the sandbox is enforced.
-    let generation = if outcome == Outcome::Direct { config.generation } else { 0 };
+    // In audit mode, a flow that would have been stopped gets no generation. The backstop then
+    // decides on it again once the sandbox is enforced.
+    let generation = if matches!(verdict, Verdict::Allow) { config.generation } else { 0 };
     let to = &event.destination;
     let repeated = !CONNECT && flow.sent == *to && flow.sent_generation == generation;
     copy(&mut flow.caller, &event.caller);
@@ -99,63 +121,10 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
         copy(&mut flow.sent, to);
         flow.sent_generation = generation;
     }
-    if outcome != Outcome::Untouched && !repeated {
-        report::decision(config, event);
+    if !matches!(verdict, Verdict::Dns | Verdict::ProxyAddress) && !repeated {
+        report::decision(config, event, verdict);
     }
     PASS
-}
-
-/// Whether a destination inside the sandbox is still for us to handle: DNS, or the relay's port.
-#[inline(always)]
-fn is_ours(config: &Config, to: &Endpoint, protocol: u8) -> bool {
-    if to.port == Port::DNS {
-        return !config.has(flag::LOOPBACK_DNS);
-    }
-    let (v4, v6) = (config.listeners.tcp4, config.listeners.tcp6);
-    let address = &to.address;
-    protocol == TCP
-        && to.port != Port::NONE
-        && if address.is_v4() {
-            to.port == v4 && (*address == Address::LOOPBACK_V4 || address.is_unspecified())
-        } else {
-            to.port == v6 && address.is_loopback()
-        }
-}
-
-/// The order of this function is the order of the table in `docs/architecture.md`.
-#[inline(always)]
-fn judge(config: &Config, event: &mut Event) -> Outcome {
-    let (to, protocol) = (&event.destination, event.protocol);
-    event.reason = if protocol != TCP && protocol != UDP {
-        reason::PROTOCOL
-    } else if config.has(flag::QUARANTINE) {
-        reason::QUARANTINE
-    } else if to.port == Port::DNS {
-        return if config.has(flag::AUDIT) { Outcome::Untouched } else { Outcome::Redirect };
-    } else if protocol == TCP && *to == config.proxy.address {
-        return Outcome::Untouched;
-    } else if to.address.is_loopback() {
-        reason::RELAY_PORT
-    } else {
-        let rule = rules::lookup(config, to, protocol, event.caller.uid);
-        let synthetic = config.is_synthetic(&to.address);
-        event.rule = rule;
-        if rule.denies() {
-            reason::RULE
-        } else if rule.allows() && !synthetic {
-            event.verdict = verdict::ALLOW;
-            return Outcome::Direct;
-        } else if protocol == TCP
-            && config.has(if synthetic { flag::RELAY_NAMES } else { flag::REDIRECT })
-        {
-            (event.verdict, event.reason) = (verdict::PROXY, reason::NO_RULE);
-            return Outcome::Redirect;
-        } else {
-            event.rule = Match::NONE;
-            reason::NO_RULE
-        }
-    };
-    Outcome::Deny
 }
 
 /// Sends the call straight to the proxy if the kernel can open its tunnel, and otherwise to the
@@ -179,11 +148,10 @@ fn redirect<const V6: bool, const CONNECT: bool>(
     };
     // SAFETY: the helper takes this program's context.
     if via.port == Port::NONE || unsafe { bpf_get_netns_cookie(call.raw()) } != config.netns {
-        (event.verdict, event.reason) = (verdict::DENY, reason::NOT_SERVED);
-        return refuse(config, event);
+        return refuse(config, event, Reason::NotServed);
     }
     flow.kind = kind::REDIRECTED;
-    let for_proxy = tcp && !v6 && event.verdict == verdict::PROXY && event.rule == Match::NONE;
+    let for_proxy = tcp && !v6 && event.destination.port != Port::DNS && event.rule == Match::NONE;
     if for_proxy && tunnel::lifecycle::prepare(config, call, event) {
         (flow.kind, via) = (kind::TUNNELLED, config.proxy.address);
     }
@@ -201,8 +169,8 @@ fn needs_ipv6<const V6: bool>(call: Call<V6>) -> bool {
 }
 
 #[inline(always)]
-fn refuse(config: &Config, event: &mut Event) -> i32 {
-    report::decision(config, event);
+fn refuse(config: &Config, event: &mut Event, reason: Reason) -> i32 {
+    report::decision(config, event, Verdict::Deny(reason));
     if config.has(flag::AUDIT) { PASS } else { REFUSE }
 }
 
@@ -224,15 +192,14 @@ fn answer_gate<const V6: bool>(config: &Config, call: Call<V6>, to: &Endpoint) {
 
 #[inline(always)]
 #[cfg_attr(not(feature = "trace"), expect(unused_variables))]
-fn trace<const V6: bool>(call: Call<V6>, event: &Event) {
+fn trace<const V6: bool>(call: Call<V6>, event: &Event, verdict: Verdict) {
     #[cfg(feature = "trace")]
     aya_log_ebpf::debug!(
         &SockAddrContext::new(call.raw().cast()),
-        "pid {} port {}: verdict {}, reason {}, rule {:x}",
+        "pid {} port {}: rule {:x}, denial reason {}",
         event.caller.pid,
         event.destination.port.get(),
-        event.verdict,
-        event.reason,
-        event.rule.0
+        event.rule.0,
+        if let Verdict::Deny(reason) = verdict { reason as i32 } else { -1 }
     );
 }

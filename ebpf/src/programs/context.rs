@@ -7,12 +7,13 @@ use aya_ebpf::cty::c_void;
 use aya_ebpf::programs::SockAddrContext;
 use culvert_ebpf::{Address, Endpoint, Port};
 
-pub const AF_INET: u32 = 2;
+use crate::abi::AF_INET;
 
 /// Hides a pointer's origin from the optimiser, so that it cannot keep a field's address for later.
 #[inline(always)]
-pub fn afresh<T>(mut pointer: *mut T) -> *mut T {
-    // SAFETY: the instruction changes nothing. With none, the kernel would refuse the line table.
+pub fn barrier_ptr<T>(mut pointer: *mut T) -> *mut T {
+    // SAFETY: the instruction changes nothing. An empty block would make the kernel refuse the
+    // program's line table.
     unsafe { core::arch::asm!("{0} = {0}", inout(reg) pointer, options(nostack, preserves_flags)) };
     pointer
 }
@@ -20,15 +21,15 @@ pub fn afresh<T>(mut pointer: *mut T) -> *mut T {
 /// Hides a number's origin from the optimiser, which must then check and use this very register.
 /// The verifier does not follow bounds from one copy of a number to another.
 #[inline(always)]
-pub fn plain(number: u64) -> u64 {
-    afresh(ptr::without_provenance_mut::<u8>(number as usize)).addr() as u64
+pub fn barrier(number: u64) -> u64 {
+    barrier_ptr(ptr::without_provenance_mut::<u8>(number as usize)).addr() as u64
 }
 
 /// Reads a field of a context. The verifier wants each access as one load at a fixed offset, which
 /// the optimiser would otherwise merge, narrow or move behind a computed pointer.
 macro_rules! field {
     ($context:expr, $($path:tt)+) => {{
-        let context = $crate::context::afresh($context);
+        let context = $crate::context::barrier_ptr($context);
         // SAFETY: the verifier checks that this program may read this field of this pointer.
         unsafe { core::ptr::read_volatile(&raw const (*context).$($path)+) }
     }};
@@ -86,14 +87,14 @@ impl<const V6: bool> Call<V6> {
         // SAFETY: every hook that uses a `Call` may write these fields.
         unsafe {
             if V6 {
-                ptr::write_volatile(&raw mut (*afresh(self.0)).user_ip6[0], words[0]);
-                ptr::write_volatile(&raw mut (*afresh(self.0)).user_ip6[1], words[1]);
-                ptr::write_volatile(&raw mut (*afresh(self.0)).user_ip6[2], words[2]);
-                ptr::write_volatile(&raw mut (*afresh(self.0)).user_ip6[3], words[3]);
+                ptr::write_volatile(&raw mut (*barrier_ptr(self.0)).user_ip6[0], words[0]);
+                ptr::write_volatile(&raw mut (*barrier_ptr(self.0)).user_ip6[1], words[1]);
+                ptr::write_volatile(&raw mut (*barrier_ptr(self.0)).user_ip6[2], words[2]);
+                ptr::write_volatile(&raw mut (*barrier_ptr(self.0)).user_ip6[3], words[3]);
             } else {
-                ptr::write_volatile(&raw mut (*afresh(self.0)).user_ip4, words[3]);
+                ptr::write_volatile(&raw mut (*barrier_ptr(self.0)).user_ip4, words[3]);
             }
-            ptr::write_volatile(&raw mut (*afresh(self.0)).user_port, to.port.0.into());
+            ptr::write_volatile(&raw mut (*barrier_ptr(self.0)).user_port, to.port.0.into());
         }
     }
 }

@@ -2,14 +2,12 @@
 
 use aya_ebpf::macros::cgroup_sock;
 use aya_ebpf::programs::SockContext;
-use culvert_ebpf::{Event, Match, TCP, UDP, flag, reason};
+use culvert_ebpf::{Event, Match, Reason, TCP, UDP, Verdict, flag};
 
+use crate::abi::{PASS, REFUSE, SOCK_DGRAM, SOCK_STREAM};
 use crate::context::field;
 use crate::mem::blank;
-use crate::{PASS, REFUSE, maps, process, report};
-
-const SOCK_STREAM: u32 = 1;
-const SOCK_DGRAM: u32 = 2;
+use crate::{maps, process, report};
 
 /// Only TCP and UDP pass the address hooks, so no other kind of socket may exist.
 #[cgroup_sock(sock_create)]
@@ -27,10 +25,11 @@ pub fn create(context: SockContext) -> i32 {
         }
         return PASS;
     }
-    // A raw TCP socket is not a TCP connection, and MPTCP's number does not fit: both are "raw".
-    let plain = protocol != TCP.into() && protocol != UDP.into();
-    event.protocol = if plain { protocol.min(255) as u8 } else { 255 };
-    (event.reason, event.rule) = (reason::PROTOCOL, Match::NONE);
-    report::decision(config, event);
+    // A raw TCP socket is not a TCP connection, and MPTCP's number does not fit in a byte. Both are
+    // reported as protocol 255, which is IPPROTO_RAW.
+    let is_other = protocol != TCP.into() && protocol != UDP.into();
+    event.protocol = if is_other { protocol.min(255) as u8 } else { 255 };
+    event.rule = Match::NONE;
+    report::decision(config, event, Verdict::Deny(Reason::Protocol));
     if config.has(flag::AUDIT) { PASS } else { REFUSE }
 }

@@ -7,10 +7,11 @@ use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
 use culvert_ebpf::{Counter, Port, SeenAnswer, UDP};
 
+use crate::abi::PASS;
 use crate::context::field;
 use crate::mem::blank;
 use crate::packet::Packet;
-use crate::{PASS, maps, report};
+use crate::{maps, report};
 
 const UDP_HEADER: u32 = 8;
 const DNS_HEADER: u64 = 12;

@@ -1,8 +1,8 @@
 //! Culvert's kernel programs.
 //!
-//! [`connect`] judges a destination when a process names it, and [`backstop`] drops the packets that
-//! no such judgement covers. [`guard`] stops the frames that pass neither. Every internal failure
-//! denies, and counts.
+//! [`connect`] decides on a destination when a process names it, and [`backstop`] drops the packets
+//! that no such decision covers. [`guard`] stops the frames that bypass both. Every internal failure
+//! denies the traffic, and is counted.
 //!
 //! The programs call no helper newer than Linux 5.14.
 //!
@@ -12,6 +12,7 @@
 #![no_main]
 #![feature(asm_experimental_arch)]
 
+mod abi;
 mod alias;
 mod backstop;
 mod connect;
@@ -27,11 +28,6 @@ mod report;
 mod rules;
 mod sock_ops;
 mod tunnel;
-
-/// What a cgroup program returns to let a call or a packet go on.
-const PASS: i32 = 1;
-/// What it returns to fail the call with `EPERM`, or to drop the packet.
-const REFUSE: i32 = 0;
 
 #[unsafe(link_section = "license")]
 #[unsafe(no_mangle)]

@@ -156,7 +156,7 @@ pub static EXACT: Raw<
     { BPF_F_NO_PREALLOC as usize },
 > = Raw::new();
 
-/// An entry lasts from the SYN until the relay accepts. Those that nobody accepts age out.
+/// An entry lasts from the SYN until the relay accepts. Entries that are never accepted age out.
 #[btf_map]
 pub static DIALS: LruHashMap<DialKey, Dial, 32768> = LruHashMap::new();
 
@@ -170,7 +170,8 @@ pub static INTERFACES: Raw<
     { BPF_F_NO_PREALLOC as usize },
 > = Raw::new();
 
-/// When a peer was seen to call. Kept apart from the sightings that a sandbox can cause at will.
+/// When each inbound SYN or neighbour discovery arrived. It is separate from [`CONNTRACK`], which a
+/// sandbox can fill at will.
 #[btf_map]
 pub static INBOUND: Times = Raw::new();
 
@@ -206,7 +207,7 @@ pub fn flow_or_new(socket: *mut bpf_sock) -> Option<&'static mut Flow> {
     FLOWS.of_or_new(socket)
 }
 
-/// This processor's. Only for the program on loopback, which nothing interrupts with itself.
+/// This CPU's scratch space. Only the tunnel program may use it, since that is never re-entered.
 #[inline(always)]
 pub fn scratch() -> Option<&'static mut Scratch> {
     // SAFETY: an array's values are never freed, and any bits are valid in them.

@@ -5,9 +5,8 @@ use aya_ebpf::helpers::generated::bpf_skb_load_bytes;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Address, Endpoint, Port};
 
+use crate::abi::ICMPV6;
 use crate::mem::blank;
-
-pub const ICMPV6: u8 = 58;
 
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -49,7 +48,7 @@ impl Packet {
                 [_, _, self.protocol, self.hops] = head[1].to_ne_bytes();
                 let whole = load(skb, start + 8, &mut self.source.address)
                     && load(skb, start + 24, &mut self.destination.address);
-                // A mapped address on the wire must not borrow an IPv4 rule.
+                // A mapped address on the wire must not match an IPv4 rule.
                 if !whole || self.destination.address.is_v4() || self.source.address.is_v4() {
                     return false;
                 }
@@ -64,9 +63,9 @@ impl Packet {
         whole
     }
 
-    /// Neighbour discovery, or anything for the link's own multicast groups, as MLD is.
+    /// Whether this is neighbour discovery, or is for a link-local multicast group, as MLD is.
     #[inline(always)]
-    pub fn is_link_upkeep(&self) -> bool {
+    pub fn is_link_control(&self) -> bool {
         let icmp_type = self.source.port.0.to_ne_bytes()[0];
         let link_group = self.destination.address.0[0] == 0xff02_0000_u32.to_be();
         (self.protocol == ICMPV6 && self.hops == 255 && (133..=136).contains(&icmp_type))

@@ -1,9 +1,9 @@
-//! Counting decisions, and telling the agent about them.
+//! Counting decisions, and reporting them to the agent.
 
 use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_ringbuf_output};
 use bytemuck::Pod;
-use culvert_ebpf::{Config, Counter, Counters, EVENT_RATE, Event, TCP, Tunnel, UDP, flag, verdict};
+use culvert_ebpf::{Config, Counter, Counters, EVENT_RATE, Event, TCP, Tunnel, UDP, Verdict, flag};
 
 use crate::maps::{COUNTERS, EVENTS, handle};
 
@@ -59,13 +59,14 @@ pub fn within_rate(slot: u32, weight: u64) -> bool {
 
 /// Counts a decision, then sends its event if the sandbox is within its rate.
 #[inline(always)]
-pub fn decision(config: &Config, event: &mut Event) {
+pub fn decision(config: &Config, event: &mut Event, verdict: Verdict) {
+    event.set_verdict(verdict);
     let audit = config.has(flag::AUDIT);
     (event.sandbox, event.ruleset, event.audit) = (config.sandbox, config.ruleset, audit.into());
 
-    let allowed = event.verdict == verdict::ALLOW;
+    let allowed = matches!(verdict, Verdict::Allow);
     let counter = match event.protocol {
-        TCP if event.verdict == verdict::PROXY => Counter::TcpProxy,
+        TCP if matches!(verdict, Verdict::Proxy) => Counter::TcpProxy,
         TCP if allowed => Counter::TcpAllow,
         TCP => Counter::TcpDeny,
         UDP if allowed => Counter::UdpAllow,
@@ -76,12 +77,11 @@ pub fn decision(config: &Config, event: &mut Event) {
     if let Some(value) = counters(config.slot).and_then(|all| all.values.get_mut(index)) {
         bump(value, 1);
     }
-    let is_refusal = event.verdict == verdict::DENY;
-    send(config.slot, event, is_refusal);
+    send(config.slot, event, matches!(verdict, Verdict::Deny(_)));
 }
 
-/// False if the record is dropped. Waking the agent costs more than the rest of a hook, so only what
-/// may need it to act is `urgent`. The rest waits for its next round.
+/// Returns false if the record is dropped. Waking the agent costs more than the rest of a hook, so a
+/// record is `urgent` only if the agent may have to act on it. Others wait for its next poll.
 #[inline(always)]
 pub fn send<T: Pod>(slot: u32, record: &mut T, urgent: bool) -> bool {
     // Sandboxes share the buffer, so a long record uses up more of the rate.

@@ -1,11 +1,32 @@
-//! The one rule look-up, for every hook and both families.
+//! Rule look-ups in the maps, for every program and both address families.
 
 use culvert_ebpf::{
-    ANY_UID, AddressKey, Config, Endpoint, ExactKey, MAX_NESTING, MAX_OWN_ADDRESSES,
-    MAX_UID_RANGES, Match, PortKey,
+    ANY_UID, AddressKey, Config, Endpoint, ExactKey, Lookup, MAX_NESTING, MAX_UID_RANGES, Match,
+    PortKey, is_past,
 };
 
 use crate::maps::{ADDRESSES, EXACT, PORTS};
+
+/// The look-ups for a packet, whose sending process is not known.
+pub struct PacketLookup<'a> {
+    pub config: &'a Config,
+    pub host_uid: u32,
+    /// The rule that matched, once the decision has asked for it.
+    pub rule: Match,
+}
+
+impl Lookup for PacketLookup<'_> {
+    #[inline(always)]
+    fn config(&self) -> &Config {
+        self.config
+    }
+
+    #[inline(always)]
+    fn rule(&mut self, to: &Endpoint, protocol: u8) -> Match {
+        self.rule = lookup(self.config, to, protocol, self.host_uid);
+        self.rule
+    }
+}
 
 /// The rule that decides on a destination, for a caller with this host UID.
 #[inline(always)]
@@ -49,7 +70,7 @@ pub fn lookup(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> Ma
     Match(best)
 }
 
-/// [`ANY_UID`] for a host UID that the sandbox's map does not hold.
+/// Returns [`ANY_UID`] for a host UID that the sandbox's map does not hold.
 #[inline(always)]
 fn container_uid(config: &Config, host_uid: u32) -> u32 {
     for index in 0..MAX_UID_RANGES {
@@ -63,29 +84,4 @@ fn container_uid(config: &Config, host_uid: u32) -> u32 {
         }
     }
     ANY_UID
-}
-
-/// Whether a destination is loopback, or one of the sandbox's own addresses.
-#[inline(always)]
-pub fn stays_inside(config: &Config, to: &Endpoint) -> bool {
-    if to.address.is_loopback() {
-        return true;
-    }
-    for index in 0..MAX_OWN_ADDRESSES {
-        if is_past(index, &config.own_count) {
-            break;
-        }
-        if config.own[index] == to.address {
-            return true;
-        }
-    }
-    false
-}
-
-/// Reads `count` afresh at each turn of a loop. The optimiser would otherwise fold it and the loop's
-/// constant bound into one countdown, whose end Linux 6.1's verifier cannot see.
-#[inline(always)]
-pub fn is_past(index: usize, count: &u32) -> bool {
-    // SAFETY: a reference is valid to read.
-    index as u32 >= unsafe { core::ptr::read_volatile(count) }
 }

@@ -1,4 +1,4 @@
-//! The moments of a TCP connection that the socket hooks cannot see.
+//! The state changes of a TCP connection that the socket hooks cannot see.
 
 use aya_ebpf::bindings::{
     BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB, BPF_SOCK_OPS_STATE_CB, BPF_SOCK_OPS_TCP_CONNECT_CB,
@@ -45,9 +45,10 @@ pub fn handshake(context: SockOpsContext) -> u32 {
         if peer.address.is_loopback() {
             return 1;
         }
-        // A fence goes by the call itself, for as long as the connection lasts.
-        let doubted = config.flags & (flag::GUARDED | flag::FENCED) == flag::GUARDED;
-        let proven = !doubted || inbound::confirm(config, &own, &peer);
+        // A fence needs the entry of the inbound SYN for as long as the connection lasts, and
+        // `confirm` would remove it.
+        let needs_proof = config.flags & (flag::GUARDED | flag::FENCED) == flag::GUARDED;
+        let proven = !needs_proof || inbound::confirm(config, &own, &peer);
         let mark = if proven { kind::INBOUND } else { kind::UNPROVEN };
         maps::flow_or_new(socket).map(|flow| flow.kind = mark).is_some()
     };

@@ -29,13 +29,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
+use culvert_ebpf::Reason;
 use nix::sys::signal::{SigSet, Signal, raise};
 
 use super::output::{self, BAD, BOLD, plain, styled};
-use crate::decide::route::NOT_REDIRECTED;
 use crate::kernel::{Datapath, Pins};
 use crate::model::dirs::CgroupRoot;
-use crate::telemetry::events::{History, Observation};
+use crate::telemetry::events::{Cause, History, Observation};
 use command::Signals;
 
 /// These are the exit codes of `env` and `timeout`, which commands seldom use themselves.
@@ -116,13 +116,17 @@ fn summary(history: &History, dropped: u64) -> String {
     let verb = if first.latest.audit { "would not get through" } else { "did not get through" };
     let row = |Observation { latest, count }: &&Observation| {
         let rule = latest.rule.as_ref().map(|rule| format!(" ({}/{})", rule.policy, rule.name));
-        let reason = latest.reason.as_deref().unwrap_or_default();
-        let reason = if reason == NOT_REDIRECTED { "no rule allows it" } else { reason };
+        let reason = match &latest.reason {
+            Some(Cause::Denied(Reason::NoRule) | Cause::Predicted(Reason::NoRule, _)) => {
+                "no rule allows it".into()
+            }
+            other => other.clone().map(String::from).unwrap_or_default(),
+        };
         vec![
             plain(format!("  {count}x")),
             styled(BAD, latest.destination()),
             plain(latest.actor.as_ref().map_or("", |actor| &actor.name)),
-            plain(reason.to_owned() + &rule.unwrap_or_default()),
+            plain(reason + &rule.unwrap_or_default()),
         ]
     };
     let rows: Vec<_> = refused.iter().take(SUMMARY_LINES).map(row).collect();

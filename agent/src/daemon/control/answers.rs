@@ -1,4 +1,4 @@
-//! What the agent says to each request.
+//! Answers the requests on the control socket.
 
 use std::sync::{Arc, Weak};
 
@@ -6,8 +6,9 @@ use culvert_ebpf::{TCP, UDP};
 
 use super::Statuses;
 use crate::controller::{Entry, Overview};
+use crate::decide::Simulator;
 use crate::explain::suggest::{self, Suggestion};
-use crate::explain::{Explanation, NOBODY, Question, Scene};
+use crate::explain::{Context, Explanation, NOBODY, Question};
 use crate::model::HostUid;
 use crate::model::status::{State, Status};
 use crate::policy::Protocol;
@@ -17,7 +18,7 @@ use crate::telemetry::events::{Event, Filter};
 
 type Answer<T> = Result<T, String>;
 
-/// The one sandbox that `name` stands for.
+/// Finds the one sandbox that `name` identifies.
 fn find(overview: &Overview, name: &str) -> Answer<Entry> {
     let entries = overview.entries.read();
     let found: Vec<_> =
@@ -51,24 +52,24 @@ pub fn status(overview: &Overview, name: Option<&str>) -> Answer<Statuses> {
     Ok(Statuses { sandboxes, problem: overview.problem.read().clone() })
 }
 
-/// Calls `work` on a sandbox as the kernel has it now.
-fn in_scene<T>(
+/// Calls `work` on a sandbox, with the configuration that is in the kernel now.
+fn with_context<T>(
     overview: &Overview,
     node: &Weak<Node>,
     name: &str,
-    work: impl FnOnce(&Scene, &Sandbox, &Status) -> Answer<T>,
+    work: impl FnOnce(&Context, &Sandbox, &Status) -> Answer<T>,
 ) -> Answer<T> {
     let Entry { status, sandbox, .. } = find(overview, name)?;
     let node = node.upgrade().ok_or("the agent is stopping")?;
-    let unheld = || {
+    let unattached = || {
         let reason = status.reason.as_deref().unwrap_or_default();
         format!("{} has no rules of its own: it is {}: {reason}", status.subject, status.state)
     };
-    let sandbox = sandbox.ok_or_else(unheld)?;
+    let sandbox = sandbox.ok_or_else(unattached)?;
     let config = node.maps.config(sandbox.id).map_err(|error| error.to_string())?;
     let view = sandbox.view();
-    let scene = Scene::live(&view, config.ok_or_else(unheld)?);
-    work(&scene, &sandbox, &status)
+    let simulator = Simulator::live(&view.rules, config.ok_or_else(unattached)?);
+    work(&Context { view: &view, simulator }, &sandbox, &status)
 }
 
 pub fn explain(
@@ -77,10 +78,10 @@ pub fn explain(
     name: &str,
     question: &Question,
 ) -> Answer<Explanation> {
-    in_scene(overview, node, name, |scene, sandbox, status| {
-        let first = scene.view.firsts.iter().find_map(|first| first.status());
-        let usual = first.map_or(NOBODY, |first| HostUid(first.uid));
-        let mut answer = Explanation::new(scene, Some(&sandbox.names.lock()), usual, question);
+    with_context(overview, node, name, |cx, sandbox, status| {
+        let first = cx.view.firsts.iter().find_map(|first| first.status());
+        let user = first.map_or(NOBODY, |first| HostUid(first.uid));
+        let mut answer = Explanation::new(cx, Some(&sandbox.names.lock()), user, question);
         if let Some(reason) = status.reason.as_ref().filter(|_| status.state != State::Auditing) {
             answer.notes.push(format!("the sandbox is {}: {reason}", status.state));
         }
@@ -107,12 +108,12 @@ pub fn suggest(
     openshell: bool,
     enforce: bool,
 ) -> Answer<Suggestion> {
-    in_scene(overview, node, name, |scene, sandbox, status| {
-        // A copy, so that the sandbox's traffic does not wait for this.
+    with_context(overview, node, name, |cx, sandbox, status| {
+        // The history is copied, so that the sandbox's traffic does not wait for this.
         let history = sandbox.history.lock().clone();
         match openshell {
-            true => Ok(suggest::openshell(scene, &history)),
-            false => suggest::policy(scene, &history, status.cgroup.as_deref(), enforce),
+            true => Ok(suggest::openshell(cx, &history)),
+            false => suggest::policy(cx, &history, status.cgroup.as_deref(), enforce),
         }
     })
 }

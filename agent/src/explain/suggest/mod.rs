@@ -1,7 +1,7 @@
-//! From what a sandbox was seen to do, the smallest policy that lets it. Pure.
+//! Suggests the smallest policy that allows what a sandbox was seen to do.
 //!
-//! The observations are the workload's own work. So a host gets into a rule only as a [`Host`], which
-//! is one plain name or one address, and all else only as a quoted string or a comment.
+//! The workload chose what the observations contain. So a host gets into a rule only as a [`Host`], which
+//! is one plain name or one address, and everything else only as a quoted string or a comment.
 
 mod needs;
 mod openshell;
@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 pub use openshell::openshell;
 
-use crate::explain::{Host, Scene};
+use crate::explain::{Context, Host};
 use crate::model::Subject;
 use crate::policy::{
     API_VERSION, Action, CLUSTER_KIND, HostPattern, Mode, NAMESPACED_KIND, PortRange, Protocol,
@@ -31,24 +31,24 @@ use needs::Needs;
 pub struct Suggestion {
     /// Absent if there is nothing to add.
     pub yaml: Option<String>,
-    /// What was left out and why, and what to weigh before applying it.
+    /// What was left out and why, and what to consider before applying it.
     pub notes: Vec<String>,
 }
 
 /// `cgroup` selects a sandbox that is not a pod. With `enforce`, applying the policy ends an audit.
 pub fn policy(
-    scene: &Scene,
+    cx: &Context,
     history: &History,
     cgroup: Option<&str>,
     enforce: bool,
 ) -> Result<Suggestion, String> {
-    let (subject, effective) = (&scene.view.subject, &scene.view.rules.effective);
-    let Needs { ports, mut resolve, notes } = Needs::of(scene, history);
+    let (subject, effective) = (&cx.view.subject, &cx.view.rules.effective);
+    let Needs { ports, mut resolve, notes } = Needs::of(cx, history);
     let (audited, notes) = (effective.mode == Mode::Audit, notes.into_iter().collect());
     if ports.is_empty() && resolve.is_empty() && !(audited && enforce) {
         return Ok(Suggestion { yaml: None, notes });
     }
-    let (field, target) = match cgroup.filter(|_| !scene.view.is_pod) {
+    let (field, target) = match cgroup.filter(|_| !cx.view.is_pod) {
         Some(cgroup) => ("cgroups", cgroup),
         None => ("sandboxIds", subject.sandbox_id.as_str()),
     };

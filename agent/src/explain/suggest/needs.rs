@@ -1,15 +1,14 @@
-//! Which observations call for a rule, judged by the rules as they are now.
+//! Finds the observed attempts that need a rule, under the current rules.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use culvert_ebpf::{TCP, UDP};
+use culvert_ebpf::{Reason, TCP, UDP, Verdict};
 
-use crate::explain::{Cause, Dial, Host, NOBODY, Scene};
-use crate::policy::{Action, Protocol, Query};
-use crate::serve::ringbuf::FORGED;
-use crate::telemetry::events::{Activity, Event, History, Verdict};
+use crate::explain::{Context, Host, NOBODY};
+use crate::policy::{Action, Protocol, Query, Rule};
+use crate::telemetry::events::{self, Activity, Cause, Event, History};
 
 #[derive(Default)]
 pub struct Needs {
@@ -20,22 +19,19 @@ pub struct Needs {
 }
 
 impl Needs {
-    pub fn of(scene: &Scene, history: &History) -> Self {
+    pub fn of(cx: &Context, history: &History) -> Self {
         let mut needs = Self::default();
         for seen in history.observations() {
             let event = &seen.latest;
-            let Some(dial) = dial(scene, event) else {
-                let reason = event.reason.as_deref().unwrap_or_default();
-                needs
-                    .notes
-                    .insert(format!("{}: no allow rule helps: {reason}", event.destination()));
-                continue;
+            let note = match dial(cx, event) {
+                Some(dial) => needs.consider(cx, history, event, &dial),
+                None => Some(format!("no allow rule helps: {}", failure(event))),
             };
-            if let Some(note) = needs.weigh(scene, history, event, &dial) {
+            if let Some(note) = note {
                 needs.notes.insert(format!("{}: {note}", event.destination()));
             }
         }
-        if !needs.resolve.is_empty() && scene.view.is_pod {
+        if !needs.resolve.is_empty() && cx.view.is_pod {
             let note = "where a cluster policy lists dns.resolve, the names must be added there";
             needs.notes.insert(note.into());
         }
@@ -48,34 +44,36 @@ impl Needs {
         needs
     }
 
-    /// Adds what one observation needs, and returns what there is to say about it.
-    fn weigh(
+    /// Adds what one observation needs, and returns a note about it, if there is one.
+    fn consider(
         &mut self,
-        scene: &Scene,
+        cx: &Context,
         history: &History,
         event: &Event,
-        dial: &Dial,
+        dial: &Query,
     ) -> Option<String> {
-        let cause = scene.by_name(dial).cause;
-        if matches!(cause, Cause::Inside | Cause::ProxyAddress | Cause::Dns) {
+        let verdict = cx.simulator.by_name(dial).verdict;
+        if matches!(verdict, Verdict::Local | Verdict::ProxyAddress | Verdict::Dns) {
             return None;
         }
-        if let Some(rule) = denial(scene, event, dial) {
-            return Some(format!("deny rule {rule} refuses it, and no allow rule overrides that"));
+        if let Some(rule) = deny_rule(cx, event, dial) {
+            return Some(format!("{rule} refuses it, and no allow rule overrides that"));
         }
-        let by_proxy = event.verdict == Verdict::Proxy && !event.audit;
+        let by_proxy = event.verdict == events::Verdict::Proxy && !event.audit;
         let answered = by_proxy && event.proxy_status.is_some();
         let refused = by_proxy && event.activity == Activity::Refuse;
-        let failure = || event.reason.as_deref().unwrap_or_default().to_owned();
-        match cause {
-            Cause::AllowRule => {
-                return (event.verdict == Verdict::Allow && !event.audit).then(failure);
+        match verdict {
+            Verdict::Allow => {
+                let failed = event.verdict == events::Verdict::Allow && !event.audit;
+                return failed.then(|| failure(event));
             }
-            Cause::Redirected if !refused && (answered || scene.has_proxy()) => {
-                return by_proxy.then(|| format!("it needs no rule, but {}", failure()));
+            Verdict::Proxy if !refused && (answered || cx.simulator.has_proxy()) => {
+                return by_proxy.then(|| format!("it needs no rule, but {}", failure(event)));
             }
-            Cause::Redirected | Cause::NoRule | Cause::UdpToName => {}
-            _ => return Some(format!("no allow rule helps: {}", failure())),
+            Verdict::Proxy
+            | Verdict::Deny(Reason::NoRule | Reason::NotTcp | Reason::UdpToName | Reason::Fence) => {
+            }
+            _ => return Some(format!("no allow rule helps: {}", failure(event))),
         }
         if dial.protocol == Protocol::Udp && is_incidental(history, dial) {
             return (dial.port == 443).then(|| "left out, since QUIC falls back to TCP".into());
@@ -88,16 +86,16 @@ impl Needs {
                 "left out, since link-local addresses serve the node's credentials".into(),
             );
         }
-        self.add(scene, dial)
+        self.add(cx, dial)
             .or(refused.then(|| "the proxy refused it, and this rule bypasses the proxy".into()))
     }
 
-    fn add(&mut self, scene: &Scene, dial: &Dial) -> Option<String> {
-        let name = dial.name.clone().filter(|_| !scene.fenced);
+    fn add(&mut self, cx: &Context, dial: &Query) -> Option<String> {
+        let name = dial.name.map(Arc::<str>::from).filter(|_| !cx.simulator.is_fenced());
         let host = match name {
             Some(name) if dial.protocol == Protocol::Tcp => Host::Name(name),
             name => {
-                self.resolve.extend(name.filter(|name| !scene.resolves(name)));
+                self.resolve.extend(name.filter(|name| !cx.view.rules.resolves(name)));
                 let Some(address) = dial.address else {
                     return Some(
                         "UDP needs its real address: apply this, retry, and ask again".into(),
@@ -111,48 +109,50 @@ impl Needs {
     }
 }
 
-/// `None` for an event that is not about a connection to one host.
-pub(super) fn dial(scene: &Scene, event: &Event) -> Option<Dial> {
+fn failure(event: &Event) -> String {
+    event.reason.clone().map(String::from).unwrap_or_default()
+}
+
+/// Returns the attempt that an event records, if it is a connection to one host.
+pub(super) fn dial<'a>(cx: &Context, event: &'a Event) -> Option<Query<'a>> {
     let protocol = match event.protocol {
-        _ if event.question || event.reason.as_deref() == Some(FORGED) => return None,
+        _ if event.question || event.reason == Some(Cause::Denied(Reason::Forged)) => return None,
         TCP => Protocol::Tcp,
         UDP => Protocol::Udp,
         _ => return None,
     };
-    let name = event.domain.as_deref().and_then(|name| name.parse::<Host>().ok()?.name().cloned());
-    let address = event.address.filter(|address| name.is_none() || !scene.is_synthetic(*address));
-    let uid = event.actor.as_ref().map_or(NOBODY, |actor| actor.host_uid);
+    let name =
+        event.domain.as_deref().filter(|name| name.parse() == Ok(Host::Name((*name).into())));
+    let address = event.address.filter(|to| name.is_none() || !cx.simulator.is_synthetic(*to));
+    let uid = cx.view.caller(event.actor.as_ref().map_or(NOBODY, |actor| actor.host_uid));
     let known = name.is_some() || address.is_some();
-    Some(Dial { name, address, port: event.port?, protocol, uid }).filter(|_| known)
+    Some(Query { name, address, port: event.port?, protocol, uid }).filter(|_| known)
 }
 
-/// The `deny` rule that would still stop this, were there an `allow` rule for it.
-fn denial(scene: &Scene, event: &Event, dial: &Dial) -> Option<String> {
-    let rules = &scene.view.rules;
-    let (name, uid) = (dial.name.as_deref(), scene.view.caller(dial.uid));
-    let query =
-        Query { address: dial.address, name, port: dial.port, protocol: dial.protocol, uid };
-    let matching = rules.index.decide(&query).filter(|rule| rule.action == Action::Deny);
-    // Only the relay saw the real address that this rule was for.
-    let then = || {
+/// The `deny` rule that would still stop this attempt if an `allow` rule were added for it.
+fn deny_rule(cx: &Context, event: &Event, dial: &Query) -> Option<Arc<Rule>> {
+    let rules = &cx.view.rules;
+    let is_deny = |rule: &Arc<Rule>| rule.action == Action::Deny;
+    // Only the relay saw the real address that the event's rule matched.
+    let reported = || {
         let named = event.rule.as_ref().filter(|_| dial.address.is_none())?;
-        let mut denials =
-            rules.effective.rules.iter().take_while(|rule| rule.action == Action::Deny);
-        denials.find(|rule| rule.policy == named.policy && rule.name == named.name)
+        let mut denials = rules.effective.rules.iter().take_while(|rule| is_deny(rule));
+        denials.find(|rule| rule.policy == named.policy && rule.name == named.name).cloned()
     };
-    let rule = matching.or_else(then).or_else(|| rules.index.denies_name(name?))?;
-    Some(format!("`{}` of policy {}", rule.name, rule.policy))
+    let matching = rules.route(false, dial).rule.filter(is_deny);
+    matching.or_else(reported).or_else(|| rules.refuses_name(false, dial.name?)?.rule)
 }
 
-/// UDP that a program does without: QUIC, and the `connect` calls, which send nothing, by which C
+/// Whether this is UDP that a program can do without: QUIC, and the `connect` calls, which send nothing, by which C
 /// libraries sort a name's addresses.
-fn is_incidental(history: &History, dial: &Dial) -> bool {
+fn is_incidental(history: &History, dial: &Query) -> bool {
     let over_tcp = |event: &Event| {
-        (event.protocol, event.port) == (TCP, Some(dial.port)) && event.domain == dial.name
+        (event.protocol, event.port) == (TCP, Some(dial.port))
+            && event.domain.as_deref() == dial.name
     };
-    let twinned =
+    let also_over_tcp =
         || history.observations().iter().any(|seen| seen.latest.audit && over_tcp(&seen.latest));
-    dial.name.is_some() && (matches!(dial.port, 443 | u16::MAX) || twinned())
+    dial.name.is_some() && (matches!(dial.port, 443 | u16::MAX) || also_over_tcp())
 }
 
 fn is_link_local(address: IpAddr) -> bool {

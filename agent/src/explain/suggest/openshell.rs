@@ -4,17 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
 use super::{Suggestion, needs, slug, yaml};
-use crate::explain::Scene;
+use crate::explain::Context;
 use crate::telemetry::events::{Activity, History, Verdict};
 
 /// One entry for each executable, so that none gains what only another asked for.
-pub fn openshell(scene: &Scene, history: &History) -> Suggestion {
+pub fn openshell(cx: &Context, history: &History) -> Suggestion {
     let (mut wanted, mut notes) = (BTreeMap::<&str, BTreeSet<_>>::new(), BTreeSet::new());
     for event in history.observations().iter().map(|seen| &seen.latest) {
         let refused = event.verdict == Verdict::Proxy && event.activity == Activity::Refuse;
-        let Some(dial) = needs::dial(scene, event).filter(|_| refused) else { continue };
-        let Some(host) =
-            dial.name.as_deref().map(String::from).or(dial.address.map(|ip| ip.to_string()))
+        let Some(dial) = needs::dial(cx, event).filter(|_| refused) else { continue };
+        let Some(host) = dial.name.map(String::from).or(dial.address.map(|ip| ip.to_string()))
         else {
             continue;
         };

@@ -3,10 +3,10 @@ use std::net::IpAddr;
 use culvert_ebpf::{TCP, UDP};
 
 use super::*;
-use crate::decide::Rules;
-use crate::explain::{Cause, Dial, NOBODY};
+use crate::decide::{Rules, Simulator};
+use crate::explain::NOBODY;
 use crate::model::Identity;
-use crate::policy::{Policy, Reader};
+use crate::policy::{Policy, Query, Reader};
 use crate::serve::sandbox::View;
 use crate::telemetry::events::{Activity, Actor, Event, Verdict};
 
@@ -33,7 +33,11 @@ fn view(identity: &Identity, spec: &str, more: &[Policy]) -> View {
     View::new(identity, Arc::new(Rules::new(&policies)))
 }
 
-/// An audited attempt, such as `db.test=10.0.0.1`, `db.test` or `10.0.0.1`.
+fn context(view: &View) -> Context<'_> {
+    Context { view, simulator: Simulator::assumed(&view.rules, false, false) }
+}
+
+/// An audited attempt, such as `db.example.com=10.0.0.1`, `db.example.com` or `10.0.0.1`.
 fn seen(protocol: u8, host: &str, port: u16) -> Event {
     let (name, address) = host.split_once('=').unwrap_or((host, host));
     Event {
@@ -70,8 +74,7 @@ fn history(events: impl IntoIterator<Item = Event>) -> History {
 
 /// The suggestion as a policy, which must pass a strict check, and its notes.
 fn suggest(view: &View, events: impl IntoIterator<Item = Event>) -> (Vec<Policy>, String) {
-    let Suggestion { yaml, notes } =
-        policy(&Scene::assumed(view), &history(events), None, false).unwrap();
+    let Suggestion { yaml, notes } = policy(&context(view), &history(events), None, false).unwrap();
     let checked =
         Reader::default().check("suggested", yaml.unwrap_or_default().as_bytes(), false).unwrap();
     assert_eq!(checked.warnings, []);
@@ -81,31 +84,37 @@ fn suggest(view: &View, events: impl IntoIterator<Item = Event>) -> (Vec<Policy>
 fn allows(view: &View, protocol: Protocol, host: &str, port: u16) -> bool {
     let Event { domain: name, address, .. } = seen(TCP, host, port);
     let address = address.filter(|_| host.contains('=') || name.is_none());
-    let dial = Dial { name, address, port, protocol, uid: NOBODY };
-    Scene::assumed(view).by_name(&dial).cause == Cause::AllowRule
+    let dial = Query { name: name.as_deref(), address, port, protocol, uid: view.caller(NOBODY) };
+    context(view).simulator.by_name(&dial).verdict == culvert_ebpf::Verdict::Allow
 }
 
 #[test]
 fn the_policy_opens_what_was_seen_and_nothing_beside_it() {
     let pod = pod("7f3c");
-    let events = [("a.test", 443), ("b.test", 443), ("b.test", 80), ("10.0.0.1", 443), ("no", 443)];
+    let events = [
+        ("a.example.com", 443),
+        ("b.example.com", 443),
+        ("b.example.com", 80),
+        ("10.0.0.1", 443),
+        ("no", 443),
+    ];
     let (suggested, _) =
         suggest(&view(&pod, NO_PROXY, &[]), events.map(|(host, port)| seen(TCP, host, port)));
     assert_eq!(suggested[0].rules.len(), 2);
     assert!(!suggested[0].selects(&Identity { sandbox_id: "7f3d".into(), ..pod.clone() }));
     let after = view(&pod, NO_PROXY, &suggested);
     assert!(events.iter().all(|(host, port)| allows(&after, Protocol::Tcp, host, *port)));
-    assert!(!allows(&after, Protocol::Tcp, "a.test", 80));
+    assert!(!allows(&after, Protocol::Tcp, "a.example.com", 80));
     assert!(!allows(&after, Protocol::Udp, "10.0.0.1", 443));
 }
 
 #[test]
 fn tcp_needs_a_rule_only_if_the_proxy_refused_it_or_there_is_none() {
     let (with, without) = (view(&pod("a"), PROXY, &[]), view(&pod("a"), "mode: audit", &[]));
-    assert_eq!(suggest(&with, [seen(TCP, "a.test", 443)]).0, []);
-    assert_eq!(suggest(&without, [seen(TCP, "a.test", 443)]).0[0].mode, Mode::Audit);
+    assert_eq!(suggest(&with, [seen(TCP, "a.example.com", 443)]).0, []);
+    assert_eq!(suggest(&without, [seen(TCP, "a.example.com", 443)]).0[0].mode, Mode::Audit);
 
-    let refused = refused_by_proxy("a.test", "/usr/bin/curl");
+    let refused = refused_by_proxy("a.example.com", "/usr/bin/curl");
     let (suggested, notes) = suggest(&with, [refused.clone()]);
     assert!(suggested.len() == 1 && notes.contains("bypasses the proxy"), "{notes}");
     let accepted = Event { activity: Activity::Open, ..refused.clone() };
@@ -115,13 +124,18 @@ fn tcp_needs_a_rule_only_if_the_proxy_refused_it_or_there_is_none() {
 #[test]
 fn udp_to_a_name_gets_a_real_look_up_and_an_address_rule() {
     let (suggested, _) =
-        suggest(&view(&pod("a"), PROXY, &[]), [seen(UDP, "time.test=10.0.0.9", 123)]);
-    assert!(allows(&view(&pod("a"), PROXY, &suggested), Protocol::Udp, "time.test=10.0.0.9", 123));
+        suggest(&view(&pod("a"), PROXY, &[]), [seen(UDP, "time.example.com=10.0.0.9", 123)]);
+    assert!(allows(
+        &view(&pod("a"), PROXY, &suggested),
+        Protocol::Udp,
+        "time.example.com=10.0.0.9",
+        123
+    ));
 }
 
 #[test]
 fn quic_and_the_sorting_of_addresses_get_no_rule() {
-    let host = "a.test=10.0.0.9";
+    let host = "a.example.com=10.0.0.9";
     let events = [(UDP, 443), (UDP, 0), (UDP, 65535), (UDP, 5432), (TCP, 5432)];
     let events = events.map(|(protocol, port)| seen(protocol, host, port));
     assert_eq!(suggest(&view(&pod("a"), PROXY, &[]), events).0, []);
@@ -130,7 +144,7 @@ fn quic_and_the_sorting_of_addresses_get_no_rule() {
 #[test]
 fn what_a_deny_rule_covers_and_link_local_addresses_get_a_note_and_no_rule() {
     let spec = format!("{NO_PROXY}, deny: [{{name: lan, cidrs: [10.0.0.0/8]}}]");
-    let events = ["db.test=10.0.0.1", "169.254.7.7"].map(|host| seen(TCP, host, 80));
+    let events = ["db.example.com=10.0.0.1", "169.254.7.7"].map(|host| seen(TCP, host, 80));
     let (suggested, notes) = suggest(&view(&pod("a"), &spec, &[]), events);
     assert_eq!(suggested, []);
     assert!(
@@ -141,15 +155,21 @@ fn what_a_deny_rule_covers_and_link_local_addresses_get_a_note_and_no_rule() {
 
 #[test]
 fn a_second_suggestion_keeps_the_rules_of_the_first() {
-    let (first, _) = suggest(&view(&pod("a"), NO_PROXY, &[]), [seen(TCP, "a.test", 443)]);
-    let (second, _) = suggest(&view(&pod("a"), NO_PROXY, &first), [seen(TCP, "b.test", 443)]);
+    let (first, _) = suggest(&view(&pod("a"), NO_PROXY, &[]), [seen(TCP, "a.example.com", 443)]);
+    let (second, _) =
+        suggest(&view(&pod("a"), NO_PROXY, &first), [seen(TCP, "b.example.com", 443)]);
     let after = view(&pod("a"), NO_PROXY, &second);
-    assert!(["a.test", "b.test"].iter().all(|host| allows(&after, Protocol::Tcp, host, 443)));
+    assert!(["a.example.com", "b.example.com"].iter().all(|host| allows(
+        &after,
+        Protocol::Tcp,
+        host,
+        443
+    )));
 }
 
 #[test]
 fn nothing_that_a_workload_chose_becomes_yaml_or_a_wildcard() {
-    let names = ["**", "*.test", "a.test]\n    - {}", "a.test, b.test"];
+    let names = ["**", "*.example.com", "a.example.com]\n    - {}", "a.example.com, b.example.com"];
     let events = names.map(|name| seen(TCP, &format!("{name}=10.0.0.1"), 80));
     let odd = pod("x\"], namespaces: [\"a #\u{e9}");
     let (suggested, _) = suggest(&view(&odd, NO_PROXY, &[]), events.clone());
@@ -159,16 +179,18 @@ fn nothing_that_a_workload_chose_becomes_yaml_or_a_wildcard() {
     );
 
     let starred = view(&pod("*"), NO_PROXY, &[]);
-    assert!(policy(&Scene::assumed(&starred), &history(events), None, false).is_err());
+    assert!(policy(&context(&starred), &history(events), None, false).is_err());
 }
 
 #[test]
 fn openshell_entries_give_each_executable_only_its_own_hosts() {
-    let asked =
-        [("a.test", "/usr/bin/curl"), ("b.test", "/tmp/a: \"b\"/curl"), ("c.test", "/tmp/**")];
+    let asked = [
+        ("a.example.com", "/usr/bin/curl"),
+        ("b.example.com", "/tmp/a: \"b\"/curl"),
+        ("c.example.com", "/tmp/**"),
+    ];
     let history = history(asked.map(|(host, path)| refused_by_proxy(host, path)));
-    let Suggestion { yaml, notes } =
-        openshell(&Scene::assumed(&view(&pod("a"), PROXY, &[])), &history);
+    let Suggestion { yaml, notes } = openshell(&context(&view(&pod("a"), PROXY, &[])), &history);
     let read: serde_json::Value = serde_saphyr::from_str(&yaml.unwrap()).unwrap();
     let entries = read["network_policies"].as_object().unwrap().values();
     let pairs = entries.map(|entry| serde_json::json!([entry["endpoints"], entry["binaries"]]));
@@ -185,7 +207,7 @@ fn a_flood_is_bounded_and_passing_traffic_pushes_out_no_refusal() {
     let passing = |port| Event {
         activity: Activity::Open,
         verdict: Verdict::Proxy,
-        ..seen(TCP, "a.test", port)
+        ..seen(TCP, "a.example.com", port)
     };
     let flooded = history([seen(UDP, "10.0.0.1", 7)].into_iter().chain((1..1000).map(passing)));
     assert!(flooded.events().count() < 100 && flooded.events().any(|event| event.protocol == UDP));

@@ -140,7 +140,7 @@ impl Names {
 
     /// Records that the kernel is given a synthetic address under `key`. Returns false if it
     /// already was.
-    pub fn is_news(&mut self, address: Ipv4Addr, key: u32) -> bool {
+    pub fn mark_offered(&mut self, address: Ipv4Addr, key: u32) -> bool {
         let entry = self.pool.by_address.get_mut(&address);
         entry.is_some_and(|(_, _, told)| std::mem::replace(told, key) != key)
     }

@@ -1,4 +1,4 @@
-//! What is decided about one redirected connection: it is routed, opened, carried, and reported.
+//! Routes, opens, carries and reports one connection in the relay.
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
@@ -12,13 +12,13 @@ use tokio::net::TcpStream;
 use super::buffers::Meter;
 use super::handshake::{self, Failure};
 use super::pump::Pump;
-use crate::decide::route::{self, Route, Target};
+use crate::decide::Decision;
 use crate::model::HostUid;
 use crate::policy::Rule;
 use crate::serve::handover::{Progress, Record, Stream};
-use crate::serve::sandbox::View;
+use crate::serve::sandbox::{Target, View};
 use crate::serve::{Service, dns, tunnels};
-use crate::telemetry::events::{Activity, Actor, Event, Traffic, Verdict};
+use crate::telemetry::events::{Activity, Actor, Cause, Event, Traffic, Verdict};
 
 /// How long one of a name's addresses may take while there are others to try.
 const ATTEMPT: Duration = Duration::from_secs(3);
@@ -37,7 +37,7 @@ pub struct Connection {
 }
 
 /// Why a connection was not opened.
-pub struct Refusal(Activity, String);
+pub struct Refusal(Activity, Cause);
 
 impl Connection {
     pub fn new(service: &Arc<Service>, record: &Record) -> Self {
@@ -56,15 +56,15 @@ impl Connection {
         if let Some(Stream { proxy_status, resolved, .. }) = record.stream {
             (connection.proxy_status, connection.resolved) = (proxy_status, resolved);
             connection.verdict = proxy_status.map_or(Verdict::Allow, |_| Verdict::Proxy);
-            let route = connection.choose(&service.sandbox.view(), None);
-            if let (Route::Direct(rule), None) = (route, proxy_status) {
-                connection.rule = Some(rule);
+            let decision = connection.route(&service.sandbox.view(), None);
+            if proxy_status.is_none() && decision.denial().is_none() {
+                connection.rule = decision.rule;
             }
         }
         connection
     }
 
-    /// What [`Connection::new`] needs, given the age and the progress of an open stream.
+    /// Returns the state for a handover. `open` is the age and the progress of an open stream.
     pub fn record(&self, open: Option<(Duration, [Progress; 2])>) -> Record {
         let Self { caller, source, listener, proxy_status, resolved, .. } = *self;
         let Target { address: destination, name, synthetic } = self.target.clone();
@@ -83,19 +83,18 @@ impl Connection {
         self.target.address.port() == 53
     }
 
-    fn choose(&self, view: &View, address: Option<SocketAddr>) -> Route {
+    /// Decides on the dialled target, or on `address` as the real address of its name.
+    fn route(&self, view: &View, address: Option<SocketAddr>) -> Decision {
         let real =
             address.map(|address| Target { address, synthetic: false, ..self.target.clone() });
-        route::choose(view, real.as_ref().unwrap_or(&self.target), HostUid(self.caller.uid))
+        view.route(real.as_ref().unwrap_or(&self.target), HostUid(self.caller.uid))
     }
 
     pub async fn open(&mut self) -> Result<(TcpStream, Vec<u8>), Refusal> {
         let service = Arc::clone(&self.service);
         let (limits, view) = (&service.node.limits, service.sandbox.view());
-        let route = self.choose(&view, None);
-        if let Route::Deny(rule, reason) = route {
-            return Err(self.deny(rule, reason));
-        }
+        let decision = self.route(&view, None);
+        self.enforce(&decision)?;
         let room =
             limits.max_handshakes.saturating_sub(service.sandbox.counters.unanswered_tunnels());
         let Some(_permit) = service.sandbox.usage.handshakes.take(room) else {
@@ -103,16 +102,16 @@ impl Connection {
         };
         let (began, timeout) = (Instant::now(), limits.handshake_timeout);
         let opened = tokio::time::timeout(timeout, async {
-            match route {
-                Route::Direct(rule) => Ok((self.dial(&view, rule).await?, Vec::new())),
-                _ => self.tunnel(view.rules.effective.proxy.address).await,
+            match decision.rule {
+                Some(rule) => Ok((self.dial(&view, rule).await?, Vec::new())),
+                None => self.tunnel(view.rules.effective.proxy.address).await,
             }
         });
         let opened = opened.await.unwrap_or_else(|_| {
             let by_proxy = self.verdict == Verdict::Proxy;
             service.sandbox.counters.add(Counter::ProxyTimedOut, by_proxy.into());
             let who = if by_proxy { "the proxy" } else { "the host" };
-            Err(Refusal(Activity::Fail, handshake::timed_out(who, timeout)))
+            Err(Refusal(Activity::Fail, handshake::timed_out(who, timeout).into()))
         })?;
         service.node.metrics.handshake_seconds.observe(began.elapsed().as_secs_f64());
         self.count();
@@ -140,15 +139,16 @@ impl Connection {
             Failure::Closed | Failure::Malformed(_) => Counter::ProxyMalformed,
         };
         self.service.sandbox.counters.bump(counter);
-        Err(Refusal(failure.activity(), failure.to_string()))
+        Err(Refusal(failure.activity(), failure.to_string().into()))
     }
 
-    /// For the next dial: this address came with no question, or the kernel has forgotten it.
+    /// Lets the kernel open the next tunnel to this address. The relay got this one because no DNS
+    /// query came before it, or because the kernel has evicted its host.
     fn offer_to_kernel(&self) {
         let (sandbox, address) = (&self.service.sandbox, self.target.address.ip());
         let (view, name) = (sandbox.view(), sandbox.names.lock().peek(address));
-        let is_ruled = |name| view.rules.index.may_name(name);
-        if !name.as_deref().map_or_else(|| view.is_synthetic(address), is_ruled) {
+        let has_host_rule = |name| view.rules.index.may_name(name);
+        if !name.as_deref().map_or_else(|| view.is_synthetic(address), has_host_rule) {
             tunnels::offer(&self.service, &view, address, name.as_deref());
         }
     }
@@ -158,21 +158,18 @@ impl Connection {
         (self.verdict, self.rule) = (Verdict::Allow, Some(rule));
         let port = self.target.address.port();
         let mut addresses = match self.target.name.as_deref().filter(|_| self.target.synthetic) {
-            Some(name) => dns::addresses_of(&self.service, name)
-                .await
-                .map_err(|error| Refusal(Activity::Fail, format!("cannot resolve it: {error}")))?,
+            Some(name) => dns::addresses_of(&self.service, name).await.map_err(|error| {
+                Refusal(Activity::Fail, format!("cannot resolve it: {error}").into())
+            })?,
             None => vec![self.target.address.ip()],
         };
         let mut denied = None;
-        addresses.retain(|address| match self.choose(view, Some((*address, port).into())) {
-            Route::Deny(rule, reason) => {
-                denied = Some((rule, reason));
-                false
-            }
-            _ => true,
+        addresses.retain(|address| {
+            let decision = self.route(view, Some((*address, port).into()));
+            decision.denial().map(|_| denied = Some(decision)).is_none()
         });
-        if let Some((rule, reason)) = denied.filter(|_| addresses.is_empty()) {
-            return Err(self.deny(rule, reason));
+        if let Some(decision) = denied.filter(|_| addresses.is_empty()) {
+            self.enforce(&decision)?;
         }
         let mut last = "it has no address".to_owned();
         for (index, address) in addresses.iter().enumerate() {
@@ -187,7 +184,7 @@ impl Connection {
                 Err(_) => {}
             }
         }
-        Err(Refusal(Activity::Fail, last))
+        Err(Refusal(Activity::Fail, last.into()))
     }
 
     /// Moves bytes until the connection ends, or the rules no longer allow it.
@@ -199,14 +196,14 @@ impl Connection {
         let (activity, reason) = loop {
             tokio::select! {
                 biased;
-                _ = views.changed() => if let Some(reason) = self.revoked(&sandbox.view()) {
-                    break (Activity::Reset, Some(reason.to_owned()));
+                _ = views.changed() => if let Err(Refusal(_, reason)) = self.recheck(&sandbox.view()) {
+                    break (Activity::Reset, Some(reason));
                 },
                 ended = poll_fn(|cx| match pump.poll(cx, &sandbox) {
                     Poll::Pending => meter.poll(cx, pump, &self.service).map(|()| None),
                     Poll::Ready(ended) => Poll::Ready(Some(ended)),
                 }) => break match ended {
-                    Some(ended) => (Activity::Close, ended.err().map(|error| error.to_string())),
+                    Some(ended) => (Activity::Close, ended.err().map(|error| error.to_string().into())),
                     None => (Activity::Reset, Some(self.over(Counter::LimitBuffers, "unread data").1)),
                 },
             }
@@ -216,27 +213,32 @@ impl Connection {
         self.report(activity, reason, Some(Traffic { sent, received, milliseconds }));
     }
 
-    fn revoked(&mut self, view: &View) -> Option<&'static str> {
-        let (by_name, by_address) = (self.choose(view, None), self.choose(view, self.resolved));
-        let (rule, reason) = match (by_name, by_address) {
-            (Route::Deny(rule, reason), _) | (_, Route::Deny(rule, reason)) => (rule, reason),
-            (Route::Proxy, Route::Proxy) if self.verdict == Verdict::Allow => {
-                (None, "the rule that allowed it is gone")
-            }
-            _ => return None,
-        };
-        self.deny(rule, reason);
-        Some(reason)
+    /// Fails if the current rules no longer allow this open connection.
+    fn recheck(&mut self, view: &View) -> Result<(), Refusal> {
+        let (by_name, by_address) = (self.route(view, None), self.route(view, self.resolved));
+        self.enforce(&by_name)?;
+        self.enforce(&by_address)?;
+        if self.verdict == Verdict::Allow && by_name.rule.or(by_address.rule).is_none() {
+            return Err(self.deny(None, "the rule that allowed it is gone".into()));
+        }
+        Ok(())
     }
 
-    fn deny(&mut self, rule: Option<Arc<Rule>>, reason: &str) -> Refusal {
+    /// Fails if the decision is a denial.
+    fn enforce(&mut self, decision: &Decision) -> Result<(), Refusal> {
+        let Some(reason) = decision.denial() else { return Ok(()) };
+        Err(self.deny(decision.rule.clone(), Cause::Denied(reason)))
+    }
+
+    fn deny(&mut self, rule: Option<Arc<Rule>>, cause: Cause) -> Refusal {
         (self.verdict, self.rule) = (Verdict::Deny, rule);
-        Refusal(Activity::Refuse, reason.to_owned())
+        Refusal(Activity::Refuse, cause)
     }
 
+    /// Counts and refuses a connection that is over one of the sandbox's limits.
     pub fn over(&mut self, limit: Counter, what: &str) -> Refusal {
         self.service.sandbox.counters.bump(limit);
-        self.deny(None, &format!("the sandbox is at its limit of {what}"))
+        self.deny(None, format!("the sandbox is at its limit of {what}").into())
     }
 
     pub fn refuse(&self, Refusal(activity, reason): Refusal) {
@@ -252,7 +254,7 @@ impl Connection {
         });
     }
 
-    fn report(&self, activity: Activity, reason: Option<String>, traffic: Option<Traffic>) {
+    fn report(&self, activity: Activity, reason: Option<Cause>, traffic: Option<Traffic>) {
         let Service { node, sandbox, .. } = &*self.service;
         node.emit(sandbox, || {
             let view = sandbox.view();

@@ -1,37 +1,30 @@
-//! Turns what the kernel reports of a tunnel into the event that the relay would have raised.
+//! Describes a tunnel's record as the event that the relay would raise. Nothing here affects traffic.
 
 use std::io;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use culvert_ebpf::{BadAnswer, MAX_SEARCHED, TCP, Tunnel, outcome};
 
-use crate::decide::route::Route;
-use crate::host::sockets;
-use crate::serve::node::Node;
 use crate::serve::relay::handshake::{self, Answer, Failure};
-use crate::serve::sandbox::{Sandbox, View};
-use crate::telemetry::events::{Activity, Actor, Event, Traffic, Verdict};
+use crate::serve::sandbox::View;
+use crate::telemetry::events::{Activity, Actor, Cause, Event, Traffic, Verdict};
 
-/// For any news but a bad answer.
-pub fn describe(node: &Node, sandbox: &Sandbox, tunnel: &Tunnel) -> Event {
-    let view = sandbox.view();
-    let age = Duration::from_nanos(tunnel.changed.saturating_sub(tunnel.began));
-    let mut event = outline(&view, tunnel);
+/// The time from the tunnel's SYN to its latest outcome.
+pub(super) fn age(tunnel: &Tunnel) -> Duration {
+    Duration::from_nanos(tunnel.changed.saturating_sub(tunnel.began))
+}
+
+/// Describes any outcome but a bad answer.
+pub(super) fn describe(view: &View, tunnel: &Tunnel) -> Event {
+    let mut event = base_event(view, tunnel);
     let reason = match tunnel.outcome {
         outcome::OPENED => {
-            // As for the relay, a dial is a use of its synthetic address.
-            event.address.map(|address| sandbox.names.lock().name_of(address));
-            node.metrics.handshake_seconds.observe(age.as_secs_f64());
-            // The rules may have changed since the hook judged it.
-            if matches!(super::route(&view, tunnel), Route::Deny(..)) {
-                sandbox.tunnels.look.notify_one();
-            }
             return Event { activity: Activity::Open, proxy_status: status(tunnel), ..event };
         }
         outcome::CLOSED | outcome::BROKEN => {
             let Tunnel { sent, received, .. } = *tunnel;
-            event.traffic = Some(Traffic { sent, received, milliseconds: age.as_millis() as u64 });
+            event.traffic =
+                Some(Traffic { sent, received, milliseconds: age(tunnel).as_millis() as u64 });
             (event.activity, event.proxy_status) = (Activity::Close, status(tunnel));
             if tunnel.outcome == outcome::CLOSED {
                 return event;
@@ -49,45 +42,34 @@ pub fn describe(node: &Node, sandbox: &Sandbox, tunnel: &Tunnel) -> Event {
         outcome::UNANSWERED => Failure::Closed.to_string(),
         _ => "the workload gave up before the proxy had answered".into(),
     };
-    event.reason = Some(reason);
+    event.reason = Some(reason.into());
     // The kernel cannot tell a reset by the agent from one by the proxy.
-    if let Route::Deny(rule, reason) = super::route(&view, tunnel) {
+    let decision = super::route(view, tunnel);
+    if let Some(reason) = decision.denial() {
         (event.activity, event.verdict) = (Activity::Reset, Verdict::Deny);
-        (event.rule, event.reason) = (rule.as_ref().map(Into::into), Some(reason.into()));
+        event.rule = decision.rule.as_ref().map(Into::into);
+        event.reason = Some(Cause::Denied(reason));
     }
     event
 }
 
-/// Also ends the wait of a workload that was refused.
-pub fn describe_answer(node: &Node, sandbox: &Sandbox, record: &BadAnswer) -> Event {
-    let (view, tunnel) = (sandbox.view(), &record.tunnel);
-    let failure = match tunnel.outcome {
-        outcome::OVERLONG => {
-            if !sandbox.tunnels.overlong.swap(true, Relaxed) {
-                node.wake(sandbox);
-            }
-            Failure::Malformed(format!("its header is over {MAX_SEARCHED} bytes"))
-        }
+pub(super) fn describe_answer(view: &View, record: &BadAnswer) -> Event {
+    let failure = match record.tunnel.outcome {
+        outcome::OVERLONG => Failure::Malformed(format!("its header is over {MAX_SEARCHED} bytes")),
         _ => read_refusal(record),
     };
-    let mut event = Event { reason: Some(failure.to_string()), ..outline(&view, tunnel) };
+    let reason = Some(failure.to_string().into());
+    let mut event = Event { reason, ..base_event(view, &record.tunnel) };
     if let Failure::Refused { status, .. } = failure {
         (event.activity, event.proxy_status) = (failure.activity(), Some(status));
     }
     if event.activity == Activity::Refuse {
         event.actor.iter_mut().for_each(Actor::find_executable);
     }
-    if tunnel.outcome == outcome::REFUSED
-        && let Some(netns) = view.netns()
-        && let Err(error) =
-            sockets::abort(&netns, tunnel.proxy.into(), tunnel.source.into(), record.socket)
-    {
-        tracing::debug!(%error, "cannot end a refused tunnel");
-    }
     event
 }
 
-fn outline(view: &View, tunnel: &Tunnel) -> Event {
+fn base_event(view: &View, tunnel: &Tunnel) -> Event {
     let target = super::target(view, tunnel);
     Event {
         domain: target.name,

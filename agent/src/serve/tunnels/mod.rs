@@ -1,36 +1,37 @@
-//! The agent's part in the tunnels that the kernel opens, none of whose bytes it sees.
+//! The agent's part in the tunnels that the kernel opens. It sees none of their bytes.
 //!
-//! It tells the kernel what each address is called, turns the kernel's [`outcome`] into events, and
+//! It gives the kernel each address's name, acts on the outcomes that the kernel reports, and
 //! [`watch`]es for tunnels that have to be cut.
 
 pub mod events;
 mod watch;
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytemuck::Zeroable;
-use culvert_ebpf::{Host, MAX_HOST, Tunnel};
+use culvert_ebpf::{BadAnswer, Host, MAX_HOST, Tunnel, outcome};
 use tokio::sync::Notify;
 
 pub use watch::watch;
 
-use crate::decide::route::{self, Route, Target};
+use crate::decide::Decision;
 use crate::model::HostUid;
 use crate::serve::Service;
-use crate::serve::sandbox::View;
+use crate::serve::node::Node;
+use crate::serve::sandbox::{Sandbox, Target, View};
 
-/// What one sandbox's news asks of other tasks.
+/// Signals from one sandbox's tunnel records to other tasks.
 #[derive(Default)]
 pub struct Signals {
-    /// Makes [`watch`] look at every tunnel.
-    pub look: Notify,
+    /// Makes [`watch`] check every tunnel.
+    pub rescan: Notify,
     /// The proxy's answers are too long for the kernel.
     pub overlong: AtomicBool,
 }
 
-/// Lets the kernel open tunnels to an address, under the name that it has now. The kernel knows no
-/// rule by name, so an address to which one could apply is left to the relay.
+/// Lets the kernel open tunnels to an address, under the name that it has now. The kernel has no
+/// rules by name, so an address to which one could apply is left to the relay.
 pub fn offer(service: &Service, view: &View, address: IpAddr, name: Option<&str>) {
     if view.tunnel_key == 0 {
         return;
@@ -55,11 +56,41 @@ pub fn offer(service: &Service, view: &View, address: IpAddr, name: Option<&str>
         host
     });
     if let Err(error) = service.node.maps.name_host(service.sandbox.id, address, host.as_ref()) {
-        tracing::debug!(%error, "cannot tell the kernel of a host");
+        tracing::debug!(%error, "cannot store a host in the kernel");
     }
 }
 
-/// What the workload dialled, by the name that the proxy was given.
+/// Handles the record of a tunnel that opened or ended.
+pub(super) fn on_outcome(node: &Node, sandbox: &Sandbox, tunnel: &Tunnel) {
+    let view = sandbox.view();
+    if tunnel.outcome == outcome::OPENED {
+        // As in the relay, a dial keeps its synthetic address from being given to another name.
+        sandbox.names.lock().name_of(tunnel.destination.address.into());
+        node.metrics.handshake_seconds.observe(events::age(tunnel).as_secs_f64());
+        // The rules may have changed since the hook decided.
+        if route(&view, tunnel).denial().is_some() {
+            sandbox.tunnels.rescan.notify_one();
+        }
+    }
+    node.events.publish(&sandbox.history, events::describe(&view, tunnel));
+}
+
+/// Handles the record of a tunnel whose proxy refused it, or gave an answer that cannot be used.
+pub(super) fn on_bad_answer(node: &Node, sandbox: &Sandbox, record: &BadAnswer) {
+    let (view, tunnel) = (sandbox.view(), &record.tunnel);
+    // This comes first, since it reads the executable of a process that may exit once it is reset.
+    let event = events::describe_answer(&view, record);
+    match tunnel.outcome {
+        outcome::REFUSED => view.abort(tunnel.proxy, tunnel.source, record.socket),
+        outcome::OVERLONG if !sandbox.tunnels.overlong.swap(true, Ordering::Relaxed) => {
+            node.wake(sandbox);
+        }
+        _ => {}
+    }
+    node.events.publish(&sandbox.history, event);
+}
+
+/// What the workload dialled, with the name that the proxy was given.
 fn target(view: &View, tunnel: &Tunnel) -> Target {
     let address = SocketAddr::from(tunnel.destination);
     let authority = tunnel.authority.get(..tunnel.length as usize).unwrap_or_default();
@@ -69,6 +100,6 @@ fn target(view: &View, tunnel: &Tunnel) -> Target {
 }
 
 /// Where a tunnel would go if it were dialled now.
-fn route(view: &View, tunnel: &Tunnel) -> Route {
-    route::choose(view, &target(view, tunnel), HostUid(tunnel.caller.uid))
+fn route(view: &View, tunnel: &Tunnel) -> Decision {
+    view.route(&target(view, tunnel), HostUid(tunnel.caller.uid))
 }

@@ -7,37 +7,37 @@ use std::time::Duration;
 use culvert_ebpf::{Counter, phase};
 use nix::time::{ClockId, clock_gettime};
 
-use crate::decide::route::Route;
 use crate::serve::Service;
 
-/// A look costs the kernel a walk over all of its TCP sockets, and a sandbox can ask for one.
+/// A scan costs the kernel a walk over all of its TCP sockets, and a sandbox can trigger one, so
+/// scans are at least this far apart.
 const PAUSE: Duration = Duration::from_millis(250);
 
 pub async fn watch(service: Arc<Service>) {
     let (sandbox, timeout) = (&service.sandbox, service.node.limits.handshake_timeout);
     let mut views = sandbox.view.subscribe();
     // An earlier agent may have left tunnels, under other rules.
-    let (mut is_asked, mut seen) = (true, 0);
+    let (mut is_requested, mut seen) = (true, 0);
     loop {
         let (mut next, begun) = (None, sandbox.counters.get(Counter::TunnelsBegun));
-        let is_stirred = is_asked || sandbox.counters.unanswered_tunnels() > 0;
-        if std::mem::replace(&mut seen, begun) != begun || is_stirred && begun > 0 {
-            match look(&service).await {
+        let is_due = is_requested || sandbox.counters.unanswered_tunnels() > 0;
+        if std::mem::replace(&mut seen, begun) != begun || is_due && begun > 0 {
+            match scan(&service).await {
                 Ok(left) => next = left.map(|left| left.saturating_sub(PAUSE)),
                 Err(error) => tracing::warn!(%error, "cannot list a sandbox's tunnels"),
             }
             tokio::time::sleep(PAUSE).await;
         }
-        is_asked = tokio::select! {
+        is_requested = tokio::select! {
             () = tokio::time::sleep(next.map_or(timeout, |next| next.min(timeout))) => next.is_some(),
-            () = sandbox.tunnels.look.notified() => true,
+            () = sandbox.tunnels.rescan.notified() => true,
             _ = views.changed() => true,
         };
     }
 }
 
-/// Returns how long it is until the next handshake runs out of time.
-async fn look(service: &Service) -> io::Result<Option<Duration>> {
+/// Cuts the tunnels that must end, and returns the time until the next handshake runs out of time.
+async fn scan(service: &Service) -> io::Result<Option<Duration>> {
     let Service { node, sandbox, netns, .. } = service;
     let (view, counters) = (sandbox.view(), &sandbox.counters);
     let begun = counters.get(Counter::TunnelsBegun);
@@ -47,18 +47,19 @@ async fn look(service: &Service) -> io::Result<Option<Duration>> {
         tokio::task::coop::consume_budget().await;
         let Some(found) = found? else { continue };
         let tunnel = &found.tunnel;
-        let is_waiting = matches!(tunnel.phase, phase::CALLING | phase::ASKING);
+        let is_waiting = matches!(tunnel.phase, phase::SYN_SENT | phase::AWAITING_ANSWER);
         (open, unanswered) = (open + 1, unanswered + u64::from(is_waiting));
         let deadline = Duration::from_nanos(tunnel.began.saturating_add(tunnel.timeout));
-        let is_denied = matches!(super::route(&view, tunnel), Route::Deny(..));
-        // One that has failed is still here only if its reset was lost.
+        let is_denied = super::route(&view, tunnel).denial().is_some();
+        // A failed tunnel is still here only if its reset was lost.
         if is_denied || tunnel.phase != phase::OPEN && deadline <= now {
             found.cut(netns)?;
         } else if tunnel.phase != phase::OPEN {
             left = left.into_iter().chain([deadline - now]).min();
         }
     }
-    // Another program on the socket can switch off the call in which ours counts the end of a tunnel.
+    // Another `sock_ops` program can disable the callback that counts a tunnel's end, so the
+    // counters are corrected here.
     counters.raise(Counter::TunnelsEnded, begun.saturating_sub(open));
     counters.raise(Counter::TunnelsSettled, begun.saturating_sub(unanswered));
     Ok(left)

@@ -1,4 +1,4 @@
-//! What happened to one connection or question.
+//! What happened to one connection or DNS query.
 
 use std::net::{IpAddr, SocketAddr};
 use std::os::unix::ffi::OsStrExt;
@@ -7,6 +7,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use super::Cause;
 use crate::model::text::printable;
 use crate::model::{ContainerUid, HostUid, Subject, UidMap};
 use crate::policy::Rule;
@@ -32,7 +33,7 @@ pub enum Activity {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Actor {
-    /// As the node sees it. Zero if no hook saw the process.
+    /// The PID on the node. It is zero if no hook saw the process.
     pub pid: u32,
     pub name: String,
     pub executable: Option<String>,
@@ -48,7 +49,8 @@ impl Actor {
         Self { pid: caller.pid, name: printable(name, 64), executable: None, host_uid, uid }
     }
 
-    /// For a refusal, since a proxy's rules name executables. The process must still be waiting.
+    /// Reads the process's executable, so the process must still be running. Refusals include it,
+    /// since a proxy's rules name executables.
     pub fn find_executable(&mut self) {
         let file = std::fs::read_link(format!("/proc/{}/exe", self.pid));
         self.executable = file.ok().map(|file| printable(file.as_os_str().as_bytes(), 512));
@@ -67,7 +69,7 @@ impl From<&Arc<Rule>> for RuleName {
     }
 }
 
-/// What a relayed connection carried, as the workload would count it.
+/// What a redirected connection carried, as the workload would count it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Traffic {
     pub sent: u64,
@@ -75,7 +77,7 @@ pub struct Traffic {
     pub milliseconds: u64,
 }
 
-/// Whatever the sandbox chose in here is printable ASCII.
+/// Any text in an event that the sandbox chose is printable ASCII.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Event {
     /// Milliseconds since 1970.
@@ -95,7 +97,7 @@ pub struct Event {
     pub source: Option<SocketAddr>,
     pub actor: Option<Actor>,
     pub rule: Option<RuleName>,
-    pub reason: Option<String>,
+    pub reason: Option<Cause>,
     pub proxy_status: Option<u16>,
     pub traffic: Option<Traffic>,
 }

@@ -1,6 +1,7 @@
 //! Publishes an event for each decision of the kernel or the agent. It goes to standard output, to
 //! its sandbox's history, and to the clients that follow events.
 
+mod cause;
 mod event;
 mod follow;
 mod history;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 
+pub use cause::Cause;
 pub use event::*;
 pub use follow::{Feed, Filter};
 pub use history::{History, Observation};

@@ -67,7 +67,7 @@ impl Event {
             status_id: status.0,
             status: status.1,
             status_code? self.proxy_status.map(|status| status.to_string()),
-            status_detail? self.reason.as_deref(),
+            status_detail? self.reason.as_ref(),
             metadata: object! {
                 version: "1.8.0",
                 uid: &self.subject.sandbox_id,

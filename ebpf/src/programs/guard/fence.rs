@@ -1,10 +1,10 @@
 //! Applies the rules to the frames of a sandbox that has its own network stack.
 
-use culvert_ebpf::{ANY_UID, Config, Match, TCP, UDP, flag, reason, tracked};
+use culvert_ebpf::{ANY_UID, Config, Match, Stage, TCP, Verdict, decide, tracked};
 
 use super::frame::{Frame, part};
 use super::{ALWAYS, NEVER, report_flow, track};
-use crate::rules;
+use crate::rules::PacketLookup;
 
 #[inline(always)]
 pub fn passes(config: &Config, frame: &Frame) -> bool {
@@ -15,18 +15,13 @@ pub fn passes(config: &Config, frame: &Frame) -> bool {
     let is_reply =
         protocol == TCP && !frame.is_call() && track(config, frame, tracked::CALL, NEVER);
     if !is_reply {
-        let (rule, why) = if config.has(flag::QUARANTINE) {
-            (Match::NONE, reason::QUARANTINE)
-        } else if protocol != TCP && protocol != UDP {
-            (Match::NONE, reason::PROTOCOL)
-        } else {
-            let rule = rules::lookup(config, to, protocol, ANY_UID);
-            (rule, if rule == Match::NONE { reason::FENCE } else { reason::RULE })
-        };
-        if !rule.allows() || protocol != TCP || frame.is_call() {
-            report_flow(config, frame, rule, why);
+        let mut lookup = PacketLookup { config, host_uid: ANY_UID, rule: Match::NONE };
+        let verdict = decide(Stage::Fence, to, protocol, &mut lookup);
+        let allowed = matches!(verdict, Verdict::Allow);
+        if !allowed || protocol != TCP || frame.is_call() {
+            report_flow(config, frame, lookup.rule, verdict);
         }
-        if !rule.allows() {
+        if !allowed {
             return false;
         }
     }

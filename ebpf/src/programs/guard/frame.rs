@@ -4,19 +4,9 @@ use aya_ebpf::bindings::__sk_buff;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Port, TCP};
 
+use crate::abi::{ACK, ETH_HLEN, ETH_P_IP, ETH_P_IPV6, FIN, ICMPV6, IPV6_FRAGMENT, RST, SYN};
 use crate::context::field;
-use crate::packet::{ICMPV6, Packet, load};
-
-pub const ETHERNET: u32 = 14;
-pub const ARP: u16 = 0x0806;
-const IPV4: u16 = 0x0800;
-const IPV6: u16 = 0x86dd;
-const IPV6_FRAGMENT: u8 = 44;
-
-pub const FIN: u8 = 1;
-pub const SYN: u8 = 2;
-pub const RST: u8 = 4;
-pub const ACK: u8 = 16;
+use crate::packet::{Packet, load};
 
 /// Values of [`Frame::part`].
 pub mod part {
@@ -51,9 +41,9 @@ impl Frame {
     #[inline(always)]
     pub fn read_ethernet(&mut self, skb: *mut __sk_buff) -> bool {
         let kind = ether_type(skb);
-        (kind == IPV4 || kind == IPV6)
-            && self.read(skb, ETHERNET)
-            && self.packet.destination.address.is_v4() == (kind == IPV4)
+        (kind == ETH_P_IP || kind == ETH_P_IPV6)
+            && self.read(skb, ETH_HLEN)
+            && self.packet.destination.address.is_v4() == (kind == ETH_P_IP)
     }
 
     /// False if it is cut short, or has IPv4 options, which can name another destination.

@@ -11,11 +11,11 @@ use aya_ebpf::programs::{SkBuffContext, TcContext};
 use culvert_ebpf::{Config, Endpoint, TrackKey, flag, tracked};
 
 use super::frame::Frame;
-use crate::backstop::LOOPBACK;
+use crate::abi::{LOOPBACK, NEXT, PASS};
 use crate::context::field;
+use crate::guard;
 use crate::maps::{self, CONNTRACK, INBOUND};
 use crate::mem::{blank, copy};
-use crate::{PASS, guard};
 
 /// On the guard's interface, towards the sandbox. Nothing inside can reach it.
 #[classifier]
@@ -28,7 +28,7 @@ pub fn inbound_tc(context: TcContext) -> i32 {
     {
         note(config, frame);
     }
-    guard::NEXT
+    NEXT
 }
 
 /// For a CNI that delivers with `bpf_redirect_peer`, past [`witness`]. Unless the sandbox can change

@@ -14,22 +14,18 @@ use aya_ebpf::helpers::generated::bpf_sk_fullsock;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use culvert_ebpf::{
-    Config, Counter, Event, InterfaceKey, Match, TCP, TrackKey, flag, kind, reason, tracked,
-    verdict,
+    Config, Counter, Event, InterfaceKey, Match, Reason, TCP, TrackKey, Verdict, flag, kind,
+    tracked,
 };
 
-use crate::context::{self, AF_INET, field};
+use crate::abi::{AF_INET, AF_INET6, DROP, ETH_P_ARP, NEXT};
+use crate::context::{self, field};
 use crate::maps::{self, CONNTRACK, INBOUND, INTERFACES};
 use crate::mem::{blank, copy};
 use crate::process::{layout, obscure, read};
 use crate::{backstop, report};
 use frame::{Frame, part};
 
-/// Leaves the frame to the next program, such as the CNI's. The same in tcx and in classic tc.
-pub const NEXT: i32 = -1;
-const DROP: i32 = 2;
-
-const AF_INET6: u32 = 10;
 /// The longest frames that the upkeep of a link needs.
 const MAX_ARP: u32 = 60;
 const MAX_DISCOVERY: u32 = 94;
@@ -59,7 +55,7 @@ pub fn drop_all(context: TcContext) -> i32 {
 /// program its network namespace.
 #[inline(always)]
 pub fn config_of(skb: *mut __sk_buff) -> Option<&'static Config> {
-    let device: u64 = read(context::afresh(skb) as u64, layout!(skb_device));
+    let device: u64 = read(context::barrier_ptr(skb) as u64, layout!(skb_device));
     let netns = read(read(device, layout!(device_net)), layout!(net_cookie));
     INTERFACES.get(&InterfaceKey { netns, index: field!(skb, ifindex).into() })
 }
@@ -77,11 +73,11 @@ fn inspect(skb: *mut __sk_buff) -> i32 {
     let is_ip = frame.read_ethernet(skb);
     obscure(frame);
     let passed = if !is_ip {
-        !forged && frame::ether_type(skb) == frame::ARP && field!(skb, len) <= MAX_ARP
+        !forged && frame::ether_type(skb) == ETH_P_ARP && field!(skb, len) <= MAX_ARP
     } else if fenced {
         is_upkeep(config, skb, frame) || fence::passes(config, frame)
     } else if forged {
-        report_flow(config, frame, Match::NONE, reason::FORGED);
+        report_flow(config, frame, Match::NONE, Verdict::Deny(Reason::Forged));
         false
     } else {
         is_cleared(config, skb, frame) || is_upkeep(config, skb, frame) || is_bare(config, frame)
@@ -144,7 +140,7 @@ fn is_bare(config: &Config, frame: &Frame) -> bool {
 fn is_upkeep(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
     let (to, length) = (&frame.packet.destination.address, field!(skb, len));
     if frame.packet.protocol == 0 {
-        return frame.packet.is_link_upkeep() && length <= MAX_MLD;
+        return frame.packet.is_link_control() && length <= MAX_MLD;
     }
     if !frame.is_discovery() || length > MAX_DISCOVERY {
         return false;
@@ -185,7 +181,7 @@ fn track(config: &Config, frame: &Frame, what: u32, renew: u64) -> bool {
 
 /// Counts and reports a flow, once for all its frames.
 #[inline(always)]
-fn report_flow(config: &Config, frame: &Frame, rule: Match, why: u8) {
+fn report_flow(config: &Config, frame: &Frame, rule: Match, verdict: Verdict) {
     let packet = &frame.packet;
     if track(config, frame, tracked::REPORTED + u32::from(packet.protocol), REPORT_PAUSE) {
         return;
@@ -193,8 +189,7 @@ fn report_flow(config: &Config, frame: &Frame, rule: Match, why: u8) {
     blank!(event: Event);
     copy(&mut event.source, &packet.source);
     copy(&mut event.destination, &packet.destination);
-    (event.protocol, event.rule, event.reason) = (packet.protocol, rule, why);
-    event.verdict = if rule.allows() { verdict::ALLOW } else { verdict::DENY };
+    (event.protocol, event.rule) = (packet.protocol, rule);
     event.guard = 1;
-    report::decision(config, event);
+    report::decision(config, event, verdict);
 }

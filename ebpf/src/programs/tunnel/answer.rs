@@ -6,29 +6,28 @@ use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::bpf_get_socket_cookie;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{
-    BadAnswer, Counter, MAX_ANSWER, MAX_READ, MAX_SEARCHED, ProxyEnd, Tunnel, outcome,
+    BadAnswer, Counter, MAX_ANSWER, MAX_READ, MAX_SEARCHED, ProxyEnd, Tunnel, is_past, outcome,
 };
 
-use super::segment::{FIN, RST, Segment};
-use super::{SWALLOW, lifecycle, reset, stream_of};
-use crate::context::{field, plain};
-use crate::guard::NEXT;
+use super::segment::Segment;
+use super::{lifecycle, reset, stream_of};
+use crate::abi::{FIN, NEXT, RST, STOLEN};
+use crate::context::{barrier, field};
 use crate::mem::copy;
-use crate::rules::is_past;
 use crate::{maps, report};
 
 /// How many bytes `HTTP/1.1 200` has.
 const STATUS_END: u32 = 12;
 
-/// One for each processor.
+/// Per-CPU space for the part of an answer that is being read.
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
 pub struct Scratch {
     read: BadAnswer,
-    /// The verifier cannot tell that a copy which starts late is also short.
+    /// Padding, since the verifier cannot tell that a copy which starts late in `read` is also short.
     beyond: [u8; MAX_READ],
-    /// How many of the bytes to search, and how many belong to the header. Kept here, they do not
-    /// make the verifier follow each way out of the search to the program's end.
+    /// How many of the bytes to search, and how many belong to the header. On the stack, they would
+    /// make the verifier follow each exit from the search loop to the program's end.
     searched: u32,
     header: u32,
 }
@@ -36,36 +35,36 @@ pub struct Scratch {
 /// Handles a packet from the proxy while the workload waits for the answer.
 #[inline(always)]
 pub fn take(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> i32 {
-    // How much of it has been read before. After a gap that is more than all of it.
+    // How many of its bytes were read before. After a lost packet this wraps, and exceeds its length.
     let known = tunnel.received_to.wrapping_add(tunnel.shift).wrapping_sub(segment.sequence());
     if segment.has(RST) || (segment.has(FIN) && known == segment.length) {
         lifecycle::settle(tunnel, outcome::UNANSWERED);
-        lifecycle::tell(tunnel);
+        lifecycle::report_outcome(tunnel);
         return reset(skb, segment, tunnel);
     }
     // Any packet that is numbered later than the one which opens the window would keep it shut.
     if segment.length == 0 || known > segment.length {
-        return SWALLOW;
+        return STOLEN;
     }
     if known == segment.length {
         return acknowledge(skb, segment, tunnel);
     }
     let proxy = stream_of(skb);
     let mark = if proxy.is_null() { None } else { maps::PROXY_ENDS.of_or_new(proxy) };
-    let (Some(mark), Some(scratch)) = (mark, maps::scratch()) else { return SWALLOW };
+    let (Some(mark), Some(scratch)) = (mark, maps::scratch()) else { return STOLEN };
     *mark = ProxyEnd { shift: tunnel.shift, ports: segment.ports };
     let fresh = segment.length - known;
     let length = fresh.min(MAX_READ as u32);
     if !segment.copy(skb, known, &mut scratch.read.bytes, length) {
-        return SWALLOW;
+        return STOLEN;
     }
     scratch.read.length = length.into();
-    let taken = plain(tunnel.taken.into()) as usize;
+    let taken = barrier(tunnel.taken.into()) as usize;
     if taken < STATUS_END as usize
         && let Some(start) = tunnel.start.get_mut(taken..).and_then(<[u8]>::first_chunk_mut::<16>)
         && !segment.copy(skb, known, start, length.min(16))
     {
-        return SWALLOW;
+        return STOLEN;
     }
     let is_whole = search(scratch, tunnel, length);
     let header = field!(ptr::from_mut(scratch), header);
@@ -121,17 +120,17 @@ fn status_class(tunnel: &Tunnel) -> u8 {
     if is_http && space == b' ' && first < 10 && second < 10 && third < 10 { first } else { 0 }
 }
 
-/// Shows the workload a byte that it has had. It answers that at once, and a proxy which writes its
-/// header in pieces may be waiting for the acknowledgement.
+/// Resends the workload an old byte, which it acknowledges at once. A proxy that writes its header
+/// in pieces may be waiting for that acknowledgement.
 #[inline(always)]
 fn acknowledge(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &Tunnel) -> i32 {
     segment.set_sequence(skb, tunnel.received_to.wrapping_sub(1));
     segment.set_control(skb, segment.flags() & !FIN, 0);
-    if segment.resize(skb, 1) { NEXT } else { SWALLOW }
+    if segment.resize(skb, 1) { NEXT } else { STOLEN }
 }
 
-/// Passes on the window, the header's last byte as an old one, and what the server has already
-/// said. The proxy sends again whatever was too much to read.
+/// Opens the workload's window, and delivers any bytes that follow the header. The header's last
+/// byte goes with them as a duplicate. The proxy retransmits whatever was too much to read.
 #[inline(always)]
 fn open(
     skb: *mut __sk_buff,
@@ -150,18 +149,18 @@ fn open(
     tunnel.received = early.into();
     report::add(tunnel.slot, Counter::BytesReceived, early.into());
     lifecycle::settle(tunnel, outcome::OPENED);
-    lifecycle::tell(tunnel);
+    lifecycle::report_outcome(tunnel);
 
     let from = core::mem::offset_of!(BadAnswer, bytes) + last as usize % MAX_SEARCHED;
     let rest = bytemuck::bytes_of(scratch).get(from..).and_then(<[u8]>::first_chunk::<MAX_READ>);
     let moved = rest.is_some_and(|rest| {
         segment.resize(skb, early + 1) && segment.write(skb, 0, rest, early + 1)
     });
-    if moved { NEXT } else { SWALLOW }
+    if moved { NEXT } else { STOLEN }
 }
 
 /// A refused workload is left waiting, so that the agent can still find out what it runs. The agent
-/// then aborts the proxy's socket, and otherwise the proxy's next try at this packet is the reset.
+/// then aborts the proxy's socket, and if it does not, the proxy's retransmission becomes the reset.
 #[inline(always)]
 fn fail(
     skb: *mut __sk_buff,
@@ -174,6 +173,6 @@ fn fail(
     copy(&mut record.tunnel, tunnel);
     // SAFETY: the helper takes this program's context.
     record.socket = unsafe { bpf_get_socket_cookie(skb.cast()) };
-    let is_told = report::send(tunnel.slot, record, true);
-    if is_told && failure == outcome::REFUSED { SWALLOW } else { reset(skb, segment, tunnel) }
+    let is_reported = report::send(tunnel.slot, record, true);
+    if is_reported && failure == outcome::REFUSED { STOLEN } else { reset(skb, segment, tunnel) }
 }

@@ -1,6 +1,8 @@
-//! A tunnel's beginning and end, and its counters and news.
+//! Tunnel setup and teardown, with their counters and events.
 
-use aya_ebpf::bindings::{BPF_SOCK_OPS_STATE_CB_FLAG, bpf_sock, bpf_sock_ops};
+use aya_ebpf::bindings::{
+    BPF_SOCK_OPS_STATE_CB_FLAG, BPF_TCP_CLOSE_WAIT, BPF_TCP_ESTABLISHED, bpf_sock, bpf_sock_ops,
+};
 use aya_ebpf::helpers::generated::{
     bpf_ktime_get_ns, bpf_sk_lookup_tcp, bpf_sk_release, bpf_sock_ops_cb_flags_set,
 };
@@ -8,14 +10,12 @@ use culvert_ebpf::{
     Address, Config, Counter, Event, HostKey, MAX_HOST, Port, Tunnel, outcome, phase,
 };
 
-use crate::context::{self, Call, field, plain};
+use crate::abi::CURRENT_NETNS;
+use crate::context::{self, Call, barrier, field};
 use crate::mem::{blank, copy};
 use crate::{maps, report};
 
-const TCP_ESTABLISHED: u32 = 1;
-const TCP_CLOSE_WAIT: u32 = 8;
-
-/// At `connect`, for a dial that is meant for the proxy. False if it must go to the relay.
+/// Prepares a tunnel during `connect`. Returns false if the connection must go to the relay instead.
 #[inline(always)]
 pub fn prepare<const V6: bool>(config: &Config, call: Call<V6>, event: &Event) -> bool {
     let key = HostKey { sandbox: config.sandbox, address: event.destination.address };
@@ -45,12 +45,11 @@ pub fn prepare<const V6: bool>(config: &Config, call: Call<V6>, event: &Event) -
     maps::HOSTS.get(&key).is_some_and(|again| core::ptr::eq(again, host))
 }
 
-/// Only the agent ends a handshake that takes too long, so none begins while it is away. Its IPv4
+/// Only the agent ends a handshake that takes too long, so none begins while it is down. Its IPv4
 /// listener is bound to a device, which hides it from this look-up. So on a kernel without IPv6,
 /// tunnels to known hosts go on opening.
 #[inline(always)]
 fn relay_listens<const V6: bool>(config: &Config, call: Call<V6>) -> bool {
-    const CURRENT_NETNS: u64 = u64::MAX;
     if config.listeners.tcp6 == Port::NONE {
         return true;
     }
@@ -70,7 +69,7 @@ fn relay_listens<const V6: bool>(config: &Config, call: Call<V6>) -> bool {
 
 #[inline(always)]
 fn append_port(tunnel: &mut Tunnel, port: u32) {
-    let start = plain(tunnel.length.into()).min(MAX_HOST as u64) as usize;
+    let start = barrier(tunnel.length.into()).min(MAX_HOST as u64) as usize;
     tunnel.authority[start] = b':';
     let mut end = start as u32 + 1;
     for unit in [10_000, 1000, 100, 10, 1] {
@@ -79,13 +78,13 @@ fn append_port(tunnel: &mut Tunnel, port: u32) {
         end += if unit == 1 {
             1
         } else {
-            (plain(u64::from(unit - 1).wrapping_sub(port.into())) >> 63) as u32
+            (barrier(u64::from(unit - 1).wrapping_sub(port.into())) >> 63) as u32
         };
     }
     tunnel.length = end;
 }
 
-/// Just before the SYN of any socket that a hook has judged.
+/// Runs just before the SYN of any socket on which a hook has decided.
 #[inline(always)]
 pub fn begin(ops: *mut bpf_sock_ops, socket: *mut bpf_sock, is_tunnel: bool) {
     let Some(tunnel) = maps::TUNNELS.of(socket) else { return };
@@ -95,26 +94,26 @@ pub fn begin(ops: *mut bpf_sock_ops, socket: *mut bpf_sock, is_tunnel: bool) {
     }
     (tunnel.source, tunnel.proxy) = (context::local(socket), context::peer(socket));
     // Two plain zeroes side by side would become a call to `memset`.
-    (tunnel.sent, tunnel.received, tunnel.taken, tunnel.tail) = (plain(0), 0, 0, 0);
+    (tunnel.sent, tunnel.received, tunnel.taken, tunnel.tail) = (barrier(0), 0, 0, 0);
     let flags = field!(ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_STATE_CB_FLAG;
     // SAFETY: `ops` is this program's context.
     unsafe {
         bpf_sock_ops_cb_flags_set(ops, flags as i32);
         tunnel.began = bpf_ktime_get_ns();
     }
-    tunnel.phase = phase::CALLING;
+    tunnel.phase = phase::SYN_SENT;
     report::add(tunnel.slot, Counter::TunnelsBegun, 1);
 }
 
-/// Notes, and counts, what came of the request.
+/// Records and counts the outcome of the CONNECT request.
 #[inline(always)]
 pub fn settle(tunnel: &mut Tunnel, outcome: u32) {
     // SAFETY: the helper has no preconditions.
     tunnel.changed = unsafe { bpf_ktime_get_ns() };
-    let is_silence = outcome == outcome::UNANSWERED || outcome == outcome::ABANDONED;
-    let is_late = is_silence && tunnel.changed - tunnel.began >= tunnel.timeout;
+    let is_unanswered = outcome == outcome::UNANSWERED || outcome == outcome::ABANDONED;
+    let is_late = is_unanswered && tunnel.changed - tunnel.began >= tunnel.timeout;
     tunnel.outcome = if is_late { outcome::TIMED_OUT } else { outcome };
-    // The count comes first here and in `end`, since the agent makes up for any that it finds missing.
+    // The count comes first here and in `end`, since the agent adds any count that it finds missing.
     report::add(tunnel.slot, Counter::TunnelsSettled, 1);
     tunnel.phase = if outcome == outcome::OPENED { phase::OPEN } else { phase::FAILED };
     report::add(tunnel.slot, Counter::TcpProxy, 1);
@@ -129,11 +128,11 @@ pub fn settle(tunnel: &mut Tunnel, outcome: u32) {
 }
 
 #[inline(always)]
-pub fn tell(tunnel: &mut Tunnel) {
+pub fn report_outcome(tunnel: &mut Tunnel) {
     report::send(tunnel.slot, tunnel, false);
 }
 
-/// When a socket closes, or leaves the rest to TIME-WAIT. `state`: the one that it was in.
+/// Runs when a socket closes or enters TIME-WAIT. `state` is the TCP state that it leaves.
 #[inline(always)]
 pub fn end(socket: *mut bpf_sock, state: u32) {
     let Some(tunnel) = maps::TUNNELS.of(socket) else { return };
@@ -141,15 +140,15 @@ pub fn end(socket: *mut bpf_sock, state: u32) {
         phase::IDLE => return,
         phase::FAILED => {}
         phase::OPEN => {
-            let is_reset = state == TCP_ESTABLISHED || state == TCP_CLOSE_WAIT;
+            let is_reset = state == BPF_TCP_ESTABLISHED || state == BPF_TCP_CLOSE_WAIT;
             tunnel.outcome = if is_reset { outcome::BROKEN } else { outcome::CLOSED };
             // SAFETY: the helper has no preconditions.
             tunnel.changed = unsafe { bpf_ktime_get_ns() };
-            tell(tunnel);
+            report_outcome(tunnel);
         }
         _ => {
             settle(tunnel, outcome::ABANDONED);
-            tell(tunnel);
+            report_outcome(tunnel);
         }
     }
     report::add(tunnel.slot, Counter::TunnelsEnded, 1);

@@ -28,20 +28,18 @@ use aya_ebpf::programs::TcContext;
 use culvert_ebpf::{Counter, ProxyEnd, TCP, Tunnel, outcome, phase};
 
 pub use answer::Scratch;
-use segment::{ACK, RST, SYN, Segment};
+use segment::Segment;
 
-use crate::context::{field, plain};
-use crate::guard::NEXT;
+use crate::abi::{ACK, NEXT, RST, SOCK_STREAM, STOLEN, SYN};
+use crate::context::{barrier, field};
 use crate::mem::blank;
 use crate::{maps, report};
 
-/// Drops a packet, and lets its sender believe that it was sent.
-const SWALLOW: i32 = 4;
-/// The shift before any of the answer. If this program is ever taken away, each end then finds the
+/// The shift before any of the answer is removed. If this program is ever detached, each end then finds the
 /// other's numbers far outside its window, and cannot mistake old bytes for new ones.
-const FAR: u32 = 1 << 30;
-/// How long a refused workload is kept waiting for the agent to look at it, in nanoseconds.
-const HOLD: u64 = 100_000_000;
+const INITIAL_SHIFT: u32 = 1 << 30;
+/// How long a refused workload waits, so that the agent can read its executable, in nanoseconds.
+const RESET_DELAY: u64 = 100_000_000;
 
 #[classifier]
 pub fn tunnel(context: TcContext) -> i32 {
@@ -49,7 +47,7 @@ pub fn tunnel(context: TcContext) -> i32 {
     let sender = stream_of(skb);
     let (own, mark) = (tunnel_of(sender), mark_of(sender));
     // Other traffic ends here, unread. The optimiser would test both pointers with one forbidden `or`.
-    if plain(own.is_some().into()) == 0 && mark.is_none() && !may_be_for_a_tunnel(sender) {
+    if barrier(own.is_some().into()) == 0 && mark.is_none() && !may_be_for_a_tunnel(sender) {
         return NEXT;
     }
     blank!(segment: Segment);
@@ -69,7 +67,7 @@ pub fn tunnel(context: TcContext) -> i32 {
     if let Some(tunnel) = found {
         return to_workload(skb, segment, tunnel);
     }
-    // What is left of a tunnel whose workload's socket is in TIME-WAIT.
+    // These are the last packets of a tunnel whose workload's socket is in TIME-WAIT.
     if let Some(mark) = mark.filter(|mark| mark.ports == segment.ports) {
         segment.set_sequence(skb, segment.sequence().wrapping_sub(mark.shift));
     } else if let Some(mark) = its_mark.filter(|mark| mark.ports == segment.ports.rotate_left(16))
@@ -80,7 +78,7 @@ pub fn tunnel(context: TcContext) -> i32 {
     NEXT
 }
 
-/// The packet's socket. Null if the kernel answers by itself, as for a request or in TIME-WAIT.
+/// The packet's socket. It is null if the kernel replies by itself, as with a SYN-ACK or in TIME-WAIT.
 #[inline(always)]
 fn stream_of(skb: *mut __sk_buff) -> *mut bpf_sock {
     let common = field!(skb, __bindgen_anon_2.sk);
@@ -89,10 +87,9 @@ fn stream_of(skb: *mut __sk_buff) -> *mut bpf_sock {
 }
 
 /// A proxy's socket has no mark until its first bytes pass, so none of them is acknowledged yet. A
-/// socket that has dialled counts its SYN.
+/// socket that has connected out is excluded, since its SYN counts as an acknowledged byte.
 #[inline(always)]
 fn may_be_for_a_tunnel(sender: *mut bpf_sock) -> bool {
-    const SOCK_STREAM: u32 = 1;
     if sender.is_null() {
         return true;
     }
@@ -133,7 +130,7 @@ fn from_workload(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel
         tunnel.sent_to = segment.sequence().wrapping_add(1);
         segment.set_sequence(skb, segment.sequence().wrapping_sub(request_length(tunnel)));
         // Fast Open's data would come ahead of the request. It is sent again.
-        return if segment.length == 0 || segment.resize(skb, 0) { NEXT } else { SWALLOW };
+        return if segment.length == 0 || segment.resize(skb, 0) { NEXT } else { STOLEN };
     }
     segment.shift_acknowledgements(skb, tunnel.shift);
     match tunnel.phase {
@@ -145,12 +142,12 @@ fn from_workload(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel
             NEXT
         }
         // Every packet carries the request, so one that is lost needs no timer of its own.
-        phase::ASKING if ask(skb, segment, tunnel) => NEXT,
-        _ => SWALLOW,
+        phase::AWAITING_ANSWER if write_request(skb, segment, tunnel) => NEXT,
+        _ => STOLEN,
     }
 }
 
-/// Moves `mark` up to `end`, and returns how many bytes that is. Those sent again count as none.
+/// Moves `mark` up to `end`, and returns how many bytes that is. Retransmitted bytes do not count.
 #[inline(always)]
 fn advance(mark: &mut u32, end: u32, length: u32) -> u64 {
     let fresh = end.wrapping_sub(*mark);
@@ -162,7 +159,7 @@ fn advance(mark: &mut u32, end: u32, length: u32) -> u64 {
 }
 
 #[inline(always)]
-fn ask(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &Tunnel) -> bool {
+fn write_request(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &Tunnel) -> bool {
     const fn word(text: &[u8; 8]) -> u64 {
         u64::from_ne_bytes(*text)
     }
@@ -191,16 +188,16 @@ fn to_workload(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) 
         }
         phase::FAILED => {
             // SAFETY: the helper has no preconditions.
-            let is_held = unsafe { bpf_ktime_get_ns() } < tunnel.changed + HOLD;
-            if is_held && !segment.has(RST) { SWALLOW } else { reset(skb, segment, tunnel) }
+            let is_delayed = unsafe { bpf_ktime_get_ns() } < tunnel.changed + RESET_DELAY;
+            if is_delayed && !segment.has(RST) { STOLEN } else { reset(skb, segment, tunnel) }
         }
-        phase::ASKING if !segment.has(SYN) => answer::take(skb, segment, tunnel),
-        _ => answer_call(skb, segment, tunnel),
+        phase::AWAITING_ANSWER if !segment.has(SYN) => answer::take(skb, segment, tunnel),
+        _ => on_syn_reply(skb, segment, tunnel),
     }
 }
 
 #[inline(always)]
-fn answer_call(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> i32 {
+fn on_syn_reply(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> i32 {
     // Anything else comes from an earlier connection with these ports, which the workload resets.
     if segment.acknowledged() != tunnel.sent_to.wrapping_sub(request_length(tunnel)) {
         return NEXT;
@@ -208,13 +205,13 @@ fn answer_call(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) 
     if segment.has(RST) {
         segment.set_acknowledged(skb, tunnel.sent_to);
         lifecycle::settle(tunnel, outcome::UNREACHABLE);
-        lifecycle::tell(tunnel);
+        lifecycle::report_outcome(tunnel);
     } else if segment.has(SYN) && tunnel.taken == 0 {
         segment.set_acknowledged(skb, tunnel.sent_to);
-        segment.set_sequence(skb, segment.sequence().wrapping_sub(FAR));
+        segment.set_sequence(skb, segment.sequence().wrapping_sub(INITIAL_SHIFT));
         segment.set_control(skb, segment.flags(), 0);
-        (tunnel.shift, tunnel.received_to) = (FAR, segment.sequence().wrapping_add(1));
-        tunnel.phase = phase::ASKING;
+        (tunnel.shift, tunnel.received_to) = (INITIAL_SHIFT, segment.sequence().wrapping_add(1));
+        tunnel.phase = phase::AWAITING_ANSWER;
     }
     NEXT
 }
@@ -224,5 +221,5 @@ fn answer_call(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) 
 fn reset(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &Tunnel) -> i32 {
     segment.set_sequence(skb, tunnel.received_to);
     segment.set_control(skb, RST, 0);
-    if segment.resize(skb, 0) { NEXT } else { SWALLOW }
+    if segment.resize(skb, 0) { NEXT } else { STOLEN }
 }

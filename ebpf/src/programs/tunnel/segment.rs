@@ -10,19 +10,12 @@ use aya_ebpf::helpers::generated::{
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::TCP;
 
-use crate::backstop::ETH_P_IP;
+use crate::abi::{CURRENT_NETNS, ETH_HLEN, SKB_IPV4};
 use crate::context::field;
 use crate::mem::blank;
 use crate::packet::load;
 use crate::process::obscure;
 
-pub const FIN: u8 = 1;
-pub const SYN: u8 = 2;
-pub const RST: u8 = 4;
-pub const ACK: u8 = 16;
-
-/// Where the IP header begins.
-const NETWORK: u32 = 14;
 /// The word with which Linux begins each of these options. A SACK's length is left out.
 const TIMESTAMPS: u32 = 0x0101_080a;
 const SACK: u32 = 0x0001_0105;
@@ -37,21 +30,21 @@ pub struct Segment {
     numbers: [u32; 2],
     /// The header's length, the flags and the window.
     control: [u8; 4],
-    /// Where the TCP header begins, and the payload.
+    /// The offsets of the TCP header and of the payload.
     transport: u32,
     payload: u32,
-    /// Of the payload.
+    /// The payload's length.
     pub length: u32,
     ip_length: u32,
 }
 
 impl Segment {
-    /// False unless it is a whole TCP segment.
+    /// Returns false unless the packet is a whole TCP segment.
     #[inline(always)]
     pub fn read(&mut self, skb: *mut __sk_buff) -> bool {
         const FRAGMENT: u32 = 0x3fff;
         blank!(ip: [u32; 5]);
-        if field!(skb, protocol) != ETH_P_IP || !load(skb, NETWORK, ip) {
+        if field!(skb, protocol) != SKB_IPV4 || !load(skb, ETH_HLEN, ip) {
             return false;
         }
         if ip[2].to_ne_bytes()[1] != TCP || u32::from_be(ip[1]) & FRAGMENT != 0 {
@@ -59,7 +52,7 @@ impl Segment {
         }
         self.addresses = [ip[3], ip[4]];
         self.ip_length = u32::from_be(ip[0]) & 0xffff;
-        self.transport = NETWORK + u32::from(ip[0].to_ne_bytes()[0] & 0xf) * 4;
+        self.transport = ETH_HLEN + u32::from(ip[0].to_ne_bytes()[0] & 0xf) * 4;
         let words: &mut [u32; 10] = bytemuck::cast_mut(self);
         let (transport, into) = (words[6], words[2..].as_mut_ptr());
         // SAFETY: the helper checks the packet's bounds, and four words lie behind `into`.
@@ -72,10 +65,9 @@ impl Segment {
         length >= self.payload
     }
 
-    /// The socket that it is for, which the caller must release. That may be a listener, or null.
+    /// Looks up the receiving socket, which the caller must release. That may be a listener, or null.
     #[inline(always)]
     pub fn receiver(&self, skb: *mut __sk_buff) -> *mut bpf_sock {
-        const CURRENT_NETNS: u64 = u64::MAX;
         let tuple = ptr::from_ref(self).cast_mut().cast();
         // SAFETY: the helper only reads the tuple.
         unsafe { bpf_sk_lookup_tcp(skb.cast(), tuple, 12, CURRENT_NETNS, 0) }
@@ -158,14 +150,14 @@ impl Segment {
     #[inline(always)]
     pub fn resize(&mut self, skb: *mut __sk_buff, length: u32) -> bool {
         let end = self.payload + length;
-        let (old, new) = ((self.ip_length as u16).to_be(), ((end - NETWORK) as u16).to_be());
-        (self.length, self.ip_length) = (length, end - NETWORK);
+        let (old, new) = ((self.ip_length as u16).to_be(), ((end - ETH_HLEN) as u16).to_be());
+        (self.length, self.ip_length) = (length, end - ETH_HLEN);
         // SAFETY: the helpers check their bounds.
         let resized = unsafe {
             bpf_skb_change_tail(skb, end, 0) == 0
-                && bpf_l3_csum_replace(skb, NETWORK + 10, old.into(), new.into(), 2) == 0
+                && bpf_l3_csum_replace(skb, ETH_HLEN + 10, old.into(), new.into(), 2) == 0
         };
-        resized && store(skb, NETWORK + 2, &new, 2)
+        resized && store(skb, ETH_HLEN + 2, &new, 2)
     }
 
     /// Copies the first `length` bytes of `from` to a place in the payload.
@@ -184,11 +176,11 @@ impl Segment {
     }
 }
 
-/// A length that the verifier can see to be from 1 to the size of `T`.
+/// Bounds a length from 1 to the size of `T`, in a way that the verifier can follow.
 #[inline(always)]
 fn within<T>(length: u32) -> Option<u32> {
-    let less = crate::context::plain(u64::from(length).wrapping_sub(1));
-    (less < size_of::<T>() as u64).then(|| (crate::context::plain(less) + 1) as u32)
+    let less = crate::context::barrier(u64::from(length).wrapping_sub(1));
+    (less < size_of::<T>() as u64).then(|| (crate::context::barrier(less) + 1) as u32)
 }
 
 #[inline(always)]
@@ -202,7 +194,7 @@ fn store<T>(skb: *mut __sk_buff, at: u32, from: &T, length: u32) -> bool {
 #[inline(always)]
 fn edit(skb: *mut __sk_buff, at: u32, word: u32) {
     // SAFETY: the helpers check their bounds. A socket's packets have no checksum on loopback, and
-    // the second call excuses the few that the kernel writes without one's help.
+    // the second call skips the check for the few that the kernel sends without a socket.
     unsafe {
         bpf_skb_store_bytes(skb, at, (&raw const word).cast(), 4, 0);
         bpf_csum_level(skb, BPF_CSUM_LEVEL_INC.into());

@@ -1,0 +1,63 @@
+//! Describes a kernel program's decision as an event. Nothing here affects traffic.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use culvert_ebpf::{Port, Reason, TCP, Verdict};
+
+use crate::decide::Simulator;
+use crate::model::HostUid;
+use crate::policy::{Protocol, Query};
+use crate::serve::sandbox::View;
+use crate::telemetry::events::{self, Activity, Actor, Cause, Event};
+
+/// `name` is the name of the record's destination, if the sandbox has one for it.
+pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<Arc<str>>) -> Event {
+    let (mut verdict, to) = (record.verdict(), SocketAddr::from(record.destination));
+    let previous = view.previous.as_ref().filter(|(id, _)| *id == record.ruleset);
+    let rules =
+        if view.ruleset == record.ruleset { Some(&view.rules) } else { previous.map(|p| &p.1) };
+    let mut rule = record.rule.index().and_then(|index| rules?.effective.rules.get(index)).cloned();
+    let mut cause =
+        if let Verdict::Deny(reason) = verdict { Some(Cause::Denied(reason)) } else { None };
+
+    // In audit mode the kernel saw a real address. Once enforced, the program would dial the name's
+    // synthetic address, to which other rules apply.
+    let by_rules = matches!(
+        verdict,
+        Verdict::Allow
+            | Verdict::Proxy
+            | Verdict::Deny(Reason::Rule | Reason::NoRule | Reason::NotTcp)
+    );
+    if record.audit != 0 && name.is_some() && by_rules {
+        let decision = Simulator::assumed(&view.rules, view.quarantined, false).by_name(&Query {
+            address: Some(to.ip()),
+            name: name.as_deref(),
+            port: to.port(),
+            protocol: if record.protocol == TCP { Protocol::Tcp } else { Protocol::Udp },
+            uid: view.caller(HostUid(record.caller.uid)),
+        });
+        if matches!(decision.verdict, Verdict::Allow | Verdict::Proxy | Verdict::Deny(_)) {
+            cause = decision.denial().map(|reason| Cause::Predicted(reason, decision.rule.clone()));
+            (verdict, rule) = (decision.verdict, decision.rule);
+        }
+    }
+
+    let (activity, outcome) = match verdict {
+        Verdict::Allow => (Activity::Open, events::Verdict::Allow),
+        Verdict::Proxy => (Activity::Open, events::Verdict::Proxy),
+        _ => (Activity::Refuse, events::Verdict::Deny),
+    };
+    let mut event = Event {
+        audit: record.audit != 0,
+        actor: (record.guard == 0).then(|| Actor::new(&record.caller, view.uid_map.as_ref())),
+        source: (record.source.port != Port::NONE).then(|| record.source.into()),
+        rule: rule.as_ref().map(Into::into),
+        reason: cause,
+        ..Event::new(&view.subject, activity, outcome, record.protocol)
+    };
+    if verdict != Verdict::Deny(Reason::Protocol) {
+        (event.domain, event.address, event.port) = (name, Some(to.ip()), Some(to.port()));
+    }
+    event
+}

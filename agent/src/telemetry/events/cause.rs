@@ -1,0 +1,84 @@
+//! Why something was denied or failed. This is the one place where a denial's reason becomes text.
+
+use std::fmt;
+use std::sync::Arc;
+
+use culvert_ebpf::Reason;
+use serde::{Deserialize, Serialize};
+
+use crate::policy::Rule;
+
+/// It is serialised as its text, so an event that was read from an agent has only [`Cause::Other`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "String", into = "String")]
+pub enum Cause {
+    /// A real attempt was denied.
+    Denied(Reason),
+    /// An attempt would be denied, according to `explain` or to an audit of a name.
+    Predicted(Reason, Option<Arc<Rule>>),
+    /// Anything but a verdict, such as a limit, a timeout or the proxy's answer.
+    Other(String),
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Denied(reason) => f.write_str(denied(*reason)),
+            Self::Predicted(reason, None) => f.write_str(predicted(*reason)),
+            Self::Predicted(reason, Some(rule)) => write!(f, "{rule} {}", predicted(*reason)),
+            Self::Other(text) => f.write_str(text),
+        }
+    }
+}
+
+fn denied(reason: Reason) -> &'static str {
+    match reason {
+        Reason::Rule | Reason::DeniedName => "a deny rule matches",
+        Reason::NoRule => "no rule allows it, and proxy.redirect is false",
+        Reason::NotTcp | Reason::UdpToName => {
+            "no rule allows it, and only TCP can go through the proxy"
+        }
+        Reason::Protocol => "only plain TCP and UDP sockets are allowed",
+        Reason::Quarantine => "the sandbox is quarantined",
+        Reason::NotServed => "the agent does not serve the caller's network namespace",
+        Reason::RelayPort => "the relay cannot be dialled directly",
+        Reason::Backstop => "no rule allows this open flow, so its packets are dropped",
+        Reason::Internal => "the kernel had no memory to track the socket",
+        Reason::Forged => "the frame was forged, as through a packet socket",
+        Reason::Fence => "no rule allows it, and a fenced sandbox has no way to a proxy",
+        Reason::Unnamed => "this synthetic address stands for no name",
+    }
+}
+
+/// The first two texts follow the name of their rule.
+fn predicted(reason: Reason) -> &'static str {
+    match reason {
+        Reason::Rule => "refuses it",
+        Reason::DeniedName => "refuses the name, so it does not resolve",
+        Reason::Quarantine => "the sandbox is quarantined, so nothing leaves it",
+        Reason::RelayPort => "this is the relay's own port, which cannot be dialled",
+        Reason::Unnamed => "the address is in dns.syntheticRange, and stands for no name",
+        Reason::UdpToName => "the name has a synthetic address, which carries only TCP",
+        Reason::NotServed => "it needs the agent, which does not listen in the sandbox",
+        Reason::Fence => "no address rule allows it, and the sandbox is fenced",
+        other => denied(other),
+    }
+}
+
+impl From<String> for Cause {
+    fn from(text: String) -> Self {
+        Self::Other(text)
+    }
+}
+
+impl From<&str> for Cause {
+    fn from(text: &str) -> Self {
+        Self::Other(text.into())
+    }
+}
+
+impl From<Cause> for String {
+    fn from(cause: Cause) -> Self {
+        cause.to_string()
+    }
+}

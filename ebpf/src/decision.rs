@@ -1,0 +1,193 @@
+//! The order of precedence. The kernel programs and the agent both decide through [`decide`].
+
+use bytemuck::CheckedBitPattern;
+
+use crate::{Address, Config, Endpoint, MAX_OWN_ADDRESSES, Match, Port, TCP, UDP, flag};
+
+/// Where on a connection's path a decision is made. Later stages skip the steps that an earlier
+/// one has taken, or for which they lack the information.
+#[derive(Clone, Copy, Debug)]
+pub enum Stage {
+    /// The `connect` and `sendmsg` hooks, which know the process and the address that it named.
+    Hook,
+    /// A packet that no hook approved. It is already leaving, so a local address does not excuse it.
+    Backstop,
+    /// A frame from a sandbox with its own kernel, which has no proxy and no DNS from the agent.
+    Fence,
+    /// A connection or DNS query that a hook redirected to the agent, which knows its name.
+    Agent,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// The destination is inside the sandbox.
+    Local,
+    /// The caller is the proxy.
+    Exempt,
+    /// The agent answers it.
+    Dns,
+    /// The destination is the proxy itself.
+    ProxyAddress,
+    /// An `allow` rule lets it go direct.
+    Allow,
+    /// It is redirected. From a hook it may go to the relay, which decides again with the name.
+    Proxy,
+    Deny(Reason),
+}
+
+/// Why traffic is denied. The numbers are stored in [`crate::Event`]s, so they must not change.
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, CheckedBitPattern)]
+pub enum Reason {
+    /// A `deny` rule matches.
+    Rule = 0,
+    /// No rule allows it, and it is not redirected.
+    NoRule = 1,
+    /// It is neither plain TCP nor plain UDP.
+    Protocol = 2,
+    Quarantine = 3,
+    /// The agent has no listener in the caller's network namespace.
+    NotServed = 4,
+    /// The workload dialled the relay's own port.
+    RelayPort = 5,
+    /// The packet belongs to a flow that no hook approved, or whose rule is gone.
+    Backstop = 6,
+    /// The kernel could not allocate the socket's storage.
+    Internal = 7,
+    /// The frame was written whole, as through a packet socket.
+    Forged = 8,
+    /// No rule allows it, and the sandbox is fenced.
+    Fence = 9,
+
+    // Only the agent gives the reasons below.
+    /// The address is synthetic, but no name was assigned to it.
+    Unnamed = 128,
+    /// A `deny` rule covers the name on every port, so the name does not resolve.
+    DeniedName = 129,
+    /// No rule allows this UDP traffic, and the proxy carries only TCP.
+    NotTcp = 130,
+    /// UDP was sent to a synthetic address, which carries only TCP.
+    UdpToName = 131,
+}
+
+/// What [`decide`] needs to know about one attempt. The kernel answers from its maps, and the agent
+/// from its own tables. Each method is called only if the decision gets as far as needing it.
+pub trait Lookup {
+    fn config(&self) -> &Config;
+
+    /// Returns the first rule that matches. Every `deny` rule comes before every `allow` rule.
+    fn rule(&mut self, to: &Endpoint, protocol: u8) -> Match;
+
+    /// Whether the caller is the proxy's process.
+    #[inline(always)]
+    fn is_exempt(&mut self) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn is_synthetic(&self, to: &Endpoint) -> bool {
+        self.config().is_synthetic(&to.address)
+    }
+
+    /// Whether the destination's name is known. The kernel knows no names.
+    #[inline(always)]
+    fn has_name(&self) -> bool {
+        false
+    }
+}
+
+/// Decides one attempt. The first step that applies gives the verdict.
+#[inline(always)]
+pub fn decide(stage: Stage, to: &Endpoint, protocol: u8, lookup: &mut impl Lookup) -> Verdict {
+    let at_hook = matches!(stage, Stage::Hook);
+    // Local traffic is passed whoever sends it, so a cooperative client's task is never read.
+    if at_hook && lookup.config().is_local(&to.address) && !lookup.config().intercepts(to, protocol)
+    {
+        return Verdict::Local;
+    }
+    let is_exempt = at_hook && lookup.is_exempt();
+    let config = lookup.config();
+    if config.has(flag::QUARANTINE) {
+        return Verdict::Deny(Reason::Quarantine);
+    }
+    if is_exempt {
+        return Verdict::Exempt;
+    }
+    if protocol != TCP && protocol != UDP {
+        return Verdict::Deny(Reason::Protocol);
+    }
+    if matches!(stage, Stage::Hook | Stage::Backstop) {
+        if to.port == Port::DNS {
+            return Verdict::Dns;
+        }
+        if protocol == TCP && *to == config.proxy.address {
+            return Verdict::ProxyAddress;
+        }
+    }
+    // Apart from DNS, the only loopback destination that is intercepted is the relay's port.
+    if at_hook && to.address.is_loopback() {
+        return Verdict::Deny(Reason::RelayPort);
+    }
+    if matches!(stage, Stage::Agent) && lookup.is_synthetic(to) && !lookup.has_name() {
+        return Verdict::Deny(Reason::Unnamed);
+    }
+
+    let rule = lookup.rule(to, protocol);
+    // A synthetic address leads nowhere. Only the relay can dial the name that it stands for.
+    let needs_relay = at_hook && lookup.is_synthetic(to);
+    let redirect = if needs_relay { flag::RELAY_NAMES } else { flag::REDIRECT };
+    if rule.denies() {
+        Verdict::Deny(Reason::Rule)
+    } else if rule.allows() && !needs_relay {
+        Verdict::Allow
+    } else if matches!(stage, Stage::Fence) {
+        Verdict::Deny(Reason::Fence)
+    } else if protocol == TCP && lookup.config().has(redirect) {
+        Verdict::Proxy
+    } else {
+        Verdict::Deny(Reason::NoRule)
+    }
+}
+
+impl Config {
+    /// Whether an address is loopback, or one of the sandbox's own.
+    #[inline(always)]
+    pub fn is_local(&self, address: &Address) -> bool {
+        if address.is_loopback() {
+            return true;
+        }
+        for index in 0..MAX_OWN_ADDRESSES {
+            if is_past(index, &self.own_count) {
+                break;
+            }
+            if self.own[index] == *address {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Whether the hooks handle a destination although it is local: DNS, or the relay's port.
+    #[inline(always)]
+    fn intercepts(&self, to: &Endpoint, protocol: u8) -> bool {
+        if to.port == Port::DNS {
+            return !self.has(flag::LOOPBACK_DNS);
+        }
+        let (v4, v6, address) = (self.listeners.tcp4, self.listeners.tcp6, &to.address);
+        protocol == TCP
+            && to.port != Port::NONE
+            && if address.is_v4() {
+                to.port == v4 && (*address == Address::LOOPBACK_V4 || address.is_unspecified())
+            } else {
+                to.port == v6 && address.is_loopback()
+            }
+    }
+}
+
+/// Reads `count` again on each iteration of a loop. The optimiser would otherwise fold it and the
+/// loop's constant bound into one countdown, whose end Linux 6.1's verifier cannot see.
+#[inline(always)]
+pub fn is_past(index: usize, count: &u32) -> bool {
+    // SAFETY: a reference is valid to read.
+    index as u32 >= unsafe { core::ptr::read_volatile(count) }
+}
