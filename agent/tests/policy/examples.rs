@@ -2,20 +2,14 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+
+use culvert::policy::{self, Reader};
+use serde_json::Value;
 
 use crate::schema::validator;
-use crate::{dial, one, selecting_document};
-use culvert::model::Identity;
-use culvert::policy::{self, Action, Effective, Policy, Reader};
-use serde_json::Value;
 
 pub fn repository(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
-}
-
-fn ready(name: &str) -> Arc<Policy> {
-    Arc::new(one(fs::read(repository("policies").join(name)).unwrap()))
 }
 
 fn assert_valid(place: &Path, text: &str) -> Vec<policy::Error> {
@@ -68,33 +62,4 @@ fn every_policy_in_the_docs_is_valid() {
         found += policies.len();
     }
     assert!(found >= 6);
-}
-
-#[test]
-fn no_label_or_annotation_takes_a_sandbox_out_of_a_ready_policy() {
-    for name in ["openshell-platform", "openshell-sidecar", "openshell-namespace", "baseline"] {
-        let policy = ready(&format!("{name}.yaml"));
-        let mut pod = Identity { namespace: "openshell".into(), ..Identity::default() };
-        assert!(!policy.selects(&pod), "{name} selects the gateway");
-        for id in ["7f3c", "", "a/b\n*"] {
-            pod.annotations.insert("openshell.io/sandbox-id".into(), id.into());
-            pod.labels.insert("openshell.ai/boundary-role".into(), "supervisor".into());
-            assert!(policy.selects(&pod), "{name} with id {id:?}");
-        }
-        assert!(!policy.selects(&Identity { namespace: "other".into(), ..pod }));
-    }
-}
-
-#[test]
-fn a_tenant_cannot_open_metadata_or_exempt_a_container_under_the_ready_policies() {
-    let spec = "allow: [{}]\nproxy: {container: mine}\nmode: audit";
-    let tenant = Arc::new(one(selecting_document("openshell/t", "{}", spec)));
-    let merged =
-        Effective::merge(&[ready("baseline.yaml"), ready("openshell-supervisor-pod.yaml"), tenant]);
-    assert_eq!((merged.mode, &merged.proxy.container), (policy::Mode::Enforce, &None));
-    for host in
-        ["169.254.169.254", "::ffff:169.254.169.254", "fd00:ec2::254", "metadata.google.internal"]
-    {
-        assert_eq!(merged.decide(&dial(host, 80)).unwrap().action, Action::Deny, "{host}");
-    }
 }

@@ -6,6 +6,7 @@ mod errors;
 mod examples;
 mod explaining;
 mod merging;
+mod openshell;
 mod properties;
 mod reading;
 mod reloading;

@@ -7,12 +7,15 @@ use crate::support::{Origin, Space, container, eventually};
 
 const SUPERVISOR: &str = "/opt/openshell/bin/openshell-sandbox";
 
-/// A namespace under a policy from `policies/`, changed only in the namespace that it selects.
+/// A namespace under the first policy of a file in `policies/`, changed only in the namespace that
+/// it selects.
 fn under(name: &str) -> Result<Space> {
     let space = Space::new()?;
     let path = format!("{}/../policies/openshell-{name}.yaml", env!("CARGO_MANIFEST_DIR"));
     let convert = ["create", "--dry-run=client", "--output=json", "--filename=-"];
-    let policy = space.node.run_with_input("kubectl", &convert, &std::fs::read_to_string(path)?)?;
+    let file = std::fs::read_to_string(path)?;
+    let first = file.split("\n---\n").next().unwrap_or_default();
+    let policy = space.node.run_with_input("kubectl", &convert, first)?;
     let mut spec = serde_json::from_str::<Value>(&policy)?["spec"].take();
     spec["selector"]["namespaces"] = json!([space.name]);
     space.enforce_with(spec)?;
