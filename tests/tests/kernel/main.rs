@@ -27,6 +27,7 @@ mod repairs;
 mod reporting;
 mod rules;
 mod run;
+mod sidecar_firewall;
 mod sockets;
 mod source_routing;
 mod streams;
