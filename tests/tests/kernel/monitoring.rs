@@ -1,4 +1,4 @@
-//! The metrics, alerts and dashboard, against Prometheus's own programs.
+//! Checks the metrics, alerts and dashboard with Prometheus and promtool.
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};

@@ -80,6 +80,9 @@ pub struct Traffic {
 /// Any text in an event that the sandbox chose is printable ASCII.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Event {
+    /// A random UUID. It is absent from the events of an agent that predates the field.
+    #[serde(default)]
+    pub uid: Option<String>,
     /// Milliseconds since 1970.
     pub time: u64,
     pub subject: Arc<Subject>,
@@ -106,6 +109,7 @@ impl Event {
     pub fn new(subject: &Arc<Subject>, activity: Activity, verdict: Verdict, protocol: u8) -> Self {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         Self {
+            uid: Some(random_uuid()),
             time: now.as_millis() as u64,
             subject: Arc::clone(subject),
             activity,
@@ -152,4 +156,10 @@ impl Event {
             _ => "other",
         }
     }
+}
+
+/// Makes a version 4 UUID, which needs no state to be unique across nodes and restarts.
+fn random_uuid() -> String {
+    let (a, b, c, d, e): (u32, u16, u16, u16, u64) = rand::random();
+    format!("{a:08x}-{b:04x}-4{:03x}-{:04x}-{:012x}", c >> 4, 0x8000 | d >> 2, e >> 16)
 }

@@ -1,7 +1,7 @@
 //! Events as OCSF 1.8 Network Activity.
 //!
-//! Each is written straight to its line, with no tree in between, since a busy node has thousands a
-//! second.
+//! Each event is serialised directly, without building a JSON value first, because a busy node
+//! writes thousands a second.
 
 use std::sync::LazyLock;
 
@@ -14,7 +14,8 @@ const NETWORK_ACTIVITY: u32 = 4001;
 static HOSTNAME: LazyLock<Option<String>> =
     LazyLock::new(|| nix::unistd::gethostname().ok()?.into_string().ok());
 
-/// A JSON object. A key marked `?` takes an `Option`, since OCSF leaves out what is not known.
+/// Builds a JSON object. A key marked `?` takes an `Option` and is omitted for `None`, because OCSF
+/// leaves out unknown values.
 macro_rules! object {
     ($($key:ident $mark:tt $value:expr),* $(,)?) => {{
         #[allow(non_camel_case_types, reason = "each field's type is named after it")]
@@ -49,6 +50,7 @@ impl Event {
         let (actor, rule) = (self.actor.as_ref(), self.rule.as_ref());
         let protocol = self.protocol_name();
         let began = self.traffic.map(|traffic| self.time.saturating_sub(traffic.milliseconds));
+        let container = || object! { uid: &self.subject.sandbox_id, name: &self.subject.name };
         object! {
             time: self.time,
             category_uid: 4,
@@ -70,8 +72,8 @@ impl Event {
             status_detail? self.reason.as_ref(),
             metadata: object! {
                 version: "1.8.0",
-                uid: &self.subject.sandbox_id,
-                profiles: ["host", "security_control"],
+                uid? self.uid.as_deref(),
+                profiles: ["container", "host", "security_control"],
                 product: object! {
                     name: "Culvert",
                     vendor_name: "Culvert",
@@ -79,6 +81,9 @@ impl Event {
                 },
             },
             device? HOSTNAME.as_deref().map(|name| object! { type_id: 1, hostname: name }),
+            // OpenShell's events have the sandbox here, so one query finds both products' events.
+            // The schema defines `container` only within an endpoint, so `src_endpoint` repeats it.
+            container: container(),
             connection_info: object! {
                 direction_id: 2,
                 protocol_num: self.protocol,
@@ -88,8 +93,9 @@ impl Event {
                 name: &self.subject.name,
                 ip? self.source.map(|source| source.ip()),
                 port? self.source.map(|source| source.port()),
+                container: container(),
             },
-            // A port alone does not make an endpoint.
+            // OCSF requires an endpoint to have a name or an address, so a port alone is left out.
             dst_endpoint? (self.domain.is_some() || self.address.is_some()).then(|| object! {
                 domain? self.domain.as_deref(),
                 ip? self.address,
