@@ -132,7 +132,12 @@ fn upgrade(args: &[&str]) -> Result<()> {
 }
 
 fn guest(series: &str, args: &[&str]) -> Result<()> {
-    let tests = kernel_tests(&["guest", "kernel", "verdicts"], Some(agent_for_guests()?), args)?;
+    // `lockdown` comes last, because the kernel loads no program of Culvert's after it.
+    let names = ["guest", "kernel", "verdicts", "lockdown"];
+    let mut tests = kernel_tests(&names, Some(agent_for_guests()?), args)?;
+    for test in &mut tests {
+        test.env("CULVERT_DISPOSABLE_KERNEL", "true");
+    }
     vm::run(Kernel::named(series)?, &tests)
 }
 

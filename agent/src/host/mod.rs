@@ -4,6 +4,7 @@ pub mod bundle;
 pub mod cgroup;
 pub mod folder;
 pub mod interfaces;
+pub(crate) mod lockdown;
 pub mod memory;
 pub mod netlink;
 pub mod netns;

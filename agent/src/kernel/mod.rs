@@ -30,6 +30,7 @@ pub use rulesets::{Ruleset, Rulesets};
 use sys::Map;
 pub use tunnels::{Found, Loopbacks};
 
+use crate::host::lockdown;
 use crate::host::netns::Netns;
 use crate::model::CgroupId;
 
@@ -73,7 +74,7 @@ impl Datapath {
         let mut ebpf = open_object(&pins, rule_entries)?;
         #[cfg(feature = "trace")]
         forward_trace(&mut ebpf)?;
-        let hooks = Hooks::load(&mut ebpf, pins.clone())?;
+        let hooks = Hooks::load(&mut ebpf, pins.clone()).map_err(lockdown::explain)?;
         let guards = Guards::load(&mut ebpf, pins.clone())?;
         let loopbacks = Loopbacks::load(&mut ebpf);
         let maps = Maps {

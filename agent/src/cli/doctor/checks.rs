@@ -22,9 +22,9 @@ const NEEDED: [&str; 4] = ["DAC_READ_SEARCH", "NET_ADMIN", "SYS_ADMIN", "SYS_PTR
 #[serde(rename_all = "lowercase")]
 pub enum Health {
     Ok,
-    /// It does not apply here, or could not be tried.
+    /// The check does not apply here, or could not be run.
     Skipped,
-    /// Culvert works, with less than it could have.
+    /// Culvert works, but without one of its features or protections.
     Warning,
     Failed,
 }
@@ -34,12 +34,12 @@ pub struct Finding {
     pub check: &'static str,
     pub health: Health,
     pub detail: String,
-    /// Absent if all is well, or the detail says what to do.
+    /// This is absent if the check passed, or if `detail` already says what to do.
     pub remedy: Option<&'static str>,
 }
 
 impl Finding {
-    /// `otherwise` is what an error amounts to.
+    /// Turns a check's result into a finding. An error gets the health `otherwise`.
     pub fn of(
         check: &'static str,
         result: anyhow::Result<impl Display>,
@@ -60,7 +60,8 @@ impl Finding {
     }
 }
 
-/// The caller must have one thread only. It is left in a network namespace of its own.
+/// Runs every check. The calling process must have only one thread, and is left in a network
+/// namespace of its own.
 pub fn examine(cgroup_root: &Path, pin_dir: &Path, options: &kubernetes::Options) -> Vec<Finding> {
     let shown = |path: &Path| path.display().to_string();
     let privileges = Finding::of("privileges", privileges(), Health::Failed);

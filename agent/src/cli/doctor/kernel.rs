@@ -1,4 +1,4 @@
-//! The kernel's features, tried in a network namespace with nothing in it but loopback.
+//! Tries the kernel's features, in a network namespace that has only loopback.
 
 use std::io::{self, Read};
 use std::net::{Ipv4Addr, TcpListener, TcpStream, UdpSocket};
@@ -13,7 +13,7 @@ use super::{Finding, Health, self_test};
 use crate::cli::run::DetachedMount;
 use crate::host::netns::{self, Netns};
 use crate::host::process::Process;
-use crate::host::sockets;
+use crate::host::{lockdown, sockets};
 use crate::kernel::{Datapath, Pins};
 
 const NEWER: &str = "use Linux 5.14 or later";
@@ -33,16 +33,28 @@ pub fn examine(cgroup_root: &Path) -> Vec<Finding> {
         Finding::of("socket abort", abort(), Health::Warning).with_remedy(
             "use a kernel with CONFIG_INET_DIAG_DESTROY, or a revoked flow hangs instead of failing",
         ),
-        Finding::of("programs", programs(), Health::Failed).with_remedy(
-            "use Linux 5.14 or later with CONFIG_CGROUP_BPF and CONFIG_DEBUG_INFO_BTF, and no \
-             seccomp, SELinux or lockdown rule against bpf()",
-        ),
     ];
+    findings.extend(verifier());
     findings.push(match findings.iter().any(|finding| finding.health == Health::Failed) {
         true => Finding::new("self-test", Health::Skipped, "the kernel lacks what it needs"),
         false => self_test::run(cgroup_root),
     });
     findings
+}
+
+/// Loads the programs. If the kernel refuses them under lockdown, that is a finding of its own.
+fn verifier() -> Vec<Finding> {
+    let loaded = programs();
+    if loaded.is_err() && lockdown::is_confidentiality() {
+        return vec![
+            Finding::new("lockdown", Health::Failed, lockdown::CAUSE).with_remedy(lockdown::REMEDY),
+            Finding::new("programs", Health::Failed, "the kernel refuses them under lockdown"),
+        ];
+    }
+    vec![Finding::of("programs", loaded, Health::Failed).with_remedy(
+        "use Linux 5.14 or later with CONFIG_CGROUP_BPF and CONFIG_DEBUG_INFO_BTF, and no seccomp, \
+         SELinux or lockdown rule against bpf()",
+    )]
 }
 
 fn isolate() -> Result<()> {

@@ -55,6 +55,6 @@ fn rows(finding: &Finding) -> impl Iterator<Item = Vec<output::Cell>> {
     };
     let remedy = finding
         .remedy
-        .map(|remedy| vec![plain(""), plain(""), plain(format!("To mend it, {remedy}"))]);
+        .map(|remedy| vec![plain(""), plain(""), plain(format!("To fix it, {remedy}"))]);
     [vec![health, styled(BOLD, finding.check), plain(&finding.detail)]].into_iter().chain(remedy)
 }

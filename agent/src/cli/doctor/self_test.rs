@@ -1,4 +1,5 @@
-//! A throwaway sandbox, in which a leak must be refused and a direct connection must reach a proxy.
+//! Starts a temporary sandbox, and checks that a datagram to the outside is refused and that a
+//! direct connection reaches a proxy.
 
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream, UdpSocket};
@@ -15,7 +16,7 @@ use crate::kernel::{Datapath, Pins};
 use crate::policy::ProxySettings;
 
 const NAME: &str = "self-test.invalid";
-/// Reserved for documentation. The namespace has no route to it either.
+/// This address is reserved for documentation, and the namespace has no route to it.
 const OUTSIDE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const TIMEOUT: Option<Duration> = Some(Duration::from_secs(30));
 
@@ -38,15 +39,15 @@ fn outside(sandbox: &CommandSandbox) -> Result<&'static str> {
     let datapath = Datapath::load(Pins::check(&sandbox.pins.path())?)?;
     let mut channel = sandbox.channel.try_clone()?;
     let policies = vec![policies::with_spec(serde_json::json!({}))?];
-    let (complaint, _) = run::enforce(sandbox, datapath, policies, move || {
+    let (failure, _) = run::enforce(sandbox, datapath, policies, move || {
         CommandSandbox::release(&channel)?;
         Ok(std::io::read_to_string(&mut channel)?)
     })?;
-    ensure!(sandbox.wait()? == 0, "in the sandbox, {complaint}");
+    ensure!(sandbox.wait()? == 0, "in the sandbox, {failure}");
     Ok("a leak was refused, DNS was answered, and a direct connection went through the proxy")
 }
 
-/// Opens one tunnel, and sends its request line down it.
+/// Accepts one CONNECT request, and sends the request line back as the tunnel's data.
 fn proxy(listener: &TcpListener) -> std::io::Result<()> {
     let (mut stream, _) = listener.accept()?;
     let lines = BufReader::new(&stream).lines().map_while(Result::ok);
