@@ -31,7 +31,7 @@ spec:
       serviceAccountName: culvert
       # The agent finds proxies and network namespaces through the node's processes.
       hostPID: true
-      # It starts before the pod network does, and guards the node's ends of pods' interfaces.
+      # The agent starts before the pod network does, and guards the node's ends of pods' interfaces.
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet
       enableServiceLinks: false
@@ -78,7 +78,7 @@ spec:
             - {name: bpffs, mountPath: /sys/fs/bpf}
             - {name: state, mountPath: /var/lib/culvert}
       containers:
-        # A DaemonSet's pod has to keep running, and this gate never opens.
+        # A DaemonSet's pod has to keep running. With no agent, this command waits for ever.
         - name: cleaned
           args: [gate, --timeout=0]
           image: "culvert:0.1.0"

@@ -9,6 +9,24 @@ metadata:
     pod-security.kubernetes.io/enforce: privileged
 
 ---
+# Source: culvert/templates/resourcequota.yaml
+# GKE admits a pod of this priority class only in a namespace that has a quota for the class.
+# The quota sets no limit, so it never keeps an agent off a node.
+apiVersion: v1
+kind: ResourceQuota
+metadata:
+  namespace: culvert-system
+  name: culvert
+  labels:
+    app.kubernetes.io/name: culvert
+    app.kubernetes.io/instance: culvert
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  scopeSelector:
+    matchExpressions:
+      - {scopeName: PriorityClass, operator: In, values: [system-node-critical]}
+
+---
 # Source: culvert/templates/rbac.yaml
 apiVersion: v1
 kind: ServiceAccount
@@ -833,7 +851,7 @@ rules:
   - apiGroups: [culvert.dev]
     resources: [clusteregresspolicies, egresspolicies]
     verbs: [list, watch]
-  # Sandboxes' states, and policies' faults.
+  # Events report the state of sandboxes and the errors in policies.
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]
@@ -873,7 +891,7 @@ spec:
     matchLabels:
       app.kubernetes.io/name: culvert
       app.kubernetes.io/instance: culvert
-  # The old agent stands by for this long, in case the new one fails after taking over.
+  # The old agent keeps running for this long, in case the new one fails after the handover.
   minReadySeconds: 10
   updateStrategy:
     type: RollingUpdate
@@ -884,11 +902,13 @@ spec:
         app.kubernetes.io/name: culvert
         app.kubernetes.io/instance: culvert
         app.kubernetes.io/version: "0.1.0"
+      annotations:
+        kubectl.kubernetes.io/default-container: agent
     spec:
       serviceAccountName: culvert
       # The agent finds proxies and network namespaces through the node's processes.
       hostPID: true
-      # It starts before the pod network does, and guards the node's ends of pods' interfaces.
+      # The agent starts before the pod network does, and guards the node's ends of pods' interfaces.
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet
       enableServiceLinks: false
@@ -898,9 +918,45 @@ spec:
       nodeSelector:
         kubernetes.io/os: linux
       terminationGracePeriodSeconds: 70
+      initContainers:
+        # This mounts a bpffs in the node's own mount namespace if the node has none, so that pins
+        # outlive the pod. Bidirectional mount propagation would need a privileged container.
+        - name: mount-bpffs
+          args: [mount-bpffs, --unless-mounted=/sys/fs/bpf, "/sys/fs/bpf"]
+          image: culvert:0.1.0
+          imagePullPolicy: IfNotPresent
+          resources:
+            limits:
+              memory: 512Mi
+            requests:
+              cpu: 50m
+              memory: 128Mi
+          securityContext:
+            appArmorProfile:
+              type: Unconfined
+            capabilities:
+              add:
+              - SYS_ADMIN
+              - SYS_CHROOT
+              - SYS_PTRACE
+              drop:
+              - ALL
+            privileged: false
+            readOnlyRootFilesystem: true
+            runAsUser: 0
+            seLinuxOptions:
+              level: s0
+              type: spc_t
+            seccompProfile:
+              type: RuntimeDefault
+          terminationMessagePolicy: FallbackToLogsOnError
+          volumeMounts:
+          - mountPath: /sys/fs/bpf
+            name: bpffs
+            readOnly: true
       containers:
-        # It declares no port: on the node's network that would keep a new agent from being
-        # scheduled beside the old one.
+        # The container declares no port. On the node's network, a port would keep a new agent from
+        # being scheduled beside the old one.
         - name: agent
           args: ["agent"]
           image: "culvert:0.1.0"
@@ -957,7 +1013,7 @@ spec:
             httpGet: {path: /readyz, port: 9464}
             periodSeconds: 3
             timeoutSeconds: 5
-          # A restart cuts relayed connections, so it takes two minutes of silence.
+          # A restart cuts relayed connections, so the probe has to fail for two minutes first.
           livenessProbe:
             httpGet: {path: /healthz, port: 9464}
             periodSeconds: 20

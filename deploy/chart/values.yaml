@@ -1,9 +1,9 @@
 image:
   # Push the image that `cargo xtask dist` builds to a registry of yours, and name it here.
   repository: culvert
-  # Empty: the chart's appVersion.
+  # If this is empty, the chart's appVersion is used.
   tag: ""
-  # Takes the tag's place, as in sha256:...
+  # A digest such as sha256:... is used instead of the tag.
   digest: ""
   pullPolicy: IfNotPresent
   pullSecrets: []
@@ -19,10 +19,10 @@ crds:
 policies: []
 
 runtime:
-  # The runtime's socket on the node. Empty: the first of the usual ones that answers.
+  # The runtime's socket on the node. If this is empty, the agent tries the usual paths in turn.
   criSocket: ""
   nri:
-    # Makes the runtime hold each selected pod until it is enforced.
+    # Makes the runtime delay each selected pod's start until the pod is enforced.
     enabled: true
     socket: /var/run/nri/nri.sock
 
@@ -35,6 +35,10 @@ listen:
 host:
   cgroups: /sys/fs/cgroup
   bpffs: /sys/fs/bpf
+  # Adds an init container that mounts a bpffs there if the node has none, as under kind and k3d.
+  # It needs SYS_CHROOT, which the agent does not. The choices are true, false, and auto, which
+  # leaves it out on OpenShift, whose nodes always have the mount.
+  mountBpffs: auto
   state: /var/lib/culvert
 
 logLevel: warn,culvert=info
@@ -73,6 +77,9 @@ resources:
     memory: 512Mi
 
 priorityClassName: system-node-critical
+# Creates a ResourceQuota for a system-critical class, with no limit in it. GKE refuses the agents'
+# pods outside kube-system without one.
+priorityClassQuota: true
 
 # A node without an agent enforces nothing, so the agent tolerates every taint.
 tolerations:
@@ -83,13 +90,13 @@ affinity: {}
 podLabels: {}
 podAnnotations: {}
 
-# Empty: from Kubernetes 1.22 on, each new agent starts beside the old one and takes its
-# connections over.
+# If this is empty, then from Kubernetes 1.22 on each new agent starts beside the old one and takes
+# its connections over.
 updateStrategy: {}
 
-# In such a surge, Kubernetes can delete the old pod before the new agent has taken over. The old
-# agent then serves for up to this many seconds more. One that gets no successor, as before a
-# cleanup, takes this long to stop.
+# In such a surge update, Kubernetes can delete the old pod before the new agent has taken over. The
+# old agent then serves for up to this many seconds more. An agent that no other replaces, as before
+# a cleanup, takes this long to stop.
 surgePatienceSeconds: 60
 
 # For Kubernetes before 1.22, which cannot start a new agent beside the old one. Above 0, each

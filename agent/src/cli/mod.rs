@@ -9,6 +9,7 @@ pub mod events;
 pub mod explain;
 pub mod gate;
 pub mod in_charge;
+mod mount_bpffs;
 mod offline;
 mod output;
 pub mod run;
@@ -56,6 +57,9 @@ enum Command {
     Gate(gate::Args),
     /// Succeed if this container's agent is the one in charge of the node
     InCharge(in_charge::Args),
+    /// Mount a BPF file system on the node, from the chart's init container
+    #[command(hide = true)]
+    MountBpffs(mount_bpffs::Args),
     /// Validate policy files, and warn of likely mistakes
     Check(check::Args),
     /// Print the policy's JSON Schema, or its Kubernetes CRDs
@@ -77,6 +81,7 @@ pub fn main() -> ExitCode {
         Command::Cleanup(args) => cleanup::run(args),
         Command::Gate(args) => gate::run(args),
         Command::InCharge(args) => in_charge::run(args),
+        Command::MountBpffs(args) => mount_bpffs::run(args),
         Command::Check(args) => check::run(args),
         Command::Schema(args) => schema::run(args),
     };

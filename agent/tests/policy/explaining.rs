@@ -154,7 +154,8 @@ fn colour_is_for_terminals_and_no_color_turns_it_off() {
 fn every_command_and_flag_is_in_the_reference_and_the_completions() {
     let reference = fs::read_to_string(repository("docs/commands.md")).unwrap();
     let script = String::from_utf8(culvert("completions bash").output().unwrap().stdout).unwrap();
-    for command in <culvert::cli::Cli as clap::CommandFactory>::command().get_subcommands() {
+    let cli = <culvert::cli::Cli as clap::CommandFactory>::command();
+    for command in cli.get_subcommands().filter(|command| !command.is_hide_set()) {
         let heading = format!("## `{}`", command.get_name());
         let section =
             reference.split(&heading).nth(1).expect(&heading).split("\n## ").next().unwrap();

@@ -2,7 +2,7 @@
 {{ contains "culvert" .Release.Name | ternary .Release.Name (printf "%s-culvert" .Release.Name) | trunc 63 | trimSuffix "-" }}
 {{- end }}
 
-{{/* The agent knows its own kind by the first label. */}}
+{{/* An agent recognises the pods of other agents by the first label. */}}
 {{- define "culvert.selector" -}}
 app.kubernetes.io/name: culvert
 app.kubernetes.io/instance: {{ .Release.Name }}
@@ -38,7 +38,22 @@ imagePullPolicy: {{ $image.pullPolicy }}
 {{ if semverCompare ">=1.30.0-0" .Capabilities.KubeVersion.Version }}true{{ end }}
 {{- end }}
 
-{{/* What `agent` and `cleanup` both need of the node. */}}
+{{- define "culvert.isOpenShift" -}}
+{{ if .Capabilities.APIVersions.Has "security.openshift.io/v1" }}true{{ end }}
+{{- end }}
+
+{{- define "culvert.mountsBpffs" -}}
+{{- $mount := toString .Values.host.mountBpffs }}
+{{- if or (eq $mount "true") (and (eq $mount "auto") (not (include "culvert.isOpenShift" .))) }}true{{ end }}
+{{- end }}
+
+{{/* Entering the node's mount namespace takes all three. */}}
+{{- define "culvert.mountCapabilities" -}}
+drop: [ALL]
+add: [SYS_ADMIN, SYS_CHROOT, SYS_PTRACE]
+{{- end }}
+
+{{/* The access to the node that `agent`, `cleanup` and `mount-bpffs` need. */}}
 {{- define "culvert.nodeAccess" -}}
 {{ include "culvert.image" . }}
 terminationMessagePolicy: FallbackToLogsOnError

@@ -4,7 +4,8 @@
 {{- with .Values.updateStrategy }}
 {{- $surges = not (has (.rollingUpdate | default dict | dig "maxSurge" 0 | toString) (list "0" "0%")) }}
 {{- end }}
-{{- $patience := $await | default (ternary (int .Values.surgePatienceSeconds) 0 $surges) }}
+{{- $timeout := $await | default (ternary (int .Values.surgePatienceSeconds) 0 $surges) }}
+{{- $mounts := and (include "culvert.mountsBpffs" .) (not .Values.cleanup) }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -28,7 +29,7 @@ spec:
       maxSurge: 0
       {{- end }}
   {{- else }}
-  # The old agent stands by for this long, in case the new one fails after taking over.
+  # The old agent keeps running for this long, in case the new one fails after the handover.
   minReadySeconds: 10
   updateStrategy:
     {{- if .Values.updateStrategy }}
@@ -53,6 +54,12 @@ spec:
       {{- $key := printf "container.apparmor.security.beta.kubernetes.io/%s" (ternary "cleanup" "agent" .Values.cleanup) }}
       {{- $annotations = merge $annotations (dict $key "unconfined") }}
       {{- end }}
+      {{- if $mounts }}
+      {{- $annotations = merge $annotations (dict "kubectl.kubernetes.io/default-container" "agent") }}
+      {{- if not (include "culvert.hasAppArmorField" .) }}
+      {{- $annotations = merge $annotations (dict "container.apparmor.security.beta.kubernetes.io/mount-bpffs" "unconfined") }}
+      {{- end }}
+      {{- end }}
       {{- with $annotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
@@ -61,7 +68,7 @@ spec:
       serviceAccountName: {{ include "culvert.name" . }}
       # The agent finds proxies and network namespaces through the node's processes.
       hostPID: true
-      # It starts before the pod network does, and guards the node's ends of pods' interfaces.
+      # The agent starts before the pod network does, and guards the node's ends of pods' interfaces.
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet
       enableServiceLinks: false
@@ -81,7 +88,7 @@ spec:
           args: [cleanup, --wait=60]
           {{- include "culvert.nodeAccess" . | nindent 10 }}
       containers:
-        # A DaemonSet's pod has to keep running, and this gate never opens.
+        # A DaemonSet's pod has to keep running. With no agent, this command waits for ever.
         - name: cleaned
           args: [gate, --timeout=0]
           {{- include "culvert.image" . | nindent 10 }}
@@ -91,12 +98,23 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
       {{- else }}
-      {{- if $patience }}
-      terminationGracePeriodSeconds: {{ add $patience 10 }}
+      {{- if $timeout }}
+      terminationGracePeriodSeconds: {{ add $timeout 10 }}
+      {{- end }}
+      {{- if $mounts }}
+      initContainers:
+        # This mounts a bpffs in the node's own mount namespace if the node has none, so that pins
+        # outlive the pod. Bidirectional mount propagation would need a privileged container.
+        - name: mount-bpffs
+          args: [mount-bpffs, --unless-mounted=/sys/fs/bpf, {{ quote .Values.host.bpffs }}]
+          {{- $access := include "culvert.nodeAccess" . | fromYaml }}
+          {{- $_ := set $access.securityContext "capabilities" (include "culvert.mountCapabilities" . | fromYaml) }}
+          {{- $_ = set $access "volumeMounts" (list (dict "name" "bpffs" "mountPath" "/sys/fs/bpf" "readOnly" true)) }}
+          {{- toYaml $access | nindent 10 }}
       {{- end }}
       containers:
-        # It declares no port: on the node's network that would keep a new agent from being
-        # scheduled beside the old one.
+        # The container declares no port. On the node's network, a port would keep a new agent from
+        # being scheduled beside the old one.
         - name: agent
           args: {{ prepend .Values.extraArgs "agent" | toJson }}
           {{- include "culvert.nodeAccess" . | nindent 10 }}
@@ -109,8 +127,8 @@ spec:
               valueFrom: {fieldRef: {fieldPath: metadata.uid}}
             - {name: CULVERT_LISTEN, value: "{{ .Values.listen.address }}:{{ .Values.listen.port }}"}
             - {name: CULVERT_LOG, value: {{ quote .Values.logLevel }}}
-            {{- if $patience }}
-            - {name: CULVERT_AWAIT_SUCCESSOR, value: {{ quote $patience }}}
+            {{- if $timeout }}
+            - {name: CULVERT_AWAIT_SUCCESSOR, value: {{ quote $timeout }}}
             {{- end }}
             {{- with .Values.runtime.criSocket }}
             - {name: CULVERT_CRI_SOCKET, value: {{ quote . }}}
@@ -140,7 +158,7 @@ spec:
             httpGet: {path: /readyz, {{ $port }}}
             periodSeconds: 3
             timeoutSeconds: 5
-          # A restart cuts relayed connections, so it takes two minutes of silence.
+          # A restart cuts relayed connections, so the probe has to fail for two minutes first.
           livenessProbe:
             httpGet: {path: /healthz, {{ $port }}}
             periodSeconds: 20

@@ -15,7 +15,7 @@ rules:
   - apiGroups: [culvert.dev]
     resources: [clusteregresspolicies, egresspolicies]
     verbs: [list, watch]
-  # Sandboxes' states, and policies' faults.
+  # Events report the state of sandboxes and the errors in policies.
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]

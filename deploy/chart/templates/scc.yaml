@@ -1,19 +1,23 @@
 {{- $scc := toString .Values.openshift.scc }}
-{{- if or (eq $scc "true") (and (eq $scc "auto") (.Capabilities.APIVersions.Has "security.openshift.io/v1")) }}
+{{- if or (eq $scc "true") (and (eq $scc "auto") (include "culvert.isOpenShift" .)) }}
 apiVersion: security.openshift.io/v1
 kind: SecurityContextConstraints
 metadata:
   {{- include "culvert.clusterMetadata" . | nindent 2 }}
 users:
   - system:serviceaccount:{{ .Release.Namespace }}:{{ include "culvert.name" . }}
-allowedCapabilities: {{ toJson .Values.securityContext.capabilities.add }}
+{{- $capabilities := .Values.securityContext.capabilities.add }}
+{{- if include "culvert.mountsBpffs" . }}
+{{- $capabilities = concat $capabilities (include "culvert.mountCapabilities" . | fromYaml).add | uniq }}
+{{- end }}
+allowedCapabilities: {{ toJson $capabilities }}
 allowHostDirVolumePlugin: true
 allowHostIPC: false
 allowHostNetwork: true
 allowHostPID: true
 allowHostPorts: false
 allowPrivilegedContainer: {{ default false .Values.securityContext.privileged }}
-# Kubernetes refuses to turn this off beside SYS_ADMIN.
+# Kubernetes refuses to turn this off for a container that has SYS_ADMIN.
 allowPrivilegeEscalation: true
 readOnlyRootFilesystem: false
 fsGroup: {type: RunAsAny}

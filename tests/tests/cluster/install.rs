@@ -108,7 +108,7 @@ fn enforcement_outlives_the_release_and_the_plain_manifests_take_over_and_clean_
         .and_then(|()| space.pod("box").check_enforced())
         .and_then(|()| apply_plain(&space, "cleanup.yaml"))
         .and_then(|()| check_the_node_is_clean(&space, &cgroup));
-    let kinds = "daemonset,serviceaccount,clusterrole,clusterrolebinding";
+    let kinds = "daemonset,serviceaccount,resourcequota,clusterrole,clusterrolebinding";
     space.node.words(&format!(
         "kubectl delete --ignore-not-found -n {AGENT_NAMESPACE} {kinds} culvert"
     ))?;

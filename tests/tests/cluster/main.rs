@@ -8,6 +8,7 @@ mod install;
 mod life_cycle;
 mod manifests;
 mod outage;
+mod platforms;
 mod policies;
 mod start_up;
 mod support;

@@ -17,6 +17,7 @@ mod identity;
 mod lab;
 mod lifecycle;
 mod monitoring;
+mod mount_bpffs;
 mod names;
 mod outages;
 mod prerequisites;
