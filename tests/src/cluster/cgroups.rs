@@ -16,7 +16,7 @@ pub const SYSTEM: &str = "system";
 
 /// A hierarchy that this process belongs to.
 pub struct Hierarchy {
-    /// As mount options, such as `cpu,cpuacct` or `name=systemd`. Empty for cgroup v2.
+    /// The controllers as mount options, such as `cpu,cpuacct` or `name=systemd`. Empty for cgroup v2.
     pub controllers: String,
     pub mount: PathBuf,
     own: PathBuf,

@@ -35,9 +35,9 @@ use reaper::Lifetime;
 pub const NODE: &str = "node1";
 /// The node's address, which is also the pods' gateway.
 pub const NODE_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 244, 0, 1);
-/// The address of the `kubernetes` Service. The node holds it itself, as there is no kube-proxy.
+/// The address of the `kubernetes` Service. The node has it itself, as there is no kube-proxy.
 pub const API_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 96, 0, 1);
-/// The resolver that pods are given. The node holds the address; a test may serve on it.
+/// The resolver that pods are given. The node has the address, and a test may serve on it.
 pub const DNS_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 96, 0, 10);
 /// An image on the node with busybox, curl, tinyproxy and glibc. By default it sleeps.
 pub const WORKLOAD_IMAGE: &str = "localhost/workload:1";

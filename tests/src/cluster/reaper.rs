@@ -61,7 +61,7 @@ pub(super) fn spawn(dir: &Path, init: Init, lifetime: Lifetime) -> Result<Child>
         // It outlives the caller, so it must not hold the caller's output open.
         reaper.arg(seconds.to_string()).stderr(log.try_clone()?);
     }
-    // Its own process group keeps it clear of a Ctrl-C meant for the caller.
+    // In its own process group, it does not receive a Ctrl-C meant for the caller.
     let started = start(reaper.process_group(0));
     log.rewind()?;
     eprint!("{}", io::read_to_string(log)?);

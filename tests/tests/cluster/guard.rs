@@ -1,4 +1,4 @@
-//! Pods that hold the runtime's default capabilities, `NET_RAW` among them.
+//! Pods that have the runtime's default capabilities, `NET_RAW` among them.
 
 use anyhow::{Context, Result};
 use serde_json::json;
@@ -26,18 +26,20 @@ fn a_pod_with_default_capabilities_is_guarded_and_still_works() -> Result<()> {
     assert_eq!(space.node.words(&format!("curl -sS --max-time 60 {page}"))?.trim(), "box");
     eventually(|| space.kubectl("wait pod/box --for=condition=Ready"))?;
 
-    space.enforce_with(json!({"proxy": {"container": "agent"}, "allow": [space.way_out()]}))?;
+    space
+        .enforce_with(json!({"proxy": {"container": "agent"}, "allow": [space.allow_outside()]}))?;
     eventually(|| pod.dial_outside())
 }
 
 #[test]
 fn a_forbidden_capability_quarantines_a_pod_and_an_event_names_it() -> Result<()> {
     let space = Space::new()?;
-    space
-        .enforce_with(json!({"allow": [space.way_out()], "forbiddenCapabilities": ["NET_RAW"]}))?;
+    space.enforce_with(
+        json!({"allow": [space.allow_outside()], "forbiddenCapabilities": ["NET_RAW"]}),
+    )?;
     let mut manifest = space.sandbox("raw");
     manifest["spec"]["containers"][0]["securityContext"].take();
-    space.start(manifest)?.check_held()?;
+    space.start(manifest)?.check_blocked()?;
     assert!(space.events("raw", "EgressQuarantined")?[0].contains("NET_RAW"));
     space.start(space.sandbox("restricted"))?.dial_outside()
 }

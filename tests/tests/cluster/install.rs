@@ -1,4 +1,4 @@
-//! The chart and the plain manifests: what they add, and how they are taken away.
+//! The chart and the plain manifests: what they add, and how they are removed.
 
 use std::fs;
 
@@ -17,7 +17,7 @@ fn scrape_job(space: &Space) -> Result<Value> {
         serde_json::from_str(&space.node.run_with_input("kubectl", &to_json, &yaml)?)?;
     let endpoint = &monitor["spec"]["podMetricsEndpoints"][0];
     let rules = endpoint["relabelings"].to_string().replace("Label", "_label");
-    // Debian builds Prometheus without Kubernetes discovery, so this is what that would find.
+    // Debian builds Prometheus without Kubernetes discovery, so the target is listed as it would be.
     let pod = space.node.agent_pods()?.remove(0);
     let (address, node) = (&pod["status"]["podIP"], &pod["spec"]["nodeName"]);
     let labels =
@@ -72,16 +72,16 @@ fn the_charts_cleanup_leaves_nothing_on_the_node() -> Result<()> {
     let mut space = Space::alone()?;
     space.enforce()?;
     let cgroup = space.start(space.sandbox("box"))?.cgroup()?;
-    space.pod("box").check_held()?;
+    space.pod("box").check_blocked()?;
     space.configure(&["cleanup=true"])?;
     check_the_node_is_clean(&space, &cgroup)
 }
 
-/// Applies a plain manifest, less what this old Kubernetes lacks: surge, and the AppArmor field.
+/// Applies a plain manifest, without the fields that Kubernetes 1.20 lacks: surge and AppArmor.
 fn apply_plain(space: &Space, file: &str) -> Result<()> {
     let manifest = fs::read_to_string(format!("{CHART}/../{file}"))?;
     let manifest = manifest.replace("maxSurge: 1, maxUnavailable: 0", "maxUnavailable: 1");
-    // Without a surge no successor comes while the old agent waits for one.
+    // Without a surge, the new agent cannot start while the old one waits for it.
     let manifest = manifest.replace(r#"SUCCESSOR, value: "60""#, r#"SUCCESSOR, value: "1""#);
     space.node.run_with_input(
         "kubectl",
@@ -102,7 +102,7 @@ fn enforcement_outlives_the_release_and_the_plain_manifests_take_over_and_clean_
         ensure!(space.node.agent_pods()?.is_empty());
         Ok(())
     })?;
-    space.pod("box").check_held()?;
+    space.pod("box").check_blocked()?;
 
     let outcome = apply_plain(&space, "culvert.yaml")
         .and_then(|()| space.pod("box").check_enforced())
@@ -130,7 +130,7 @@ fn policies_from_the_charts_values_work_beside_resources() -> Result<()> {
     let pod = space.start(space.sandbox("box"))?;
     pod.check_enforced()?;
 
-    let spec = json!({"selector": {}, "allow": [space.way_out()]});
+    let spec = json!({"selector": {}, "allow": [space.allow_outside()]});
     space.apply([space.namespaced_policy("warehouse", spec)])?;
     eventually(|| pod.dial_outside())
 }

@@ -17,7 +17,7 @@ fn an_init_container_gets_out_only_by_a_rule() -> Result<()> {
     assert_eq!((space.wait_for_pods(1, exit)?, space.outside.arrivals()), (vec![json!(1)], 0));
 
     pod["metadata"]["name"] = "allowed".into();
-    let spec = json!({"selector": {"sandboxIds": ["allowed"]}, "allow": [space.way_out()]});
+    let spec = json!({"selector": {"sandboxIds": ["allowed"]}, "allow": [space.allow_outside()]});
     space.apply([space.namespaced_policy("setup", spec), pod])?;
     assert_eq!(space.wait_for_pods(2, exit)?, [0, 1]);
     Ok(())
@@ -48,7 +48,7 @@ fn neither_kubectl_exec_nor_an_ephemeral_container_is_exempt() -> Result<()> {
     let refusal = space.kubectl(&format!("exec box -- {dial}")).unwrap_err().to_string();
     assert!(refusal.contains("wget:"), "{refusal}");
 
-    // `kubectl debug` no longer speaks this Kubernetes' form of the request.
+    // `kubectl debug` sends a request that Kubernetes 1.20 does not understand.
     let added =
         [json!({"name": "debug", "image": WORKLOAD_IMAGE, "command": space.outside.dial()})];
     let request = json!({"apiVersion": "v1", "kind": "EphemeralContainers", "metadata": {"name": "box"}, "ephemeralContainers": added});
@@ -119,8 +119,9 @@ fn a_force_deleted_pod_is_enforced_until_its_last_process_ends() -> Result<()> {
     let cgroup = space.start(space.sandbox("box"))?.cgroup()?;
     space.stop(Daemon::Kubelet)?;
     space.kubectl("delete pod/box --force --grace-period=0")?;
-    // A later change shows that the agent has heard of the deletion, and still follows the pod.
-    space.enforce_with(json!({"proxy": {"container": "agent"}, "allow": [space.way_out()]}))?;
+    // A later change shows that the agent has seen the deletion, and still follows the pod.
+    space
+        .enforce_with(json!({"proxy": {"container": "agent"}, "allow": [space.allow_outside()]}))?;
     eventually(|| space.pod("box").dial_outside())?;
     space.enforce()?;
     eventually(|| space.pod("box").check_enforced())?;

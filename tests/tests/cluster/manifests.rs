@@ -1,4 +1,4 @@
-//! The manifests against the schemas of the newest Kubernetes, which the test node is far behind.
+//! The manifests against the schemas of the newest Kubernetes, which is much newer than the test node.
 
 use std::fs;
 use std::process::Command;

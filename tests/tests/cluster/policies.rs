@@ -54,27 +54,27 @@ pub fn claiming(space: &Space, name: &str, owned: bool) -> Value {
 }
 
 #[test]
-fn a_rule_for_one_sandbox_takes_effect_by_apply_and_serves_no_impostor() -> Result<()> {
+fn a_rule_for_one_sandbox_takes_effect_by_apply_and_ignores_a_false_sandbox_id() -> Result<()> {
     let space = Space::new()?;
     space.enforce()?;
     let real = space.start(claiming(&space, "real", true))?;
     let impostor = space.start(claiming(&space, "impostor", false))?;
     real.check_enforced()?;
 
-    let spec = json!({"selector": {"sandboxIds": ["7f3c"]}, "allow": [space.way_out()]});
+    let spec = json!({"selector": {"sandboxIds": ["7f3c"]}, "allow": [space.allow_outside()]});
     space.apply([space.namespaced_policy("warehouse", spec)])?;
     eventually(|| real.dial_outside())?;
     impostor.check_enforced()?;
 
     space.kubectl("delete egresspolicy warehouse")?;
-    eventually(|| real.check_held())
+    eventually(|| real.check_blocked())
 }
 
 #[test]
-fn a_resource_that_was_never_valid_holds_its_pods_and_disturbs_no_other() -> Result<()> {
+fn a_resource_that_was_never_valid_blocks_its_pods_and_disturbs_no_other() -> Result<()> {
     let space = Space::new()?;
     space.enforce()?;
-    let allow = [space.way_out(), json!({"cidrs": ["10.0.0.0/99"]})];
+    let allow = [space.allow_outside(), json!({"cidrs": ["10.0.0.0/99"]})];
     let spec = json!({"selector": {"matchLabels": {"role": "batch"}}, "allow": allow});
     space.apply([space.namespaced_policy("broken", spec)])?;
     let messages = space.events("broken", "InvalidPolicy")?;
@@ -82,12 +82,12 @@ fn a_resource_that_was_never_valid_holds_its_pods_and_disturbs_no_other() -> Res
 
     let mut batch = space.sandbox("batch");
     batch["metadata"]["labels"]["role"] = "batch".into();
-    space.start(batch)?.check_held()?;
+    space.start(batch)?.check_blocked()?;
     space.start(space.sandbox("box"))?.check_enforced()
 }
 
 #[test]
-fn a_deeply_nested_resource_does_not_deafen_the_agent() -> Result<()> {
+fn a_deeply_nested_resource_does_not_stop_the_agents_watch() -> Result<()> {
     let space = Space::new()?;
     let deep = format!("{}1{}", "[".repeat(500), "]".repeat(500));
     let policy = space.namespaced_policy("deep", json!({"selector": {}, "deny": [{"x": "DEEP"}]}));

@@ -17,7 +17,7 @@ fn dialers(space: &Space, count: usize, name: &str) -> Vec<Value> {
     (0..count).map(dialer).collect()
 }
 
-/// The same pod outside the policy. That it gets out shows that the others were stopped.
+/// The same pod, which no policy selects. It gets out, which shows that Culvert blocked the others.
 fn unselected(space: &Space) -> Value {
     let mut pod = space.job("a-control", container("main", &space.outside.dial()));
     pod["metadata"]["labels"] = json!({});

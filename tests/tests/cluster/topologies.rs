@@ -96,7 +96,7 @@ fn namespace_mode_reaches_its_proxy_and_nothing_else_and_is_called_degraded() ->
     assert_eq!(eventually(|| space.kubectl(&through_proxy))?, Origin::GREETING);
     let refusal = space.kubectl(&format!("{curl} {}", space.outside.url())).unwrap_err();
     assert!(format!("{refusal:#}").contains("curl: (7)"), "{refusal:#}");
-    pod.check_held()?;
+    pod.check_blocked()?;
     let status = pod.wait_for_state("degraded")?;
     ensure!(status["guard"].is_object() && status["reason"].to_string().contains("SYS_PTRACE"));
     Ok(())
@@ -121,6 +121,6 @@ fn a_supervisor_pod_dials_in_and_the_workload_dials_nowhere() -> Result<()> {
         address.as_str().context("no address")?
     );
     assert!(eventually(|| space.kubectl(&fetch))?.contains("sandbox"));
-    workload.check_held()?;
+    workload.check_blocked()?;
     supervisor.dial_outside()
 }

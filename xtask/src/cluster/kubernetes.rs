@@ -16,7 +16,7 @@ const SERVERS: [&str; 4] =
     ["kube-apiserver", "kube-controller-manager", "kube-scheduler", "kubelet"];
 const MODULE: &str = "k8s.io/kubernetes";
 
-/// Leaves the servers in `bin`. An interrupted build goes on from Go's own cache.
+/// Leaves the servers in `bin`. An interrupted build resumes from Go's own cache.
 pub fn build(cache: &Cache, bin: &Path) -> Result<()> {
     cache.once("kubernetes", VERSION, || {
         let build = Cache::open("cluster/build")?;
@@ -68,7 +68,7 @@ impl Tree {
         tool.current_dir(self.source()).env("GOROOT", &root).env("GOPATH", &self.dir);
         tool.env("GOCACHE", self.dir.join("objects")).env("PATH", root.join("bin"));
         tool.envs([("GO111MODULE", "off"), ("GOPROXY", "off"), ("CGO_ENABLED", "0")]);
-        // Memory for time: the compiler otherwise spends much of its run collecting garbage.
+        // This uses more memory, but the compiler otherwise spends much of its run collecting garbage.
         tool.env("GOFLAGS", "").env("GOGC", "300");
         tool
     }

@@ -14,15 +14,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
-/// Twice the longest that the agent backs off from the API server.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// This is twice the agent's longest backoff from the API server.
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Repeats `attempt` until it succeeds. Past the deadline, gives its last error.
 pub fn eventually<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
     let began = Instant::now();
     loop {
         match attempt() {
-            Err(_) if began.elapsed() < PATIENCE => {}
+            Err(_) if began.elapsed() < TIMEOUT => {}
             outcome => return outcome.context("gave up waiting"),
         }
         sleep((began.elapsed() / 8).clamp(Duration::from_millis(200), Duration::from_secs(2)));

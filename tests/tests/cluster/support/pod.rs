@@ -46,7 +46,7 @@ impl Pod<'_> {
     }
 
     /// Runs curl in `agent`, told to ignore any proxy. It goes through the runtime, so it works
-    /// while the kubelet or the API server is away.
+    /// while the kubelet or the API server is down.
     pub fn curl(&self, url: &str) -> Result<()> {
         let exec = format!(
             "ctr tasks exec --exec-id={} {}",
@@ -64,7 +64,7 @@ impl Pod<'_> {
     }
 
     /// Checks that curl cannot get out directly.
-    pub fn check_held(&self) -> Result<()> {
+    pub fn check_blocked(&self) -> Result<()> {
         let before = self.space.outside.arrivals();
         let refusal = self.dial_outside().err().context("a direct connection got out")?;
         ensure!(refusal.to_string().contains("curl: ("), "curl did not run: {refusal}");
@@ -75,7 +75,7 @@ impl Pod<'_> {
     /// Checks that curl gets out through the proxy, once that listens, and in no other way.
     pub fn check_enforced(&self) -> Result<()> {
         eventually(|| self.curl(&format!("http://{}/", Origin::NAME)))?;
-        self.check_held()
+        self.check_blocked()
     }
 
     /// The pod's entry in `culvert status`, if it has one.

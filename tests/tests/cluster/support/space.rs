@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::{Node, Origin, Pod, container, eventually, items};
 
-static TURNS: RwLock<()> = RwLock::new(());
+static NODE_LOCK: RwLock<()> = RwLock::new(());
 static SPACES: AtomicUsize = AtomicUsize::new(0);
 
 const PROXY_SETTINGS: &str =
@@ -28,12 +28,12 @@ pub struct Space {
 
 impl Space {
     pub fn new() -> Result<Self> {
-        Self::create(Some(TURNS.read().unwrap_or_else(PoisonError::into_inner)), None)
+        Self::create(Some(NODE_LOCK.read().unwrap_or_else(PoisonError::into_inner)), None)
     }
 
-    /// A namespace on a node that no other test is using. The node is put right afterwards.
+    /// A namespace on a node that no other test is using. The node is restored afterwards.
     pub fn alone() -> Result<Self> {
-        Self::create(None, Some(TURNS.write().unwrap_or_else(PoisonError::into_inner)))
+        Self::create(None, Some(NODE_LOCK.write().unwrap_or_else(PoisonError::into_inner)))
     }
 
     fn create(
@@ -90,7 +90,7 @@ impl Space {
     }
 
     /// A rule that lets a pod reach [`Space::outside`].
-    pub fn way_out(&self) -> Value {
+    pub fn allow_outside(&self) -> Value {
         json!({"cidrs": [Origin::ADDRESS], "ports": [self.outside.address.port()]})
     }
 
@@ -157,7 +157,7 @@ impl Space {
         Pod { space: self, name: name.into() }
     }
 
-    /// Waits until `count` pods have a value at a JSON pointer, and gives those values. Patience
+    /// Waits until `count` pods have a value at a JSON pointer, and gives those values. The timeout
     /// starts again with each pod that gets there.
     pub fn wait_for_pods(&self, count: usize, pointer: &str) -> Result<Vec<Value>> {
         let mut values = Vec::new();
@@ -221,7 +221,7 @@ impl Space {
         Ok(())
     }
 
-    fn tidy(&mut self) -> Result<()> {
+    fn restore_node(&mut self) -> Result<()> {
         self.restart_daemons()?;
         if self.reconfigured {
             self.node.install(&[])?;
@@ -237,8 +237,8 @@ impl Drop for Space {
     fn drop(&mut self) {
         // The harness shows this only if the test has failed.
         println!("The agent's log ends:\n{}", self.node.agent_log());
-        if let Err(error) = self.tidy() {
-            println!("The node could not be put right: {error:#}");
+        if let Err(error) = self.restore_node() {
+            println!("The node could not be restored: {error:#}");
         }
     }
 }

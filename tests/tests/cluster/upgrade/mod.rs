@@ -1,7 +1,7 @@
 //! Upgrades under open connections.
 //!
-//! This Kubernetes has no `maxSurge` for DaemonSets. So one test brings the two agents side by side
-//! with the chart's `awaitSuccessorSeconds`, and in the other [`surge`] plays a newer controller.
+//! This Kubernetes has no `maxSurge` for DaemonSets. So one test runs both agents at once with the
+//! chart's `awaitSuccessorSeconds`, and in the other [`surge`] acts as a newer controller.
 
 mod surge;
 mod traffic;
@@ -14,14 +14,14 @@ use surge::Controller;
 
 /// How the agents carry a sandbox's connections.
 struct Setting {
-    /// For Helm's `--set`.
+    /// The chart's values, as Helm's `--set` takes them.
     values: &'static [&'static str],
     /// How many of the two connections the kernel opens.
     by_kernel: f64,
 }
 
 const RELAY: Setting = Setting { values: &["extraArgs={--relay-only}"], by_kernel: 0.0 };
-/// The first connection to an address takes the relay.
+/// The first connection to an address goes through the relay.
 const DEFAULT: Setting = Setting { values: &[], by_kernel: 1.0 };
 
 impl Setting {
@@ -51,7 +51,7 @@ fn survive_helm_upgrade(setting: &Setting) -> Result<()> {
 fn survive_surges(setting: &Setting) -> Result<()> {
     let mut space = Space::alone()?;
     space.configure(setting.values)?;
-    let controller = Controller::take_charge(space.node, setting)?;
+    let controller = Controller::adopt_agent_pod(space.node, setting)?;
     traffic::survives(&space, setting, || {
         controller.try_stuck_pod()?;
         controller.replace_ready_pod()?;

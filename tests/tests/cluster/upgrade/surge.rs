@@ -15,13 +15,13 @@ use crate::support::{AGENT_NAMESPACE, CHART, Node, eventually, items};
 
 pub struct Controller {
     node: &'static Node,
-    /// Of the DaemonSet that the chart gives a cluster that can surge.
+    /// The pod template that the chart renders for a cluster with `maxSurge`.
     spec: Value,
 }
 
 impl Controller {
-    /// Takes the running agent's pod away from the real controller, which would allow no second one.
-    pub fn take_charge(node: &'static Node, setting: &Setting) -> Result<Self> {
+    /// Detaches the agent's pod from the real controller, which would not allow a second pod.
+    pub fn adopt_agent_pod(node: &'static Node, setting: &Setting) -> Result<Self> {
         let manifest = node.words(&format!(
             "helm template -n {AGENT_NAMESPACE} culvert {CHART} --kube-version=1.22.0
              --show-only=templates/daemonset.yaml {}",
@@ -56,7 +56,7 @@ impl Controller {
         let (old, new) = (self.only_pod()?, self.create_pod()?);
         let ready = || Ok::<_, anyhow::Error>([self.ready_since(&old)?, self.ready_since(&new)?]);
         let since = eventually(ready)?;
-        // The two answer on one port, which must not make the new pod ready before its time.
+        // Both agents listen on one port. The old one's answers must not make the new pod ready.
         self.kubectl(&format!("exec {new} -- culvert in-charge"))?;
         let refusal = self.kubectl(&format!("exec {old} -- culvert in-charge")).err();
         ensure!(refusal.is_some_and(|it| it.to_string().contains("another container")));
@@ -107,7 +107,7 @@ impl Controller {
         })
     }
 
-    /// An error unless the pod is ready, and its agent has never been restarted.
+    /// Fails unless the pod is ready and its agent has never been restarted.
     fn ready_since(&self, name: &str) -> Result<Value> {
         let status = &self.node.get_json(&format!("-n {AGENT_NAMESPACE} pod/{name}"))?["status"];
         let is_ready = |it: &&Value| it["type"] == "Ready" && it["status"] == "True";
@@ -118,7 +118,7 @@ impl Controller {
 }
 
 impl Drop for Controller {
-    /// The real controller would wait out the last pod's patience before it made the next.
+    /// The real controller would wait for the last pod's grace period before it made the next.
     fn drop(&mut self) {
         let pods = "pods --selector=app.kubernetes.io/name=culvert";
         if let Err(error) = self.kubectl(&format!("delete {pods} --now --wait=false")) {

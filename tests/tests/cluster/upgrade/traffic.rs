@@ -56,7 +56,8 @@ fn counts(space: &Space) -> Result<[f64; 2]> {
         .map(|name| metrics.sum(name, &own)))
 }
 
-/// Has the pod fetch from `listener` in the background, and returns the request, answered with a head.
+/// Makes the pod fetch from `listener` in the background, and returns the connection after sending
+/// the response's headers.
 fn fetch(space: &Space, listener: &TcpListener, name: &str) -> Result<TcpStream> {
     let script = format!(
         "(curl -sS --noproxy '*' http://{SERVER}/ 2>&1 | sha1sum) >/dev/shm/{name} 2>&1 </dev/null &"
