@@ -8,21 +8,28 @@ use anyhow::{Context, Result, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+/// A failed start may have waited out a whole timeout, so a run ends after this many.
+const MAX_FAILURES: usize = 10;
+
 /// One start among many.
 pub struct Start {
     pub index: u32,
     random: fastrand::Rng,
 }
 
-/// Makes `usual` starts, or as many as `CULVERT_STARTS` says. A failure does not stop the rest, so
+/// Makes `usual` starts, or as many as `CULVERT_STARTS` says. One failure does not stop the rest, so
 /// the error says how many failed. `CULVERT_SEED` chooses other moments to pause the agent.
 pub fn repeat(usual: u32, mut start: impl FnMut(Start) -> Result<()>) -> Result<()> {
-    let (count, seed) = (number("CULVERT_STARTS", usual)?, number("CULVERT_SEED", 1)?);
+    let (mut count, seed) = (number("CULVERT_STARTS", usual)?, number("CULVERT_SEED", 1)?);
     let mut random = fastrand::Rng::with_seed(seed.into());
     let mut failures = Vec::new();
     for index in 0..count {
         if let Err(error) = start(Start { index, random: random.fork() }) {
             failures.push(format!("start {index}: {error:#}"));
+        }
+        if failures.len() == MAX_FAILURES {
+            count = index + 1;
+            break;
         }
     }
     let (failed, failures) = (failures.len(), failures.join("\n"));
