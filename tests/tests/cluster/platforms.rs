@@ -25,7 +25,7 @@ fn on_a_node_without_bpffs_the_chart_mounts_one_and_pins_outlive_the_pod() -> Re
         ensure!(space.node.agent_pods()?.is_empty());
         Ok(())
     })?;
-    space.pod("box").check_held()?;
+    space.pod("box").check_blocked()?;
 
     // A second mount would hide the pins in the first.
     space.configure(&[])?;
