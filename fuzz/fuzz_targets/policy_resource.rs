@@ -1,4 +1,4 @@
-//! An invalid resource is reported, and what stands in for it allows nothing, also after a restart.
+//! An invalid resource is reported, and its fallback policy allows nothing, also after a restart.
 #![no_main]
 
 use culvert::policy::{Action, Effective};

@@ -2,9 +2,15 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
+
+/// A path that leads to an open file, wherever that file is mounted.
+pub fn fd_path(file: &impl AsRawFd) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
 
 /// The numbers of the entries named `<prefix><number>`. The list is empty if `dir` is unreadable.
 pub fn numbered<T: FromStr>(dir: &Path, prefix: &str) -> Vec<T> {

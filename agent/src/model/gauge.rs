@@ -95,7 +95,7 @@ mod tests {
     }
 
     #[test]
-    fn a_rate_starts_afresh_each_second() {
+    fn a_rate_resets_each_second() {
         let (rate, now) = (Rate::default(), Instant::now());
         assert!(rate.admit(1, now) && !rate.admit(1, now));
         assert!(rate.admit(1, now + Duration::from_secs(2)));

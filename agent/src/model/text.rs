@@ -51,7 +51,7 @@ mod tests {
     }
 
     #[test]
-    fn letters_stay_and_what_a_terminal_acts_on_does_not() {
+    fn letters_are_kept_and_terminal_controls_are_escaped() {
         assert_eq!(visible("\u{e9}\"\x1b\u{9b}\u{202e}\n"), "\u{e9}\"\\u{1b}\\u{9b}\\u{202e}\\n");
         assert_eq!(ascii_json("\"\x7f\u{9b}\"".into()), r#""\u007f\u009b""#);
     }

@@ -172,9 +172,3 @@ impl CgroupPattern {
         &self.0
     }
 }
-
-impl fmt::Display for CgroupPattern {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.0)
-    }
-}

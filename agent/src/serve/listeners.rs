@@ -11,7 +11,7 @@ use culvert_ebpf::{Listeners, Port};
 use futures::FutureExt;
 use socket2::{Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::handover::{PausedConnection, SandboxSockets};
 use super::node::Node;
@@ -29,6 +29,7 @@ enum Listener {
 
 /// Dropping this closes the listeners, and every connection that they accepted.
 pub struct Serving {
+    _stop: DropGuard,
     pub service: Arc<Service>,
     pub ports: Listeners,
     /// The kernel's id for the namespace.
@@ -92,7 +93,8 @@ impl Serving {
         };
         service.spawn(&service.worker, watch_interfaces(Arc::clone(&service), changes));
         let (accepting, inherited) = (service.stop.child_token(), Some(handed_over.connections));
-        Ok(Self { service, ports, cookie, listeners, accepting, inherited })
+        let _stop = service.stop.clone().drop_guard();
+        Ok(Self { _stop, service, ports, cookie, listeners, accepting, inherited })
     }
 
     /// Starts accepting and answering, and resumes the inherited connections. A second call does
@@ -120,13 +122,13 @@ impl Serving {
     }
 
     /// Stops serving, and keeps every socket open.
-    pub async fn pause(mut self) -> SandboxSockets {
+    pub async fn pause(self) -> SandboxSockets {
         let (service, began) = (Arc::clone(&self.service), Instant::now());
         self.accepting.cancel();
         while service.sandbox.usage.handshakes.get() > 0 && began.elapsed() < DRAIN_TIMEOUT {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
-        *service.paused.lock() = Some(self.inherited.take().unwrap_or_default());
+        *service.paused.lock() = Some(self.inherited.unwrap_or_default());
         service.stop.cancel();
         service.tasks.close();
         service.tasks.wait().await;
@@ -135,14 +137,8 @@ impl Serving {
             Listener::Tcp(socket, _) => Some(Arc::into_inner(socket)?.into_std().ok()?.into()),
             Listener::Udp(socket) => Some(Arc::into_inner(socket)?.into_std().ok()?.into()),
         };
-        let listeners = self.listeners.drain(..).filter_map(unregister).collect();
+        let listeners = self.listeners.into_iter().filter_map(unregister).collect();
         SandboxSockets { listeners, connections: service.paused.lock().take().unwrap_or_default() }
-    }
-}
-
-impl Drop for Serving {
-    fn drop(&mut self) {
-        self.service.stop.cancel();
     }
 }
 

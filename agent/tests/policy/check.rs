@@ -84,7 +84,7 @@ fn a_rule_is_shadowed_only_when_all_of_it_is() {
 }
 
 #[test]
-fn a_search_for_shadowing_that_gives_up_says_so() {
+fn the_search_for_shadowed_rules_warns_when_it_runs_out_of_budget() {
     let uids = |rule: usize| Vec::from_iter(rule * 1000..rule * 1000 + 1000);
     let rules = String::from_iter((0..12).map(|rule| format!("- uids: {:?}\n", uids(rule))));
     assert_says(&warnings(&document("p", &format!("deny:\n{rules}"))), "too many rules overlap");

@@ -69,7 +69,7 @@ fn a_name_denies_udp_but_never_allows_it() {
 }
 
 #[test]
-fn a_caller_who_is_not_known_gains_nothing() {
+fn an_unknown_caller_matches_uids_only_in_deny_rules() {
     let from = |uid| Query { uid, ..dial("10.0.0.1", 80) };
     let (allow, deny) = ("allow: [{uids: [1000]}]", "deny: [{uids: [1000]}]");
     assert!(

@@ -26,7 +26,7 @@ fn a_mistake_in_json_has_its_line_and_in_a_resource_its_field() {
 }
 
 #[test]
-fn an_empty_list_never_means_anything() {
+fn an_empty_list_is_refused_and_never_matches_everything() {
     for key in ["cidrs", "hosts", "ports", "protocols", "uids"] {
         for nothing in ["[]", "", "null"] {
             let error = refusal(document("p", &format!("allow:\n- {key}: {nothing}\n\n  name: a")));

@@ -64,7 +64,7 @@ fn a_namespaced_policy_sets_the_proxy_only_where_no_cluster_policy_has_one() {
 }
 
 #[test]
-fn an_executable_stays_with_its_container() {
+fn an_executable_applies_only_to_the_container_it_was_given_for() {
     let other = ("b", "proxy: {container: other, executable: /other}");
     let merged =
         merge(&[("a", "proxy: {container: agent}"), other, ("c", "proxy: {executable: /p}")]);
@@ -73,7 +73,7 @@ fn an_executable_stays_with_its_container() {
 }
 
 #[test]
-fn real_look_ups_add_up_but_not_past_a_cluster_policy() {
+fn resolve_lists_are_joined_but_a_namespaced_policy_cannot_extend_a_cluster_one() {
     let names = |specs| Vec::from_iter(merge(specs).dns.resolve.iter().map(ToString::to_string));
     let (a, b) = (("a", "dns: {resolve: [a.test]}"), ("b", "dns: {resolve: [b.test]}"));
     let tenant = ("team/t", "dns: {resolve: [t.test]}");

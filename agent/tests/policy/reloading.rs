@@ -13,7 +13,7 @@ use culvert::source::{Update, files};
 use tempfile::TempDir;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 
-/// Long enough for the watcher to see a passing state. No result depends on it.
+/// Long enough for the watcher to see a temporary state. No result depends on it.
 const GLANCE: Duration = Duration::from_millis(50);
 
 struct Disk(TempDir);
@@ -144,7 +144,7 @@ fn a_named_file_that_goes_missing_keeps_its_policies() {
 }
 
 #[test]
-fn a_deleted_policy_outlasts_its_replacement_arriving_and_then_goes() {
+fn a_deleted_policy_stays_until_its_replacement_has_arrived_and_is_then_removed() {
     let disk = Disk::with(&[("d/a.yaml", &policy("a", 1)), ("next", &policy("b", 1))]);
     let mut sets = disk.follow("d", "a1");
     disk.rename("next", "d/a.yaml");

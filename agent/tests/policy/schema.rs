@@ -63,7 +63,7 @@ fn the_schema_and_the_parser_agree_on_each_change_of_shape() {
                 (None, _) => continue,
                 (Some(value), _) => *document.pointer_mut(&at).unwrap() = value.clone(),
             }
-            // Whether `values` is needed depends on the operator, which only the parser weighs.
+            // Whether `values` is needed depends on the operator, which only the parser checks.
             let agree = valid(&document) == policy::from_json(&document).is_ok();
             assert!(agree || key == "values", "{at} as {change:?}");
         }

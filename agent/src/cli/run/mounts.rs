@@ -12,6 +12,8 @@ use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
 use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, PROC_SUPER_MAGIC, statfs};
 
+use crate::host::folder::fd_path;
+
 /// The C library asks these daemons for names before it sends a question that the hooks could see.
 const NAME_SERVICES: [&str; 2] = ["/run/systemd/resolve/io.systemd.Resolve", "/run/nscd/socket"];
 
@@ -43,7 +45,7 @@ impl DetachedMount {
     }
 
     pub fn path(&self) -> PathBuf {
-        path_of(&self.0)
+        fd_path(&self.0)
     }
 
     fn attach(&self, target: &Path) -> io::Result<()> {
@@ -56,10 +58,6 @@ impl DetachedMount {
         };
         Ok(Errno::result(moved).map(drop)?)
     }
-}
-
-fn path_of(file: &impl AsRawFd) -> PathBuf {
-    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
 /// Rearranges a new mount namespace so that no path leads to another cgroup or to a process outside.
@@ -81,7 +79,7 @@ pub fn isolate(cgroup: &Path, pins: &DetachedMount) -> Result<()> {
     {
         // The next mount hides the pins. They then last as long as any process in this namespace.
         pins.take().map(|pins| pins.attach(&point)).transpose().context("cannot mount the pins")?;
-        change(Some(&path_of(&own)), &point, None, MsFlags::MS_BIND)?;
+        change(Some(&fd_path(&own)), &point, None, MsFlags::MS_BIND)?;
         let read_only = MsFlags::MS_BIND | MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY;
         change(None, &point, None, read_only | inert)?;
     }

@@ -7,7 +7,6 @@ mod client;
 
 use std::fs::{self, File, Permissions};
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::sync::{Arc, Weak};
@@ -21,6 +20,7 @@ pub use client::{agent, ask, stream};
 
 use crate::controller::Overview;
 use crate::explain::Question;
+use crate::host::folder::fd_path;
 use crate::model::status::Status;
 use crate::serve::node::Node;
 use crate::telemetry::events::{Event, Filter};
@@ -72,15 +72,15 @@ pub enum Streamed {
 pub fn with_socket_path<T>(
     dir: &Path,
     name: &str,
-    work: impl FnOnce(&str) -> io::Result<T>,
+    work: impl FnOnce(&Path) -> io::Result<T>,
 ) -> io::Result<T> {
     let folder = File::open(dir)?;
-    work(&format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()))
+    work(&fd_path(&folder).join(name))
 }
 
 /// Only the holder of the state folder's lock may call this.
 pub fn listen(state_dir: &Path, name: &str) -> Result<UnixListener> {
-    let bind = |path: &str| {
+    let bind = |path: &Path| {
         let _ = fs::remove_file(path);
         let listener = UnixListener::bind(path)?;
         fs::set_permissions(path, Permissions::from_mode(0o600)).map(|()| listener)

@@ -48,7 +48,7 @@ pub enum Answer {
 
 /// Asks the leader to hand over. This blocks.
 pub fn request(state_dir: &Path, rank: Rank) -> Result<Answer> {
-    let connect = |path: &str| UnixStream::connect(path);
+    let connect = |path: &Path| UnixStream::connect(path);
     let Ok(stream) = control::with_socket_path(state_dir, SOCKET, connect) else {
         return Ok(Answer::NoLeader);
     };

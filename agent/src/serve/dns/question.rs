@@ -34,13 +34,8 @@ impl Question {
             return Err(silent("it is a response"));
         }
         let error = |reason, code: ResponseCode| {
-            let mut reply = vec![0; HEADER];
-            reply[..4].copy_from_slice(&[
-                header[0],
-                header[1],
-                0x80 | header[2] & 0x79,
-                code.low(),
-            ]);
+            let mut reply = vec![header[0], header[1], 0x80 | header[2] & 0x79, code.low()];
+            reply.resize(HEADER, 0);
             Malformed { reason, reply: Some(reply) }
         };
         // The counts are checked first, so that the parser never allocates for ones that a sandbox
@@ -175,7 +170,7 @@ mod tests {
     }
 
     #[test]
-    fn an_address_in_disguise_is_no_name() {
+    fn a_name_that_a_proxy_would_read_as_an_address_is_refused() {
         assert_eq!(name(&[b"10", b"0", b"0", b"1"]), None);
         assert_eq!(name(&[b"0X7F000001"]), None);
         assert_eq!(name(&[]), None);

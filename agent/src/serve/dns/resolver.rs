@@ -13,6 +13,7 @@ use nix::sys::statvfs::{FsFlags, fstatvfs};
 use parking_lot::Mutex;
 
 use super::search::{Meaning, SearchPath, Stems};
+use crate::host::folder::fd_path;
 use crate::host::process::Process;
 use crate::model::capability;
 use crate::serve::sandbox::{Sandbox, View};
@@ -58,10 +59,9 @@ fn read(process: Process, view: &View) -> Option<Settings> {
     // Opening a device or a FIFO could have an effect, so the kind is checked first.
     let handle = process.open(Path::new(FILE), OFlag::O_PATH).ok()?;
     let about = handle.metadata().ok().filter(|about| about.is_file())?;
-    let file =
-        std::fs::File::open(format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&handle)));
+    let file = std::fs::File::open(fd_path(&handle)).ok()?;
     let mut bytes = Vec::new();
-    file.ok()?.take(MAX_BYTES).read_to_end(&mut bytes).ok()?;
+    file.take(MAX_BYTES).read_to_end(&mut bytes).ok()?;
     let mut settings = Settings::parse(&bytes);
 
     // A pod's containers share the file, and need not all mount it alike.

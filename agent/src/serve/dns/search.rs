@@ -166,7 +166,7 @@ mod tests {
     }
 
     #[test]
-    fn an_expansion_asked_on_its_own_is_still_one() {
+    fn an_expansion_is_recognised_without_earlier_questions() {
         for name in ["api.example.com.team.svc", "example.com.svc", "example.com"] {
             let name = format!("{name}.cluster.local");
             let meaning = path(&POD, 5).read(&name, &mut Stems::default(), Instant::now());
