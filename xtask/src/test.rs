@@ -188,11 +188,12 @@ fn real_runtimes(args: &[&str]) -> Result<()> {
     as_root(runtime_tests()?.args(args))?.run()
 }
 
-/// Runs the tests that repeat a sandbox's start, with 500 starts unless `CULVERT_STARTS` is set.
+/// Runs the tests that repeat a sandbox's start. A pod takes several times as long to start as a
+/// bare cgroup, and is started on two nodes, so it has fewer starts. The environment can set others.
 fn soak(args: &[&str]) -> Result<()> {
     let mut test = runtime_tests()?;
-    if env::var_os("CULVERT_STARTS").is_none() {
-        test.env("CULVERT_STARTS", "500");
+    for (variable, starts) in [("CULVERT_STARTS", "500"), ("CULVERT_POD_STARTS", "100")] {
+        test.env(variable, env::var_os(variable).unwrap_or(starts.into()));
     }
     let filter = if args.is_empty() { &["every_start"] } else { args };
     as_root(test.arg("--nocapture").args(filter))?.run()

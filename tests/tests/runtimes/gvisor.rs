@@ -112,7 +112,7 @@ fn without_culvert_the_workload_reaches_the_denied_ports() -> Result<()> {
 #[test]
 fn every_start_is_fenced_and_leaks_nothing() -> Result<()> {
     let node = Node::start()?;
-    soak::repeat(10, |mut start| {
+    soak::repeat("CULVERT_STARTS", 10, |mut start| {
         let mut sandbox = node.prepare(&start)?;
         let launch = || node.launch(&mut sandbox, claims_protection);
         start.slowing(node.agent.pid(), launch)?;

@@ -35,7 +35,7 @@ fn without_culvert_the_pod_runs_under_gvisor_and_reaches_the_denied_port(
 
 fn every_start_is_fenced_before_its_first_dial(node: &Node) -> Result<()> {
     let agent = node.agent(json!({"proxy": {"container": "main"}, "allow": [node.allow()]}))?;
-    soak::repeat(4, |mut start| {
+    soak::repeat("CULVERT_POD_STARTS", 4, |mut start| {
         let (leaks, rounds) = (node.denied.arrivals(), node.allowed.arrivals());
         let pod = start.slowing(agent.pid, || {
             let mut pod = node.pod(Isolation::Gvisor)?;

@@ -17,10 +17,14 @@ pub struct Start {
     random: fastrand::Rng,
 }
 
-/// Makes `usual` starts, or as many as `CULVERT_STARTS` says. One failure does not stop the rest, so
-/// the error says how many failed. `CULVERT_SEED` chooses other moments to pause the agent.
-pub fn repeat(usual: u32, mut start: impl FnMut(Start) -> Result<()>) -> Result<()> {
-    let (mut count, seed) = (number("CULVERT_STARTS", usual)?, number("CULVERT_SEED", 1)?);
+/// Makes `usual` starts, or as many as the environment `variable` says. One failure does not stop
+/// the rest, so the error says how many failed. `CULVERT_SEED` changes when the agent is paused.
+pub fn repeat(
+    variable: &str,
+    usual: u32,
+    mut start: impl FnMut(Start) -> Result<()>,
+) -> Result<()> {
+    let (mut count, seed) = (number(variable, usual)?, number("CULVERT_SEED", 1)?);
     let mut random = fastrand::Rng::with_seed(seed.into());
     let mut failures = Vec::new();
     for index in 0..count {
@@ -34,7 +38,7 @@ pub fn repeat(usual: u32, mut start: impl FnMut(Start) -> Result<()>) -> Result<
     }
     let (failed, failures) = (failures.len(), failures.join("\n"));
     ensure!(failed == 0, "{failed} of {count} starts failed with seed {seed}:\n{failures}");
-    println!("{count} starts passed with seed {seed}");
+    println!("{variable}={count}: every start passed with seed {seed}");
     Ok(())
 }
 
