@@ -1,4 +1,5 @@
-//! The kernel's verdicts agree with `Effective::decide` on generated policies.
+//! The kernel's verdicts agree with `Effective::decide` on generated policies. That reference
+//! scans the rules, and shares no code with the kernel's tables or its order of precedence.
 //!
 //! Probes dial from a network namespace that has only loopback, so no packet goes anywhere, and the
 //! result of `connect` tells the verdict. The event then tells which rule gave it.
@@ -16,6 +17,8 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use serde_json::{Value, json};
+
+use crate::{Field, policy_file, random_rule};
 
 const SEEDS: u64 = 30;
 const DIALS: usize = 150;
@@ -59,37 +62,25 @@ fn port_range(rng: &mut StdRng) -> String {
 }
 
 fn rule(rng: &mut StdRng, name: String) -> Value {
-    let mut rule = json!({"name": name});
-    let mut maybe = |field: &str, percent, item: fn(&mut StdRng) -> Value| {
-        if rng.random_ratio(percent, 100) {
-            rule[field] = (0..rng.random_range(1..4)).map(|_| item(rng)).collect();
-        }
-    };
-    maybe("cidrs", 95, |rng| cidr(rng).into());
-    maybe("hosts", 10, |_| "*.example.com".into());
-    maybe("ports", 90, |rng| port_range(rng).into());
-    maybe("protocols", 40, |rng| json!(["tcp", "udp"].choose(rng)));
-    maybe("uids", 30, |rng| json!(UIDS.choose(rng)));
-    rule
+    let fields: [Field; 5] = [
+        ("cidrs", 95, |rng| cidr(rng).into()),
+        ("hosts", 10, |_| "*.example.com".into()),
+        ("ports", 90, |rng| port_range(rng).into()),
+        ("protocols", 40, |rng| json!(["tcp", "udp"].choose(rng))),
+        ("uids", 30, |rng| json!(UIDS.choose(rng))),
+    ];
+    random_rule(rng, name, &fields)
 }
 
-fn generate(rng: &mut StdRng, seed: u64) -> Result<(Vec<u8>, Effective)> {
+fn generate(rng: &mut StdRng, seed: u64) -> Result<(String, Effective)> {
     let mut rules = |kind: &str, most| -> Vec<Value> {
         (0..rng.random_range(1..most)).map(|n| rule(rng, format!("{kind}-{seed}-{n}"))).collect()
     };
     let (allow, deny) = (rules("allow", 60), rules("deny", 20));
-    let file = serde_json::to_vec(&json!({
-        "apiVersion": "culvert.dev/v1alpha1",
-        "kind": "ClusterEgressPolicy",
-        "metadata": {"name": "generated"},
-        "spec": {
-            "selector": {"cgroups": ["/box"]},
-            "proxy": {"redirect": rng.random::<bool>()},
-            "allow": allow,
-            "deny": deny,
-        },
-    }))?;
-    let policies: Vec<_> = policy::parse("generated", &file)?.into_iter().map(Arc::new).collect();
+    let proxy = json!({"redirect": rng.random::<bool>()});
+    let file = policy_file(json!({"proxy": proxy, "allow": allow, "deny": deny}));
+    let policies: Vec<_> =
+        policy::parse("generated", file.as_bytes())?.into_iter().map(Arc::new).collect();
     Ok((file, Effective::merge(&policies)))
 }
 
