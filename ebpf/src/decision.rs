@@ -84,14 +84,9 @@ pub trait Lookup {
         false
     }
 
+    /// Whether the destination is a synthetic address that has no name. Only the agent can know.
     #[inline(always)]
-    fn is_synthetic(&self, to: &Endpoint) -> bool {
-        self.config().is_synthetic(&to.address)
-    }
-
-    /// Whether the destination's name is known. The kernel knows no names.
-    #[inline(always)]
-    fn has_name(&self) -> bool {
+    fn is_unnamed(&self) -> bool {
         false
     }
 }
@@ -128,13 +123,13 @@ pub fn decide(stage: Stage, to: &Endpoint, protocol: u8, lookup: &mut impl Looku
     if at_hook && to.address.is_loopback() {
         return Verdict::Deny(Reason::RelayPort);
     }
-    if matches!(stage, Stage::Agent) && lookup.is_synthetic(to) && !lookup.has_name() {
+    if lookup.is_unnamed() {
         return Verdict::Deny(Reason::Unnamed);
     }
 
     let rule = lookup.rule(to, protocol);
     // A synthetic address leads nowhere. Only the relay can dial the name that it stands for.
-    let needs_relay = at_hook && lookup.is_synthetic(to);
+    let needs_relay = at_hook && lookup.config().is_synthetic(&to.address);
     let redirect = if needs_relay { flag::RELAY_NAMES } else { flag::REDIRECT };
     if rule.denies() {
         Verdict::Deny(Reason::Rule)

@@ -124,7 +124,7 @@ fn dns_refuses_only_a_name_that_is_denied_on_every_port_or_a_quarantined_sandbox
         (false, "www.example.com", None),
         (true, "api.example.com", Some(Quarantine)),
     ] {
-        assert_eq!(rules.refuses_name(quarantined, name).and_then(|d| d.denial()), expected);
+        assert_eq!(rules.refuses_name(quarantined, name).map(|found| found.0), expected);
     }
 }
 

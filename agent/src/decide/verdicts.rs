@@ -1,10 +1,10 @@
 //! The agent's side of [`culvert_ebpf::decide`]: look-ups in its own tables, which also hold names.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use bytemuck::Zeroable;
-use culvert_ebpf::{Address, Config, Endpoint, Lookup, Match, Port, Reason, Stage, Verdict};
+use culvert_ebpf::{Config, Endpoint, Lookup, Match, Port, Reason, Stage, Verdict};
 use culvert_ebpf::{TCP, UDP, decide, flag};
 
 use super::{Placement, Rules};
@@ -24,18 +24,11 @@ impl Decision {
     }
 }
 
-impl From<Verdict> for Decision {
-    fn from(verdict: Verdict) -> Self {
-        Self { verdict, rule: None }
-    }
-}
-
 /// The agent's answers to the look-ups of one decision.
 struct Answers<'a> {
     config: &'a Config,
     rule: Option<&'a Arc<Rule>>,
-    synthetic: bool,
-    has_name: bool,
+    unnamed: bool,
 }
 
 impl Lookup for Answers<'_> {
@@ -47,12 +40,8 @@ impl Lookup for Answers<'_> {
         self.rule.map_or(Match::NONE, |rule| Match::new(0, rule.action == Action::Allow))
     }
 
-    fn is_synthetic(&self, _: &Endpoint) -> bool {
-        self.synthetic
-    }
-
-    fn has_name(&self) -> bool {
-        self.has_name
+    fn is_unnamed(&self) -> bool {
+        self.unnamed
     }
 }
 
@@ -68,33 +57,39 @@ impl Answers<'_> {
 impl Rules {
     /// Decides where the relay takes a connection. `query.address` is absent if it is synthetic.
     pub fn route(&self, quarantined: bool, query: &Query<'_>) -> Decision {
-        let (config, rule) = (&self.agent_config(quarantined), self.index.decide(query));
-        let (synthetic, has_name) = (query.address.is_none(), query.name.is_some());
-        let answers = Answers { config, rule, synthetic, has_name };
-        answers.decide(Stage::Agent, &Endpoint::NONE, query.protocol)
+        let unnamed = query.address.is_none() && query.name.is_none();
+        self.in_agent(quarantined, self.index.decide(query), unnamed, query.protocol)
     }
 
-    /// Returns the denial if DNS must refuse a name. A name that no rule allows still resolves,
-    /// since rules depend on a port and a user that are not known until it is dialled.
-    pub fn refuses_name(&self, quarantined: bool, name: &str) -> Option<Decision> {
-        let (config, rule) = (&self.agent_config(quarantined), self.index.denies_name(name));
-        let answers = Answers { config, rule, synthetic: true, has_name: true };
-        let decision = answers.decide(Stage::Agent, &Endpoint::NONE, Protocol::Tcp);
+    /// Returns the reason and the rule if DNS must refuse a name. A name that no rule allows still
+    /// resolves, since rules depend on a port and a user that are not known until it is dialled.
+    pub fn refuses_name(
+        &self,
+        quarantined: bool,
+        name: &str,
+    ) -> Option<(Reason, Option<Arc<Rule>>)> {
+        let decision =
+            self.in_agent(quarantined, self.index.denies_name(name), false, Protocol::Tcp);
         match decision.denial()? {
             Reason::NoRule => None,
-            Reason::Rule => {
-                Some(Decision { verdict: Verdict::Deny(Reason::DeniedName), ..decision })
-            }
-            _ => Some(decision),
+            Reason::Rule => Some((Reason::DeniedName, decision.rule)),
+            other => Some((other, None)),
         }
     }
 
-    /// [`Stage::Agent`] reads only these two flags. The kernel's `REDIRECT` is wider than the
-    /// policy's, since it also sends the relay what a rule by name might allow.
-    fn agent_config(&self, quarantined: bool) -> Config {
+    /// [`Stage::Agent`] reads only two flags of the configuration. The kernel's `REDIRECT` would be
+    /// too wide here, since it also sends the relay whatever a rule by name might allow.
+    fn in_agent(
+        &self,
+        quarantined: bool,
+        rule: Option<&Arc<Rule>>,
+        unnamed: bool,
+        protocol: Protocol,
+    ) -> Decision {
         let redirect = if self.effective.proxy.redirect { flag::REDIRECT } else { 0 };
         let quarantine = if quarantined { flag::QUARANTINE } else { 0 };
-        Config { flags: redirect | quarantine, ..Config::zeroed() }
+        let config = &Config { flags: redirect | quarantine, ..Config::zeroed() };
+        Answers { config, rule, unnamed }.decide(Stage::Agent, &Endpoint::NONE, protocol)
     }
 }
 
@@ -139,21 +134,21 @@ impl<'a> Simulator<'a> {
     /// A program looks up `query.name` and dials the answer. `query.address` is the name's real
     /// address, if that is known.
     pub fn by_name(&self, query: &Query<'_>) -> Decision {
-        let Some(name) = query.name else { return self.by_address(query) };
-        if is_localhost(name) {
+        if query.name.is_some_and(is_localhost) {
             return self.by_address(&Query { address: Some(Ipv4Addr::LOCALHOST.into()), ..*query });
         }
-        if self.is_fenced() {
+        let Some(name) = query.name.filter(|_| !self.is_fenced()) else {
             return self.by_address(query);
-        }
+        };
         let quarantined = self.config.has(flag::QUARANTINE);
-        if let Some(refusal) = self.rules.refuses_name(quarantined, name) {
-            return refusal;
+        if let Some((reason, rule)) = self.rules.refuses_name(quarantined, name) {
+            return Decision { verdict: Verdict::Deny(reason), rule };
         }
         if self.rules.resolves(name) {
-            return self.dial(query, false);
+            return self.by_address(query);
         }
-        let decision = self.dial(&Query { address: None, ..*query }, true);
+        let synthetic = self.rules.effective.dns.synthetic_range.network().into();
+        let decision = self.by_address(&Query { address: Some(synthetic), ..*query });
         // The relay resolves an allowed name, and checks the real address against the `deny` rules.
         let real =
             (decision.verdict == Verdict::Allow).then(|| self.rules.route(quarantined, query));
@@ -162,46 +157,38 @@ impl<'a> Simulator<'a> {
 
     /// A program dials `query.address`, for which the sandbox's table of names has `query.name`.
     pub fn by_address(&self, query: &Query<'_>) -> Decision {
-        let address = query.address.map(Address::from);
-        let synthetic = address.is_some_and(|address| self.config.is_synthetic(&address));
-        if !self.is_fenced() {
-            self.dial(query, synthetic)
-        } else if address.is_some_and(|address| address.is_loopback()) {
-            // The sandbox's own kernel delivers it, so the fence never sees it.
-            Verdict::Local.into()
+        // The broadcast address stands in for an unknown real one: it is neither local nor synthetic.
+        let address = query.address.unwrap_or(Ipv4Addr::BROADCAST.into()).into();
+        let to = Endpoint::new(address, Port::new(query.port));
+        let synthetic = self.config.is_synthetic(&address);
+        let query = Query { address: query.address.filter(|_| !synthetic), ..*query };
+        let (stage, uid) = if self.is_fenced() {
+            (Stage::Fence, Caller::Unknown)
         } else {
-            self.in_kernel(Stage::Fence, &Query { uid: Caller::Unknown, ..*query }, synthetic)
-        }
-    }
-
-    /// Decides at the connect hook, and again in the relay if the hook redirects.
-    fn dial(&self, query: &Query<'_>, synthetic: bool) -> Decision {
-        let decision = self.in_kernel(Stage::Hook, query, synthetic);
-        let reason = match decision.verdict {
-            Verdict::Dns | Verdict::Proxy if !self.served => Reason::NotServed,
-            Verdict::Proxy => {
-                let query = Query { address: query.address.filter(|_| !synthetic), ..*query };
-                return self.rules.route(self.config.has(flag::QUARANTINE), &query);
-            }
+            (Stage::Hook, query.uid)
+        };
+        // The kernel's maps hold no names.
+        let rule = self.rules.index.decide(&Query { name: None, uid, ..query });
+        let decision = Answers { config: &self.config, rule, unnamed: false }.decide(
+            stage,
+            &to,
+            query.protocol,
+        );
+        let verdict = match decision.verdict {
+            // A fenced sandbox's own kernel delivers this, so the fence never sees it.
+            _ if self.is_fenced() && address.is_loopback() => Verdict::Local,
+            Verdict::Dns | Verdict::Proxy if !self.served => Verdict::Deny(Reason::NotServed),
+            Verdict::Proxy => return self.rules.route(self.config.has(flag::QUARANTINE), &query),
             // The kernel has one reason for these cases, but their remedies differ.
             Verdict::Deny(Reason::NoRule) if synthetic && query.protocol == Protocol::Udp => {
-                Reason::UdpToName
+                Verdict::Deny(Reason::UdpToName)
             }
-            Verdict::Deny(Reason::NoRule) if self.rules.effective.proxy.redirect => Reason::NotTcp,
+            Verdict::Deny(Reason::NoRule) if self.rules.effective.proxy.redirect => {
+                Verdict::Deny(Reason::NotTcp)
+            }
             _ => return decision,
         };
-        Verdict::Deny(reason).into()
-    }
-
-    /// Decides as a kernel program does. Its maps hold no names.
-    fn in_kernel(&self, stage: Stage, query: &Query<'_>, synthetic: bool) -> Decision {
-        let address = query.address.filter(|_| !synthetic);
-        let rule = self.rules.index.decide(&Query { address, name: None, ..*query });
-        // The synthetic range's first address stands in for an unknown one. It is never local.
-        let unknown = self.rules.effective.dns.synthetic_range.network().into();
-        let to = SocketAddr::new(query.address.unwrap_or(unknown), query.port);
-        let answers = Answers { config: &self.config, rule, synthetic, has_name: false };
-        answers.decide(stage, &to.into(), query.protocol)
+        Decision { verdict, rule: None }
     }
 }
 

@@ -102,7 +102,7 @@ impl Explanation {
         let (audit, host) = (effective.mode == Mode::Audit, &question.destination.host);
         let name = host.name().cloned().or_else(|| names?.peek(host.address()?));
         let address = host.address().or_else(|| names?.real_address(host.name()?, audit));
-        let uid = view.caller(question.uid.map_or(user, |uid| on_host(view, uid)));
+        let uid = question.uid.map_or(view.caller(user), |uid| named_caller(view, uid));
         let (port, protocol) = (question.destination.port, question.protocol);
         let query = Query { address, name: name.as_deref(), port, protocol, uid };
         let decision = match host {
@@ -131,11 +131,9 @@ impl Explanation {
     }
 }
 
-/// The UID that the hooks see for one of the sandbox's users.
-fn on_host(view: &View, uid: ContainerUid) -> HostUid {
-    let found = view.uid_map.iter().flat_map(|map| map.ranges()).find_map(|range| {
-        let offset = uid.0.checked_sub(range.container).filter(|offset| *offset < range.count)?;
-        range.host.checked_add(offset)
-    });
-    found.map_or(NOBODY, HostUid)
+/// How rules see a user who is named by the UID inside the sandbox.
+fn named_caller(view: &View, uid: ContainerUid) -> Caller {
+    let Some(map) = &view.uid_map else { return Caller::Unknown };
+    let is_mapped = map.ranges().iter().any(|line| uid.0.wrapping_sub(line.container) < line.count);
+    if is_mapped { Caller::Uid(uid) } else { Caller::Unmapped }
 }

@@ -1,6 +1,6 @@
 //! One sandbox, as the relay, DNS and events see it.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
@@ -67,25 +67,6 @@ pub struct View {
     pub ipv6_only: bool,
 }
 
-/// What the workload dialled.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Target {
-    pub address: SocketAddr,
-    pub name: Option<Arc<str>>,
-    /// The address only stands for the name.
-    pub synthetic: bool,
-}
-
-impl Target {
-    /// The `host:port` of a CONNECT line.
-    pub fn authority(&self) -> String {
-        match &self.name {
-            Some(name) => format!("{name}:{}", self.address.port()),
-            None => self.address.to_string(),
-        }
-    }
-}
-
 impl View {
     /// Describes a sandbox whose processes have not been inspected.
     pub fn new(identity: &Identity, rules: Arc<Rules>) -> Self {
@@ -124,12 +105,16 @@ impl View {
         UidMap::caller(self.uid_map.as_ref(), uid)
     }
 
-    /// Decides where a redirected TCP connection goes, now that its name is known.
-    pub fn route(&self, target: &Target, uid: HostUid) -> Decision {
-        let (name, port, uid) = (target.name.as_deref(), target.address.port(), self.caller(uid));
-        let address = (!target.synthetic).then_some(target.address.ip());
-        self.rules
-            .route(self.quarantined, &Query { address, name, port, protocol: Protocol::Tcp, uid })
+    /// Decides where a redirected TCP connection goes. `address` is absent if it is synthetic.
+    pub fn route(
+        &self,
+        address: Option<IpAddr>,
+        name: Option<&str>,
+        port: u16,
+        uid: HostUid,
+    ) -> Decision {
+        let query = Query { address, name, port, protocol: Protocol::Tcp, uid: self.caller(uid) };
+        self.rules.route(self.quarantined, &query)
     }
 }
 

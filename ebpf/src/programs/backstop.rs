@@ -113,7 +113,7 @@ fn is_exempt(config: &Config, flow: &Flow, packet: &Packet, unrewritten: bool) -
             || (packet.protocol != TCP && flow.sent.address == packet.destination.address))
 }
 
-/// Whether a hook's approval covers this packet. The hooks judge the address that the workload
+/// Whether a hook's approval covers this packet. The hooks decide on the address that the workload
 /// named, which a load balancer on an outer cgroup may since have replaced with a backend's.
 #[inline(always)]
 fn approved(

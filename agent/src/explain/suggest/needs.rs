@@ -140,7 +140,7 @@ fn deny_rule(cx: &Context, event: &Event, dial: &Query) -> Option<Arc<Rule>> {
         denials.find(|rule| rule.policy == named.policy && rule.name == named.name).cloned()
     };
     let matching = rules.route(false, dial).rule.filter(is_deny);
-    matching.or_else(reported).or_else(|| rules.refuses_name(false, dial.name?)?.rule)
+    matching.or_else(reported).or_else(|| rules.refuses_name(false, dial.name?)?.1)
 }
 
 /// Whether this is UDP that a program can do without: QUIC, and the `connect` calls, which send nothing, by which C

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use culvert_ebpf::{Counter, Reason, UDP};
-use hickory_proto::op::{Message, ResponseCode};
+use hickory_proto::op::Message;
+use hickory_proto::op::ResponseCode::{self, NXDomain, NoError, Refused, ServFail};
 use hickory_proto::rr::rdata::PTR;
 use hickory_proto::rr::{Name, RData, RecordType};
 
@@ -39,138 +40,120 @@ struct Request {
     protocol: u8,
 }
 
+enum Answer {
+    /// The counter to raise, the response code, and the one record, if there is any.
+    Ready(Counter, ResponseCode, Option<RData>),
+    /// A real resolver has to be asked for this name.
+    Forward(String, Permit),
+}
+
+/// A question that is refused or has failed, which raises an event.
+struct Refusal(Counter, ResponseCode, Cause, Option<Arc<Rule>>);
+
 pub fn answer(service: &Service, bytes: &[u8], protocol: u8) -> Reply {
-    let (sandbox, limits, now) = (&service.sandbox, &service.node.limits, Instant::now());
-    let within_rate = sandbox.usage.questions.admit(limits.max_dns_rate, now);
+    let (sandbox, now) = (&service.sandbox, Instant::now());
+    let within_rate = sandbox.usage.questions.admit(service.node.limits.max_dns_rate, now);
     let request = match Question::parse(bytes) {
         Ok(question) => Request { question, protocol },
         Err(malformed) => {
-            let reason = || format!("malformed DNS message: {}", malformed.reason);
-            report(service, Counter::DnsMalformed, protocol, |event| {
-                event.reason = Some(reason().into())
-            });
+            let cause = || Some(format!("malformed DNS message: {}", malformed.reason).into());
+            report(service, Counter::DnsMalformed, protocol, |event| event.reason = cause());
             return malformed.reply.map_or(Reply::None, Reply::Now);
         }
     };
-    let refuse = |counter, code, reason: &str| {
-        Reply::Now(request.refuse(service, counter, code, reason.into(), None))
-    };
-    if !within_rate {
-        let reason = "the sandbox is at its limit of DNS questions a second";
-        return refuse(Counter::LimitDnsRate, ResponseCode::Refused, reason);
+    match choose(service, &request.question, within_rate, now) {
+        Ok(Answer::Ready(counter, code, data)) => {
+            sandbox.counters.bump(counter);
+            Reply::Now(request.question.reply_with(code, data, protocol == UDP))
+        }
+        Ok(Answer::Forward(name, _permit)) => {
+            Reply::Later(Lookup { request, name, _permit }.into())
+        }
+        Err(refusal) => Reply::Now(request.refuse(service, refusal)),
     }
-    if request.question.query.name.is_root() {
-        return request.reply(sandbox, Counter::DnsEmpty, ResponseCode::NoError, None);
-    }
-    let Some(literal) = host_name(&request.question.query.name) else {
-        let reason = "malformed DNS name: it is not a valid host name";
-        return refuse(Counter::DnsMalformed, ResponseCode::NXDomain, reason);
-    };
+}
 
-    let view = sandbox.view();
-    let meaning = sandbox.resolver.meaning(&literal, now);
-    let is_real = |name| view.rules.resolves(name);
-    let name = match meaning {
-        Meaning::Name(name) if !is_real(&literal) => name,
-        // For names under `dns.resolve`, the real resolver decides which of them exist.
-        _ if is_real(&literal) => &literal,
-        _ => return request.reply(sandbox, Counter::DnsExpansion, ResponseCode::NXDomain, None),
+fn choose(
+    service: &Service,
+    question: &Question,
+    within_rate: bool,
+    now: Instant,
+) -> Result<Answer, Refusal> {
+    let (sandbox, view) = (&service.sandbox, service.sandbox.view());
+    if !within_rate {
+        let cause = "the sandbox is at its limit of DNS questions a second".into();
+        return Err(Refusal(Counter::LimitDnsRate, Refused, cause, None));
+    }
+    if question.query.name.is_root() {
+        return Ok(Answer::Ready(Counter::DnsEmpty, NoError, None));
+    }
+    let Some(literal) = host_name(&question.query.name) else {
+        let cause = "malformed DNS name: it is not a valid host name".into();
+        return Err(Refusal(Counter::DnsMalformed, NXDomain, cause, None));
     };
-    if let Some(refusal) = view.rules.refuses_name(view.quarantined, name)
-        && let Some(reason) = refusal.denial()
-    {
-        let code = match reason {
-            Reason::Quarantine => ResponseCode::Refused,
-            _ => ResponseCode::NXDomain,
-        };
-        let (cause, rule) = (Cause::Denied(reason), refusal.rule.as_ref());
-        return Reply::Now(request.refuse(service, Counter::DnsDenied, code, cause, rule));
+    let name = match sandbox.resolver.meaning(&literal, now) {
+        // For names under `dns.resolve`, the real resolver decides which of them exist.
+        _ if view.rules.resolves(&literal) => &literal,
+        Meaning::Name(name) => name,
+        _ => return Ok(Answer::Ready(Counter::DnsExpansion, NXDomain, None)),
+    };
+    if let Some((reason, rule)) = view.rules.refuses_name(view.quarantined, name) {
+        let code = if reason == Reason::Quarantine { Refused } else { NXDomain };
+        return Err(Refusal(Counter::DnsDenied, code, Cause::Denied(reason), rule));
     }
-    if !is_real(name) {
-        return synthesize(service, &view, &request, name, now);
+    if !view.rules.resolves(name) {
+        return synthesize(service, &view, question.query.query_type, name, now);
     }
-    match sandbox.usage.handshakes.take(limits.max_handshakes) {
-        Some(permit) => {
-            Reply::Later(Box::new(Lookup { request, name: name.into(), _permit: permit }))
-        }
-        None => {
-            let reason = "the sandbox is at its limit of unfinished look-ups";
-            refuse(Counter::LimitHandshakes, ResponseCode::ServFail, reason)
-        }
-    }
+    let Some(permit) = sandbox.usage.handshakes.take(service.node.limits.max_handshakes) else {
+        let cause = "the sandbox is at its limit of unfinished look-ups".into();
+        return Err(Refusal(Counter::LimitHandshakes, ServFail, cause, None));
+    };
+    Ok(Answer::Forward(name.into(), permit))
 }
 
 fn synthesize(
     service: &Service,
     view: &View,
-    request: &Request,
+    kind: RecordType,
     name: &str,
     now: Instant,
-) -> Reply {
-    let (sandbox, kind) = (&service.sandbox, request.question.query.query_type);
-    let found =
-        |data| request.reply(sandbox, Counter::DnsSynthetic, ResponseCode::NoError, Some(data));
+) -> Result<Answer, Refusal> {
+    let names = &service.sandbox.names;
+    let found = |data| Ok(Answer::Ready(Counter::DnsSynthetic, NoError, Some(data)));
+    let empty = |code| Ok(Answer::Ready(Counter::DnsEmpty, code, None));
     if name.ends_with(".in-addr.arpa") || name.ends_with(".ip6.arpa") {
-        let known = reversed(name).and_then(|address| sandbox.names.lock().name_of(address.into()));
+        let known = reversed(name).and_then(|address| names.lock().name_of(address.into()));
         let known =
             known.and_then(|name| Name::from_labels(name.split('.').map(str::as_bytes)).ok());
-        return match known.filter(|_| kind == RecordType::PTR) {
-            Some(name) => found(RData::PTR(PTR(name))),
-            None => request.reply(sandbox, Counter::DnsEmpty, ResponseCode::NXDomain, None),
-        };
+        let known = known.filter(|_| kind == RecordType::PTR);
+        return known.map_or(empty(NXDomain), |name| found(RData::PTR(PTR(name))));
     }
-    let is_local = is_localhost(name);
     match kind {
-        RecordType::A if is_local => return found(Ipv4Addr::LOCALHOST.into()),
-        RecordType::AAAA if is_local => return found(Ipv6Addr::LOCALHOST.into()),
+        RecordType::A if is_localhost(name) => return found(Ipv4Addr::LOCALHOST.into()),
+        RecordType::AAAA if is_localhost(name) => return found(Ipv6Addr::LOCALHOST.into()),
         // A resolver with no IPv4 address asks only for AAAA. The mapped form reaches the relay too.
         RecordType::AAAA if view.ipv6_only => {}
         RecordType::A => {}
-        _ => return request.reply(sandbox, Counter::DnsEmpty, ResponseCode::NoError, None),
+        _ => return empty(NoError),
     }
     let (range, limit) = (view.rules.effective.dns.synthetic_range, service.node.limits.max_names);
-    let assigned = sandbox.names.lock().assign(name, range, limit, now);
-    if let Ok(address) = assigned
-        && sandbox.names.lock().mark_offered(address, view.tunnel_key)
-    {
+    let address = names.lock().assign(name, range, limit, now).map_err(|error| {
+        let full = matches!(error, Unassigned::Full);
+        let counter = if full { Counter::LimitNames } else { Counter::DnsFailed };
+        Refusal(counter, ServFail, error.to_string().into(), None)
+    })?;
+    if names.lock().mark_offered(address, view.tunnel_key) {
         tunnels::offer(service, view, address.into(), Some(name));
     }
-    match assigned {
-        Ok(address) if kind == RecordType::A => found(address.into()),
-        Ok(address) => found(address.to_ipv6_mapped().into()),
-        Err(error) => {
-            let full = matches!(error, Unassigned::Full);
-            let counter = if full { Counter::LimitNames } else { Counter::DnsFailed };
-            let cause = error.to_string().into();
-            Reply::Now(request.refuse(service, counter, ResponseCode::ServFail, cause, None))
-        }
-    }
+    found(if kind == RecordType::A { address.into() } else { address.to_ipv6_mapped().into() })
 }
 
 impl Request {
-    fn reply(
-        &self,
-        sandbox: &Sandbox,
-        counter: Counter,
-        code: ResponseCode,
-        data: Option<RData>,
-    ) -> Reply {
-        sandbox.counters.bump(counter);
-        Reply::Now(self.question.reply_with(code, data, self.protocol == UDP))
-    }
-
-    fn refuse(
-        &self,
-        service: &Service,
-        counter: Counter,
-        code: ResponseCode,
-        cause: Cause,
-        rule: Option<&Arc<Rule>>,
-    ) -> Vec<u8> {
+    fn refuse(&self, service: &Service, Refusal(counter, code, cause, rule): Refusal) -> Vec<u8> {
         report(service, counter, self.protocol, |event| {
             let labels: Vec<&[u8]> = self.question.query.name.iter().collect();
             event.domain = Some(printable(&labels.join(&b'.').to_ascii_lowercase(), 300).into());
-            (event.reason, event.rule) = (Some(cause), rule.map(Into::into));
+            (event.reason, event.rule) = (Some(cause), rule.as_ref().map(Into::into));
         });
         self.question.reply(code, Vec::new(), self.protocol == UDP)
     }
@@ -220,7 +203,7 @@ impl Lookup {
             // The code is not NXDOMAIN, since a client would cache that.
             Err(error) => {
                 let cause = error.to_string().into();
-                request.refuse(service, Counter::DnsFailed, ResponseCode::ServFail, cause, None)
+                request.refuse(service, Refusal(Counter::DnsFailed, ServFail, cause, None))
             }
         }
     }

@@ -16,7 +16,7 @@ use crate::decide::Decision;
 use crate::model::HostUid;
 use crate::policy::Rule;
 use crate::serve::handover::{Progress, Record, Stream};
-use crate::serve::sandbox::{Target, View};
+use crate::serve::sandbox::View;
 use crate::serve::{Service, dns, tunnels};
 use crate::telemetry::events::{Activity, Actor, Cause, Event, Traffic, Verdict};
 
@@ -25,10 +25,8 @@ const ATTEMPT: Duration = Duration::from_secs(3);
 
 pub struct Connection {
     pub service: Arc<Service>,
-    caller: Caller,
-    source: SocketAddr,
-    listener: SocketAddr,
-    target: Target,
+    /// Who dialled what. Its `stream` is filled in only for a handover.
+    dial: Record,
     verdict: Verdict,
     rule: Option<Arc<Rule>>,
     proxy_status: Option<u16>,
@@ -41,13 +39,9 @@ pub struct Refusal(Activity, Cause);
 
 impl Connection {
     pub fn new(service: &Arc<Service>, record: &Record) -> Self {
-        let Record { pid, uid, process, source, listener, destination, synthetic, .. } = *record;
         let mut connection = Self {
             service: Arc::clone(service),
-            caller: Caller { pid, uid, name: process },
-            source,
-            listener,
-            target: Target { address: destination, name: record.name.clone(), synthetic },
+            dial: Record { name: record.name.clone(), stream: None, ..*record },
             verdict: Verdict::Deny,
             rule: None,
             proxy_status: None,
@@ -66,8 +60,7 @@ impl Connection {
 
     /// Returns the state for a handover. `open` is the age and the progress of an open stream.
     pub fn record(&self, open: Option<(Duration, [Progress; 2])>) -> Record {
-        let Self { caller, source, listener, proxy_status, resolved, .. } = *self;
-        let Target { address: destination, name, synthetic } = self.target.clone();
+        let Self { proxy_status, resolved, .. } = *self;
         let stream = open.map(|(age, [out, back])| Stream {
             proxy_status,
             resolved,
@@ -75,19 +68,18 @@ impl Connection {
             out,
             back,
         });
-        let Caller { pid, uid, name: process } = caller;
-        Record { pid, uid, process, source, listener, destination, name, synthetic, stream }
+        Record { stream, ..self.dial.clone() }
     }
 
     pub fn is_dns(&self) -> bool {
-        self.target.address.port() == 53
+        self.dial.destination.port() == 53
     }
 
-    /// Decides on the dialled target, or on `address` as the real address of its name.
-    fn route(&self, view: &View, address: Option<SocketAddr>) -> Decision {
-        let real =
-            address.map(|address| Target { address, synthetic: false, ..self.target.clone() });
-        view.route(real.as_ref().unwrap_or(&self.target), HostUid(self.caller.uid))
+    /// Decides on the dialled destination, or on `real` as the real address of its name.
+    fn route(&self, view: &View, real: Option<SocketAddr>) -> Decision {
+        let Record { destination, synthetic, uid, .. } = self.dial;
+        let address = real.or((!synthetic).then_some(destination)).map(|to| to.ip());
+        view.route(address, self.dial.name.as_deref(), destination.port(), HostUid(uid))
     }
 
     pub async fn open(&mut self) -> Result<(TcpStream, Vec<u8>), Refusal> {
@@ -103,7 +95,7 @@ impl Connection {
         let (began, timeout) = (Instant::now(), limits.handshake_timeout);
         let opened = tokio::time::timeout(timeout, async {
             match decision.rule {
-                Some(rule) => Ok((self.dial(&view, rule).await?, Vec::new())),
+                Some(rule) => Ok((self.connect(&view, rule).await?, Vec::new())),
                 None => self.tunnel(view.rules.effective.proxy.address).await,
             }
         });
@@ -121,7 +113,9 @@ impl Connection {
 
     async fn tunnel(&mut self, proxy: SocketAddr) -> Result<(TcpStream, Vec<u8>), Refusal> {
         self.verdict = Verdict::Proxy;
-        let (authority, ends) = (self.target.authority(), (self.source, self.listener));
+        let (to, ends) = (self.dial.destination, (self.dial.source, self.dial.listener));
+        let named = |name| format!("{name}:{}", to.port());
+        let authority = self.dial.name.as_ref().map_or_else(|| to.to_string(), named);
         let failure = match handshake::tunnel(&self.service, proxy, &authority, ends).await {
             Ok((stream, status, early)) => {
                 self.proxy_status = Some(status);
@@ -145,7 +139,7 @@ impl Connection {
     /// Lets the kernel open the next tunnel to this address. The relay got this one because no DNS
     /// query came before it, or because the kernel has evicted its host.
     fn offer_to_kernel(&self) {
-        let (sandbox, address) = (&self.service.sandbox, self.target.address.ip());
+        let (sandbox, address) = (&self.service.sandbox, self.dial.destination.ip());
         let (view, name) = (sandbox.view(), sandbox.names.lock().peek(address));
         let has_host_rule = |name| view.rules.index.may_name(name);
         if !name.as_deref().map_or_else(|| view.is_synthetic(address), has_host_rule) {
@@ -154,14 +148,14 @@ impl Connection {
     }
 
     /// Looks the name up if need be, and dials its addresses in turn. `deny` rules apply to each.
-    async fn dial(&mut self, view: &View, rule: Arc<Rule>) -> Result<TcpStream, Refusal> {
+    async fn connect(&mut self, view: &View, rule: Arc<Rule>) -> Result<TcpStream, Refusal> {
         (self.verdict, self.rule) = (Verdict::Allow, Some(rule));
-        let port = self.target.address.port();
-        let mut addresses = match self.target.name.as_deref().filter(|_| self.target.synthetic) {
+        let port = self.dial.destination.port();
+        let mut addresses = match self.dial.name.as_deref().filter(|_| self.dial.synthetic) {
             Some(name) => dns::addresses_of(&self.service, name).await.map_err(|error| {
                 Refusal(Activity::Fail, format!("cannot resolve it: {error}").into())
             })?,
-            None => vec![self.target.address.ip()],
+            None => vec![self.dial.destination.ip()],
         };
         let mut denied = None;
         addresses.retain(|address| {
@@ -258,16 +252,17 @@ impl Connection {
         let Service { node, sandbox, .. } = &*self.service;
         node.emit(sandbox, || {
             let view = sandbox.view();
-            let mut actor = Actor::new(&self.caller, view.uid_map.as_ref());
+            let Record { pid, uid, process: name, source, .. } = self.dial;
+            let mut actor = Actor::new(&Caller { pid, uid, name }, view.uid_map.as_ref());
             if activity == Activity::Refuse {
                 actor.find_executable();
             }
-            let to = self.resolved.unwrap_or(self.target.address);
+            let to = self.resolved.unwrap_or(self.dial.destination);
             Event {
-                domain: self.target.name.clone(),
+                domain: self.dial.name.clone(),
                 address: Some(to.ip()),
                 port: Some(to.port()),
-                source: Some(self.source),
+                source: Some(source),
                 actor: Some(actor),
                 rule: self.rule.as_ref().map(Into::into),
                 proxy_status: self.proxy_status,

@@ -70,11 +70,10 @@ pub(super) fn describe_answer(view: &View, record: &BadAnswer) -> Event {
 }
 
 fn base_event(view: &View, tunnel: &Tunnel) -> Event {
-    let target = super::target(view, tunnel);
     Event {
-        domain: target.name,
-        address: Some(target.address.ip()),
-        port: Some(target.address.port()),
+        domain: super::name(tunnel).map(Into::into),
+        address: Some(tunnel.destination.address.into()),
+        port: Some(tunnel.destination.port.get()),
         source: Some(tunnel.source.into()),
         actor: Some(Actor::new(&tunnel.caller, view.uid_map.as_ref())),
         ..Event::new(&view.subject, Activity::Fail, Verdict::Proxy, TCP)

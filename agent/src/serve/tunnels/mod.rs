@@ -19,7 +19,7 @@ use crate::decide::Decision;
 use crate::model::HostUid;
 use crate::serve::Service;
 use crate::serve::node::Node;
-use crate::serve::sandbox::{Sandbox, Target, View};
+use crate::serve::sandbox::{Sandbox, View};
 
 /// Signals from one sandbox's tunnel records to other tasks.
 #[derive(Default)]
@@ -90,16 +90,15 @@ pub(super) fn on_bad_answer(node: &Node, sandbox: &Sandbox, record: &BadAnswer) 
     node.events.publish(&sandbox.history, event);
 }
 
-/// What the workload dialled, with the name that the proxy was given.
-fn target(view: &View, tunnel: &Tunnel) -> Target {
-    let address = SocketAddr::from(tunnel.destination);
-    let authority = tunnel.authority.get(..tunnel.length as usize).unwrap_or_default();
-    let host = str::from_utf8(authority).ok().filter(|text| text.parse::<SocketAddr>().is_err());
-    let name = host.and_then(|text| Some(text.rsplit_once(':')?.0.into()));
-    Target { address, name, synthetic: view.is_synthetic(address.ip()) }
+/// The name that the proxy was given, unless it was given an address.
+fn name(tunnel: &Tunnel) -> Option<&str> {
+    let authority = str::from_utf8(tunnel.authority.get(..tunnel.length as usize)?).ok()?;
+    authority.parse::<SocketAddr>().is_err().then_some(authority.rsplit_once(':')?.0)
 }
 
 /// Where a tunnel would go if it were dialled now.
 fn route(view: &View, tunnel: &Tunnel) -> Decision {
-    view.route(&target(view, tunnel), HostUid(tunnel.caller.uid))
+    let to = SocketAddr::from(tunnel.destination);
+    let address = Some(to.ip()).filter(|address| !view.is_synthetic(*address));
+    view.route(address, name(tunnel), to.port(), HostUid(tunnel.caller.uid))
 }

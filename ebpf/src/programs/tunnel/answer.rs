@@ -38,7 +38,7 @@ pub fn take(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> 
     // How many of its bytes were read before. After a lost packet this wraps, and exceeds its length.
     let known = tunnel.received_to.wrapping_add(tunnel.shift).wrapping_sub(segment.sequence());
     if segment.has(RST) || (segment.has(FIN) && known == segment.length) {
-        lifecycle::settle(tunnel, outcome::UNANSWERED);
+        lifecycle::end_handshake(tunnel, outcome::UNANSWERED);
         lifecycle::report_outcome(tunnel);
         return reset(skb, segment, tunnel);
     }
@@ -148,7 +148,7 @@ fn open(
     tunnel.received_to = tunnel.received_to.wrapping_add(early);
     tunnel.received = early.into();
     report::add(tunnel.slot, Counter::BytesReceived, early.into());
-    lifecycle::settle(tunnel, outcome::OPENED);
+    lifecycle::end_handshake(tunnel, outcome::OPENED);
     lifecycle::report_outcome(tunnel);
 
     let from = core::mem::offset_of!(BadAnswer, bytes) + last as usize % MAX_SEARCHED;
@@ -169,7 +169,7 @@ fn fail(
     record: &mut BadAnswer,
     failure: u32,
 ) -> i32 {
-    lifecycle::settle(tunnel, failure);
+    lifecycle::end_handshake(tunnel, failure);
     copy(&mut record.tunnel, tunnel);
     // SAFETY: the helper takes this program's context.
     record.socket = unsafe { bpf_get_socket_cookie(skb.cast()) };

@@ -107,7 +107,7 @@ pub fn begin(ops: *mut bpf_sock_ops, socket: *mut bpf_sock, is_tunnel: bool) {
 
 /// Records and counts the outcome of the CONNECT request.
 #[inline(always)]
-pub fn settle(tunnel: &mut Tunnel, outcome: u32) {
+pub fn end_handshake(tunnel: &mut Tunnel, outcome: u32) {
     // SAFETY: the helper has no preconditions.
     tunnel.changed = unsafe { bpf_ktime_get_ns() };
     let is_unanswered = outcome == outcome::UNANSWERED || outcome == outcome::ABANDONED;
@@ -147,7 +147,7 @@ pub fn end(socket: *mut bpf_sock, state: u32) {
             report_outcome(tunnel);
         }
         _ => {
-            settle(tunnel, outcome::ABANDONED);
+            end_handshake(tunnel, outcome::ABANDONED);
             report_outcome(tunnel);
         }
     }

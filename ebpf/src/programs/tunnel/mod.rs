@@ -204,7 +204,7 @@ fn on_syn_reply(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel)
     }
     if segment.has(RST) {
         segment.set_acknowledged(skb, tunnel.sent_to);
-        lifecycle::settle(tunnel, outcome::UNREACHABLE);
+        lifecycle::end_handshake(tunnel, outcome::UNREACHABLE);
         lifecycle::report_outcome(tunnel);
     } else if segment.has(SYN) && tunnel.taken == 0 {
         segment.set_acknowledged(skb, tunnel.sent_to);
