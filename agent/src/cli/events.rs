@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 
-use super::output::{self, BAD, CALM, DIM, GOOD, WARY, plain, styled};
+use super::output::{self, CYAN, DIM, GREEN, RED, YELLOW, plain, styled};
 use crate::daemon::control::{self, Request, Streamed};
 use crate::model::dirs::StateDir;
 use crate::model::text;
@@ -73,16 +73,16 @@ pub fn time(event: &Event) -> String {
 /// The event's outcome in a word or two, and the style to print it in.
 pub fn word(event: &Event) -> (&'static str, anstyle::Style) {
     match (event.activity, event.verdict) {
-        (_, Verdict::Proxy) if event.audit => ("would proxy", CALM),
-        (_, Verdict::Allow) if event.audit => ("would allow", GOOD),
-        (_, Verdict::Deny) if event.audit => ("would deny", WARY),
+        (_, Verdict::Proxy) if event.audit => ("would proxy", CYAN),
+        (_, Verdict::Allow) if event.audit => ("would allow", GREEN),
+        (_, Verdict::Deny) if event.audit => ("would deny", YELLOW),
         (Activity::Close, _) => ("closed", DIM),
-        (Activity::Reset, _) => ("cut", BAD),
-        (Activity::Fail, _) => ("failed", WARY),
-        (Activity::Refuse, Verdict::Proxy) => ("refused", BAD),
-        (_, Verdict::Proxy) => ("proxied", CALM),
-        (_, Verdict::Allow) => ("allowed", GOOD),
-        (_, Verdict::Deny) => ("denied", BAD),
+        (Activity::Reset, _) => ("cut", RED),
+        (Activity::Fail, _) => ("failed", YELLOW),
+        (Activity::Refuse, Verdict::Proxy) => ("refused", RED),
+        (_, Verdict::Proxy) => ("proxied", CYAN),
+        (_, Verdict::Allow) => ("allowed", GREEN),
+        (_, Verdict::Deny) => ("denied", RED),
     }
 }
 

@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 
 use super::events;
-use super::output::{self, BAD, CALM, GOOD, WARY, field, plain, styled};
+use super::output::{self, CYAN, GREEN, RED, YELLOW, field, plain, styled};
 use crate::daemon::control::{self, Request};
 use crate::explain::{Destination, Explanation, Outcome, Question};
 use crate::model::ContainerUid;
@@ -106,10 +106,10 @@ fn describe(answer: &Explanation) -> String {
     };
     let user = answer.uid.map(|uid| format!(", as uid {}", uid.0)).unwrap_or_default();
     let style = match answer.verdict {
-        Outcome::Deny => BAD,
-        Outcome::Proxy => CALM,
-        Outcome::Unselected => WARY,
-        _ => GOOD,
+        Outcome::Deny => RED,
+        Outcome::Proxy => CYAN,
+        Outcome::Unselected => YELLOW,
+        _ => GREEN,
     };
     let audit = if answer.audit { " once enforced; in audit mode nothing is stopped" } else { "" };
     let last = answer.last.iter().map(|event| {

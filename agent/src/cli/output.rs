@@ -14,10 +14,10 @@ use crate::model::text;
 pub const PLAIN: Style = Style::new();
 pub const BOLD: Style = Style::new().bold();
 pub const DIM: Style = Style::new().dimmed();
-pub const GOOD: Style = AnsiColor::Green.on_default();
-pub const CALM: Style = AnsiColor::Cyan.on_default();
-pub const WARY: Style = AnsiColor::Yellow.on_default();
-pub const BAD: Style = AnsiColor::Red.on_default();
+pub const GREEN: Style = AnsiColor::Green.on_default();
+pub const CYAN: Style = AnsiColor::Cyan.on_default();
+pub const YELLOW: Style = AnsiColor::Yellow.on_default();
+pub const RED: Style = AnsiColor::Red.on_default();
 
 /// Printable text on one line, in one style.
 #[derive(Clone, Debug)]
@@ -75,16 +75,16 @@ pub fn json(value: &impl serde::Serialize) -> Result<bool> {
 }
 
 /// Writes to standard error. A failure is ignored, since there is nowhere to report it.
-pub fn remark(text: &str) {
+pub fn eprint(text: &str) {
     let _ = anstream::stderr().write_all(text.as_bytes());
 }
 
 /// One message on standard error, such as `error: ...`.
 pub fn say(label: &str, message: impl Display) {
     let style = match label {
-        "error" => BAD,
-        "warning" => WARY,
+        "error" => RED,
+        "warning" => YELLOW,
         _ => BOLD,
     };
-    remark(&format!("{} {}\n", styled(style, format!("{label}:")), plain(message)));
+    eprint(&format!("{} {}\n", styled(style, format!("{label}:")), plain(message)));
 }

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use super::output::{self, BAD, BOLD, CALM, Cell, GOOD, WARY, field, plain, styled};
+use super::output::{self, BOLD, CYAN, Cell, GREEN, RED, YELLOW, field, plain, styled};
 use crate::daemon::control::{self, Request, Statuses};
 use crate::model::dirs::StateDir;
 use crate::model::status::{ContainerStatus, GuardStatus, State, Status, TunnelStatus};
@@ -45,10 +45,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 fn state(status: &Status) -> Cell {
     let style = match status.state {
-        State::Enforced => GOOD,
-        State::Fenced => CALM,
-        State::Pending | State::Auditing => WARY,
-        State::Quarantined | State::Degraded => BAD,
+        State::Enforced => GREEN,
+        State::Fenced => CYAN,
+        State::Pending | State::Auditing => YELLOW,
+        State::Quarantined | State::Degraded => RED,
     };
     styled(style, status.state)
 }
@@ -158,9 +158,9 @@ fn detail(status: &Status) -> String {
         field("Cgroup", status.cgroup.iter().map(plain)),
         field("State", [state(status)]),
         field("Reason", status.reason.iter().map(plain)),
-        field("Warnings", status.warnings.iter().map(|warning| styled(WARY, warning))),
+        field("Warnings", status.warnings.iter().map(|warning| styled(YELLOW, warning))),
         field("Policies", status.policies.iter().map(plain)),
-        field("Conflicts", status.conflicts.iter().map(|conflict| styled(WARY, conflict))),
+        field("Conflicts", status.conflicts.iter().map(|conflict| styled(YELLOW, conflict))),
         field("Proxy", [plain(proxy)]),
         field("Tunnels", status.tunnels.iter().map(tunnels)),
         field("Containers", status.containers.iter().map(container)),

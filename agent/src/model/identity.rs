@@ -37,7 +37,7 @@ impl From<&Identity> for Subject {
 
 impl Subject {
     /// Whether `text` is this sandbox's name, `NAMESPACE/NAME` or sandbox id.
-    pub fn answers_to(&self, text: &str) -> bool {
+    pub fn is_named(&self, text: &str) -> bool {
         let name = text.strip_prefix(&self.namespace).and_then(|rest| rest.strip_prefix('/'));
         [&self.name, &self.sandbox_id].iter().any(|own| *own == text)
             || name == Some(&self.name)

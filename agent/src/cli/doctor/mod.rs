@@ -8,7 +8,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use super::output::{self, BAD, BOLD, DIM, GOOD, WARY, plain, styled};
+use super::output::{self, BOLD, DIM, GREEN, RED, YELLOW, plain, styled};
 use crate::model::dirs::{CgroupRoot, PinDir};
 use crate::source::kubernetes;
 use checks::{Finding, Health};
@@ -48,10 +48,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 fn rows(finding: &Finding) -> impl Iterator<Item = Vec<output::Cell>> {
     let health = match finding.health {
-        Health::Ok => styled(GOOD, "ok"),
+        Health::Ok => styled(GREEN, "ok"),
         Health::Skipped => styled(DIM, "skipped"),
-        Health::Warning => styled(WARY, "warning"),
-        Health::Failed => styled(BAD, "failed"),
+        Health::Warning => styled(YELLOW, "warning"),
+        Health::Failed => styled(RED, "failed"),
     };
     let remedy = finding
         .remedy

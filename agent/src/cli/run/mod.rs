@@ -32,7 +32,7 @@ use anyhow::{Result, ensure};
 use culvert_ebpf::Reason;
 use nix::sys::signal::{SigSet, Signal, raise};
 
-use super::output::{self, BAD, BOLD, plain, styled};
+use super::output::{self, BOLD, RED, plain, styled};
 use crate::kernel::{Datapath, Pins};
 use crate::model::dirs::CgroupRoot;
 use crate::telemetry::events::{Cause, History, Observation};
@@ -93,7 +93,7 @@ fn confined(args: Args) -> Result<u8> {
     drop(sandbox);
     let dropped = served.sample().by_name().into_iter();
     let dropped = dropped.filter(|(name, _)| name.starts_with("dropped_events")).map(|(_, n)| n);
-    output::remark(&summary(&served.history.lock(), dropped.sum()));
+    output::eprint(&summary(&served.history.lock(), dropped.sum()));
 
     let code = exit.early.map_or(code, |signal| 128 + signal as u8);
     // A shell breaks out of a loop only if its child was killed by the SIGINT.
@@ -124,7 +124,7 @@ fn summary(history: &History, dropped: u64) -> String {
         };
         vec![
             plain(format!("  {count}x")),
-            styled(BAD, latest.destination()),
+            styled(RED, latest.destination()),
             plain(latest.actor.as_ref().map_or("", |actor| &actor.name)),
             plain(reason + &rule.unwrap_or_default()),
         ]

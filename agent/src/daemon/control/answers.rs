@@ -22,7 +22,7 @@ type Answer<T> = Result<T, String>;
 fn find(overview: &Overview, name: &str) -> Answer<Entry> {
     let entries = overview.entries.read();
     let found: Vec<_> =
-        entries.values().filter(|entry| entry.status.subject.answers_to(name)).collect();
+        entries.values().filter(|entry| entry.status.subject.is_named(name)).collect();
     if let [entry] = found[..] {
         return Ok(entry.clone());
     }
@@ -121,7 +121,7 @@ pub fn suggest(
 /// The `last` events that match, oldest first.
 pub fn recent(overview: &Overview, filter: Filter, last: usize) -> Answer<Vec<Arc<Event>>> {
     if let Some(name) = &filter.sandbox
-        && !overview.entries.read().values().any(|entry| entry.status.subject.answers_to(name))
+        && !overview.entries.read().values().any(|entry| entry.status.subject.is_named(name))
     {
         find(overview, name)?;
     }

@@ -69,7 +69,7 @@ impl Filter {
     pub fn matcher(self) -> impl Fn(&Event) -> bool + Send + Sync + 'static {
         let hosts = self.host.as_deref().map(Hosts::parse);
         move |event| {
-            self.sandbox.as_ref().is_none_or(|name| event.subject.answers_to(name))
+            self.sandbox.as_ref().is_none_or(|name| event.subject.is_named(name))
                 && self.namespace.as_ref().is_none_or(|name| *name == event.subject.namespace)
                 && (!self.failed || event.is_failure())
                 && self.verdict.is_none_or(|verdict| verdict == event.verdict)

@@ -83,13 +83,13 @@ const FAMILIES: [Family; 10] = [
     },
     Family {
         name: "kernel_tunnels",
-        help: "Relayed connections that the kernel took to the proxy itself.",
+        help: "Proxied connections that the kernel took to the proxy itself.",
         labels: &[],
         series: &[(TunnelsBegun, &[])],
     },
     Family {
         name: "proxy_failures",
-        help: "Relayed connections that the proxy did not open.",
+        help: "Proxied connections that the proxy did not open.",
         labels: &["reason"],
         series: &[
             (ProxyRefused, &["refused"]),
@@ -162,7 +162,7 @@ pub fn gather(snapshot: Snapshot) -> Result<Vec<MetricFamily>> {
         "1 for the state that a sandbox is in.",
         &[WHO[0], WHO[1], "state"],
     )?;
-    let open = gauges("culvert_relay_connections", "Relayed connections that are open.", &WHO)?;
+    let open = gauges("culvert_relay_connections", "Open proxied and relayed connections.", &WHO)?;
     let buffered = gauges(
         "culvert_relay_buffered_bytes",
         "Memory of relayed data that waits to be read.",
