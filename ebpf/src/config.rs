@@ -25,14 +25,16 @@ pub mod flag {
     pub const QUARANTINE: u32 = 1 << 4;
     /// The sandbox can rewrite its own packets, so a datagram must match a rule as it leaves.
     pub const REWRITES_PACKETS: u32 = 1 << 5;
-    /// The proxy has not started, and its first dial names it: see [`super::Proxy`].
+    /// The proxy has not started, and the kernel recognises it at its first dial: see [`super::Proxy`].
     pub const AWAIT_PROXY: u32 = 1 << 6;
-    /// The guard stands, so a connection is inbound only if its SYN was seen to go in.
+    /// The guard is attached, so a connection is inbound only if its SYN was seen to go in.
     pub const GUARDED: u32 = 1 << 7;
-    /// The sandbox needs the guard, which does not stand yet.
+    /// The sandbox needs the guard, which is not attached yet.
     pub const AWAIT_GUARD: u32 = 1 << 8;
     /// The sandbox has a kernel of its own, so the guard judges its frames by the rules.
     pub const FENCED: u32 = 1 << 9;
+    /// The guard only counts what it would drop. Set in an interface's copy of the configuration.
+    pub const MONITORED: u32 = 1 << 10;
 }
 
 /// Everything about one sandbox. It lives in the cgroup's storage, which the kernel swaps whole, so
@@ -58,7 +60,7 @@ pub struct Config {
     pub uid_count: u32,
     pub own: [Address; MAX_OWN_ADDRESSES],
     pub uids: [UidRange; MAX_UID_RANGES],
-    /// Changes with the rules, and so voids every [`crate::Host`]. Zero: all goes through the relay.
+    /// Changes with the rules, which invalidates every [`crate::Host`]. Zero means relay only.
     pub tunnel_key: u32,
     pub proxy: Proxy,
 }
@@ -99,7 +101,7 @@ pub struct UidRange {
 /// The one exempt process.
 ///
 /// The agent cannot always see a process before its first dial. So under [`flag::AWAIT_PROXY`] the
-/// kernel recognises PID 1 of a PID namespace that root made directly below the node's, and writes
+/// kernel recognises PID 1 of a PID namespace that a runtime made directly below the node's, and writes
 /// `pid` and `started` itself.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
@@ -136,6 +138,9 @@ pub struct KernelLayout {
     pub pidns_inode: u32,
     pub pidns_userns: u32,
     pub userns_owner: u32,
+    /// How many lines the UID map has, and the first of them.
+    pub userns_uid_lines: u32,
+    pub userns_first_uid_line: u32,
     pub mm_exe: u32,
     pub file_path: u32,
     pub fs_root: u32,

@@ -45,13 +45,18 @@ pub enum Counter {
     LimitBuffers,
     /// Counted by the guard.
     GuardDrops,
-    /// Tunnels that the kernel began, those of them that no longer wait for an answer, and those
-    /// that are over.
+    /// The kernel's tunnels: how many began, stopped waiting for the proxy's answer, and ended.
     TunnelsBegun,
     TunnelsSettled,
     TunnelsEnded,
     /// The connections that the relay has open now, which count towards the same limit as tunnels.
     Relayed,
+    /// Packets that reached the monitor uncleared, and how many of them came from packet sockets.
+    UnaccountedPackets,
+    PacketSocketFrames,
+    /// The latest such packet's time in nanoseconds on the monotonic clock, and its [`crate::Sender`].
+    UnaccountedAt,
+    UnaccountedSender,
 }
 
 #[repr(C)]

@@ -1,37 +1,38 @@
-//! What the node-side guard knows: the interfaces that it stands on, and who was seen across them.
+//! The keys and records of the guard, which runs on the node's end of a sandbox's veth.
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::Endpoint;
 
-/// How many interfaces one node can guard.
+/// How many interfaces one node can guard or monitor.
 pub const MAX_INTERFACES: usize = 2 * crate::MAX_SANDBOXES;
-/// How many [`TrackKey`]s each of their two maps holds, before the least recently used go.
+/// How many entries each of the two tracking maps holds. The least recently used are evicted.
 pub const MAX_TRACKED: usize = 16384;
 
-/// An interface. Its index alone would not do, since each network namespace counts from one.
+/// Identifies an interface on the node. Indexes repeat between network namespaces.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
 pub struct InterfaceKey {
-    /// The cookie of its network namespace.
+    /// The cookie of the interface's network namespace.
     pub netns: u64,
     pub index: u64,
 }
 
 /// Values of [`TrackKey::what`].
 pub mod tracked {
-    /// The peer's SYN went in.
-    pub const CALL: u32 = 0;
-    /// The peer is on the link: its neighbour discovery went in.
+    /// A SYN from the peer entered the sandbox.
+    pub const INBOUND_SYN: u32 = 0;
+    /// Neighbour discovery from the peer entered the sandbox, so the peer is on the link.
     pub const NEIGHBOUR: u32 = 1;
-    /// A TCP connection was opened, which the kernel may have to close after its socket is gone.
+    /// A TCP connection was opened. The kernel may have to close it after its socket is gone.
     pub const CONNECTION: u32 = 2;
-    /// A datagram's first fragment passed. The ports hold its id.
+    /// The first fragment of a datagram passed. The key's ports hold the datagram's id.
     pub const FRAGMENT: u32 = 3;
-    /// The flow has had its event. The protocol's number is added to this.
+    /// An event has been sent for this flow. The protocol's number is added to this value.
     pub const REPORTED: u32 = 256;
 }
 
+/// The key of a tracking entry, whose value is the time at which it was made.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct TrackKey {
@@ -40,6 +41,40 @@ pub struct TrackKey {
     pub own: Endpoint,
     pub peer: Endpoint,
     pub what: u32,
-    /// The rule set, for what a change of rules makes void.
+    /// The rule set, in entries that a change of rules must invalidate. Otherwise zero.
     pub ruleset: u32,
+}
+
+/// Who sent a packet that nothing had cleared. The numbers are stored.
+#[repr(u16)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Sender {
+    /// An IP socket that the backstop has not seen.
+    ForeignSocket = 0,
+    PacketSocket = 1,
+    /// The packet was forwarded, or lost its socket on the way.
+    NoSocket = 2,
+}
+
+impl Sender {
+    pub const fn from_stored(number: u64) -> Self {
+        match number {
+            1 => Self::PacketSocket,
+            2 => Self::NoSocket,
+            _ => Self::ForeignSocket,
+        }
+    }
+}
+
+/// Reports a packet that nothing had cleared. The agent tells it from other records by its size.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Unaccounted {
+    pub sandbox: u64,
+    /// Both are zero if the frame is not IP.
+    pub source: Endpoint,
+    pub destination: Endpoint,
+    pub protocol: u32,
+    /// A [`Sender`].
+    pub sender: u32,
 }

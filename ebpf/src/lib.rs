@@ -50,6 +50,7 @@ const _: () = {
     assert!(size_of::<Flow>() == 156);
     assert!(size_of::<InterfaceKey>() == 16);
     assert!(size_of::<TrackKey>() == 56);
+    assert!(size_of::<Unaccounted>() == 56);
     assert!(size_of::<Dial>() == 44);
     assert!(size_of::<DialKey>() == 32);
     assert!(size_of::<AddressKey>() == 28);

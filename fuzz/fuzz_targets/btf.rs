@@ -1,7 +1,7 @@
 //! Any description of a kernel's types is read or refused, and a search in it ends.
 #![no_main]
 
-use culvert::kernel::btf::{Btf};
+use culvert::kernel::btf::Btf;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some(btf) = Btf::parse(bytes) else { return };

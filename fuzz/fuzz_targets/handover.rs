@@ -1,7 +1,7 @@
 //! A message that can be read can be written, and read again as the same.
 #![no_main]
 
-use culvert::daemon::handover::wire::{Message};
+use culvert::daemon::handover::wire::Message;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     // As it is, and behind a true length, which mutations would seldom keep.

@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use culvert::serve::dns::{Names};
+use culvert::serve::dns::Names;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let path = std::env::temp_dir().join(format!("culvert-fuzz-{}.names", std::process::id()));

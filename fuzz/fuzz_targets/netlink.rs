@@ -1,7 +1,7 @@
 //! Any attributes can be walked, their text is printable, and no value can pose as its neighbour.
 #![no_main]
 
-use culvert::host::netlink::{Body};
+use culvert::host::netlink::Body;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Some((_, outer)) = Body(bytes.to_vec()).split::<u32>() {

@@ -1,8 +1,8 @@
 //! Any JSON is read, however deep, and a pod that no `Sandbox` owns cannot choose its sandbox id.
 #![no_main]
 
-use culvert::source::kubernetes::shallow::{Shallow};
-use culvert::source::kubernetes::{workload};
+use culvert::source::kubernetes::shallow::Shallow;
+use culvert::source::kubernetes::workload;
 use serde_json::Value;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

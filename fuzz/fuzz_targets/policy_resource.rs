@@ -3,7 +3,7 @@
 
 use culvert::policy::{Action, Effective};
 use culvert::source::kubernetes::resources::{Kind, Resources};
-use culvert::source::kubernetes::shallow::{Shallow};
+use culvert::source::kubernetes::shallow::Shallow;
 
 fn merged(resources: &Resources) -> Effective {
     Effective::merge(&resources.policies().cloned().collect::<Vec<_>>())

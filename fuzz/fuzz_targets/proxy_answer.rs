@@ -2,8 +2,8 @@
 #![no_main]
 
 use bytemuck::Zeroable;
-use culvert::serve::relay::handshake::{Answer};
-use culvert::serve::tunnels::events::{read_refusal};
+use culvert::serve::relay::handshake::Answer;
+use culvert::serve::tunnels::events::read_refusal;
 use culvert_ebpf::{BadAnswer, outcome};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

@@ -5,7 +5,9 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
@@ -18,6 +20,9 @@ use crate::{Container, Lab, Metrics, Output, Process, TIMEOUT, run, wait_for, wa
 
 /// The agent's `--listen`, in the node's network namespace.
 const LISTEN: &str = "127.0.0.1:9464";
+
+/// How long the last scrape waits. A test may have left its agent frozen.
+const LAST_SCRAPE: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
 pub struct AgentBuilder {
@@ -89,7 +94,13 @@ impl AgentBuilder {
 
     /// Wraps an agent that the caller started from [`AgentBuilder::command`].
     pub fn watch(self, process: Process) -> Agent {
-        Agent { setup: self, process, predecessors: Vec::new(), events: Mutex::default() }
+        Agent {
+            setup: self,
+            process,
+            predecessors: Vec::new(),
+            events: Mutex::default(),
+            may_leak: AtomicBool::new(false),
+        }
     }
 
     fn cli(&self, subcommand: &str) -> Result<Command> {
@@ -118,6 +129,7 @@ pub struct Agent {
     predecessors: Vec<Output>,
     /// The events that have been parsed so far. They are cached, since tests poll thousands of them.
     events: Mutex<Vec<Value>>,
+    may_leak: AtomicBool,
 }
 
 impl Agent {
@@ -224,8 +236,12 @@ impl Agent {
 
     /// The status code and body of a GET to the agent's `--listen` address.
     pub fn get(&self, path: &str) -> Result<(u16, String)> {
+        self.get_within(path, TIMEOUT)
+    }
+
+    fn get_within(&self, path: &str, timeout: Duration) -> Result<(u16, String)> {
         let mut stream = self.setup.lab.node().enter(|| Ok(TcpStream::connect(LISTEN)?))?;
-        stream.set_read_timeout(Some(TIMEOUT))?;
+        stream.set_read_timeout(Some(timeout))?;
         stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
         let mut response = String::new();
         stream.read_to_string(&mut response)?;
@@ -290,11 +306,21 @@ impl Agent {
         self.wait_for_sandbox(name, |sandbox| sandbox["state"] == state)
     }
 
-    /// Waits until a container is enforced with its first process as the exempt proxy.
+    /// Waits until a container is enforced with its first process as the exempt proxy. One that holds
+    /// `NET_ADMIN` over the node may be degraded, for that reason alone.
     pub fn wait_for_proxy(&self, container: &Container) -> Result<Value> {
+        let is_expected =
+            |reason: &str| reason.starts_with("it holds NET_ADMIN with") && !reason.contains(';');
         self.wait_for_sandbox(container, |sandbox| {
-            sandbox["state"] == "enforced" && sandbox["proxy"]["pid"] == container.pid().as_raw()
+            (sandbox["state"] == "enforced" || sandbox["reason"].as_str().is_some_and(is_expected))
+                && sandbox["proxy"]["pid"] == container.pid().as_raw()
         })
+    }
+
+    /// Says that this test causes packets that nothing clears. In every other test, one such packet
+    /// fails the test when the agent is dropped.
+    pub fn allow_leaks(&self) {
+        self.may_leak.store(true, Relaxed);
     }
 
     /// Every event so far.
@@ -333,6 +359,17 @@ impl Drop for Agent {
     fn drop(&mut self) {
         self.setup.lab.report("the agent's events", self.process.stdout());
         self.setup.lab.report("the agent's log", self.log());
+        if !self.may_leak.load(Relaxed) && !std::thread::panicking() {
+            let metrics = self
+                .process
+                .ensure_running()
+                .and_then(|()| self.get_within("/metrics", LAST_SCRAPE));
+            let metrics = metrics.map(|(_, body)| Metrics(body));
+            let counted =
+                metrics.map_or(0.0, |all| all.sum("culvert_unaccounted_packets_total", &[]));
+            let logged = self.log().is_ok_and(|log| log.contains("that nothing had cleared"));
+            assert!(counted == 0.0 && !logged, "the monitor counted ordinary traffic");
+        }
     }
 }
 

@@ -36,7 +36,10 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             Ok(gate::PENDING) => {
                 "the agent is still setting it up; `culvert status` on this node says why"
             }
-            Ok(_) => "no policy selects it, or no Culvert agent runs on this node",
+            Ok(_) => {
+                "no policy selects it, no Culvert agent runs on this node, or this container runs outside \
+                 the pod's cgroup; the pod's Events and `culvert status` on this node say which"
+            }
             Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
                 "the question was refused; `culvert status` on this node may say why"
             }

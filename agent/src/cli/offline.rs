@@ -7,7 +7,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde_json::{Value, json};
 
-use crate::controller::profile::Profile;
+use crate::controller::Profile;
 use crate::decide::{Rules, Simulator};
 use crate::explain::{self, Explanation, NOBODY, Question};
 use crate::model::{HostUid, UidMap, Workload};

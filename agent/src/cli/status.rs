@@ -8,7 +8,9 @@ use anyhow::Result;
 use super::output::{self, BOLD, CYAN, Cell, GREEN, RED, YELLOW, field, plain, styled};
 use crate::daemon::control::{self, Request, Statuses};
 use crate::model::dirs::StateDir;
-use crate::model::status::{ContainerStatus, GuardStatus, State, Status, TunnelStatus};
+use crate::model::status::{
+    ContainerStatus, GuardStatus, Measurement, State, Status, TunnelStatus,
+};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -37,6 +39,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
         [status] if detailed => output::print(&detail(status))?,
         all => output::print(&overview(all))?,
     };
+    let unused = statuses.policies.iter().filter(|policy| policy.sandboxes == 0);
+    let unused: Vec<_> = unused.map(|policy| &*policy.name).collect();
+    if !unused.is_empty() && !args.json && !detailed {
+        let names = styled(WARY, unused.join(", "));
+        output::print(&format!("\nPolicies that select nothing on this node: {names}\n"))?;
+    }
     if let Some(problem) = statuses.problem.filter(|_| !args.json) {
         output::say("warning", format!("the agent is not ready: {problem}"));
     }
@@ -61,7 +69,7 @@ fn overview(statuses: &[Status]) -> String {
     let titles = "SANDBOX STATE POLICIES PROXY CAPABILITIES UIDS PROXIED ALLOWED DENIED REASON";
     let mut rows = vec![titles.split(' ').map(|title| styled(BOLD, title)).collect()];
     for status in statuses {
-        // While it is audited, what would have happened.
+        // For an audited sandbox, the counts say what would have happened.
         let family =
             if status.state == State::Auditing { "audit_connections_" } else { "connections_" };
         let count = |verdict| {
@@ -70,6 +78,11 @@ fn overview(statuses: &[Status]) -> String {
         };
         let remarks = status.warnings.len() + status.conflicts.len();
         let remarks = (remarks > 0).then(|| format!("warnings: {remarks}"));
+        let is_measured = status.measurement.as_ref().is_none_or(|one| one.measured);
+        let unmeasured =
+            (status.state == State::Enforced && !is_measured).then(|| "not measured".into());
+        let reason: Vec<_> =
+            status.reason.iter().cloned().chain(unmeasured).chain(remarks).collect();
         rows.push(vec![
             plain(&status.subject),
             state(status),
@@ -80,18 +93,18 @@ fn overview(statuses: &[Status]) -> String {
             count("_proxy"),
             count("_allow"),
             count("_deny"),
-            or_dash(status.reason.iter().cloned().chain(remarks).collect::<Vec<_>>().join("; ")),
+            or_dash(reason.join("; ")),
         ]);
     }
     output::table(&rows)
 }
 
-/// Those that decide how a sandbox is held, by name, and a count of the rest.
+/// Names the capabilities that decide how a sandbox is enforced, and counts the rest.
 fn capabilities(status: &Status) -> String {
-    const TELLING: [&str; 4] = ["NET_ADMIN", "NET_RAW", "SYS_ADMIN", "SYS_PTRACE"];
+    const NOTABLE: [&str; 4] = ["NET_ADMIN", "NET_RAW", "SYS_ADMIN", "SYS_PTRACE"];
     let held: BTreeSet<_> = status.containers.iter().flat_map(|one| &one.capabilities).collect();
     let named: Vec<_> =
-        TELLING.into_iter().filter(|name| held.iter().any(|one| one == name)).collect();
+        NOTABLE.into_iter().filter(|name| held.iter().any(|one| one == name)).collect();
     match (named.len(), held.len() - named.len()) {
         _ if status.containers.is_empty() => String::new(),
         _ if status.containers.iter().any(|one| one.privileged) => "privileged".into(),
@@ -119,6 +132,13 @@ fn container(one: &ContainerStatus) -> Cell {
 
 fn guard(GuardStatus { hook, interfaces, reason }: &GuardStatus) -> Cell {
     plain(format!("{hook} on {}, since {reason}", interfaces.join(", ")))
+}
+
+fn measurement(Measurement { interfaces, reason, .. }: &Measurement) -> Cell {
+    match reason {
+        Some(reason) => styled(WARY, format!("no, since {reason}")),
+        None => plain(format!("yes, on {}", interfaces.join(", "))),
+    }
 }
 
 fn tunnels(TunnelStatus { by, reason }: &TunnelStatus) -> Cell {
@@ -165,6 +185,7 @@ fn detail(status: &Status) -> String {
         field("Tunnels", status.tunnels.iter().map(tunnels)),
         field("Containers", status.containers.iter().map(container)),
         field("Guard", status.guard.iter().map(guard)),
+        field("Measured", status.measurement.iter().map(measurement)),
         field("UIDs", status.uid_map.as_deref().map_or(vec![plain("unknown")], long_map)),
         field("Counters", counted.map(|(name, count)| plain(format!("{name:width$}  {count}")))),
     ];

@@ -6,7 +6,8 @@ use std::time::Instant;
 
 use parking_lot::RwLock;
 
-use crate::model::status::Status;
+use super::plan::state::Assessment;
+use crate::model::status::{PolicyStatus, Status};
 use crate::serve::sandbox::Sandbox;
 use crate::telemetry::metrics::Snapshot;
 
@@ -20,18 +21,45 @@ pub struct Entry {
     pub unserved: bool,
 }
 
+impl Entry {
+    pub(super) fn new(
+        mut status: Status,
+        assessment: Assessment,
+        sandbox: Option<Arc<Sandbox>>,
+    ) -> Self {
+        (status.state, status.reason) = (assessment.state, assessment.reason);
+        status.warnings.extend(assessment.warnings);
+        Self { status, sandbox, unserved: assessment.unserved }
+    }
+}
+
 /// Written by the controller, and read by the HTTP routes and the control socket.
 #[derive(Default)]
 pub struct Overview {
     /// By workload key.
     pub entries: RwLock<BTreeMap<String, Entry>>,
+    /// The names of the valid policies.
+    pub policies: RwLock<Vec<Arc<str>>>,
     /// What keeps the agent from working at all, and its remedy.
     pub problem: RwLock<Option<String>>,
-    /// The controller's thread keeps moving this on. Once it has passed, that thread is stuck.
+    /// A deadline that the controller's thread keeps renewing. If it passes, that thread is stuck.
     pub alive_until: RwLock<Option<Instant>>,
 }
 
 impl Overview {
+    /// How many sandboxes each policy selects. It is empty until every source has reported.
+    pub fn policies(&self) -> Vec<PolicyStatus> {
+        if self.problem.read().is_some() {
+            return Vec::new();
+        }
+        let mut counts: BTreeMap<_, _> =
+            self.policies.read().iter().map(|name| (name.clone(), 0)).collect();
+        for name in self.entries.read().values().flat_map(|entry| &entry.status.policies) {
+            counts.get_mut(name).into_iter().for_each(|count| *count += 1);
+        }
+        counts.into_iter().map(|(name, sandboxes)| PolicyStatus { name, sandboxes }).collect()
+    }
+
     /// The figures for one scrape.
     pub fn snapshot(&self) -> Snapshot {
         let row = |Entry { status, sandbox, .. }: &Entry| {
@@ -41,7 +69,11 @@ impl Overview {
         let rows: Vec<_> = self.entries.read().values().map(row).collect();
         let rows = rows.into_iter();
         let sandboxes = rows.map(|(who, state, one)| (who, state, one.map(|one| one.sample())));
-        Snapshot { ready: self.readiness().is_ok(), sandboxes: sandboxes.collect() }
+        Snapshot {
+            ready: self.readiness().is_ok(),
+            policies: self.policies(),
+            sandboxes: sandboxes.collect(),
+        }
     }
 
     pub fn health(&self) -> Result<(), String> {

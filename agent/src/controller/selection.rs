@@ -15,7 +15,7 @@ pub struct Selection {
 }
 
 impl Selection {
-    /// True if anything changed. A policy that did not keeps its identity, and so its rule sets.
+    /// Returns true if anything changed. An unchanged policy keeps its `Arc`, and so its rule sets.
     pub fn replace(&mut self, origin: Origin, mut policies: Vec<Arc<Policy>>) -> bool {
         let current = self.policies.entry(origin).or_default();
         for policy in &mut policies {
@@ -30,6 +30,10 @@ impl Selection {
 
     fn all(&self) -> impl Iterator<Item = &Arc<Policy>> {
         self.policies.values().flatten()
+    }
+
+    pub fn names(&self) -> Vec<Arc<str>> {
+        self.all().map(|policy| Arc::clone(&policy.id)).collect()
     }
 
     pub fn patterns(&self) -> Vec<CgroupPattern> {

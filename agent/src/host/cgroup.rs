@@ -37,7 +37,7 @@ pub fn find_root(given: &Path) -> Result<PathBuf> {
     let top = Cgroup::at(root.clone())?;
     let only_us = root.join("cgroup.type").exists()
         && top.children().is_empty()
-        && top.own_processes().contains(&std::process::id());
+        && top.processes().pids.contains(&std::process::id());
     ensure!(
         !only_us,
         "{} shows only the agent's own cgroup, as in a private cgroup namespace: mount the node's \
@@ -65,6 +65,13 @@ pub fn is_removed(root: &Path, id: CgroupId) -> bool {
 /// The folder of the cgroup that is called `name` below `root`.
 pub fn path_of(root: &Path, name: &str) -> PathBuf {
     root.join(name.trim_start_matches('/'))
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Processes {
+    pub pids: Vec<u32>,
+    /// False if some were left out, because they are too many or could not be listed.
+    pub is_complete: bool,
 }
 
 /// One particular cgroup. Another one made later at the same path is not it.
@@ -129,16 +136,25 @@ impl Cgroup {
         found
     }
 
-    fn own_processes(&self) -> Vec<u32> {
-        let listed = fs::read_to_string(self.path.join("cgroup.procs")).unwrap_or_default();
-        // A process outside the agent's PID namespace is listed as 0.
-        listed.lines().filter_map(|line| line.parse().ok()).filter(|pid| *pid != 0).collect()
-    }
-
     /// The processes in and below this cgroup. Each cgroup lists its own in the order they joined.
-    pub fn processes(&self) -> Vec<u32> {
+    pub fn processes(&self) -> Processes {
         let cgroups = self.subtree(MAX_CGROUPS);
-        cgroups.iter().flat_map(Self::own_processes).take(MAX_PROCESSES).collect()
+        let mut found = Processes { pids: Vec::new(), is_complete: cgroups.len() < MAX_CGROUPS };
+        for cgroup in cgroups {
+            let listed = fs::read_to_string(cgroup.path.join("cgroup.procs"));
+            // A threaded cgroup has no list of its own. Its processes are in its parent's.
+            let is_threaded = |error: &io::Error| error.raw_os_error() == Some(libc::EOPNOTSUPP);
+            found.is_complete &= listed.as_ref().map_or_else(is_threaded, |_| true);
+            for pid in listed.unwrap_or_default().lines().filter_map(|line| line.parse().ok()) {
+                // A process outside the agent's PID namespace is listed as 0.
+                if pid == 0 || found.pids.len() == MAX_PROCESSES {
+                    found.is_complete = false;
+                } else {
+                    found.pids.push(pid);
+                }
+            }
+        }
+        found
     }
 
     /// The cgroup in which a runtime starts the container with this id.

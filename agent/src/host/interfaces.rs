@@ -28,12 +28,12 @@ pub struct Interface {
     /// Such as `veth` or `macvlan`. Empty for real hardware.
     pub kind: String,
     pub is_ethernet: bool,
-    pub anchored: Anchored,
+    pub peer: Peer,
 }
 
 /// Where an interface has its other end, its parent or its tunnel's socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Anchored {
+pub enum Peer {
     /// In the same namespace, if it has one at all.
     Here,
     /// In the node's namespace, with this index.
@@ -59,12 +59,12 @@ pub fn list(netns: &Netns) -> io::Result<Vec<Interface>> {
             name: attributes.text(libc::IFLA_IFNAME).unwrap_or_default(),
             kind: kind.unwrap_or_default(),
             is_ethernet: info.hardware == libc::ARPHRD_ETHER,
-            anchored: match attributes.number(libc::IFLA_LINK_NETNSID) {
-                None => Anchored::Here,
+            peer: match attributes.number(libc::IFLA_LINK_NETNSID) {
+                None => Peer::Here,
                 Some(id) if id >= 0 && Some(id) == node => {
-                    Anchored::Node(attributes.number(libc::IFLA_LINK).unwrap_or(info.index))
+                    Peer::Node(attributes.number(libc::IFLA_LINK).unwrap_or(info.index))
                 }
-                Some(_) => Anchored::Elsewhere,
+                Some(_) => Peer::Elsewhere,
             },
         })
     };

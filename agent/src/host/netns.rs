@@ -1,7 +1,7 @@
 //! Network namespaces: making sockets inside one, and listing its addresses.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, BufRead, BufReader};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
@@ -14,6 +14,7 @@ use nix::sys::statfs::{NSFS_MAGIC, statfs};
 use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 
+use super::netlink::{Body, Replies};
 use super::readable::{Owner, Readable, readable};
 
 /// The namespace that the agent started in, which is the node's.
@@ -44,7 +45,7 @@ impl Netns {
         Self::all().find(|(its, _)| *its == cookie).map(|(_, netns)| netns)
     }
 
-    /// Each namespace that a process is in, after its cookie.
+    /// The cookie and the handle of each namespace that a process is in.
     pub fn all() -> impl Iterator<Item = (u64, Self)> {
         let mut seen = std::collections::HashSet::new();
         let pids = super::folder::numbered::<u32>(Path::new("/proc"), "").into_iter();
@@ -104,6 +105,35 @@ impl Netns {
     /// A non-blocking socket of the family of `address`.
     pub fn socket(&self, address: SocketAddr, kind: Type) -> io::Result<Socket> {
         self.enter(|| Socket::new(Domain::for_address(address), kind.nonblocking(), None))
+    }
+
+    /// Whether a packet socket may be open in it. An unreadable list counts as yes.
+    pub fn has_packet_socket(&self) -> bool {
+        // The first line holds the column titles.
+        self.has_line("packet", 1)
+    }
+
+    /// Whether it may have an nftables or iptables table. An unreadable list counts as yes.
+    pub fn has_firewall(&self) -> bool {
+        const LIST_TABLES: u16 = (libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_GETTABLE) as u16;
+        let (netfilter, any_family) = (libc::NETLINK_NETFILTER, Body::new(&0_u32));
+        let list = || Replies::to(netfilter, LIST_TABLES, libc::NLM_F_DUMP, &any_family);
+        let has_nftables = match self.enter(list).and_then(|mut all| all.next().transpose()) {
+            Ok(table) => table.is_some(),
+            // These two mean that the kernel has no nftables.
+            Err(error) => {
+                !matches!(error.raw_os_error(), Some(libc::EPROTONOSUPPORT | libc::EINVAL))
+            }
+        };
+        has_nftables || self.has_line("ip_tables_names", 0) || self.has_line("ip6_tables_names", 0)
+    }
+
+    /// Whether a file of `/proc/net` has a line with this index. A file that the kernel lacks has none.
+    fn has_line(&self, name: &str, index: usize) -> bool {
+        match self.enter(|| File::open(Path::new("/proc/thread-self/net").join(name))) {
+            Ok(file) => BufReader::new(file).lines().nth(index).is_some(),
+            Err(error) => error.kind() != io::ErrorKind::NotFound,
+        }
     }
 
     /// Its addresses other than loopback, the link-local ones last.

@@ -93,7 +93,12 @@ impl Process {
         Some(Status::parse(&String::from_utf8_lossy(&fs::read(self.path("status")).ok()?)))
     }
 
-    /// Whether it is in the agent's own namespace of this kind, such as `net`.
+    /// The inode number of its namespace of this kind, such as `net`. `None` once it is exiting.
+    pub fn namespace(self, kind: &str) -> Option<u64> {
+        Some(fs::metadata(self.path("ns").join(kind)).ok()?.ino())
+    }
+
+    /// Whether it is in the agent's own namespace of this kind.
     pub fn shares(self, kind: &str) -> bool {
         same_file(&self.path("ns").join(kind), &Path::new("/proc/self/ns").join(kind))
     }

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::fs::MetadataExt;
+use std::sync::LazyLock;
 
 use culvert_ebpf::UidRange;
 
@@ -32,8 +33,7 @@ fn given(process: Process, file: &str) -> Option<UidMap> {
     if inode(&owner)? == inode(&users)? {
         return map();
     }
-    let node = inode(&File::open("/proc/self/ns/user").ok()?)?;
-    if inode(&owner)? != node || inode(&owning_users(&users)?)? != node {
+    if !is_node(inode(&owner)) || !is_node(inode(&owning_users(&users)?)) {
         return None;
     }
     // Without privilege a process can map one UID only: its own.
@@ -55,27 +55,27 @@ fn owning_users(namespace: &File) -> Option<File> {
     }
 }
 
-/// Tells whether a process's capabilities apply to the sandbox that `first` is in. Those that it has
-/// in a user namespace of its own making do not.
-pub fn reaching(first: Process) -> impl Fn(Process) -> bool {
-    let owner = |kind| inode(&owning_users(&File::open(first.path(kind)).ok()?)?);
-    let id = |path| fs::metadata(path).ok().map(|found| found.ino());
-    let above = [id("/proc/self/ns/user".into()), owner("ns/pid"), owner("ns/net")];
-    move |process| id(process.path("ns/user")).is_some_and(|own| above.contains(&Some(own)))
+/// Whether this is the inode number of the node's user namespace.
+pub fn is_node(userns: Option<u64>) -> bool {
+    static NODE: LazyLock<Option<u64>> =
+        LazyLock::new(|| inode(&File::open("/proc/self/ns/user").ok()?));
+    userns.is_some() && userns == *NODE
 }
 
-/// Whether the process is in the node's user namespace, or in one that the node's root made.
-pub fn made_by_root(process: Process) -> bool {
+/// The inode number of the user namespace that owns the process's namespace of this kind.
+pub fn owner_of(process: Process, kind: &str) -> Option<u64> {
+    inode(&owning_users(&File::open(process.path("ns").join(kind)).ok()?)?)
+}
+
+/// Whether making the process's user namespace took root on the node. The kernel programs apply the
+/// same test, in `is_made_by_runtime`, where its reasons are.
+pub fn is_made_by_runtime(process: Process) -> bool {
     let Ok(users) = File::open(process.path("ns/user")) else { return false };
     let mut owner = u32::MAX;
     // SAFETY: the request writes one UID.
     unsafe { libc::ioctl(users.as_raw_fd(), libc::NS_GET_OWNER_UID, &raw mut owner) };
-    owner == 0 || process.shares("user")
-}
-
-/// Whether the process's PID namespace was made with the node's own privileges.
-pub fn pids_made_by_node(process: Process) -> bool {
-    let owner = File::open(process.path("ns/pid")).ok().and_then(|pids| owning_users(&pids));
-    let node = File::open("/proc/self/ns/user").ok();
-    owner.and_then(|owner| inode(&owner)).is_some_and(|id| node.and_then(|n| inode(&n)) == Some(id))
+    let map = || UidMap::parse(&fs::read_to_string(process.path("uid_map")).ok()?);
+    let begins_at_owner =
+        |map: UidMap| matches!(map.ranges(), [line] if line.host == owner && line.count > 1);
+    owner == 0 || process.shares("user") || map().is_some_and(begins_at_owner)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
-use culvert_ebpf::{Counter, Counters, MAX_SANDBOXES};
+use culvert_ebpf::{Counter, Counters, MAX_SANDBOXES, Sender};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::sys::Map;
@@ -95,6 +95,14 @@ impl Slot {
 
     fn tunnels_before(&self, stage: Counter) -> usize {
         self.get(Counter::TunnelsBegun).saturating_sub(self.get(stage)) as usize
+    }
+
+    /// Who sent the latest packet that nothing had cleared, if it was seen after `since`, which is in
+    /// nanoseconds on the monotonic clock.
+    pub fn leak_since(&self, since: u64) -> Option<Sender> {
+        let is_recent =
+            self.get(Counter::UnaccountedPackets) > 0 && self.get(Counter::UnaccountedAt) > since;
+        is_recent.then(|| Sender::from_stored(self.get(Counter::UnaccountedSender)))
     }
 
     pub fn clear(&self) {

@@ -1,7 +1,8 @@
-//! The guard's posts: the interfaces that it stands on, and the sandbox behind each.
+//! The interfaces that the guard is attached to, and the sandboxes behind each.
 //!
-//! A post is in the map before its programs are attached, and until they are detached. So the map
-//! lists all that an earlier agent may have left, classic filters too, which have no pin.
+//! An interface is in the map from before its programs are attached until after they are detached.
+//! So the map lists everything that an earlier agent may have left, including classic filters, which
+//! have no pin.
 
 use std::collections::{BTreeMap, HashSet};
 use std::{fs, io};
@@ -12,51 +13,66 @@ use culvert_ebpf::{Config, InterfaceKey, MAX_INTERFACES, MAX_TRACKED, TrackKey, 
 
 use super::Pins;
 use super::sys::Map;
-use super::tc::{self, Line, Part, Program};
+use super::tc::{self, Chain, Filter, Program};
 use crate::host::netns::Netns;
 use crate::model::CgroupId;
 
-/// Makes a kernel with tcx use classic tc, so that both can be tested on one.
+/// Makes a kernel with tcx use classic tc, so that both can be tested on one kernel.
 const FORCE_CLASSIC: &str = "CULVERT_CLASSIC_TC";
 
 pub struct Guards {
-    programs: Vec<Program>,
+    guard: Program,
+    drop_all: Program,
+    inbound: Program,
     pins: Pins,
     tcx: bool,
     map: Map<InterfaceKey, Config>,
-    sightings: [Map<TrackKey, u64>; 2],
-    posts: BTreeMap<InterfaceKey, Standing>,
-    /// The scopes of released sandboxes, whose sightings are still to be swept.
+    tracking: [Map<TrackKey, u64>; 2],
+    interfaces: BTreeMap<InterfaceKey, Interface>,
+    /// The scopes of released sandboxes, whose tracking entries have yet to be removed.
     ended: HashSet<u64>,
 }
 
 #[derive(Default)]
-struct Standing {
-    /// Sandboxes that share a network namespace share its posts.
-    claims: BTreeMap<CgroupId, Config>,
-    /// This agent has attached its programs.
-    attached: bool,
+struct Interface {
+    /// Sandboxes that share a network namespace share its interfaces.
+    sandboxes: BTreeMap<CgroupId, Config>,
+    /// Set once this agent has attached its programs: whether it did so for a monitor.
+    attached_as_monitor: Option<bool>,
+}
+
+impl Interface {
+    /// The configuration that the programs get. A sandbox that needs the guard wins over one that is
+    /// only monitored.
+    fn config(&self) -> Option<Config> {
+        let mut config = *self.sandboxes.values().min_by_key(|one| one.has(flag::MONITORED))?;
+        let flags = self.sandboxes.values().fold(0, |all, one| all | one.flags);
+        config.flags |= flags & flag::REWRITES_PACKETS;
+        Some(config)
+    }
 }
 
 impl Guards {
     pub(super) fn load(ebpf: &mut Ebpf, pins: Pins) -> Result<Self> {
-        let programs = Part::GUARD.map(|part| Program::load(ebpf, part));
         Ok(Self {
-            programs: programs.into_iter().collect::<Result<_>>()?,
+            guard: Program::load(ebpf, Filter::Guard)?,
+            drop_all: Program::load(ebpf, Filter::DropAll)?,
+            inbound: Program::load(ebpf, Filter::Inbound)?,
             tcx: tc::has_tcx() && std::env::var_os(FORCE_CLASSIC).is_none(),
             map: Map::open(&pins.map("POSTS"))?,
-            sightings: [Map::open(&pins.map("CALLERS"))?, Map::open(&pins.map("SIGHTINGS"))?],
+            tracking: [Map::open(&pins.map("CALLERS"))?, Map::open(&pins.map("SIGHTINGS"))?],
             pins,
-            posts: BTreeMap::new(),
+            interfaces: BTreeMap::new(),
             ended: HashSet::new(),
         })
     }
 
-    /// Takes over the posts of earlier agents, as they are.
-    pub fn inherit(&mut self) -> io::Result<()> {
-        for post in self.map.keys(MAX_INTERFACES)? {
-            if let Some(config) = self.map.get(&post)? {
-                self.posts.entry(post).or_default().claims.insert(CgroupId(config.sandbox), config);
+    /// Takes over the interfaces of earlier agents, and changes none of them.
+    pub fn adopt(&mut self) -> io::Result<()> {
+        for key in self.map.keys(MAX_INTERFACES)? {
+            if let Some(config) = self.map.get(&key)? {
+                let interface = self.interfaces.entry(key).or_default();
+                interface.sandboxes.insert(CgroupId(config.sandbox), config);
             }
         }
         Ok(())
@@ -67,133 +83,142 @@ impl Guards {
         if self.tcx { "tcx" } else { "tc" }
     }
 
-    /// Every post, with the configuration of each sandbox behind it.
+    /// Every interface, once with the configuration of each sandbox behind it.
     pub fn all(&self) -> impl Iterator<Item = (InterfaceKey, &Config)> {
-        self.posts.iter().flat_map(|(post, one)| one.claims.values().map(|config| (*post, config)))
+        let all = self.interfaces.iter();
+        all.flat_map(|(key, one)| one.sandboxes.values().map(|config| (*key, config)))
     }
 
     pub fn of(&self, sandbox: CgroupId) -> Vec<InterfaceKey> {
-        self.all().filter(|(_, config)| config.sandbox == sandbox.0).map(|(post, _)| post).collect()
+        self.all().filter(|(_, config)| config.sandbox == sandbox.0).map(|(key, _)| key).collect()
     }
 
-    /// Guards an interface of `netns` for the sandbox that `config` describes. With `check`, trusts
-    /// nothing that it did before, and says whether it found something to repair.
-    pub fn stand(
+    /// Attaches to an interface of `netns`, for the sandbox that `config` describes. With `resync`, it
+    /// checks what it attached before, and returns true if that needed a repair.
+    pub fn attach(
         &mut self,
         netns: &Netns,
-        post: InterfaceKey,
+        key: InterfaceKey,
         config: &Config,
-        check: bool,
+        resync: bool,
     ) -> Result<bool> {
-        let standing = self.posts.entry(post).or_default();
-        let was_attached = standing.attached;
-        let before = standing.claims.insert(CgroupId(config.sandbox), *config);
-        if check || !was_attached || before.as_ref() != Some(config) {
-            self.write(post).context("cannot write the guard's map")?;
+        let interface = self.interfaces.entry(key).or_default();
+        let before = interface.sandboxes.insert(CgroupId(config.sandbox), *config);
+        let shared = interface.config().unwrap_or(*config);
+        let as_monitor = shared.has(flag::MONITORED);
+        let was_attached = interface.attached_as_monitor == Some(as_monitor);
+        if resync || !was_attached || before.as_ref() != Some(config) {
+            self.write(key).context("cannot write the guard's map")?;
         }
-        if was_attached && !check {
+        if was_attached && !resync {
             return Ok(false);
         }
-        let attached = netns.enter(|| Ok(self.attach(post, config)))?;
-        self.posts.entry(post).or_default().attached = attached.is_ok();
-        Ok(attached? && was_attached)
+        let changed = netns.enter(|| Ok(self.attach_programs(key, &shared)))?;
+        self.interfaces.entry(key).or_default().attached_as_monitor =
+            changed.is_ok().then_some(as_monitor);
+        Ok(changed? && was_attached)
     }
 
-    /// Gives a sandbox's posts its new configuration.
+    /// Gives a sandbox's interfaces its new configuration.
     pub fn configure(&mut self, config: &Config) -> io::Result<()> {
         let sandbox = CgroupId(config.sandbox);
-        self.of(sandbox).into_iter().try_for_each(|post| {
-            let before = self.posts.entry(post).or_default().claims.insert(sandbox, *config);
-            if before.as_ref() == Some(config) { Ok(()) } else { self.write(post) }
+        self.of(sandbox).into_iter().try_for_each(|key| {
+            let before = self.interfaces.entry(key).or_default().sandboxes.insert(sandbox, *config);
+            if before.as_ref() == Some(config) { Ok(()) } else { self.write(key) }
         })
     }
 
-    fn write(&mut self, post: InterfaceKey) -> io::Result<()> {
-        let standing = self.posts.entry(post).or_default();
-        let Some(mut config) = standing.claims.values().next().copied() else { return Ok(()) };
-        config.flags |=
-            standing.claims.values().fold(0, |all, one| all | one.flags) & flag::REWRITES_PACKETS;
-        self.map.insert(&post, &config).inspect_err(|_| standing.attached = false)
+    fn write(&mut self, key: InterfaceKey) -> io::Result<()> {
+        let interface = self.interfaces.entry(key).or_default();
+        let Some(config) = interface.config() else { return Ok(()) };
+        self.map.insert(&key, &config).inspect_err(|_| interface.attached_as_monitor = None)
     }
 
-    fn attach(&self, post: InterfaceKey, config: &Config) -> Result<bool> {
-        let [guard, stand_in, witness] = &self.programs[..] else { unreachable!("one a part") };
-        // On the sandbox's own interface, its frames are the ones that go out.
-        let inside = post.netns == config.netns;
-        let [from, to] = [!inside, inside].map(|ingress| line(&self.pins, post, ingress, self.tcx));
-        let is_first = |line: &Line| io::Result::Ok(line.programs()?.first() == Some(&guard.id));
-        let mut changed = !is_first(&from)?;
+    /// Returns true if it changed anything.
+    fn attach_programs(&self, key: InterfaceKey, config: &Config) -> Result<bool> {
+        // On the sandbox's own interface, its frames are in the egress direction.
+        let inside = key.netns == config.netns;
+        let [from, to] = [!inside, inside].map(|ingress| chain(&self.pins, key, ingress, self.tcx));
+        let is_first = || io::Result::Ok(from.programs()?.first() == Some(&self.guard.id));
+
+        let mut changed = !is_first()?;
         if changed {
-            from.put(guard)?;
-            if !is_first(&from)? {
-                from.put(stand_in)?;
-                from.remove(Part::Guard)?;
-                from.put(guard)?;
+            from.attach(&self.guard)?;
+            if !is_first()? {
+                from.attach(&self.drop_all)?;
+                from.remove(Filter::Guard)?;
+                from.attach(&self.guard)?;
             }
-            ensure!(is_first(&from)?, "another program stays ahead of it");
+            ensure!(is_first()?, "another program stays ahead of it");
         }
-        from.remove(Part::StandIn)?;
-        // A sandbox that can change its own interface could show the witness anything.
-        if inside && config.has(flag::REWRITES_PACKETS) {
-            to.remove(Part::Witness)?;
-        } else if !to.programs()?.contains(&witness.id) {
-            to.put(witness).context("cannot watch for inbound connections")?;
+        from.remove(Filter::DropAll)?;
+        // The monitor tracks no connections. A sandbox that can change its own interface could make
+        // any SYN appear there.
+        if config.has(flag::MONITORED) || inside && config.has(flag::REWRITES_PACKETS) {
+            to.remove(Filter::Inbound)?;
+        } else if !to.programs()?.contains(&self.inbound.id) {
+            to.attach(&self.inbound).context("cannot watch for inbound connections")?;
             changed = true;
         }
         Ok(changed)
     }
 
-    /// Gives up a sandbox's claim to a post. `gone`: the interface is, and its programs with it.
-    pub fn leave(&mut self, post: InterfaceKey, sandbox: CgroupId, gone: bool) -> io::Result<()> {
-        let Some(standing) = self.posts.get_mut(&post) else { return Ok(()) };
-        if standing.claims.keys().any(|other| *other != sandbox) {
-            standing.claims.remove(&sandbox);
-            return self.write(post);
+    /// Takes a sandbox off an interface, and detaches the programs if it was the last one there.
+    /// `is_deleted` says that the interface no longer exists.
+    pub fn detach(
+        &mut self,
+        key: InterfaceKey,
+        sandbox: CgroupId,
+        is_deleted: bool,
+    ) -> io::Result<()> {
+        let Some(interface) = self.interfaces.get_mut(&key) else { return Ok(()) };
+        if interface.sandboxes.keys().any(|other| *other != sandbox) {
+            interface.sandboxes.remove(&sandbox);
+            return self.write(key);
         }
-        detach(&self.pins, post, !gone && !self.tcx)?;
-        self.map.remove(&post)?;
-        let claims = self.posts.remove(&post).unwrap_or_default().claims;
-        self.ended.extend(claims.values().map(|config| config.netns));
+        detach(&self.pins, key, !is_deleted && !self.tcx)?;
+        self.map.remove(&key)?;
+        let sandboxes = self.interfaces.remove(&key).unwrap_or_default().sandboxes;
+        self.ended.extend(sandboxes.values().map(|config| config.netns));
         Ok(())
     }
 
     pub fn release(&mut self, sandbox: CgroupId) -> io::Result<()> {
-        self.of(sandbox).into_iter().try_for_each(|post| self.leave(post, sandbox, false))
+        self.of(sandbox).into_iter().try_for_each(|key| self.detach(key, sandbox, false))
     }
 
-    /// Forgets who was seen at the posts that have ended.
+    /// Removes the tracking entries of released sandboxes.
     pub fn sweep(&mut self) -> io::Result<()> {
         let mut ended = std::mem::take(&mut self.ended);
         ended.retain(|scope| self.all().all(|(_, config)| config.netns != *scope));
-        for map in self.sightings.iter().filter(|_| !ended.is_empty()) {
+        for map in self.tracking.iter().filter(|_| !ended.is_empty()) {
             let keys = map.keys(2 * MAX_TRACKED)?;
-            keys.iter()
-                .filter(|key| ended.contains(&key.scope))
-                .try_for_each(|key| map.remove(key))?;
+            let mut stale = keys.iter().filter(|key| ended.contains(&key.scope));
+            stale.try_for_each(|key| map.remove(key))?;
         }
         Ok(())
     }
 }
 
-fn line(pins: &Pins, post: InterfaceKey, ingress: bool, tcx: bool) -> Line {
-    let pins = pins.posts().join(format!("{}-{}", post.netns, post.index));
-    Line { index: post.index as u32, ingress, pins, tcx }
+fn chain(pins: &Pins, key: InterfaceKey, ingress: bool, tcx: bool) -> Chain {
+    let pins = pins.interfaces().join(format!("{}-{}", key.netns, key.index));
+    Chain { index: key.index as u32, ingress, pins, tcx }
 }
 
-/// `classic`: look for filters as well as for links.
-fn detach(pins: &Pins, post: InterfaceKey, classic: bool) -> io::Result<()> {
-    let clear = |line: Line| Part::GUARD.into_iter().try_for_each(|part| line.remove(part));
-    clear(line(pins, post, true, true))?;
-    let Some(netns) = classic.then(|| Netns::find(post.netns)).flatten() else { return Ok(()) };
+/// Removes the tcx links, and with `classic` also the classic filters.
+fn detach(pins: &Pins, key: InterfaceKey, classic: bool) -> io::Result<()> {
+    let clear = |chain: Chain| Filter::GUARD.into_iter().try_for_each(|kind| chain.remove(kind));
+    clear(chain(pins, key, true, true))?;
+    let Some(netns) = classic.then(|| Netns::find(key.netns)).flatten() else { return Ok(()) };
     netns
-        .enter(|| [true, false].into_iter().try_for_each(|way| clear(line(pins, post, way, false))))
+        .enter(|| [true, false].into_iter().try_for_each(|way| clear(chain(pins, key, way, false))))
 }
 
-/// Takes the guard off every interface, with no program loaded.
+/// Detaches the guard from every interface. This needs no loaded program.
 pub(super) fn remove_all(pins: &Pins) -> io::Result<()> {
     if !fs::exists(pins.map("POSTS"))? {
         return Ok(());
     }
     let map: Map<InterfaceKey, Config> = Map::open(&pins.map("POSTS")).map_err(io::Error::other)?;
-    map.keys(MAX_INTERFACES)?.into_iter().try_for_each(|post| detach(pins, post, true))
+    map.keys(MAX_INTERFACES)?.into_iter().try_for_each(|key| detach(pins, key, true))
 }

@@ -13,9 +13,9 @@ use super::pins::{self, Pins};
 use super::sys::{Link, maps_of};
 use crate::host::cgroup::Cgroup;
 
-/// In the order of attachment. The first stops nothing, and only makes the kernel allocate the
-/// cgroup's storage. The second alone already holds the boundary. Addresses are restored before any
-/// is rewritten.
+/// The hooks in the order of attachment. The first stops nothing, and only makes the kernel allocate
+/// the cgroup's storage. The second alone already closes the sandbox. The hooks that restore
+/// addresses come before those that rewrite them.
 const HOOKS: [(&str, bpf_attach_type); 15] = [
     ("handshake", BPF_CGROUP_SOCK_OPS),
     ("backstop", BPF_CGROUP_INET_EGRESS),

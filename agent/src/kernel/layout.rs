@@ -34,6 +34,8 @@ pub fn read() -> Result<KernelLayout> {
         pidns_inode: at("pid_namespace", "ns")? + at("ns_common", "inum")?,
         pidns_userns: at("pid_namespace", "user_ns")?,
         userns_owner: at("user_namespace", "owner")?,
+        userns_uid_lines: at("user_namespace", "uid_map")? + at("uid_gid_map", "nr_extents")?,
+        userns_first_uid_line: at("user_namespace", "uid_map")? + at("uid_gid_map", "extent")?,
         mm_exe: at("mm_struct", "exe_file")?,
         file_path: at("file", "f_path")?,
         fs_root: at("fs_struct", "root")?,

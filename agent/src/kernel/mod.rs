@@ -28,7 +28,7 @@ pub use hooks::Hooks;
 pub use pins::Pins;
 pub use rulesets::{Ruleset, Rulesets};
 use sys::Map;
-pub use tunnels::{Found, Loopbacks};
+pub use tunnels::{LiveTunnel, Loopbacks};
 
 use crate::host::lockdown;
 use crate::host::netns::Netns;
@@ -186,12 +186,12 @@ impl Maps {
         &self,
         netns: &Netns,
         sandbox: CgroupId,
-    ) -> io::Result<impl Iterator<Item = io::Result<Option<Found>>> + use<>> {
+    ) -> io::Result<impl Iterator<Item = io::Result<Option<LiveTunnel>>> + use<>> {
         tunnels::list(&self.tunnels, netns, sandbox)
     }
 
-    pub fn cut_tunnels(&self, netns: &Netns, sandbox: CgroupId) -> io::Result<()> {
-        tunnels::cut_all(&self.tunnels, netns, sandbox)
+    pub fn reset_tunnels(&self, netns: &Netns, sandbox: CgroupId) -> io::Result<()> {
+        tunnels::reset_all(&self.tunnels, netns, sandbox)
     }
 
     /// What the connection that comes from `source` was meant for. Each dial can be taken once.

@@ -51,7 +51,8 @@ impl Pins {
         self.0.join("links").join(cgroup.to_string())
     }
 
-    pub fn posts(&self) -> PathBuf {
+    /// The folder of the guard's tcx links.
+    pub fn interfaces(&self) -> PathBuf {
         self.0.join("posts")
     }
 
@@ -61,7 +62,7 @@ impl Pins {
     }
 
     /// False once every link is known to have lost its cgroup.
-    pub fn holds(&self, cgroup: CgroupId) -> bool {
+    pub fn has_live_link(&self, cgroup: CgroupId) -> bool {
         let is_dead = |link: LinkInfo| !link.is_for_cgroup || link.cgroup != cgroup.0;
         let is_live = |entry: io::Result<fs::DirEntry>| {
             !entry.is_ok_and(|entry| info(&entry.path()).is_some_and(is_dead))

@@ -1,4 +1,4 @@
-//! The line of programs that one direction of an interface runs: tcx, or classic tc before it.
+//! The tc chain of one direction of an interface: tcx links, or classic filters on older kernels.
 //!
 //! Everything here acts in the calling thread's network namespace.
 
@@ -28,20 +28,20 @@ const DIRECT_ACTION: u32 = 1;
 /// A program for an interface. The numbers are their classic filters' handles.
 #[derive(Clone, Copy, Debug)]
 #[repr(u32)]
-pub enum Part {
+pub enum Filter {
     Guard = 0xc017_0001,
-    StandIn = 0xc017_0002,
-    Witness = 0xc017_0003,
+    DropAll = 0xc017_0002,
+    Inbound = 0xc017_0003,
     Tunnel = 0xc017_0004,
 }
 
-impl Part {
-    pub const GUARD: [Self; 3] = [Self::Guard, Self::StandIn, Self::Witness];
+impl Filter {
+    pub const GUARD: [Self; 3] = [Self::Guard, Self::DropAll, Self::Inbound];
 
     fn name(self) -> &'static str {
         match self {
-            Self::StandIn => "drop_all",
-            Self::Witness => "inbound_tc",
+            Self::DropAll => "drop_all",
+            Self::Inbound => "inbound_tc",
             _ => self.stored_name(),
         }
     }
@@ -50,30 +50,30 @@ impl Part {
     fn stored_name(self) -> &'static str {
         match self {
             Self::Guard => "guard",
-            Self::StandIn => "stand_in",
-            Self::Witness => "witness",
+            Self::DropAll => "stand_in",
+            Self::Inbound => "witness",
             Self::Tunnel => "tunnel",
         }
     }
 }
 
 pub struct Program {
-    pub part: Part,
+    pub kind: Filter,
     pub fd: OwnedFd,
     pub id: u32,
 }
 
 impl Program {
-    pub fn load(ebpf: &mut Ebpf, part: Part) -> Result<Self> {
+    pub fn load(ebpf: &mut Ebpf, kind: Filter) -> Result<Self> {
         let mut load = || -> Result<Self> {
             let program =
-                ebpf.program_mut(part.name()).context("the object has no such program")?;
+                ebpf.program_mut(kind.name()).context("the object has no such program")?;
             let program: &mut SchedClassifier = program.try_into()?;
             program.load()?;
             let fd = program.fd()?.as_fd().try_clone_to_owned()?;
-            Ok(Self { part, fd, id: program.info()?.id() })
+            Ok(Self { kind, fd, id: program.info()?.id() })
         };
-        load().with_context(|| format!("the kernel refused the program `{}`", part.name()))
+        load().with_context(|| format!("the kernel refused the program `{}`", kind.name()))
     }
 }
 
@@ -88,7 +88,7 @@ struct Tc {
     info: u32,
 }
 
-pub struct Line {
+pub struct Chain {
     pub index: u32,
     pub ingress: bool,
     /// The start of the path of each tcx link's pin.
@@ -96,12 +96,12 @@ pub struct Line {
     pub tcx: bool,
 }
 
-/// Asked of loopback, which every namespace has.
+/// Queries loopback, because every namespace has that interface.
 pub fn has_tcx() -> bool {
     sys::programs_on(1, BPF_TCX_INGRESS).is_ok()
 }
 
-impl Line {
+impl Chain {
     /// The ids of the programs, in the order in which they run.
     pub fn programs(&self) -> io::Result<Vec<u32>> {
         if self.tcx {
@@ -110,17 +110,17 @@ impl Line {
         Ok(self.filters()?.into_iter().map(|(_, id)| id).collect())
     }
 
-    /// Puts a program in the place of an earlier agent's, or else at the head of the line.
-    pub fn put(&self, program: &Program) -> io::Result<()> {
+    /// Replaces an earlier agent's program of the same kind, or else attaches first in the chain.
+    pub fn attach(&self, program: &Program) -> io::Result<()> {
         if self.tcx {
-            let pin = self.pin(program.part);
+            let pin = self.pin(program.kind);
             if Link::open(&pin)?.is_some_and(|link| link.update(program.fd.as_fd()).is_ok()) {
                 return Ok(());
             }
             pins::detach(&pin)?;
             return Link::to_interface(program.fd.as_fd(), self.index, self.hook())?.pin(&pin);
         }
-        // An older `ingress` qdisc has one line, and would take an egress filter into that.
+        // An older `ingress` qdisc has one chain, and would take an egress filter into that.
         let qdisc = Tc { index: self.index, handle: 0xffff << 16, parent: CLSACT, ..Tc::zeroed() };
         let qdisc = Body::new(&qdisc).with(libc::TCA_KIND, b"clsact\0");
         match request(libc::RTM_NEWQDISC, libc::NLM_F_CREATE, &qdisc) {
@@ -129,26 +129,26 @@ impl Line {
         }
         let options = Body::default()
             .with(TCA_BPF_FD, &program.fd.as_raw_fd().to_ne_bytes())
-            .with(TCA_BPF_NAME, format!("culvert_{}\0", program.part.stored_name()).as_bytes())
+            .with(TCA_BPF_NAME, format!("culvert_{}\0", program.kind.stored_name()).as_bytes())
             .with(TCA_BPF_FLAGS, &DIRECT_ACTION.to_ne_bytes());
-        let filter = self.filter(program.part).with(libc::TCA_OPTIONS, &options.0);
+        let filter = self.filter(program.kind).with(libc::TCA_OPTIONS, &options.0);
         request(libc::RTM_NEWTFILTER, libc::NLM_F_CREATE, &filter).map(drop)
     }
 
     /// A program that is not there is no error.
-    pub fn remove(&self, part: Part) -> io::Result<()> {
+    pub fn remove(&self, kind: Filter) -> io::Result<()> {
         if self.tcx {
-            return pins::detach(&self.pin(part));
+            return pins::detach(&self.pin(kind));
         }
-        if self.filters()?.iter().any(|(handle, _)| *handle == part as u32) {
-            request(libc::RTM_DELTFILTER, 0, &self.filter(part))?;
+        if self.filters()?.iter().any(|(handle, _)| *handle == kind as u32) {
+            request(libc::RTM_DELTFILTER, 0, &self.filter(kind))?;
         }
         Ok(())
     }
 
-    fn pin(&self, part: Part) -> PathBuf {
+    fn pin(&self, kind: Filter) -> PathBuf {
         let mut pin = self.pins.clone().into_os_string();
-        pin.push(format!("-{}", part.stored_name()));
+        pin.push(format!("-{}", kind.stored_name()));
         pin.into()
     }
 
@@ -160,8 +160,8 @@ impl Line {
         Tc { index: self.index, parent: CLSACT + if self.ingress { 1 } else { 2 }, ..Tc::zeroed() }
     }
 
-    fn filter(&self, part: Part) -> Body {
-        let filter = Tc { handle: part as u32, info: FILTER_INFO, ..self.place() };
+    fn filter(&self, kind: Filter) -> Body {
+        let filter = Tc { handle: kind as u32, info: FILTER_INFO, ..self.place() };
         Body::new(&filter).with(libc::TCA_KIND, b"bpf\0")
     }
 

@@ -1,7 +1,7 @@
 //! The program on a sandbox's loopback that opens tunnels, and the tunnels that it has opened.
 //!
-//! It is a classic tc filter on every kernel. That needs no pin, goes with its namespace, and is
-//! attached without the wait for every processor that tcx has.
+//! It is a classic tc filter on every kernel. A filter needs no pin, is removed with its namespace,
+//! and attaches without the RCU grace period that tcx waits for.
 
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
@@ -15,15 +15,15 @@ use culvert_ebpf::{Config, Tunnel, phase};
 
 use super::Pins;
 use super::sys::Map;
-use super::tc::{Line, Part, Program};
+use super::tc::{Chain, Filter, Program};
 use crate::host::netns::Netns;
 use crate::host::sockets;
 use crate::model::CgroupId;
 
-const LOOPBACK: Line = Line { index: 1, ingress: false, pins: PathBuf::new(), tcx: false };
+const LOOPBACK: Chain = Chain { index: 1, ingress: false, pins: PathBuf::new(), tcx: false };
 
 pub struct Loopbacks {
-    /// The relay does its work on a kernel that refuses it.
+    /// If the kernel refused the program, the relay carries every connection.
     program: Result<Program>,
     /// The sandboxes that need it, by the cookie of their network namespace.
     users: HashMap<u64, HashSet<CgroupId>>,
@@ -31,31 +31,35 @@ pub struct Loopbacks {
 
 impl Loopbacks {
     pub(super) fn load(ebpf: &mut Ebpf) -> Self {
-        let program = Program::load(ebpf, Part::Tunnel);
+        let program = Program::load(ebpf, Filter::Tunnel);
         if let Err(error) = &program {
             tracing::warn!("every tunnel will go through the relay: {error:#}");
         }
         Self { program, users: HashMap::new() }
     }
 
+    pub fn is_loaded(&self) -> bool {
+        self.program.is_ok()
+    }
+
     /// Attaches this agent's program, in the place of an earlier one's. False if it was there.
-    pub fn stand(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> Result<bool> {
+    pub fn attach(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> Result<bool> {
         let program = self.program.as_ref().map_err(|error| anyhow!("{error}"))?;
         self.users.entry(cookie).or_default().insert(sandbox);
         if netns.enter(|| LOOPBACK.programs())?.contains(&program.id) {
             return Ok(false);
         }
         sockets::check_abort(netns).context("the kernel cannot abort sockets")?;
-        netns.enter(|| LOOPBACK.put(program)).context("cannot attach to its loopback")?;
+        netns.enter(|| LOOPBACK.attach(program)).context("cannot attach to its loopback")?;
         Ok(true)
     }
 
     /// Detaches the program, unless another sandbox in the namespace needs it.
-    pub fn leave(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> io::Result<()> {
+    pub fn detach(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> io::Result<()> {
         let mut users = self.users.remove(&cookie).unwrap_or_default();
         users.remove(&sandbox);
         if users.is_empty() {
-            return netns.enter(|| LOOPBACK.remove(Part::Tunnel));
+            return netns.enter(|| LOOPBACK.remove(Filter::Tunnel));
         }
         self.users.insert(cookie, users);
         Ok(())
@@ -63,14 +67,14 @@ impl Loopbacks {
 }
 
 /// A tunnel that has not ended, and the cookie of the workload's socket.
-pub struct Found {
+pub struct LiveTunnel {
     pub tunnel: Tunnel,
     cookie: u64,
 }
 
-impl Found {
+impl LiveTunnel {
     /// The proxy's socket goes first, so that the workload sees a reset.
-    pub fn cut(&self, netns: &Netns) -> io::Result<()> {
+    pub fn reset(&self, netns: &Netns) -> io::Result<()> {
         let (source, proxy): (SocketAddr, _) =
             (self.tunnel.source.into(), self.tunnel.proxy.into());
         if let Some(cookie) = sockets::cookie_of(netns, proxy, source)? {
@@ -86,21 +90,22 @@ pub(super) fn list(
     map: &Map<RawFd, Tunnel>,
     netns: &Netns,
     sandbox: CgroupId,
-) -> io::Result<impl Iterator<Item = io::Result<Option<Found>>> + use<>> {
-    let is_live =
-        move |found: &Found| found.tunnel.sandbox == sandbox.0 && found.tunnel.phase != phase::IDLE;
+) -> io::Result<impl Iterator<Item = io::Result<Option<LiveTunnel>>> + use<>> {
+    let is_live = move |found: &LiveTunnel| {
+        found.tunnel.sandbox == sandbox.0 && found.tunnel.phase != phase::IDLE
+    };
     Ok(sockets::with_storage(netns, map)?.map(move |socket| {
         let (cookie, tunnel) = socket?;
-        Ok(tunnel.map(|tunnel| Found { tunnel, cookie }).filter(is_live))
+        Ok(tunnel.map(|tunnel| LiveTunnel { tunnel, cookie }).filter(is_live))
     }))
 }
 
-/// They would stand still for ever once the program is gone.
-pub(super) fn cut_all(map: &Map<RawFd, Tunnel>, netns: &Netns, id: CgroupId) -> io::Result<()> {
-    list(map, netns, id)?.try_for_each(|found| found?.map_or(Ok(()), |found| found.cut(netns)))
+/// Resets a sandbox's tunnels, which would otherwise hang once the program is detached.
+pub(super) fn reset_all(map: &Map<RawFd, Tunnel>, netns: &Netns, id: CgroupId) -> io::Result<()> {
+    list(map, netns, id)?.try_for_each(|found| found?.map_or(Ok(()), |found| found.reset(netns)))
 }
 
-/// Cuts every tunnel and detaches the program everywhere, with no program loaded.
+/// Resets every tunnel and detaches the program everywhere. This needs no loaded program.
 pub(super) fn remove_all(pins: &Pins) -> io::Result<()> {
     if !fs::exists(pins.map("TUNNELS"))? || !fs::exists(pins.map("CONFIGS"))? {
         return Ok(());
@@ -111,10 +116,8 @@ pub(super) fn remove_all(pins: &Pins) -> io::Result<()> {
     for id in pins.cgroups() {
         let netns = configs.get(&id.0)?.and_then(|config| namespaces.get(&config.netns));
         let Some(netns) = netns.filter(|netns| !netns.is_the_nodes()) else { continue };
-        if sockets::check_abort(netns).is_ok() {
-            cut_all(&tunnels, netns, id)?;
-        }
-        netns.enter(|| LOOPBACK.remove(Part::Tunnel))?;
+        let reset = sockets::check_abort(netns).map_or(Ok(()), |()| reset_all(&tunnels, netns, id));
+        netns.enter(|| LOOPBACK.remove(Filter::Tunnel)).and(reset)?;
     }
     Ok(())
 }

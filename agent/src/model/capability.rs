@@ -47,6 +47,9 @@ pub const NAMES: [&str; 41] = [
     "CHECKPOINT_RESTORE",
 ];
 
+/// The capabilities with which a sandbox can change its packets after the hooks have seen them.
+pub const REWRITING: [&str; 2] = ["NET_ADMIN", "SYS_ADMIN"];
+
 /// The mask of every capability in [`NAMES`].
 pub const ALL: u64 = (1 << NAMES.len()) - 1;
 

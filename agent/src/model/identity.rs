@@ -65,7 +65,7 @@ impl fmt::Display for CgroupId {
 }
 
 /// One particular process. A later process with the same PID is a different one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Process {
     /// In clock ticks since boot. It comes first, so that processes sort by age.
     pub started: u64,

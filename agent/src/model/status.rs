@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use culvert_ebpf::Sender;
 use serde::{Deserialize, Serialize};
 
 use crate::model::Subject;
@@ -66,8 +67,10 @@ pub struct Status {
     /// Lines of `[container, host, count]`. Absent while the map is unknown.
     pub uid_map: Option<Vec<[u32; 3]>>,
     pub containers: Vec<ContainerStatus>,
-    /// Absent while the node-side guard stands on none of its interfaces.
+    /// Absent unless the guard drops packets on one of its interfaces.
     pub guard: Option<GuardStatus>,
+    /// Absent until programs are attached.
+    pub measurement: Option<Measurement>,
     /// Absent while no dial is redirected to the proxy.
     pub tunnels: Option<TunnelStatus>,
     /// Filled in when the status is asked for.
@@ -112,9 +115,41 @@ pub struct GuardStatus {
     pub reason: String,
 }
 
+/// Whether the state rests on checking every packet on the node's side of the sandbox's veths.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Measurement {
+    pub measured: bool,
+    /// The interfaces on which packets are checked.
+    pub interfaces: Vec<String>,
+    /// Why some or all of its packets are not checked.
+    pub reason: Option<String>,
+}
+
+/// The usual causes of a packet that nothing had cleared.
+pub fn likely_cause(sender: Sender) -> &'static str {
+    match sender {
+        Sender::PacketSocket => {
+            "the sender is a packet socket, as of gVisor or a process with NET_RAW, so the guard drops its frames"
+        }
+        Sender::ForeignSocket => {
+            "the sender is a process outside its cgroup, such as ztunnel or a misplaced container, or its hooks were detached"
+        }
+        Sender::NoSocket => {
+            "there is no socket, as with XDP or GRO on the node's end of its veth, or with forwarding from a tap or a nested network"
+        }
+    }
+}
+
+/// How many sandboxes on this node a policy selects.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PolicyStatus {
+    pub name: Arc<str>,
+    pub sandboxes: usize,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TunnelStatus {
-    /// `kernel` if that opens the tunnels which it can, and otherwise `relay`.
+    /// `kernel` if the kernel opens every tunnel that it can, and otherwise `relay`.
     pub by: String,
     /// Why the relay carries them all.
     pub reason: Option<String>,

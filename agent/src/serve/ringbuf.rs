@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use aya::maps::{MapData, RingBuf};
-use culvert_ebpf::{BadAnswer, Reason, SeenAnswer, TCP, Tunnel, Verdict};
+use culvert_ebpf::{BadAnswer, Reason, SeenAnswer, TCP, Tunnel, Unaccounted, Verdict};
 
 use crate::host::readable::{Readable, readable};
 use crate::model::CgroupId;
@@ -71,6 +71,11 @@ fn handle(node: &Node, record: &[u8]) {
         && let Some(sandbox) = find(answer.tunnel.sandbox)
     {
         tunnels::on_bad_answer(node, &sandbox, answer);
+    } else if let Ok(packet) = bytemuck::try_from_bytes::<Unaccounted>(record)
+        && let Some(sandbox) = find(packet.sandbox)
+    {
+        node.events
+            .publish(&sandbox.history, events::describe_unaccounted(&sandbox.view(), packet));
     } else if let Ok(seen) = bytemuck::try_from_bytes::<SeenAnswer>(record)
         && let Some(message) = seen.message.get(..seen.length as usize)
         && let Some(sandbox) = find(seen.sandbox)

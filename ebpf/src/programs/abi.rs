@@ -30,6 +30,8 @@ pub const ETH_P_IPV6: u16 = 0x86dd;
 /// [`ETH_P_IP`] as a packet's `protocol` field holds it.
 pub const SKB_IPV4: u32 = ETH_P_IP.to_be() as u32;
 
+pub const ICMP: u8 = 1;
+pub const IGMP: u8 = 2;
 pub const IPV6_FRAGMENT: u8 = 44;
 pub const ICMPV6: u8 = 58;
 

@@ -107,12 +107,22 @@ pub fn identify(config: &mut Config, caller: &mut Caller) -> bool {
 fn is_first(proxy: &Proxy, number: u64) -> bool {
     // SAFETY: the helper has no preconditions.
     let cgroup = unsafe { helpers::bpf_get_current_cgroup_id() };
-    // A workload can make a PID namespace only inside a user namespace that it owns.
+    // A workload can make a PID namespace only inside a user namespace of its own.
     let users: u64 = read(read(number, layout!(upid_ns)), layout!(pidns_userns));
     read::<u32>(number, 0) == 1
         && (proxy.cgroup == 0 || proxy.cgroup == cgroup)
         && users != 0
-        && read::<u32>(users, layout!(userns_owner)) == 0
+        && is_made_by_runtime(users)
+}
+
+/// Whether making this user namespace took root on the node. Its owner is then root, or, from
+/// containerd 2.3, the first UID of the range that it maps. An unprivileged owner can map only its
+/// own UID, and `newuidmap` adds only ranges that begin elsewhere.
+#[inline(always)]
+fn is_made_by_runtime(users: u64) -> bool {
+    let owner: u32 = read(users, layout!(userns_owner));
+    let [_, host, count]: [u32; 3] = read(users, layout!(userns_first_uid_line));
+    owner == 0 || (read::<u32>(users, layout!(userns_uid_lines)) == 1 && host == owner && count > 1)
 }
 
 /// The kernel's `struct path`.

@@ -83,3 +83,20 @@ fn an_agent_that_serves_its_sandboxes_is_healthy_and_ready() -> Result<()> {
     assert_eq!(agent.metrics()?.sum("culvert_sandboxes", &[]), 1.0);
     Ok(())
 }
+
+#[test]
+fn a_policy_that_selects_nothing_shows_in_status_and_in_a_metric() -> Result<()> {
+    let lab = culvert_tests::Lab::new()?;
+    let _sandbox = lab.container("box").start()?;
+    let typo = culvert_tests::policy::named("typo", "/bxo*", &[]);
+    let agent = lab.agent(&(crate::support::selecting_boxes(&[]) + "---\n" + &typo)).start()?;
+    agent.wait_for_readiness(200, "")?;
+    let counts = json!([{"name": "lab", "sandboxes": 1}, {"name": "typo", "sandboxes": 0}]);
+    assert_eq!(agent.status()?["policies"], counts);
+    let (metrics, shown) =
+        (agent.metrics()?.to_string(), crate::support::command(&lab, "status")?.success()?);
+    assert!(metrics.contains("culvert_policy_sandboxes{policy=\"typo\"} 0"), "{metrics}");
+    assert!(metrics.contains("culvert_policy_sandboxes{policy=\"lab\"} 1"), "{metrics}");
+    assert!(shown.contains("select nothing on this node: typo"), "{shown}");
+    Ok(())
+}

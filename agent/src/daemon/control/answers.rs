@@ -49,7 +49,8 @@ pub fn status(overview: &Overview, name: Option<&str>) -> Answer<Statuses> {
         None => overview.entries.read().values().map(counted).collect(),
     };
     sandboxes.sort_by_cached_key(|status| status.subject.to_string());
-    Ok(Statuses { sandboxes, problem: overview.problem.read().clone() })
+    let policies = overview.policies();
+    Ok(Statuses { sandboxes, policies, problem: overview.problem.read().clone() })
 }
 
 /// Calls `work` on a sandbox, with the configuration that is in the kernel now.

@@ -21,7 +21,7 @@ pub use client::{agent, ask, stream};
 use crate::controller::Overview;
 use crate::explain::Question;
 use crate::host::folder::fd_path;
-use crate::model::status::Status;
+use crate::model::status::{PolicyStatus, Status};
 use crate::serve::node::Node;
 use crate::telemetry::events::{Event, Filter};
 
@@ -55,6 +55,8 @@ pub enum Request {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Statuses {
     pub sandboxes: Vec<Status>,
+    #[serde(default)]
+    pub policies: Vec<PolicyStatus>,
     /// Why the agent is not ready, if the cause is not one sandbox.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,

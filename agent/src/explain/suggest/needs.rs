@@ -116,7 +116,14 @@ fn failure(event: &Event) -> String {
 /// Returns the attempt that an event records, if it is a connection to one host.
 pub(super) fn dial<'a>(cx: &Context, event: &'a Event) -> Option<Query<'a>> {
     let protocol = match event.protocol {
-        _ if event.question || event.reason == Some(Cause::Denied(Reason::Forged)) => return None,
+        _ if event.question
+            || matches!(
+                event.reason,
+                Some(Cause::Denied(Reason::Forged) | Cause::Unaccounted(_))
+            ) =>
+        {
+            return None;
+        }
         TCP => Protocol::Tcp,
         UDP => Protocol::Udp,
         _ => return None,

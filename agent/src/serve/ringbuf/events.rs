@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use culvert_ebpf::{Port, Reason, TCP, Verdict};
+use culvert_ebpf::{Port, Reason, Sender, TCP, UDP, Unaccounted, Verdict};
 
 use crate::decide::Simulator;
 use crate::model::HostUid;
@@ -60,4 +60,21 @@ pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<A
         (event.domain, event.address, event.port) = (name, Some(to.ip()), Some(to.port()));
     }
     event
+}
+
+/// Describes a packet that the monitor counted. It drops those of packet sockets, and passes the rest.
+pub(super) fn describe_unaccounted(view: &View, packet: &Unaccounted) -> Event {
+    let (sender, protocol) = (Sender::from_stored(packet.sender.into()), packet.protocol as u8);
+    let (activity, verdict) = match sender {
+        Sender::PacketSocket => (Activity::Refuse, events::Verdict::Deny),
+        _ => (Activity::Fail, events::Verdict::Allow),
+    };
+    let (to, has_ports) = (SocketAddr::from(packet.destination), matches!(protocol, TCP | UDP));
+    Event {
+        address: Some(to.ip()).filter(|address| !address.is_unspecified()),
+        port: has_ports.then_some(to.port()),
+        source: has_ports.then(|| packet.source.into()),
+        reason: Some(Cause::Unaccounted(sender)),
+        ..Event::new(&view.subject, activity, verdict, protocol)
+    }
 }

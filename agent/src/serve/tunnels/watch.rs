@@ -53,7 +53,7 @@ async fn scan(service: &Service) -> io::Result<Option<Duration>> {
         let is_denied = super::route(&view, tunnel).denial().is_some();
         // A failed tunnel is still here only if its reset was lost.
         if is_denied || tunnel.phase != phase::OPEN && deadline <= now {
-            found.cut(netns)?;
+            found.reset(netns)?;
         } else if tunnel.phase != phase::OPEN {
             left = left.into_iter().chain([deadline - now]).min();
         }

@@ -3,9 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use culvert_ebpf::Reason;
+use culvert_ebpf::{Reason, Sender};
 use serde::{Deserialize, Serialize};
 
+use crate::model::status::likely_cause;
 use crate::policy::Rule;
 
 /// It is serialised as its text, so an event that was read from an agent has only [`Cause::Other`].
@@ -16,6 +17,8 @@ pub enum Cause {
     Denied(Reason),
     /// An attempt would be denied, according to `explain` or to an audit of a name.
     Predicted(Reason, Option<Arc<Rule>>),
+    /// The monitor saw a packet that nothing had cleared.
+    Unaccounted(Sender),
     /// Anything but a verdict, such as a limit, a timeout or the proxy's answer.
     Other(String),
 }
@@ -26,6 +29,9 @@ impl fmt::Display for Cause {
             Self::Denied(reason) => f.write_str(denied(*reason)),
             Self::Predicted(reason, None) => f.write_str(predicted(*reason)),
             Self::Predicted(reason, Some(rule)) => write!(f, "{rule} {}", predicted(*reason)),
+            Self::Unaccounted(sender) => {
+                write!(f, "nothing had cleared this packet: {}", likely_cause(*sender))
+            }
             Self::Other(text) => f.write_str(text),
         }
     }

@@ -9,7 +9,7 @@ use prometheus::{IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result};
 
 use super::add;
 use crate::model::Subject;
-use crate::model::status::State;
+use crate::model::status::{PolicyStatus, State};
 
 /// One sandbox's figures at one moment.
 pub struct Sample {
@@ -22,6 +22,7 @@ pub struct Sample {
 /// What a scrape reports about the node's sandboxes.
 pub struct Snapshot {
     pub ready: bool,
+    pub policies: Vec<PolicyStatus>,
     /// A sandbox has no sample until its programs are attached.
     pub sandboxes: Vec<(Subject, State, Option<Sample>)>,
 }
@@ -34,7 +35,7 @@ struct Family {
     series: &'static [(Counter, &'static [&'static str])],
 }
 
-const FAMILIES: [Family; 10] = [
+const FAMILIES: [Family; 11] = [
     Family {
         name: "connections",
         help: "Connections that were judged, and what was done with them.",
@@ -117,8 +118,14 @@ const FAMILIES: [Family; 10] = [
         series: &[(DroppedPackets, &["backstop"]), (GuardDrops, &["guard"])],
     },
     Family {
+        name: "unaccounted_packets",
+        help: "Packets that left the sandbox's network namespace and that nothing had cleared.",
+        labels: &[],
+        series: &[(UnaccountedPackets, &[])],
+    },
+    Family {
         name: "dropped_events",
-        help: "Events that were not sent. The other counters include what they stood for.",
+        help: "Events that were not sent. The other counters are not affected.",
         labels: &["reason"],
         series: &[(EventsOverRate, &["rate"]), (EventsOverflowed, &["buffer_full"])],
     },
@@ -157,6 +164,14 @@ pub fn gather(snapshot: Snapshot) -> Result<Vec<MetricFamily>> {
         IntGauge::new("culvert_ready", "1 while every running, selected sandbox is served.");
     add(&registry, ready)?.set(snapshot.ready.into());
     let states = gauges("culvert_sandboxes", "Selected sandboxes in each state.", &["state"])?;
+    let selected = gauges(
+        "culvert_policy_sandboxes",
+        "Sandboxes on this node that each policy selects.",
+        &["policy"],
+    )?;
+    for PolicyStatus { name, sandboxes } in &snapshot.policies {
+        selected.with_label_values(&[name]).set(*sandboxes as i64);
+    }
     let each = gauges(
         "culvert_sandbox_state",
         "1 for the state that a sandbox is in.",

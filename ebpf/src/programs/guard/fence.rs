@@ -13,12 +13,12 @@ pub fn passes(config: &Config, frame: &Frame) -> bool {
         return track(config, frame, tracked::FRAGMENT, NEVER);
     }
     let is_reply =
-        protocol == TCP && !frame.is_call() && track(config, frame, tracked::CALL, NEVER);
+        protocol == TCP && !frame.is_syn() && track(config, frame, tracked::INBOUND_SYN, NEVER);
     if !is_reply {
         let mut lookup = PacketLookup { config, host_uid: ANY_UID, rule: Match::NONE };
         let verdict = decide(Stage::Fence, to, protocol, &mut lookup);
         let allowed = matches!(verdict, Verdict::Allow);
-        if !allowed || protocol != TCP || frame.is_call() {
+        if !allowed || protocol != TCP || frame.is_syn() {
             report_flow(config, frame, lookup.rule, verdict);
         }
         if !allowed {

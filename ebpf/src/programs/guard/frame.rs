@@ -1,4 +1,4 @@
-//! Reading what the guard needs of a frame. Every byte of it may be forged.
+//! Parses the headers of a frame for the guard. Every byte of it may be forged.
 
 use aya_ebpf::bindings::__sk_buff;
 use bytemuck::{Pod, Zeroable};
@@ -26,10 +26,12 @@ pub struct Frame {
     pub part: u8,
     pub tcp_flags: u8,
     /// One for a TCP segment with nothing behind its header.
-    pub empty: u16,
+    pub empty: u8,
+    /// One if [`Frame::read_ethernet`] succeeded.
+    pub is_ip: u8,
 }
 
-/// From the frame's own bytes. A packet socket chooses what the kernel takes it for.
+/// Reads the type from the frame's own bytes, because a packet socket chooses `skb->protocol`.
 #[inline(always)]
 pub fn ether_type(skb: *mut __sk_buff) -> u16 {
     let mut kind = 0_u16;
@@ -91,19 +93,24 @@ impl Frame {
 
     /// Whether this opens a TCP connection.
     #[inline(always)]
-    pub fn is_call(&self) -> bool {
+    pub fn is_syn(&self) -> bool {
         self.tcp_flags & (SYN | ACK) == SYN
+    }
+
+    /// Meaningful only for ICMP and ICMPv6, whose type is where a source port would begin.
+    #[inline(always)]
+    pub fn icmp_type(&self) -> u8 {
+        self.packet.source.port.0.to_ne_bytes()[0]
     }
 
     /// A router or neighbour solicitation, or a neighbour advertisement, that no router passed on.
     #[inline(always)]
     pub fn is_discovery(&self) -> bool {
         let Packet { source, protocol, hops, .. } = &self.packet;
-        let icmp_type = source.port.0.to_ne_bytes()[0];
         *protocol == ICMPV6
             && *hops == 255
             && self.part == part::WHOLE
             && !source.address.is_v4()
-            && matches!(icmp_type, 133 | 135 | 136)
+            && matches!(self.icmp_type(), 133 | 135 | 136)
     }
 }

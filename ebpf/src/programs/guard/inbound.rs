@@ -1,4 +1,4 @@
-//! Who has called a guarded sandbox from outside.
+//! Tracks the connections that are opened to a guarded sandbox from outside.
 //!
 //! With a packet socket, a workload can feed its own stack a SYN from any address, and so make any
 //! connection look inbound. A reply therefore passes only if one of these programs saw the SYN.
@@ -17,22 +17,22 @@ use crate::guard;
 use crate::maps::{self, CONNTRACK, INBOUND};
 use crate::mem::{blank, copy};
 
-/// On the guard's interface, towards the sandbox. Nothing inside can reach it.
+/// Runs on the guard's interface, for frames that go to the sandbox. Nothing inside can reach it.
 #[classifier]
 pub fn inbound_tc(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
     blank!(frame: Frame);
     if frame.read_ethernet(skb)
-        && (frame.is_call() || frame.is_discovery())
-        && let Some(config) = guard::config_of(skb)
+        && (frame.is_syn() || frame.is_discovery())
+        && let Some(config) = super::config_of(skb)
     {
-        note(config, frame);
+        record(config, frame);
     }
     NEXT
 }
 
-/// For a CNI that delivers with `bpf_redirect_peer`, past [`witness`]. Unless the sandbox can change
-/// its network, loopback is the only interface on which it can make a packet arrive.
+/// Runs on the sandbox's cgroup, for a CNI whose `bpf_redirect_peer` bypasses [`inbound_tc`]. A sandbox
+/// can inject packets only on loopback, unless it can reconfigure its network.
 #[cgroup_skb(ingress)]
 pub fn inbound_cgroup(context: SkBuffContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
@@ -41,38 +41,38 @@ pub fn inbound_cgroup(context: SkBuffContext) -> i32 {
     }
     let config = maps::config();
     blank!(frame: Frame);
-    if !config.has(flag::REWRITES_PACKETS) && frame.read(skb, 0) && frame.is_call() {
-        note(config, frame);
+    if !config.has(flag::REWRITES_PACKETS) && frame.read(skb, 0) && frame.is_syn() {
+        record(config, frame);
     }
     PASS
 }
 
 #[inline(always)]
-fn note(config: &Config, frame: &Frame) {
+fn record(config: &Config, frame: &Frame) {
     blank!(key: TrackKey);
     let (own, peer) = (&frame.packet.destination, &frame.packet.source);
-    if frame.is_call() {
-        describe(key, config, own, peer);
+    if frame.is_syn() {
+        fill_key(key, config, own, peer);
     } else {
         (key.scope, key.what, key.peer.address) = (config.netns, tracked::NEIGHBOUR, peer.address);
     }
     INBOUND.set(key, now());
 }
 
-/// Fills in the key of a [`tracked::CALL`].
+/// Fills in the key of a [`tracked::INBOUND_SYN`].
 #[inline(always)]
-pub fn describe(key: &mut TrackKey, config: &Config, own: &Endpoint, peer: &Endpoint) {
+pub fn fill_key(key: &mut TrackKey, config: &Config, own: &Endpoint, peer: &Endpoint) {
     key.scope = config.netns;
     copy(&mut key.own, own);
     copy(&mut key.peer, peer);
 }
 
-/// Whether a connection that has just been accepted came from outside. Its socket stands for it from
-/// here on, so the call gives up its place.
+/// Whether a connection that has just been accepted came from outside. The socket records the
+/// answer, so the SYN's entry is removed.
 #[inline(always)]
 pub fn confirm(config: &Config, own: &Endpoint, peer: &Endpoint) -> bool {
     blank!(key: TrackKey);
-    describe(key, config, own, peer);
+    fill_key(key, config, own, peer);
     if !INBOUND.remove(key) {
         return false;
     }

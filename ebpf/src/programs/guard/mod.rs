@@ -1,12 +1,19 @@
-//! The node's end of a sandbox's veth, where frames that passed no cgroup hook are stopped.
+//! The guard: a tc program on the node's end of a sandbox's veth, which sees the frames that passed
+//! no cgroup hook.
 //!
-//! A packet keeps its socket while it crosses a veth. So the guard need not guess from addresses,
-//! which can be copied: it passes what comes from a socket that the backstop has cleared. A fenced
-//! sandbox has no sockets on this kernel, and its frames are judged by the rules alone.
+//! A packet keeps its socket while it crosses a veth. So the guard does not rely on addresses, which
+//! can be copied: it asks whether the backstop cleared the packet's socket. It has three modes.
+//!
+//! | Mode | A frame that no cleared socket sent |
+//! | --- | --- |
+//! | Guard | is dropped |
+//! | [`monitor`] | is counted |
+//! | [`fence`] | is checked against the rules, since the sandbox has no sockets on this kernel |
 
 mod fence;
 mod frame;
 pub mod inbound;
+mod monitor;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, bpf_sock};
@@ -14,9 +21,11 @@ use aya_ebpf::helpers::generated::bpf_sk_fullsock;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use culvert_ebpf::{
-    Config, Counter, Event, InterfaceKey, Match, Reason, TCP, TrackKey, Verdict, flag, kind,
-    tracked,
+    Config, Counter, Event, InterfaceKey, Match, Reason, Sender, TCP, TrackKey, Verdict, flag,
+    kind, tracked,
 };
+
+use frame::{Frame, part};
 
 use crate::abi::{AF_INET, AF_INET6, DROP, ETH_P_ARP, NEXT};
 use crate::context::{self, field};
@@ -24,17 +33,17 @@ use crate::maps::{self, CONNTRACK, INBOUND, INTERFACES};
 use crate::mem::{blank, copy};
 use crate::process::{layout, obscure, read};
 use crate::{backstop, report};
-use frame::{Frame, part};
 
-/// The longest frames that the upkeep of a link needs.
+/// The longest frames that ARP, neighbour discovery and MLD need.
 const MAX_ARP: u32 = 60;
 const MAX_DISCOVERY: u32 = 94;
 const MAX_MLD: u32 = 512;
-/// How long the rest of a datagram may trail its first fragment, in nanoseconds.
-const FRAGMENT_LIFE: u64 = 2_000_000_000;
-/// How long a flow goes without another event.
-const REPORT_PAUSE: u64 = 30_000_000_000;
-/// The other ages at which a sighting is renewed.
+
+/// How long the rest of a datagram may follow its first fragment, in nanoseconds.
+const FRAGMENT_TIMEOUT: u64 = 2_000_000_000;
+/// The least time between two events for one flow, in nanoseconds.
+const REPORT_INTERVAL: u64 = 30_000_000_000;
+/// Values for the `renew` argument of [`track`]: always write the entry, or only look it up.
 const ALWAYS: u64 = 0;
 const NEVER: u64 = u64::MAX;
 
@@ -43,18 +52,18 @@ pub fn guard(context: TcContext) -> i32 {
     inspect(context.as_ptr().cast())
 }
 
-/// Holds the line while [`guard`] moves to its head, since no program can be in it twice. That
-/// takes milliseconds, so it passes nothing: a second copy of the guard would slow every start.
+/// Drops all frames while [`guard`] is re-attached first in the tc chain. A program cannot be attached
+/// twice. The move takes milliseconds, and verifying a second guard would slow every start.
 #[classifier]
 pub fn drop_all(context: TcContext) -> i32 {
-    let audited = config_of(context.as_ptr().cast()).is_some_and(|config| config.has(flag::AUDIT));
-    if audited { NEXT } else { DROP }
+    let config = config_of(context.as_ptr().cast());
+    if config.is_some_and(|config| config.has(flag::AUDIT | flag::MONITORED)) { NEXT } else { DROP }
 }
 
-/// The sandbox behind the interface that this frame is on. Before Linux 6.13 no helper tells a tc
-/// program its network namespace.
+/// The configuration of the sandbox behind this frame's interface. The network namespace is read
+/// from the kernel's structures, because no helper gives it to a tc program before Linux 6.13.
 #[inline(always)]
-pub fn config_of(skb: *mut __sk_buff) -> Option<&'static Config> {
+fn config_of(skb: *mut __sk_buff) -> Option<&'static Config> {
     let device: u64 = read(context::barrier_ptr(skb) as u64, layout!(skb_device));
     let netns = read(read(device, layout!(device_net)), layout!(net_cookie));
     INTERFACES.get(&InterfaceKey { netns, index: field!(skb, ifindex).into() })
@@ -63,33 +72,56 @@ pub fn config_of(skb: *mut __sk_buff) -> Option<&'static Config> {
 #[inline(always)]
 fn inspect(skb: *mut __sk_buff) -> i32 {
     let Some(config) = config_of(skb) else { return DROP };
-    let fenced = config.has(flag::FENCED);
-    let sender = field!(skb, __bindgen_anon_2.sk);
-    // It was written whole, as through a packet socket. A fenced sandbox sends in no other way.
-    let forged =
-        !fenced && !sender.is_null() && !matches!(field!(sender, family), AF_INET | AF_INET6);
-
     blank!(frame: Frame);
-    let is_ip = frame.read_ethernet(skb);
+    frame.is_ip = frame.read_ethernet(skb).into();
     obscure(frame);
-    let passed = if !is_ip {
-        !forged && frame::ether_type(skb) == ETH_P_ARP && field!(skb, len) <= MAX_ARP
-    } else if fenced {
-        is_upkeep(config, skb, frame) || fence::passes(config, frame)
-    } else if forged {
-        report_flow(config, frame, Match::NONE, Verdict::Deny(Reason::Forged));
-        false
-    } else {
-        is_cleared(config, skb, frame) || is_upkeep(config, skb, frame) || is_bare(config, frame)
-    };
-    if passed || config.has(flag::AUDIT) {
+    if passes(config, skb, frame) || config.has(flag::AUDIT) {
         return NEXT;
     }
     report::count(config, Counter::GuardDrops);
     DROP
 }
 
-/// Whether the frame comes from a socket that may send it.
+#[inline(always)]
+fn passes(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
+    let (fenced, monitored) = (config.has(flag::FENCED), config.has(flag::MONITORED));
+    let sender = sender_of(skb);
+    // A fenced sandbox sends every frame through a packet socket or a tap.
+    let forged = !fenced && sender == Sender::PacketSocket;
+    // The monitor also accepts IPv4 options, which the backstop has already judged.
+    if frame.is_ip == 0 && !monitored {
+        return !forged && frame::ether_type(skb) == ETH_P_ARP && field!(skb, len) <= MAX_ARP;
+    }
+    if !fenced && !forged && is_cleared(config, skb, frame) {
+        if frame.is_syn() && !monitored {
+            track(config, frame, tracked::CONNECTION, ALWAYS);
+        }
+        return true;
+    }
+    if monitored {
+        return monitor::passes(config, skb, frame, sender);
+    }
+    if forged {
+        report_flow(config, frame, Match::NONE, Verdict::Deny(Reason::Forged));
+        return false;
+    }
+    is_link_control(config, skb, frame)
+        || if fenced { fence::passes(config, frame) } else { is_socketless_reply(config, frame) }
+}
+
+#[inline(always)]
+fn sender_of(skb: *mut __sk_buff) -> Sender {
+    let socket = field!(skb, __bindgen_anon_2.sk);
+    if socket.is_null() {
+        Sender::NoSocket
+    } else if matches!(field!(socket, family), AF_INET | AF_INET6) {
+        Sender::ForeignSocket
+    } else {
+        Sender::PacketSocket
+    }
+}
+
+/// Whether the frame comes from a socket that the backstop or the agent has cleared for it.
 #[inline(always)]
 fn is_cleared(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
     let sender = field!(skb, __bindgen_anon_2.sk);
@@ -103,7 +135,7 @@ fn is_cleared(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
     }
     let Some(flow) = maps::flow(socket) else { return false };
     let (to, protocol) = (&frame.packet.destination, frame.packet.protocol);
-    let cleared = if flow.kind == kind::AGENT || flow.kind == kind::ALIAS {
+    if flow.kind == kind::AGENT || flow.kind == kind::ALIAS {
         u32::from(protocol) == field!(socket, protocol) && context::peer(socket) == *to
     } else if flow.cleared_protocol != u32::from(protocol) || protocol == 0 {
         false
@@ -114,30 +146,26 @@ fn is_cleared(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
     } else if protocol == TCP {
         false
     } else {
-        // Datagrams for several destinations can be on their way at once. Each has passed the
-        // backstop, though perhaps in another shape.
+        // Datagrams for several destinations can be in flight at once. Each has passed the
+        // backstop, but a sandbox that rewrites packets may have changed it since.
         !config.has(flag::REWRITES_PACKETS)
             || (flow.caller.pid != 0 && backstop::allowed(config, to, protocol, flow.caller.uid))
-    };
-    if cleared && frame.is_call() {
-        track(config, frame, tracked::CONNECTION, ALWAYS);
     }
-    cleared
 }
 
-/// What the kernel sends with no socket to show for it: a SYN-ACK, a reset, or a connection's last
-/// ACK. Such a segment holds no data, and goes to a peer that is known.
+/// Whether this is a SYN-ACK, a reset or a connection's last ACK, which the kernel sends without a
+/// full socket. Such a segment passes if it holds no data and goes to a tracked peer.
 #[inline(always)]
-fn is_bare(config: &Config, frame: &Frame) -> bool {
+fn is_socketless_reply(config: &Config, frame: &Frame) -> bool {
     frame.empty != 0
-        && !frame.is_call()
-        && (track(config, frame, tracked::CALL, NEVER)
+        && !frame.is_syn()
+        && (track(config, frame, tracked::INBOUND_SYN, NEVER)
             || track(config, frame, tracked::CONNECTION, NEVER))
 }
 
-/// Neighbour discovery and multicast reports, of their usual size, that no router would pass on.
+/// Whether this is neighbour discovery or MLD of the usual size, which no router would forward.
 #[inline(always)]
-fn is_upkeep(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
+fn is_link_control(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
     let (to, length) = (&frame.packet.destination.address, field!(skb, len));
     if frame.packet.protocol == 0 {
         return frame.packet.is_link_control() && length <= MAX_MLD;
@@ -153,26 +181,26 @@ fn is_upkeep(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
     INBOUND.get(key).is_some()
 }
 
-/// Whether `what` is known of this frame's flow. A sighting as old as `renew` counts as none, and is
-/// made anew.
+/// Whether this frame's flow has a tracking entry of the kind `what`. An entry that is `renew`
+/// nanoseconds old counts as missing, and a missing one is written unless `renew` is [`NEVER`].
 #[inline(always)]
 fn track(config: &Config, frame: &Frame, what: u32, renew: u64) -> bool {
     blank!(key: TrackKey);
-    inbound::describe(key, config, &frame.packet.source, &frame.packet.destination);
-    if what == tracked::CALL {
+    inbound::fill_key(key, config, &frame.packet.source, &frame.packet.destination);
+    if what == tracked::INBOUND_SYN {
         return INBOUND.get(key).is_some();
     }
     key.what = what;
-    let mut life = renew;
+    let mut lifetime = renew;
     if what == tracked::FRAGMENT {
         [key.own.port, key.peer.port] = frame.datagram;
-        life = life.min(FRAGMENT_LIFE);
+        lifetime = lifetime.min(FRAGMENT_TIMEOUT);
     }
     if what != tracked::CONNECTION {
         key.ruleset = config.ruleset;
     }
     let now = inbound::now();
-    let known = CONNTRACK.get(key).is_some_and(|at| now.wrapping_sub(*at) < life);
+    let known = CONNTRACK.get(key).is_some_and(|at| now.wrapping_sub(*at) < lifetime);
     if !known && renew != NEVER {
         CONNTRACK.set(key, now);
     }
@@ -183,7 +211,7 @@ fn track(config: &Config, frame: &Frame, what: u32, renew: u64) -> bool {
 #[inline(always)]
 fn report_flow(config: &Config, frame: &Frame, rule: Match, verdict: Verdict) {
     let packet = &frame.packet;
-    if track(config, frame, tracked::REPORTED + u32::from(packet.protocol), REPORT_PAUSE) {
+    if track(config, frame, tracked::REPORTED + u32::from(packet.protocol), REPORT_INTERVAL) {
         return;
     }
     blank!(event: Event);

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use anyhow::{Context, Result, ensure};
+use culvert_tests::Metrics;
 use culvert_tests::cluster::{Daemon, NODE};
 use serde_json::{Value, json};
 
@@ -237,8 +238,12 @@ impl Drop for Space {
     fn drop(&mut self) {
         // The harness shows this only if the test has failed.
         println!("The agent's log ends:\n{}", self.node.agent_log());
+        let metrics = Metrics(self.node.ask_agent("/metrics").unwrap_or_default());
         if let Err(error) = self.restore_node() {
             println!("The node could not be restored: {error:#}");
         }
+        let counted =
+            metrics.sum("culvert_unaccounted_packets_total", &[("namespace", &self.name)]);
+        assert!(counted == 0.0 || std::thread::panicking(), "the monitor counted ordinary traffic");
     }
 }

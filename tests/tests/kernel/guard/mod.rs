@@ -2,7 +2,9 @@
 
 mod fenced;
 mod forging;
+mod monitor;
 mod passing;
+mod processes;
 mod profiles;
 mod substrate;
 mod users;
@@ -37,7 +39,11 @@ fn guarded(capabilities: &[&str], spec: &[&str]) -> Result<(Lab, Container, Agen
 /// Starts an agent that does as it would on a kernel without tcx.
 fn enforce_classic(lab: &Lab, sandbox: &Container, spec: &[&str]) -> Result<Agent> {
     let agent = lab.agent(&rules(spec)).env("CULVERT_CLASSIC_TC", "1").start()?;
-    assert_eq!(agent.wait_for_proxy(sandbox)?["guard"]["hook"], "tc");
+    agent.wait_for_proxy(sandbox)?;
+    let filters = ["filter", "show", "dev", sandbox.veth(), "ingress"];
+    assert!(
+        culvert_tests::run(lab.on_node("tc")?.args(filters))?.success()?.contains("culvert_guard")
+    );
     Ok(agent)
 }
 

@@ -1,49 +1,14 @@
-//! Which process is the proxy, and whether it behaves like one.
+//! Follows the exempt process, and checks that it behaves like a proxy.
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::survey::{Facts, Role};
-use crate::decide::Exemption;
 use crate::host::netns::Netns;
 use crate::host::process::{Process, same_file};
 use crate::host::sockets;
 use crate::kernel::Maps;
-use crate::model::Workload;
 use crate::model::status::ProxyStatus;
 use crate::policy::ProxySettings;
-
-/// Who is exempt. An error says why the policy names a process that this sandbox cannot have.
-pub fn find(
-    settings: &ProxySettings,
-    workload: &Workload,
-    facts: &Facts,
-) -> Result<Exemption, String> {
-    let Some(name) = settings.container.as_deref() else { return Ok(Exemption::Nobody) };
-    if !workload.is_pod() {
-        if name != "*" {
-            return Err(format!(
-                "proxy.container is `{name}`, but a cgroup's only container is \"*\""
-            ));
-        }
-        return match facts.anchor.map(|anchor| (anchor.role, anchor.process)) {
-            Some((Role::Init, process)) => Ok(Exemption::Process(process)),
-            None | Some((Role::Runtime | Role::Launcher, _)) => Ok(Exemption::Awaited(None)),
-            Some(_) => Err("nobody is exempt, since it has no PID namespace of its own".into()),
-        };
-    }
-    match facts.containers.iter().find(|container| container.name == name) {
-        Some(container) => Ok(match container.first {
-            Some(process) => Exemption::Process(process),
-            None if workload.host_pid => Exemption::Nobody,
-            None => Exemption::Awaited(Some(container.cgroup)),
-        }),
-        // A source may learn of a pod before it learns of its containers.
-        None if workload.containers.is_empty() => Ok(Exemption::Nobody),
-        None if workload.containers.iter().any(|one| one.name == name) => Ok(Exemption::Nobody),
-        None => Err(format!("nobody is exempt, since the pod has no container `{name}`")),
-    }
-}
 
 /// The exempt process, followed from when it is first seen.
 #[derive(Debug)]
@@ -110,8 +75,8 @@ impl Proxy {
         self.listening && self.runs_executable
     }
 
-    /// What is wrong, once it has had `timeout` to come up.
-    pub fn complaint(&self, timeout: Duration) -> Option<String> {
+    /// What is wrong with it. A process that does not listen yet has `timeout` to start.
+    pub fn problem(&self, timeout: Duration) -> Option<String> {
         if self.is_up() || (!self.listening && self.since.elapsed() < timeout) {
             return None;
         }

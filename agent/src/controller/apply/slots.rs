@@ -1,4 +1,4 @@
-//! Each sandbox's place in the counters map.
+//! Allocates each sandbox a slot in the counters map.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;

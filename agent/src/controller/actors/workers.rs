@@ -92,7 +92,7 @@ impl Workers {
 impl Worker {
     fn open(cgroup: &Cgroup, changed: &Arc<Notify>) -> io::Result<Self> {
         // Not a later one: an actor's runtime is in this cgroup too, but in another namespace.
-        let processes = cgroup.processes().into_iter().filter_map(Process::find);
+        let processes = cgroup.processes().pids.into_iter().filter_map(Process::find);
         let oldest = processes.filter(|one| !Netns::is_home(&one.path("ns/net"))).min();
         let netns = Netns::open(&oldest.ok_or(io::ErrorKind::NotFound)?.path("ns/net"))?;
         let (changes, changed) = (Changes::of(&netns)?, Arc::clone(changed));

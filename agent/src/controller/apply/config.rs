@@ -1,0 +1,114 @@
+//! Writes a sandbox's settings: its view for the relay and DNS, and its configuration for the kernel.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result};
+use bytemuck::Zeroable;
+use culvert_ebpf::{Config, Listeners, flag};
+
+use super::{Attached, Context, Proxy};
+use crate::decide::{self, Placement, Rules};
+use crate::host::netns::is_link_local;
+use crate::host::process::Process;
+use crate::model::{Subject, Workload};
+use crate::serve::sandbox::View;
+
+impl Attached {
+    /// Writes the settings for the plan and for what is attached so far, and returns the kernel's.
+    pub(super) fn configure(
+        &mut self,
+        cx: &Context,
+        workload: &Workload,
+        rules: &Arc<Rules>,
+    ) -> Result<Config> {
+        let current = cx.node.maps.config(self.cgroup.id())?.unwrap_or_else(Config::zeroed);
+        let mut config = self.compile(rules, &current);
+        config.tunnel_key = self.tunnels.key(&self.plan.tunnels, &config);
+        // The view comes first, so that every event finds the rules that it names.
+        self.publish(workload, rules, &config);
+
+        // The kernel may have recognised the awaited proxy since the observation.
+        let claim = Process { pid: current.proxy.pid, started: current.proxy.started };
+        let awaiting = config.has(flag::AWAIT_PROXY) && current.has(flag::AWAIT_PROXY);
+        if awaiting && config.proxy.cgroup == current.proxy.cgroup && claim.is_alive() {
+            (config.proxy.pid, config.proxy.started) = (claim.pid, claim.started);
+        }
+        config.generation = current.generation;
+        if config != current {
+            if self.written.is_some_and(|ours| !ours.has(flag::AWAIT_PROXY) && ours != current) {
+                cx.node.metrics.repairs.inc();
+            }
+            // A counter would start again after a release, and match sockets from before it.
+            config.generation = rand::random_range(1..=u32::MAX);
+            cx.node.maps.configure(&config).context("cannot write its configuration")?;
+        }
+        Ok(*self.written.insert(config))
+    }
+
+    fn compile(&self, rules: &Rules, current: &Config) -> Config {
+        let (plan, network) = (&self.plan, self.observed.network.as_ref());
+        let executable = rules.effective.proxy.executable.as_deref();
+        let place = Placement {
+            sandbox: self.cgroup.id(),
+            slot: self.sandbox.counters.index(),
+            ruleset: self.ruleset.as_ref().map_or(0, |set| set.id),
+            // The last namespace stays on record, in case the next process joins the same one.
+            netns: network.map_or(current.netns, |network| network.cookie),
+            listeners: self.serving.as_ref().map_or(Listeners::zeroed(), |serving| serving.ports),
+            addresses: self.addresses(),
+            uids: plan.uid_ranges.as_deref().unwrap_or_default(),
+            host_network: plan.on_node_network,
+            exemption: plan.exemption,
+            executable: self.proxy.as_ref().map_or(executable, Proxy::executable),
+            // Without its deny rules, nothing may be let through.
+            quarantined: self.ruleset.is_none() || plan.offence.is_some(),
+            rewrites_packets: plan.flags & flag::REWRITES_PACKETS != 0,
+        };
+        let mut config = decide::config(rules, &place);
+        let was_guarded = current.has(flag::GUARDED) && current.netns == config.netns;
+        config.flags |= plan.flags
+            | match plan.needs_guard() {
+                true if was_guarded || self.guard.enforces_in(config.netns) => flag::GUARDED,
+                true => flag::AWAIT_GUARD,
+                false => 0,
+            };
+        config
+    }
+
+    fn addresses(&self) -> &[IpAddr] {
+        let own = self.observed.network.as_ref().filter(|_| !self.plan.on_node_network);
+        own.map_or(&[], |network| &network.addresses)
+    }
+
+    fn publish(&self, workload: &Workload, rules: &Arc<Rules>, config: &Config) {
+        let (old, subject) = (self.sandbox.view(), Subject::from(&workload.identity));
+        let routable = || self.addresses().iter().filter(|address| !is_link_local(address));
+        let view = View {
+            subject: if *old.subject == subject {
+                Arc::clone(&old.subject)
+            } else {
+                subject.into()
+            },
+            rules: Arc::clone(rules),
+            ruleset: config.ruleset,
+            tunnel_key: config.tunnel_key,
+            previous: match old.ruleset == config.ruleset {
+                true => old.previous.clone(),
+                false => Some((old.ruleset, Arc::clone(&old.rules))),
+            },
+            uid_map: self.observed.uid_map.clone().filter(|_| self.plan.uid_ranges.is_some()),
+            quarantined: config.has(flag::QUARANTINE),
+            firsts: self.observed.firsts(),
+            is_pod: workload.is_pod(),
+            ipv6_only: routable().next().is_some() && routable().all(IpAddr::is_ipv6),
+        };
+        // A notification wakes every open flow to be judged again, so it is sent only if needed.
+        let judged = |view: &View| (view.ruleset, view.quarantined, view.uid_map.clone());
+        self.sandbox.view.send_if_modified(|current| {
+            let changed = judged(current) != judged(&view);
+            *current = Arc::new(view);
+            changed
+        });
+    }
+}

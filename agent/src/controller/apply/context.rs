@@ -1,0 +1,129 @@
+//! The kernel objects that all sandboxes share: allocating them, and freeing what is no longer used.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result};
+use culvert_ebpf::{Config, MAX_INTERFACES, MAX_SANDBOXES};
+
+use super::slots::Slots;
+use crate::decide::Rules;
+use crate::host::store::Store;
+use crate::kernel::{Datapath, Rulesets};
+use crate::model::{CgroupId, Identity};
+use crate::serve::dns::Names;
+use crate::serve::node::Node;
+use crate::serve::sandbox::{Sandbox, View};
+
+/// How long a released sandbox's events are still read, and the interval between sweeps meanwhile.
+const LINGER: Duration = Duration::from_secs(1);
+
+pub struct Context {
+    pub node: Arc<Node>,
+    pub datapath: Datapath,
+    pub rulesets: Rulesets,
+    pub store: Store,
+    slots: Slots,
+    /// Released sandboxes whose last events may still be on their way, and when each was released.
+    released: Vec<(CgroupId, Instant)>,
+    pub next_sweep: Option<Instant>,
+}
+
+impl Context {
+    /// Reserves the counter slots and rule sets that earlier agents left in use.
+    pub fn new(node: Arc<Node>, mut datapath: Datapath, store: Store) -> Result<Self> {
+        datapath.guards.adopt()?;
+        let (rulesets, slots) = (datapath.rulesets()?, Slots::new(Arc::clone(&node.maps.counters)));
+        let (released, next_sweep) = (Vec::new(), Some(Instant::now()));
+        let mut cx = Self { node, datapath, rulesets, store, slots, released, next_sweep };
+        for config in cx.configs()? {
+            cx.slots.adopt(CgroupId(config.sandbox), config.slot);
+            cx.rulesets.reserve(config.ruleset);
+        }
+        let pinned = cx.datapath.pins.cgroups();
+        cx.store.retain(|id| pinned.contains(&id));
+        cx.node.maps.forget_addresses(|id| !pinned.contains(&id))?;
+        Ok(cx)
+    }
+
+    /// Every configuration in the kernel, of interfaces and of cgroups.
+    fn configs(&self) -> Result<Vec<Config>> {
+        let mut configs: Vec<_> = self.datapath.guards.all().map(|(_, config)| *config).collect();
+        for id in self.datapath.pins.cgroups() {
+            configs.extend(self.node.maps.config(id)?);
+        }
+        Ok(configs)
+    }
+
+    /// Gives a sandbox its counters and names, and makes it known to the reader of the kernel's events.
+    pub fn register(
+        &mut self,
+        id: CgroupId,
+        identity: &Identity,
+        rules: &Arc<Rules>,
+    ) -> Result<Arc<Sandbox>> {
+        let counters = self.slots.claim(id).context("the node has no room for another sandbox")?;
+        let (names, view) =
+            (Names::open(self.store.names(id)), View::new(identity, Arc::clone(rules)));
+        let sandbox = Arc::new(Sandbox::new(id, counters, names, view));
+        self.node.sandboxes.write().insert(id, Arc::clone(&sandbox));
+        self.released.retain(|(released, _)| *released != id);
+        self.next_sweep.get_or_insert(Instant::now());
+        Ok(sandbox)
+    }
+
+    /// Detaches a sandbox's programs. A later sweep frees its counters and rules.
+    pub fn release(&mut self, id: CgroupId) {
+        // The record is removed last. Whatever a failure leaves is found again through its pins.
+        let detached =
+            self.datapath.guards.release(id).and_then(|()| self.datapath.pins.release(id));
+        match detached.and_then(|()| self.node.maps.forget(id)) {
+            Ok(()) => self.store.remove(id),
+            Err(error) => tracing::error!(%error, cgroup = id.0, "cannot detach its programs"),
+        }
+        self.released.push((id, Instant::now()));
+        self.next_sweep.get_or_insert(Instant::now());
+    }
+
+    /// Frees what no sandbox has needed for a while, and updates the gauges of the maps.
+    pub fn sweep(&mut self, now: Instant) {
+        let more = self.free_unused(now).unwrap_or_else(|error| {
+            tracing::warn!("cannot clear old rules: {error:#}");
+            true
+        });
+        self.next_sweep = (more || !self.released.is_empty()).then_some(now + LINGER);
+        let (used, room) = (self.rulesets.entries(), self.rulesets.capacities());
+        for (map, used, capacity) in [
+            ("addresses", used.0, room.0),
+            ("ports", used.1, room.1),
+            ("posts", self.datapath.guards.all().count(), MAX_INTERFACES),
+            ("sandboxes", self.slots.in_use(), MAX_SANDBOXES - 1),
+        ] {
+            self.node.metrics.map_entries.with_label_values(&[map]).set(used as i64);
+            self.node.metrics.map_capacity.with_label_values(&[map]).set(capacity as i64);
+        }
+    }
+
+    /// Returns true if something has to wait for a later sweep.
+    fn free_unused(&mut self, now: Instant) -> Result<bool> {
+        let expired = self.released.extract_if(.., |(_, since)| now >= *since + LINGER);
+        let expired: HashSet<CgroupId> = expired.map(|(id, _)| id).collect();
+        for id in &expired {
+            self.node.sandboxes.write().remove(id);
+            self.slots.release(*id);
+            // A DNS question that was in flight at the release may have written its journal again.
+            self.store.remove(*id);
+        }
+        if !expired.is_empty() {
+            self.node.maps.forget_addresses(|id| expired.contains(&id))?;
+        }
+        self.datapath.guards.sweep()?;
+        let mut more = self.rulesets.sweep(now)?;
+        if self.rulesets.has_inherited() {
+            let in_use = self.configs()?.iter().map(|config| config.ruleset).collect();
+            more |= self.rulesets.sweep_inherited(in_use)?;
+        }
+        Ok(more)
+    }
+}

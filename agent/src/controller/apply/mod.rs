@@ -1,0 +1,305 @@
+//! The third step of a pass: brings the kernel and the listeners in line with a sandbox's plan.
+
+mod config;
+mod context;
+pub mod guard;
+mod proxy;
+mod slots;
+pub mod tunnels;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use bytemuck::Zeroable;
+use culvert_ebpf::{Config, Counter, Listeners, flag};
+
+pub use context::Context;
+use guard::Guard;
+use proxy::Proxy;
+use tunnels::Tunnels;
+
+use super::observe::Observed;
+use super::plan::state::{self, Applied, Assessment};
+use super::plan::{GuardPlan, Inputs, Plan};
+use crate::decide::{Exemption, Rules, Uids};
+use crate::host::cgroup::Cgroup;
+use crate::kernel::Ruleset;
+use crate::model::Workload;
+use crate::model::status::Status;
+use crate::policy::Mode;
+use crate::serve::Serving;
+use crate::serve::sandbox::Sandbox;
+
+/// How much a pass checks again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Depth {
+    /// Only the policy changed, so the last observation is used.
+    Rules,
+    /// The sandbox is observed again.
+    Observe,
+    /// The attached programs are checked too.
+    Resync,
+}
+
+/// A sandbox whose cgroup has, or is about to have, this agent's programs.
+pub struct Attached {
+    pub cgroup: Cgroup,
+    pub sandbox: Arc<Sandbox>,
+    pub observed: Observed,
+    pub serving: Option<Serving>,
+    plan: Plan,
+    /// The rules in the kernel. They are not the wanted ones if those could not be written.
+    ruleset: Option<Arc<Ruleset>>,
+    proxy: Option<Proxy>,
+    guard: Guard,
+    tunnels: Tunnels,
+    /// The configuration that this agent wrote last.
+    written: Option<Config>,
+    /// The mode for which the cgroup's links are complete, and whether they include the guard's.
+    hooks: Option<(Mode, bool)>,
+    /// What went wrong in the last pass.
+    failures: Vec<String>,
+}
+
+impl Attached {
+    /// Takes over whatever an earlier agent left on this cgroup. Nothing is attached yet.
+    pub fn new(cgroup: Cgroup, sandbox: Arc<Sandbox>, observed: Observed) -> Self {
+        let (serving, plan, ruleset, proxy, guard, tunnels, written, hooks, failures) =
+            Default::default();
+        Self {
+            cgroup,
+            sandbox,
+            observed,
+            serving,
+            plan,
+            ruleset,
+            proxy,
+            guard,
+            tunnels,
+            written,
+            hooks,
+            failures,
+        }
+    }
+
+    pub fn observe(&mut self, workload: &Workload, depth: Depth) {
+        // The listeners keep a network namespace alive, so an empty sandbox lets go of it at a resync.
+        if depth == Depth::Resync && !self.observed.populated {
+            self.observed.netns = None;
+        }
+        let rewrites = self.plan.flags & flag::REWRITES_PACKETS != 0;
+        self.observed = Observed::read(&self.cgroup, workload, rewrites, &self.observed);
+    }
+
+    /// Plans and applies. A step that fails leaves the sandbox closed.
+    pub fn apply(
+        &mut self,
+        cx: &mut Context,
+        workload: &Workload,
+        rules: &Arc<Rules>,
+        depth: Depth,
+    ) {
+        let before = std::mem::take(&mut self.failures);
+        self.guard.mark_seen(&self.sandbox.counters);
+        if let Err(error) = self.try_apply(cx, workload, rules, depth) {
+            self.failures.push(format!("{error:#}"));
+        }
+        // A cgroup that was removed during the pass is no failure. It is about to be released.
+        if !self.failures.is_empty() && self.failures != before && self.cgroup.exists() {
+            cx.node.metrics.apply_errors.inc();
+            tracing::error!(sandbox = workload.to_string(), "{}", self.failures.join("; "));
+        }
+        // Only now, so that no connection is judged before the sandbox's view is published.
+        self.serving.iter_mut().for_each(Serving::open);
+    }
+
+    fn try_apply(
+        &mut self,
+        cx: &mut Context,
+        workload: &Workload,
+        wanted: &Arc<Rules>,
+        depth: Depth,
+    ) -> Result<()> {
+        let in_kernel = cx.node.maps.config(self.cgroup.id())?;
+        if let Err(error) = self.listen(cx, in_kernel.as_ref()) {
+            self.failures.push(format!("cannot listen in its network namespace: {error}"));
+        }
+        self.plan = Plan::new(self.inputs(cx, workload, wanted, in_kernel.as_ref()));
+        let rules = self.load_rules(cx, wanted, in_kernel.is_some())?;
+        if !Arc::ptr_eq(&rules, wanted) {
+            self.plan = Plan::new(self.inputs(cx, workload, &rules, in_kernel.as_ref()));
+        }
+        let is_new_proxy = self.follow_proxy(&rules, depth);
+        // Before the backstop stops clearing sockets, as it does in audit mode.
+        if self.plan.guard == GuardPlan::Absent {
+            self.guard.release(cx, self.cgroup.id())?;
+        }
+
+        if self.hooks.is_none() {
+            cx.datapath.hooks.prepare(&self.cgroup)?;
+        }
+        // Before the backstop can see these sockets, and take them for the workload's.
+        if let Some(proxy) = self.proxy.as_ref().filter(|_| is_new_proxy) {
+            proxy.exempt_open_sockets(&cx.node.maps);
+        }
+        let config = self.configure(cx, workload, &rules)?;
+        self.attach_hooks(cx, workload, rules.effective.mode, depth)?;
+        // After the backstop, since the guard passes only what the backstop has cleared.
+        self.guard.apply(cx, &self.plan, &self.observed, &config, depth)?;
+        // After the configuration, through which a later agent finds the tunnel program.
+        if let Some(serving) = &self.serving {
+            self.tunnels.apply(cx, &self.plan.tunnels, serving, depth);
+        }
+        // The configuration now also says that the guard and the tunnel program are attached.
+        self.configure(cx, workload, &rules).map(drop)
+    }
+
+    fn inputs<'a>(
+        &'a self,
+        cx: &Context,
+        workload: &'a Workload,
+        rules: &'a Rules,
+        in_kernel: Option<&'a Config>,
+    ) -> Inputs<'a> {
+        Inputs {
+            workload,
+            observed: &self.observed,
+            rules,
+            in_kernel,
+            sent_raw_frames: self.sandbox.counters.get(Counter::PacketSocketFrames) > 0,
+            relay_only: tunnels::obstacle(cx, &self.sandbox),
+        }
+    }
+
+    /// Keeps the listeners in the network namespace that the sandbox is in now.
+    fn listen(&mut self, cx: &mut Context, in_kernel: Option<&Config>) -> Result<()> {
+        if let Some(error) = &self.observed.network_error {
+            anyhow::bail!("{error}");
+        }
+        let cookie = self.observed.network.as_ref().map(|network| network.cookie);
+        if let Some(old) = self.serving.take_if(|serving| Some(serving.cookie) != cookie) {
+            tunnels::withdraw(cx, &old.service.netns, old.cookie, self.cgroup.id());
+            self.tunnels = Tunnels::default();
+        }
+        if let Some(netns) = self.observed.netns.clone().filter(|_| self.serving.is_none()) {
+            let ports = in_kernel.map_or(Listeners::zeroed(), |config| config.listeners);
+            self.serving = Some(Serving::start(&cx.node, &self.sandbox, netns, ports)?);
+        }
+        Ok(())
+    }
+
+    /// Writes the wanted rules to the kernel, and returns the rules that are in force.
+    fn load_rules(
+        &mut self,
+        cx: &mut Context,
+        wanted: &Arc<Rules>,
+        is_configured: bool,
+    ) -> Result<Arc<Rules>> {
+        let uids = if self.plan.uid_ranges.is_some() { Uids::Known } else { Uids::Unknown };
+        match cx.rulesets.get(wanted, uids) {
+            Ok(ruleset) => self.ruleset = Some(ruleset),
+            Err(error) if self.ruleset.is_some() => {
+                self.failures.push(format!("the old rules still apply: {error:#}"));
+            }
+            Err(error) if is_configured && self.written.is_none() => {
+                return Err(error.context("an earlier agent's rules still apply"));
+            }
+            Err(error) => self.failures.push(format!("nothing gets out: {error:#}")),
+        }
+        Ok(Arc::clone(self.ruleset.as_ref().map_or(wanted, |set| &set.rules)))
+    }
+
+    /// Returns true if the exempt process is a new one, whose open sockets have yet to be exempted.
+    fn follow_proxy(&mut self, rules: &Rules, depth: Depth) -> bool {
+        let (settings, known) = (&rules.effective.proxy, self.proxy.take());
+        let Exemption::Process(process) = self.plan.exemption else { return false };
+        let known = known.filter(|known| known.is(process, settings));
+        let is_new = known.is_none();
+        let proxy = self.proxy.insert(known.unwrap_or_else(|| Proxy::new(process, settings)));
+        if is_new || depth > Depth::Rules {
+            proxy.observe(self.observed.netns.as_deref());
+        }
+        is_new
+    }
+
+    fn attach_hooks(
+        &mut self,
+        cx: &Context,
+        workload: &Workload,
+        mode: Mode,
+        depth: Depth,
+    ) -> Result<()> {
+        let wanted = (mode, self.plan.needs_guard());
+        if self.hooks == Some(wanted) && depth < Depth::Resync {
+            return Ok(());
+        }
+        let changed = cx.datapath.hooks.attach(&self.cgroup, mode == Mode::Audit, wanted.1)?;
+        if self.hooks.replace(wanted) == Some(wanted) && changed > 0 {
+            tracing::warn!(sandbox = workload.to_string(), links = changed, "repaired");
+            cx.node.metrics.repairs.inc_by(changed);
+        }
+        Ok(())
+    }
+
+    pub fn has_hooks(&self) -> bool {
+        self.hooks.is_some()
+    }
+
+    /// Whether a container of the pod can start with no way out.
+    pub fn is_closed(&self, workload: &Workload) -> bool {
+        // A pod's network may be set up only after the runtime has asked about the pod itself.
+        let has_container = workload.containers.iter().any(|one| one.id.is_some());
+        self.hooks.is_some_and(|(mode, _)| mode == Mode::Enforce)
+            && self.failures.is_empty()
+            && self.plan.profile.outside().is_none()
+            && !(has_container && self.plan.needs_guard() && !self.guard.is_enforcing())
+    }
+
+    /// Whether it must be observed again soon, because nothing announces the change that it awaits.
+    /// `is_young` says that something happened to it within the last few seconds.
+    pub fn is_changing(&self, is_young: bool) -> bool {
+        let observed = &self.observed;
+        let awaits_process = observed.containers.iter().any(|one| one.first.is_none());
+        // A launcher may be about to drop its capabilities.
+        let may_change =
+            !observed.is_settled() || awaits_process || self.plan.profile.can_rewrite(false);
+        is_young && may_change
+            || observed.populated && observed.is_starting()
+            || self.proxy.as_ref().is_some_and(|proxy| !proxy.is_up())
+            || !self.failures.is_empty()
+    }
+
+    /// Whether the monitor has counted something that the last pass did not know of.
+    pub fn has_new_leak(&self, since: u64) -> bool {
+        self.guard.has_new_leak(&self.sandbox.counters, since)
+    }
+
+    /// Fills in the details of the sandbox's status, and chooses its state.
+    pub fn assess(
+        &self,
+        cx: &Context,
+        workload: &Workload,
+        proxy_timeout: Duration,
+        status: &mut Status,
+    ) -> Assessment {
+        let applied = Applied {
+            failures: self.failures.clone(),
+            is_listening: self.serving.is_some(),
+            interfaces: self.guard.interfaces.clone(),
+            monitor_error: self.guard.monitor_error.clone(),
+            proxy_problem: self.proxy.as_ref().and_then(|proxy| proxy.problem(proxy_timeout)),
+            leak: Guard::leak(cx, &self.sandbox.counters, self.written.as_ref()),
+        };
+        let (rules, plan) = (Arc::clone(&self.sandbox.view().rules), &self.plan);
+        let inputs = self.inputs(cx, workload, &rules, None);
+        let uid_map = self.observed.uid_map.as_ref().filter(|_| !plan.profile.is_fenced());
+        status.uid_map = uid_map.map(|map| map.lines());
+        status.proxy = self.proxy.as_ref().and_then(Proxy::status);
+        status.containers = plan.profile.status();
+        status.guard = self.guard.status(cx, &plan.guard);
+        status.measurement = Some(state::measurement(inputs, plan, &applied));
+        status.tunnels = self.tunnels.status(&plan.tunnels);
+        state::assess(inputs, plan, &applied)
+    }
+}
