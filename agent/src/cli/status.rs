@@ -42,7 +42,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let unused = statuses.policies.iter().filter(|policy| policy.sandboxes == 0);
     let unused: Vec<_> = unused.map(|policy| &*policy.name).collect();
     if !unused.is_empty() && !args.json && !detailed {
-        let names = styled(WARY, unused.join(", "));
+        let names = styled(YELLOW, unused.join(", "));
         output::print(&format!("\nPolicies that select nothing on this node: {names}\n"))?;
     }
     if let Some(problem) = statuses.problem.filter(|_| !args.json) {
@@ -136,7 +136,7 @@ fn guard(GuardStatus { hook, interfaces, reason }: &GuardStatus) -> Cell {
 
 fn measurement(Measurement { interfaces, reason, .. }: &Measurement) -> Cell {
     match reason {
-        Some(reason) => styled(WARY, format!("no, since {reason}")),
+        Some(reason) => styled(YELLOW, format!("no, since {reason}")),
         None => plain(format!("yes, on {}", interfaces.join(", "))),
     }
 }
