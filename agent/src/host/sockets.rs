@@ -82,7 +82,7 @@ pub fn listening_on(netns: &Netns, port: u16) -> io::Result<Vec<u64>> {
 }
 
 /// As [`listening_on`], but from `/proc`. It is slower, and works without the `tcp_diag` module.
-pub fn listed_on(process: Process, port: u16) -> io::Result<Vec<u64>> {
+pub fn listening_on_via_proc(process: Process, port: u16) -> io::Result<Vec<u64>> {
     let (mut inodes, suffix) = (Vec::new(), format!(":{port:04X}"));
     for table in ["net/tcp", "net/tcp6"] {
         let Ok(file) = File::open(process.path(table)) else { continue };

@@ -50,8 +50,8 @@ impl Proxy {
             && let Some(netns) = netns
         {
             let port = self.settings.address.port();
-            let inodes =
-                sockets::listening_on(netns, port).or_else(|_| sockets::listed_on(process, port));
+            let inodes = sockets::listening_on(netns, port)
+                .or_else(|_| sockets::listening_on_via_proc(process, port));
             let inodes = inodes.unwrap_or_default();
             self.listening =
                 !inodes.is_empty() && process.sockets().any(|(_, own)| inodes.contains(&own));
