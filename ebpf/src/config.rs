@@ -50,7 +50,7 @@ pub struct Config {
     /// Changes with the rules, so that open flows are judged again. Never zero.
     pub generation: u32,
     pub ruleset: u32,
-    /// The sandbox's place in the counters map.
+    /// The sandbox's index in the counters map.
     pub slot: u32,
     pub listeners: Listeners,
     /// An IPv4 network and its mask, in network order.
@@ -77,7 +77,7 @@ impl Config {
     }
 }
 
-/// The agent's ports in the sandbox, on `127.0.0.1` and on `::1`. Zero: not listening.
+/// The agent's ports in the sandbox, on `127.0.0.1` and on `::1`. A port is zero if none listens.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
 pub struct Listeners {
@@ -106,14 +106,14 @@ pub struct UidRange {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
 pub struct Proxy {
-    /// When the process started, in the ticks of `/proc/PID/stat`. A reused PID differs in this.
+    /// When the process started, in the ticks of `/proc/PID/stat`. It detects a reused PID.
     pub started: u64,
-    /// The cgroup that an awaited proxy starts in. Zero: any in the sandbox.
+    /// The cgroup that an awaited proxy starts in. Zero means any in the sandbox.
     pub cgroup: u64,
-    /// As the agent sees it. Zero: nobody is exempt.
+    /// The PID in the agent's namespace, or zero if nobody is exempt.
     pub pid: u32,
     pub address: Endpoint,
-    /// How many components `executable` has. Zero: any file.
+    /// How many components `executable` has. Zero accepts any file.
     pub depth: u32,
     pub reserved: u32,
     /// The file that the process must be running, from its name up to the root.

@@ -24,7 +24,7 @@ pub enum Counter {
     InternalErrors,
     EventsOverRate,
     EventsOverflowed,
-    // The agent counts these, and the programs add what is due to the tunnels that they open.
+    // The agent counts these, and the programs add the figures of the kernel's tunnels.
     DnsSynthetic,
     DnsResolved,
     DnsEmpty,

@@ -50,7 +50,7 @@ use crate::source::{Feed, Origin, Update};
 
 /// How often the monitor's counters are read. Events can be dropped, so the state does not rely on them.
 const LEAK_POLL: Duration = Duration::from_millis(250);
-/// How often the process list is read of a sandbox in which a runtime could start unannounced.
+/// How often the agent lists the processes of a sandbox in which a runtime could start unannounced.
 const PROCESS_POLL: Duration = Duration::from_millis(25);
 
 /// What a controller is made from.
@@ -270,7 +270,8 @@ impl Controller {
 
     /// Looks for the changes that nothing announces, and returns the time until the next look.
     fn poll(&mut self) -> Duration {
-        let (since, mut interval) = (apply::guard::leak_horizon(), LEAK_POLL);
+        let (began, since) = (Instant::now(), apply::guard::leak_horizon());
+        let mut soonest = LEAK_POLL;
         let netns = |one: &Attached| one.observed.network.as_ref().map(|network| network.cookie);
         let attached = self.tracked.values().filter_map(|tracked| tracked.attached.as_ref());
         let leaking: HashSet<_> =
@@ -279,7 +280,7 @@ impl Controller {
             let Some(attached) = &tracked.attached else { continue };
             let pids = attached.observed.watched_pids.as_ref();
             if pids.is_some() {
-                interval = PROCESS_POLL;
+                soonest = PROCESS_POLL;
             }
             let is_due = tracked.next_pass.is_some_and(|at| at <= tracked.next_wake);
             let has_other_pids =
@@ -288,7 +289,8 @@ impl Controller {
                 tracked.wake();
             }
         }
-        interval
+        // With many sandboxes to watch, the interval grows to keep this near 1% of a processor.
+        (began.elapsed() * 100).clamp(soonest, LEAK_POLL)
     }
 
     fn sweep(&mut self) {

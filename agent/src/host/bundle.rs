@@ -12,7 +12,8 @@ use crate::model::capability;
 
 const MAX_SIZE: u64 = 4 << 20;
 
-/// Only these parts, and leniently: `oci-spec` refuses a whole file for one name's spelling.
+/// The parts of a bundle that Culvert needs. `oci-spec` would refuse the whole file for one
+/// misspelt capability.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct Bundle {

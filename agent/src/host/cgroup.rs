@@ -12,7 +12,7 @@ use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
 
 use crate::model::CgroupId;
 
-/// How much of a sandbox is looked at. It may have made any number of cgroups and processes.
+/// These bound how much of a sandbox is read. It may have made any number of cgroups and processes.
 const MAX_CGROUPS: usize = 256;
 const MAX_PROCESSES: usize = 1024;
 
@@ -74,7 +74,7 @@ pub struct Processes {
     pub is_complete: bool,
 }
 
-/// One particular cgroup. Another one made later at the same path is not it.
+/// A cgroup, identified by its id, since a later cgroup may have the same path.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cgroup {
     path: PathBuf,
@@ -124,7 +124,7 @@ impl Cgroup {
         folders.filter_map(|entry| Self::at(entry.path()).ok()).collect()
     }
 
-    /// This cgroup and at most `limit` in all of those below it, shallowest first.
+    /// This cgroup and those below it, shallowest first, and at most `limit` in all.
     pub fn subtree(&self, limit: usize) -> Vec<Self> {
         let mut found = vec![self.clone()];
         let mut next = 0;
@@ -163,7 +163,7 @@ impl Cgroup {
             let name = child.path.file_name().unwrap_or_default().to_string_lossy();
             !id.is_empty() && name.contains(id) && !name.contains("conmon")
         })?;
-        // crun goes one deeper.
+        // crun puts the processes in a child cgroup.
         Some(Self::at(outer.path.join("container")).unwrap_or(outer))
     }
 }

@@ -41,11 +41,11 @@ pub enum Peer {
     Elsewhere,
 }
 
-/// All but loopback.
+/// Lists every interface but loopback.
 pub fn list(netns: &Netns) -> io::Result<Vec<Interface>> {
     let node = Netns::home()?;
     let which = Body::new(&0_u32).with(NETNSA_FD, &node.file().as_raw_fd().to_ne_bytes());
-    // In this order, since the listing is what gives other namespaces their ids.
+    // The links are listed first, because that makes the kernel assign ids to their peers' namespaces.
     let (links, ids) = netns.enter(|| {
         let links = request(libc::RTM_GETLINK, libc::NLM_F_DUMP, &Body::new(&Info::zeroed()))?;
         Ok((links, request(libc::RTM_GETNSID, 0, &which)?))

@@ -35,7 +35,7 @@ impl Netns {
         File::open(path)?.try_into()
     }
 
-    /// The node's.
+    /// The node's network namespace.
     pub fn home() -> io::Result<Self> {
         home()?.try_clone()?.try_into()
     }

@@ -13,7 +13,7 @@ use crate::model::UidMap;
 /// The map that the runtime gave to the container whose first process this is.
 ///
 /// A process may move itself into a user namespace of its own making, and so claim any UID. It
-/// cannot leave its PID namespace though, so the namespace that owns that one is the container's.
+/// cannot leave its PID namespace though, so the user namespace that owns that is the container's.
 pub fn uid_map(process: Process) -> Option<UidMap> {
     given(process, "uid_map")
 }

@@ -1,7 +1,7 @@
 //! The layout of structures, from the kernel's description of its own types.
 //!
-//! The libraries for this build every type and name, which takes longer than the rest of the agent's
-//! start. This only notes where each type begins.
+//! BTF libraries decode every type and name, which takes longer than the rest of the agent's start.
+//! This reader only indexes where each type begins.
 
 use std::ffi::CStr;
 
@@ -39,7 +39,7 @@ fn kind(types: &[u8], start: usize) -> Option<(u32, usize)> {
 }
 
 impl<'a> Btf<'a> {
-    /// `None` if it is malformed. Types behind one of an unknown kind are left out.
+    /// `None` if it is malformed. Parsing stops at the first type of an unknown kind.
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let body = bytes.get(word(bytes, 4)? as usize..)?;
         let section =

@@ -92,7 +92,7 @@ impl Hooks {
                 pins::detach(&folder.join(hook.name))?;
             }
         }
-        // Hooks that only an earlier release had, and replacements that a crash left half-done.
+        // This removes hooks that only an earlier release had, and replacements left by a crash.
         for entry in fs::read_dir(&folder)? {
             let pin = entry?.path();
             let is_known = self.hooks.iter().any(|hook| pin.ends_with(hook.name));
@@ -115,7 +115,7 @@ impl Hooks {
                     return Ok(false);
                 }
                 // The kernel gives a link its storage when it is made, and not when it is updated.
-                // A program whose map is another one would be left with the old map's.
+                // So a program with a new storage map needs a new link.
                 let has_storage =
                     |program| Ok::<_, io::Error>(maps_of(program)?.contains(&self.storage));
                 if has_storage(info.program)? || !has_storage(hook.id)? {

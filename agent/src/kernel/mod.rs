@@ -68,7 +68,7 @@ impl Datapath {
         Self::with_capacity(pins, culvert_ebpf::MAX_RULE_ENTRIES as u32)
     }
 
-    /// Rule maps that have to be made hold `rule_entries` each.
+    /// If the rule maps do not exist yet, each is created with room for `rule_entries`.
     pub fn with_capacity(pins: Pins, rule_entries: u32) -> Result<Self> {
         pins.create()?;
         let mut ebpf = open_object(&pins, rule_entries)?;
@@ -88,7 +88,7 @@ impl Datapath {
         Ok(Self { pins, hooks, guards, loopbacks, maps: Arc::new(maps) })
     }
 
-    /// Takes charge of the rule maps. Only one agent at a time may.
+    /// Opens the rule maps. Only one agent at a time may write them.
     pub fn rulesets(&self) -> Result<Rulesets> {
         let [addresses, ports, exact] =
             ["ADDRESSES", "PORTS", "EXACT"].map(|name| self.pins.map(name));
@@ -152,7 +152,7 @@ impl Maps {
         self.configs.insert(&config.sandbox, config)
     }
 
-    /// Clears what is left of a released sandbox. Its storage itself goes only with its cgroup.
+    /// Zeroes a released sandbox's configuration. The kernel frees the storage with the cgroup.
     pub fn forget(&self, cgroup: CgroupId) -> io::Result<()> {
         if self.config(cgroup)?.is_some() {
             self.configs.insert(&cgroup.0, &Config::zeroed())?;
@@ -170,7 +170,7 @@ impl Maps {
         stale.try_for_each(|key| self.hosts.remove(key))
     }
 
-    /// Tells the kernel what to call an address in a CONNECT, or to leave it to the relay.
+    /// Sets the host that the kernel puts in a CONNECT for an address. `None` leaves it to the relay.
     pub fn name_host(
         &self,
         sandbox: CgroupId,
@@ -194,7 +194,7 @@ impl Maps {
         tunnels::reset_all(&self.tunnels, netns, sandbox)
     }
 
-    /// What the connection that comes from `source` was meant for. Each dial can be taken once.
+    /// Removes and returns the original destination of the connection that comes from `source`.
     pub fn take_dial(&self, sandbox: CgroupId, source: Endpoint) -> io::Result<Option<Dial>> {
         self.dials.take(&DialKey { sandbox: sandbox.0, source, reserved: 0 })
     }

@@ -61,7 +61,7 @@ impl Pins {
         numbered(&self.0.join("links"), "").into_iter().map(CgroupId).collect()
     }
 
-    /// False once every link is known to have lost its cgroup.
+    /// Returns false only if every link is known to be detached, or its cgroup removed.
     pub fn has_live_link(&self, cgroup: CgroupId) -> bool {
         let is_dead = |link: LinkInfo| !link.is_for_cgroup || link.cgroup != cgroup.0;
         let is_live = |entry: io::Result<fs::DirEntry>| {

@@ -36,7 +36,7 @@ pub struct Rulesets {
     exact: Map<ExactKey, Exact>,
     loaded: Vec<Loaded>,
     failed: Vec<(Arc<Rules>, String, Instant)>,
-    /// What earlier agents wrote, until no sandbox points to it.
+    /// The keys that earlier agents wrote. They stay until no sandbox points to their set.
     inherited: (Vec<AddressKey>, Vec<PortKey>, Vec<ExactKey>),
     /// When each of those sets was last seen in use.
     inherited_seen: HashMap<u32, Instant>,
@@ -111,7 +111,7 @@ impl Rulesets {
     fn write(&self, tables: &Tables) -> io::Result<()> {
         tables.ports.iter().try_for_each(|(key, value)| self.ports.insert(key, value))?;
         tables.addresses.iter().try_for_each(|(key, value)| self.addresses.insert(key, value))?;
-        // These only save time, so a full map is no failure.
+        // The hash map only speeds up look-ups, so it may be full.
         let _ = tables.exact.iter().try_for_each(|(key, value)| self.exact.insert(key, value));
         Ok(())
     }
@@ -122,7 +122,7 @@ impl Rulesets {
         tables.ports.iter().try_for_each(|(key, _)| self.ports.remove(key))
     }
 
-    /// Erases the sets that have been unused for long enough. True if others are still waiting.
+    /// Erases the sets that have been unused for long enough. Returns true if others still wait.
     pub fn sweep(&mut self, now: Instant) -> Result<bool> {
         let mut waiting = false;
         for index in (0..self.loaded.len()).rev() {
@@ -146,7 +146,7 @@ impl Rulesets {
     }
 
     /// Erases what earlier agents wrote, except the sets that are `in_use`, or were within the grace
-    /// period. True if it is worth calling again.
+    /// period. Returns true if a later call may erase more.
     pub fn sweep_inherited(&mut self, in_use: HashSet<u32>) -> io::Result<bool> {
         let (now, seen) = (Instant::now(), &mut self.inherited_seen);
         seen.extend(in_use.iter().map(|id| (*id, now)));

@@ -77,14 +77,14 @@ pub fn maps_of(program: u32) -> io::Result<Vec<u32>> {
 
 /// The ids of the tcx programs on an interface of this thread's namespace, first to last.
 pub fn programs_on(interface: u32, hook: bpf_attach_type) -> io::Result<Vec<u32>> {
-    // As many as the kernel allows.
+    // The kernel allows at most 64 programs in a chain.
     let mut ids = [0_u32; 64];
     let mut attr = attributes();
     attr.query.__bindgen_anon_1.target_ifindex = interface;
     attr.query.attach_type = hook as u32;
     attr.query.prog_ids = ids.as_mut_ptr() as u64;
     attr.query.__bindgen_anon_2.count = ids.len() as u32;
-    // SAFETY: the kernel writes at most `count` ids. Early tcx calls an empty line not found.
+    // SAFETY: the kernel writes at most `count` ids. Early tcx gives ENOENT for an empty chain.
     found(unsafe { bpf(bpf_cmd::BPF_PROG_QUERY, &mut attr) })?;
     Ok(ids.into_iter().take_while(|id| *id != 0).collect())
 }
@@ -108,7 +108,7 @@ impl Link {
         Self::create(program, raw(cgroup), hook, 0)
     }
 
-    /// Ahead of every other program, on an interface of this thread's namespace.
+    /// Attaches first in the tcx chain of an interface of this thread's namespace.
     pub fn to_interface(
         program: BorrowedFd<'_>,
         index: u32,
@@ -236,7 +236,7 @@ impl<K: Pod, V: Pod> Map<K, V> {
         unsafe { self.call(bpf_cmd::BPF_MAP_UPDATE_ELEM, Some(key), value) }
     }
 
-    /// A key that is not there is no error.
+    /// Succeeds if the key is absent.
     pub fn remove(&self, key: &K) -> io::Result<()> {
         // SAFETY: the command uses only the key.
         found(unsafe { self.call(bpf_cmd::BPF_MAP_DELETE_ELEM, Some(key), ptr::null::<V>()) })

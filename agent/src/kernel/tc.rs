@@ -120,7 +120,7 @@ impl Chain {
             pins::detach(&pin)?;
             return Link::to_interface(program.fd.as_fd(), self.index, self.hook())?.pin(&pin);
         }
-        // An older `ingress` qdisc has one chain, and would take an egress filter into that.
+        // An existing `ingress` qdisc has only one chain, so it cannot take an egress filter.
         let qdisc = Tc { index: self.index, handle: 0xffff << 16, parent: CLSACT, ..Tc::zeroed() };
         let qdisc = Body::new(&qdisc).with(libc::TCA_KIND, b"clsact\0");
         match request(libc::RTM_NEWQDISC, libc::NLM_F_CREATE, &qdisc) {
@@ -135,7 +135,7 @@ impl Chain {
         request(libc::RTM_NEWTFILTER, libc::NLM_F_CREATE, &filter).map(drop)
     }
 
-    /// A program that is not there is no error.
+    /// Succeeds if the program is not attached.
     pub fn remove(&self, kind: Filter) -> io::Result<()> {
         if self.tcx {
             return pins::detach(&self.pin(kind));

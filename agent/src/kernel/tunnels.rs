@@ -42,7 +42,7 @@ impl Loopbacks {
         self.program.is_ok()
     }
 
-    /// Attaches this agent's program, in the place of an earlier one's. False if it was there.
+    /// Attaches this agent's program in place of an earlier one's. Returns false if it was attached.
     pub fn attach(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> Result<bool> {
         let program = self.program.as_ref().map_err(|error| anyhow!("{error}"))?;
         self.users.entry(cookie).or_default().insert(sandbox);
@@ -73,12 +73,12 @@ pub struct LiveTunnel {
 }
 
 impl LiveTunnel {
-    /// The proxy's socket goes first, so that the workload sees a reset.
+    /// Aborts both sockets. The proxy's is first, so that the workload sees a reset.
     pub fn reset(&self, netns: &Netns) -> io::Result<()> {
         let (source, proxy): (SocketAddr, _) =
             (self.tunnel.source.into(), self.tunnel.proxy.into());
         if let Some(cookie) = sockets::cookie_of(netns, proxy, source)? {
-            // What is left of a closed socket cannot be aborted on every kernel.
+            // Some kernels cannot abort a socket that its owner has closed.
             let _ = sockets::abort(netns, proxy, source, cookie);
         }
         sockets::abort(netns, source, proxy, self.cookie)

@@ -79,7 +79,7 @@ pub struct Status {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ProxyStatus {
-    /// As the node sees it.
+    /// The PID in the node's namespace.
     pub pid: u32,
     pub address: SocketAddr,
     pub executable: Option<PathBuf>,
@@ -96,7 +96,7 @@ pub struct ContainerStatus {
     /// What it holds or can gain.
     pub capabilities: Vec<String>,
     pub privileged: bool,
-    /// Its first process's, as the container sees them.
+    /// The ids of its first process, as the container sees them.
     pub uid: Option<u32>,
     pub gid: Option<u32>,
     /// Lines of `[container, host, count]`. Absent while it does not run.

@@ -1,4 +1,4 @@
-//! Who is calling, and whether it is the proxy.
+//! Identifies the calling process, and whether it is the proxy.
 //!
 //! No helper gives a cgroup program a start time, an executable or a PID in the agent's namespace,
 //! so these are read from the kernel's structures. A read that fails yields zero, which exempts
@@ -20,7 +20,7 @@ pub static LAYOUT: Global<KernelLayout> = Global::new(unsafe { core::mem::zeroed
 
 macro_rules! layout {
     ($name:ident) => {
-        // `Global` is transparent. Going by field keeps the whole layout off the stack.
+        // `Global` is transparent. Reading one field at a time keeps the whole layout off the stack.
         u64::from($crate::context::field!(
             (&raw const $crate::process::LAYOUT).cast::<culvert_ebpf::KernelLayout>().cast_mut(),
             $name

@@ -58,7 +58,7 @@ impl Proxy {
         }
     }
 
-    /// Exempts the sockets that it opened while the hooks did not know it.
+    /// Exempts the sockets that it opened before the hooks knew it as the proxy.
     pub fn exempt_open_sockets(&self, maps: &Maps) {
         if !self.runs_executable {
             return;

@@ -11,7 +11,7 @@ use crate::model::CgroupId;
 pub struct Slots {
     table: Arc<CounterTable>,
     taken: HashMap<CgroupId, u32>,
-    /// Slot 0 is where a cgroup with no configuration counts.
+    /// Slot 0 is never free, because a cgroup with no configuration counts there.
     free: BTreeSet<u32>,
 }
 

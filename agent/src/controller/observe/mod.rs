@@ -33,7 +33,7 @@ use crate::model::{UidMap, Workload};
 pub struct Observed {
     pub populated: bool,
     pub roles: Roles,
-    /// Its processes, if its anchor is in the node's PID namespace. A runtime can then start beside the
+    /// Its processes, if it is no pod and its anchor is in the node's PID namespace. A runtime can then start beside the
     /// anchor at any time, and the cgroup announces nothing, since it is populated already.
     pub watched_pids: Option<Vec<u32>>,
     pub uid_map: Option<UidMap>,
@@ -69,7 +69,8 @@ impl Observed {
             };
             now.roles = Roles::of(&members, hints, &before.roles);
         }
-        now.watched_pids = now.roles.shares_host_pids().then(|| members.pids.clone());
+        now.watched_pids =
+            (now.roles.shares_host_pids() && !workload.is_pod()).then(|| members.pids.clone());
         now.uid_map = now.roles.started().and_then(|anchor| {
             let is_same = before.roles.anchor.is_some_and(|one| one.process == anchor.process);
             let known = before.uid_map.clone().filter(|_| is_same);

@@ -113,7 +113,7 @@ fn pending(
             return None;
         }
         () if !observed.populated && workload.running => {
-            "its processes are outside the pod's cgroup"
+            "its processes have ended, or are outside the pod's cgroup"
         }
         () if !observed.populated => "no process has started",
         () if observed.roles.anchor.is_none() => {
