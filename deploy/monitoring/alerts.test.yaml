@@ -125,3 +125,54 @@ tests:
       - expr: count without (alertstate, severity) (ALERTS{alertstate="firing"})
         eval_time: 7m
         exp_samples: [{labels: '{alertname="CulvertInternalErrors",namespace="n",sandbox="a"}', value: 1}]
+  - name: a policy that selects nothing on any node, and not one that is used on another node or was just now
+    interval: 1m
+    input_series:
+      - {series: 'culvert_policy_sandboxes{policy="n/typo",instance="a"}', values: '0x20'}
+      - {series: 'culvert_policy_sandboxes{policy="n/typo",instance="b"}', values: '0x20'}
+      - {series: 'culvert_policy_sandboxes{policy="used",instance="a"}', values: '0x20'}
+      - {series: 'culvert_policy_sandboxes{policy="used",instance="b"}', values: '1x20'}
+      - {series: 'culvert_policy_sandboxes{policy="idle",instance="a"}', values: '1x10 0x9'}
+    promql_expr_test:
+      - expr: count without (alertstate, severity) (ALERTS{alertstate="firing"})
+        eval_time: 17m
+        exp_samples:
+          - {labels: '{alertname="CulvertPolicySelectsNothing",policy="n/typo"}', value: 1}
+  - name: a ready policy that selects neither version of OpenShell, and not one that selects either
+    interval: 1m
+    input_series:
+      - {series: 'culvert_policy_sandboxes{policy="baseline",instance="a"}', values: '0x20'}
+      - {series: 'culvert_policy_sandboxes{policy="baseline-0.1",instance="a"}', values: '2x20'}
+      - {series: 'culvert_policy_sandboxes{policy="audit-first",instance="a"}', values: '2x20'}
+      - {series: 'culvert_policy_sandboxes{policy="audit-first-0.1",instance="a"}', values: '0x20'}
+      - {series: 'culvert_policy_sandboxes{policy="openshell-sidecar",instance="a"}', values: '0x20'}
+      - {series: 'culvert_policy_sandboxes{policy="openshell-sidecar-0.1",instance="a"}', values: '0x20'}
+    promql_expr_test:
+      - expr: count without (alertstate, severity) (ALERTS{alertstate="firing"})
+        eval_time: 17m
+        exp_samples:
+          - {labels: '{alertname="CulvertPolicySelectsNothing",policy="openshell-sidecar"}', value: 1}
+  - name: one unaccounted packet, also in a new or short-lived series, for an hour
+    interval: 1m
+    input_series:
+      - {series: 'culvert_unaccounted_packets_total{namespace="n",sandbox="rises"}', values: '0x69 1x80'}
+      - {series: 'culvert_unaccounted_packets_total{namespace="n",sandbox="new"}', values: '_x70 1x80'}
+      - {series: 'culvert_unaccounted_packets_total{namespace="n",sandbox="ended"}', values: '_x70 1 stale'}
+      - {series: 'culvert_unaccounted_packets_total{namespace="n",sandbox="old"}', values: '1x150'}
+      - {series: 'culvert_unaccounted_packets_total{namespace="n",sandbox="clean"}', values: '0x150'}
+    promql_expr_test:
+      - expr: count without (alertstate, severity) (ALERTS{alertstate="firing"})
+        eval_time: 70m
+        exp_samples:
+          - {labels: '{alertname="CulvertUnaccountedPackets",namespace="n",sandbox="rises"}', value: 1}
+          - {labels: '{alertname="CulvertUnaccountedPackets",namespace="n",sandbox="new"}', value: 1}
+          - {labels: '{alertname="CulvertUnaccountedPackets",namespace="n",sandbox="ended"}', value: 1}
+      - expr: count without (alertstate, severity) (ALERTS{alertstate="firing"})
+        eval_time: 120m
+        exp_samples:
+          - {labels: '{alertname="CulvertUnaccountedPackets",namespace="n",sandbox="rises"}', value: 1}
+          - {labels: '{alertname="CulvertUnaccountedPackets",namespace="n",sandbox="new"}', value: 1}
+          - {labels: '{alertname="CulvertUnaccountedPackets",namespace="n",sandbox="ended"}', value: 1}
+      - expr: count without (alertstate, severity) (ALERTS{alertstate="firing"})
+        eval_time: 135m
+        exp_samples: []

@@ -23,7 +23,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The agent at {{ $labels.instance }} has lost {{ $labels.source }}.
-          description: It goes by what it last knew, so changes to pods or policies may be missed.
+          description: It uses the last known state, so changes to pods or policies may be missed.
       - alert: CulvertPolicyInvalid
         expr: max by (origin) (culvert_policy_errors) > 0
         for: 5m
@@ -31,6 +31,19 @@ groups:
         annotations:
           summary: A policy from {{ $labels.origin }} is invalid.
           description: Its last good version applies. The agent's log names the field.
+      # A ready policy named NAME-0.1 covers OpenShell 0.1 and later, and NAME covers the earlier
+      # versions. Most clusters run only one version, so the two count as one policy here.
+      - alert: CulvertPolicySelectsNothing
+        expr: |
+          sum by (policy) (label_replace(
+            label_replace(culvert_policy_sandboxes, "original", "$1", "policy", "(.*)"),
+            "policy", "$1", "policy", "(audit-first|baseline|openshell-[a-z]+)-0[.]1"
+          )) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The policy {{ $labels.policy }} selects no sandbox on any node.
+          description: If sandboxes are running, it does not protect them. Compare its selector with their namespaces, labels and annotations.
       - alert: CulvertApplyFailing
         expr: increase(culvert_apply_errors_total[10m]) > 0
         labels: {severity: warning}
@@ -42,14 +55,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Something changed the programs or maps at {{ $labels.instance }}.
-          description: The agent has put them right. A sandbox may have been open until it did.
+          description: The agent has repaired them. A sandbox may have been unenforced until then.
       - alert: CulvertMapNearlyFull
         expr: culvert_map_entries / culvert_map_capacity > 0.8
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: The {{ $labels.map }} map at {{ $labels.instance }} is {{ $value | humanizePercentage }} full.
-          description: A changed policy needs room beside the one that it replaces.
+          description: While a policy changes, the map has to hold both its old rules and its new ones.
       - alert: CulvertOutputBlocked
         expr: rate(culvert_output_dropped_events_total[5m]) > 0
         for: 10m
@@ -60,12 +73,22 @@ groups:
 
   - name: culvert-sandboxes
     rules:
+      # increase() misses a series whose first sample is already above zero, so the second line
+      # matches those.
+      - alert: CulvertUnaccountedPackets
+        expr: |
+          increase(culvert_unaccounted_packets_total[1h]) > 0
+            or (max_over_time(culvert_unaccounted_packets_total[1h]) > 0 unless culvert_unaccounted_packets_total offset 1h)
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.sandbox }} sent packets that bypassed its policy."
+          description: "No hook had cleared them. `culvert status SANDBOX` on its node gives the reason."
       - alert: CulvertSandboxDegraded
         expr: culvert_sandbox_state{state="degraded"} == 1
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.namespace }}/{{ $labels.sandbox }} is not held as its policy says."
+          summary: "{{ $labels.namespace }}/{{ $labels.sandbox }} is not enforced as its policy says."
           description: "`culvert status SANDBOX` on its node gives the reason."
       - alert: CulvertSandboxQuarantined
         expr: culvert_sandbox_state{state="quarantined"} == 1
@@ -89,7 +112,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.sandbox }} is at its {{ $labels.limit }} limit."
-          description: Only this sandbox is refused. It floods, or the limit is too low for it.
+          description: Only this sandbox is refused. It is sending a flood, or the limit is too low for it.
       - alert: CulvertInternalErrors
         expr: sum by (namespace, sandbox) (increase(culvert_internal_errors_total[10m])) > 0
         labels: {severity: warning}
