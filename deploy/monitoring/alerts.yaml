@@ -105,7 +105,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The proxy of {{ $labels.namespace }}/{{ $labels.sandbox }} does not answer.
-          description: "{{ $value | humanizePercentage }} of its relayed connections fail."
+          description: "{{ $value | humanizePercentage }} of its proxied connections fail."
       - alert: CulvertSandboxAtLimit
         expr: sum by (namespace, sandbox, limit) (rate(culvert_limit_refusals_total[5m])) > 0
         for: 10m

@@ -105,7 +105,7 @@ impl Controller {
     }
 
     /// Pauses every connection, and returns the sockets for a handover. The kernel is left as it is.
-    pub async fn stand_down(mut self) -> HandoverState {
+    pub async fn pause_for_handover(mut self) -> HandoverState {
         let attached = self.tracked.values_mut().filter_map(|one| one.attached.as_mut());
         let pausing = attached.filter_map(|attached| {
             let (id, serving) = (attached.cgroup.id(), attached.serving.take()?);

@@ -98,7 +98,7 @@ impl Agent {
         self.feed.rewind();
         let successor = Successor::next(&successors, rank);
         let (successor, controller) = engine.run_until(&mut self.feed, successor).await?;
-        Ok((successor, lock, controller.stand_down().await))
+        Ok((successor, lock, controller.pause_for_handover().await))
     }
 
     /// Becomes the leader, and requests a handover if another agent leads.

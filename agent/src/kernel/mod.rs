@@ -206,7 +206,7 @@ impl Maps {
     }
 
     /// Lets one of the agent's own sockets through the guard, to wherever it connects.
-    pub fn vouch_for(&self, socket: impl AsFd) -> io::Result<()> {
+    pub fn clear_for_guard(&self, socket: impl AsFd) -> io::Result<()> {
         let flow = Flow { kind: kind::AGENT, ..Flow::zeroed() };
         self.flows.insert(&socket.as_fd().as_raw_fd(), &flow)
     }

@@ -67,7 +67,7 @@ async fn exchange(
         (is_response && same).then_some(reply)
     };
     let socket = service.netns.socket(server, Type::DGRAM)?;
-    service.node.maps.vouch_for(&socket)?;
+    service.node.maps.clear_for_guard(&socket)?;
     socket.connect(&server.into())?;
     let socket = UdpSocket::from_std(socket.into())?;
     socket.send(&bytes).await?;

@@ -90,7 +90,7 @@ impl Answer {
 /// Dials from the sandbox's namespace, as the workload would have.
 pub async fn dial(service: &Service, to: SocketAddr) -> io::Result<TcpStream> {
     let socket = sockets::open(&service.netns, to)?;
-    service.node.maps.vouch_for(&socket)?;
+    service.node.maps.clear_for_guard(&socket)?;
     // The workload's own keepalives end at the relay.
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
     TcpSocket::from_std_stream(socket.into()).connect(to).await

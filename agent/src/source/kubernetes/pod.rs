@@ -84,8 +84,11 @@ impl Pod {
     }
 }
 
+/// OpenShell copies its user's annotations, and overwrites only the key of its own version. So if the
+/// two keys disagree, the user has chosen one of them, and neither is believed.
 fn claimed_id(annotations: &Strings) -> Option<&String> {
-    SANDBOX_IDS.iter().find_map(|key| annotations.get(*key)).filter(|id| !id.is_empty())
+    let mut ids = SANDBOX_IDS.iter().filter_map(|key| annotations.get(*key));
+    ids.next().filter(|id| !id.is_empty() && ids.all(|other| other == *id))
 }
 
 fn merge(declared: &DeclaredContainer, instance: Option<&Instance>) -> Container {
@@ -130,6 +133,16 @@ mod tests {
 
         pod.declared.as_mut().unwrap().sandbox_owned = true;
         assert_eq!(sandbox_id(&pod), "7f3c");
+    }
+
+    #[test]
+    fn two_annotations_are_believed_only_if_they_agree() {
+        for (second, believed) in [("7f3c", "7f3c"), ("another", "pod")] {
+            let mut meta = claiming();
+            meta.annotations.insert(SANDBOX_IDS[1].into(), second.into());
+            let declared = Some(Declared { meta, sandbox_owned: true, ..Declared::default() });
+            assert_eq!(sandbox_id(&Pod { declared, ..Pod::default() }), believed);
+        }
     }
 
     #[test]
