@@ -7,7 +7,7 @@ ln -s fd/1 /dev/stdout
 ln -s fd/2 /dev/stderr
 ip link set lo up
 prlimit --pid $$ --nofile=65536
-modprobe sctp
+modprobe --all sctp tun
 echo +memory >/sys/fs/cgroup/cgroup.subtree_control
 # Tests spend much time waiting, so two run on each processor.
 export RUST_TEST_THREADS=$((2 * $(nproc)))
