@@ -45,7 +45,7 @@ use crate::policy::Mode;
 use crate::serve::handover::HandoverState;
 use crate::serve::node::Node;
 use crate::source::cgroups::{self, Scanner};
-use crate::source::substrate::Folder;
+use crate::source::substrate::Substrate;
 use crate::source::{Feed, Origin, Update};
 
 /// How often the monitor's counters are read. Events can be dropped, so the state does not rely on them.
@@ -59,7 +59,7 @@ pub struct Setup {
     pub datapath: Datapath,
     pub store: Store,
     pub cgroup_root: PathBuf,
-    pub substrate_dir: PathBuf,
+    pub substrate_dirs: Vec<PathBuf>,
     pub timing: Timing,
     pub overview: Arc<Overview>,
     /// Present if Kubernetes is a source.
@@ -87,11 +87,13 @@ impl Controller {
     /// Finds what earlier agents left. The caller must hold the state folder's lock.
     pub fn new(setup: Setup) -> Result<Self> {
         let Setup { node, datapath, store, cgroup_root, timing, overview, transitions, .. } = setup;
+        let substrate =
+            Substrate::new(setup.substrate_dirs, cgroup_root.clone(), transitions.is_some())?;
         let mut controller = Self {
             cx: Context::new(node, datapath, store)?,
             reporter: Reporter { overview, transitions },
             scanner: Scanner::new(cgroup_root.clone())?,
-            actors: Actors::new(Folder(setup.substrate_dir), cgroup_root.clone())?,
+            actors: Actors::new(substrate),
             cgroup_root,
             timing,
             epoch: Instant::now(),
@@ -138,7 +140,7 @@ impl Controller {
                     None => self.rescan(),
                 },
                 keys = self.watches.changed() => keys.iter().for_each(|key| self.changed(key)),
-                () = self.actors.changed() => self.reconcile_actors(false),
+                () = self.actors.substrate.changed() => self.reconcile_actors(false),
                 Some(id) = wakeups.recv() => self.wake(id),
                 () = until(due.as_ref().map_or(next_scan, |(at, _)| *at)), if due.is_some() => {
                     let Some((_, key)) = due else { continue };
@@ -172,6 +174,7 @@ impl Controller {
             }
             Update::Workload { workload, done } => {
                 let key = workload.key.clone();
+                self.actors.substrate.update_pod(&workload);
                 self.learn(*workload);
                 if let Some(done) = done {
                     let _ = done.send(self.may_start(&key));
@@ -181,6 +184,7 @@ impl Controller {
                 metrics.source_up.with_label_values(&[name]).set(up.into())
             }
             Update::Gone { key } => {
+                self.actors.substrate.remove_pod(&key);
                 self.tracked.entry(key.clone()).and_modify(|tracked| tracked.gone = true);
                 self.reconcile(&key, Depth::Observe);
             }

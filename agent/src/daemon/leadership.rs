@@ -85,7 +85,7 @@ impl Agent {
             datapath,
             store,
             cgroup_root,
-            substrate_dir: self.options.substrate_dir.clone(),
+            substrate_dirs: self.options.substrate_dirs.clone(),
             timing: self.options.timing,
             limits: self.options.limits,
             transitions: on_kubernetes.then(|| self.transitions.clone()),

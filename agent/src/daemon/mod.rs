@@ -49,10 +49,10 @@ pub struct Options {
     #[command(flatten)]
     pub state: StateDir,
 
-    /// Agent Substrate's folder, in which its actors are found
-    #[arg(long, env = "CULVERT_SUBSTRATE_DIR", value_name = "DIR")]
-    #[arg(default_value = "/proc/1/root/var/lib/ateom-gvisor")]
-    pub substrate_dir: PathBuf,
+    /// Agent Substrate's folder, in which its actors are found; may be repeated
+    #[arg(long = "substrate-dir", env = "CULVERT_SUBSTRATE_DIR", value_name = "DIR")]
+    #[arg(default_values = ["/proc/1/root/var/lib/ateom-gvisor", "/proc/1/root/var/lib/ate"])]
+    pub substrate_dirs: Vec<PathBuf>,
 
     /// Where to serve /metrics, /healthz and /readyz
     #[arg(long, env = "CULVERT_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:9464")]

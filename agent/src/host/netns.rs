@@ -45,6 +45,29 @@ impl Netns {
         Self::all().find(|(its, _)| *its == cookie).map(|(_, netns)| netns)
     }
 
+    /// As [`Netns::find`], but it also finds a namespace that no process is in, if one has it
+    /// mounted in `/run/netns`. Substrate's gateway namespaces hold only sockets.
+    pub(crate) fn find_even_if_empty(cookie: u64) -> Option<Self> {
+        let mut seen = std::collections::HashSet::new();
+        let mounted = |pid: u32| {
+            let is_new = seen.insert(std::fs::read_link(format!("/proc/{pid}/ns/mnt")).ok()?);
+            let table =
+                BufReader::new(File::open(format!("/proc/{pid}/mounts")).ok().filter(|_| is_new)?);
+            table.split(b'\n').map_while(Result::ok).find_map(|line| {
+                let name = str::from_utf8(&line)
+                    .ok()?
+                    .strip_prefix("nsfs /run/netns/")?
+                    .split(' ')
+                    .next()?;
+                let path = format!("/proc/{pid}/root/run/netns/{name}");
+                let netns = Self::is_one(path.as_ref()).then(|| Self::open(path.as_ref()))?.ok()?;
+                (netns.cookie().ok()? == cookie).then_some(netns)
+            })
+        };
+        let pids = || super::folder::numbered(Path::new("/proc"), "").into_iter();
+        Self::find(cookie).or_else(|| pids().find_map(mounted))
+    }
+
     /// The cookie and the handle of each namespace that a process is in.
     pub fn all() -> impl Iterator<Item = (u64, Self)> {
         let mut seen = std::collections::HashSet::new();

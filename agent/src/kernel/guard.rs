@@ -209,7 +209,9 @@ fn chain(pins: &Pins, key: InterfaceKey, ingress: bool, tcx: bool) -> Chain {
 fn detach(pins: &Pins, key: InterfaceKey, classic: bool) -> io::Result<()> {
     let clear = |chain: Chain| Filter::GUARD.into_iter().try_for_each(|kind| chain.remove(kind));
     clear(chain(pins, key, true, true))?;
-    let Some(netns) = classic.then(|| Netns::find(key.netns)).flatten() else { return Ok(()) };
+    let Some(netns) = classic.then(|| Netns::find_even_if_empty(key.netns)).flatten() else {
+        return Ok(());
+    };
     netns
         .enter(|| [true, false].into_iter().try_for_each(|way| clear(chain(pins, key, way, false))))
 }

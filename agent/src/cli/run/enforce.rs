@@ -54,8 +54,7 @@ pub fn enforce<T: Send + 'static>(
         datapath,
         store: Store::open(&state.path())?,
         cgroup_root: root.to_owned(),
-        // This folder never exists, since a command has no actors.
-        substrate_dir: state.path().join("substrate"),
+        substrate_dirs: Vec::new(),
         timing,
         limits,
         transitions: None,

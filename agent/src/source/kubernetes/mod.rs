@@ -41,7 +41,7 @@ use host::Host;
 use node::{Node, Outputs, Shared};
 use progress::Progress;
 use resources::Kind;
-use tree::Tree;
+pub(super) use tree::Tree;
 
 /// How long a starting agent waits for the API server before it uses its cache.
 const API_TIMEOUT: Duration = Duration::from_secs(5);

@@ -1,5 +1,7 @@
 //! A Substrate worker, with the folders, the veth and the NAT that its own programs make.
 
+mod per_actor;
+
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -156,4 +158,22 @@ fn an_actor_with_a_forbidden_capability_is_quarantined() -> Result<()> {
     assert_says(&agent.wait_for_state("coder:a", "quarantined")?["reason"], "app holds NET_ADMIN");
     dropped(&agent, 1, || stack.send(&to(ORIGIN)).map(drop))?;
     tap.expect_silence()
+}
+
+#[test]
+fn a_stale_actor_keeps_a_veth_only_until_the_real_ones_bundles_can_be_read() -> Result<()> {
+    let lab = Lab::new()?;
+    let worker = Worker::start(&lab, "w-1")?;
+    worker.activate("b", &[])?;
+    worker.deactivate()?;
+    let mut stack = worker.activate("a", &[])?;
+    let configs = ["app", "pause"].map(|name| worker.bundles("a").join(name).join("config.json"));
+    let whole = fs::read(&configs[0])?;
+    configs.iter().try_for_each(|config| fs::write(config, &whole[..20]))?;
+
+    let agent = agent(&lab)?.start()?;
+    assert_says(&agent.wait_for_state("worker:w-1", "degraded")?["reason"], "ateom0");
+    configs.iter().try_for_each(|config| fs::write(config, &whole))?;
+    agent.wait_for_state("coder:a", "fenced")?;
+    worker.check(&agent, &mut stack, ORIGIN, OTHER)
 }

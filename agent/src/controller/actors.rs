@@ -1,0 +1,263 @@
+//! Fences Substrate's actors. An actor has no cgroup, only an interface inside its worker pod.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result};
+use culvert_ebpf::{InterfaceKey, flag};
+
+use super::apply::{Context, guard};
+use super::plan::Profile;
+use super::plan::state::{Assessment, unfenceable};
+use super::report::Reporter;
+use super::selection::Selection;
+use crate::controller::Entry;
+use crate::decide::{self, Placement, Rules, Uids};
+use crate::host::interfaces;
+use crate::host::netns::Netns;
+use crate::kernel::Ruleset;
+use crate::model::status::{GuardStatus, Measurement, State, Status};
+use crate::model::{CgroupId, Workload};
+use crate::serve::sandbox::{Sandbox, View};
+use crate::source::substrate::{Actor, Link, Observation, RUNTIME, Substrate};
+
+/// This bit is set in an actor's id, and in no cgroup's.
+const ACTOR: u64 = 1 << 63;
+
+pub(super) struct Actors {
+    pub substrate: Substrate,
+    /// The actor behind each interface. That stays so, whatever becomes of the actor's bundles.
+    active: BTreeMap<InterfaceKey, Activation>,
+    /// The keys that are in the overview.
+    listed: BTreeSet<String>,
+}
+
+struct Activation {
+    actor: Actor,
+    link: Link,
+    /// This is `None` while no policy selects the actor.
+    sandbox: Option<Arc<Sandbox>>,
+    ruleset: Option<Arc<Ruleset>>,
+}
+
+/// Hashes with FNV-1a, since the next agent must arrive at the same id.
+fn id_of(actor: &Actor) -> CgroupId {
+    let bytes = actor.workload.key.bytes().chain(actor.worker.bytes());
+    let mix = |hash: u64, byte| (hash ^ u64::from(byte)).wrapping_mul(0x0100_0000_01b3);
+    CgroupId(bytes.fold(0xcbf2_9ce4_8422_2325, mix) | ACTOR)
+}
+
+impl Actors {
+    pub(super) fn new(substrate: Substrate) -> Self {
+        Self { substrate, active: BTreeMap::new(), listed: BTreeSet::new() }
+    }
+
+    /// Fences each active actor. With `resync`, it also checks what is attached already.
+    pub(super) fn reconcile(
+        &mut self,
+        cx: &mut Context,
+        selection: &mut Selection,
+        reporter: &Reporter,
+        resync: bool,
+    ) {
+        let Observation { links, placed, unreadable, mut problems } = self.substrate.observe();
+        let key =
+            |link: &Link| InterfaceKey { netns: link.cookie, index: link.interface.index.into() };
+        let links: BTreeMap<_, _> = links.into_iter().map(|link| (key(&link), link)).collect();
+        self.end_activations(cx, &links, &unreadable);
+        let mut replaced = Vec::new();
+        for (key, link) in links {
+            let (worker, name) = (link.worker.clone(), link.interface.name.clone());
+            replaced.extend(self.assign(cx, key, link).map(|id| (key, id)));
+            if self.active.get(&key).is_none_or(|activation| !activation.link.is_certain) {
+                let problem =
+                    format!("Culvert cannot tell which actor is behind its interface {name}");
+                problems.entry(worker).or_insert(problem);
+            }
+        }
+
+        let mut entries = BTreeMap::new();
+        for (actor, has_worker) in placed {
+            if let Some(rules) = selection.rules_for(&actor.workload.identity) {
+                entries.insert(actor.workload.key.clone(), idle(&actor, &rules, has_worker));
+            }
+        }
+        for (key, activation) in &mut self.active {
+            let entry = activation.fence(cx, selection, *key, resync);
+            entries.extend(entry.map(|entry| (activation.actor.workload.key.clone(), entry)));
+        }
+        // This comes after the new fences, so that an interface is never without one.
+        replaced.into_iter().for_each(|(key, id)| end_fence(cx, key, id, false));
+        for (worker, problem) in self.substrate.lasting(problems) {
+            let subject = (&self.substrate.identity_of(&worker)).into();
+            let reason = format!("this Substrate worker's actors may not be fenced: {problem}");
+            let assessment = Assessment::new(State::Degraded, reason);
+            let entry = Entry::new(Status { subject, ..Status::default() }, assessment, None);
+            entries.insert(format!("worker:{worker}"), entry);
+        }
+        let before = std::mem::replace(&mut self.listed, entries.keys().cloned().collect());
+        before.difference(&self.listed).for_each(|key| reporter.remove(key));
+        entries.into_iter().for_each(|(key, entry)| reporter.publish(&key, entry));
+    }
+
+    /// Decides which actor is behind an interface. Returns the id of an earlier, wrong guess.
+    fn assign(&mut self, cx: &Context, key: InterfaceKey, mut link: Link) -> Option<CgroupId> {
+        let known = self.active.get_mut(&key);
+        let owner = match &known {
+            Some(known) => known.link.is_certain.then(|| id_of(&known.actor).0),
+            None => cx
+                .datapath
+                .guards
+                .all()
+                .find(|(at, _)| *at == key)
+                .map(|(_, config)| config.sandbox),
+        };
+        let mut candidates = std::mem::take(&mut link.candidates).into_iter();
+        let actor = candidates.find(|actor| owner.is_none_or(|owner| owner == id_of(actor).0))?;
+        match known {
+            Some(known) if id_of(&known.actor) == id_of(&actor) => {
+                known.link.is_certain |= link.is_certain;
+                // Bundles that were once read whole are not forgotten when they become unreadable.
+                if actor.is_complete || !known.actor.is_complete {
+                    known.actor = actor;
+                }
+                None
+            }
+            _ => {
+                let activation = Activation { actor, link, sandbox: None, ruleset: None };
+                self.active.insert(key, activation).map(|wrong| id_of(&wrong.actor))
+            }
+        }
+    }
+
+    /// Ends a fence only once its interface is known to be gone.
+    fn end_activations(
+        &mut self,
+        cx: &mut Context,
+        links: &BTreeMap<InterfaceKey, Link>,
+        unreadable: &BTreeSet<String>,
+    ) {
+        let is_gone = |key: &InterfaceKey, one: &mut Activation| {
+            !links.contains_key(key) && !unreadable.contains(&one.actor.worker)
+        };
+        for (key, ended) in self.active.extract_if(.., is_gone) {
+            end_fence(cx, key, id_of(&ended.actor), true);
+        }
+        // A fence that an earlier agent left may belong to any worker.
+        let fences = cx.datapath.guards.all().filter(|(key, config)| {
+            config.sandbox & ACTOR != 0 && !links.contains_key(key) && unreadable.is_empty()
+        });
+        for (key, id) in Vec::from_iter(fences.map(|(key, config)| (key, CgroupId(config.sandbox))))
+        {
+            let lacks = |netns| matches!(interfaces::name_of(&netns, key.index as u32), Ok(None));
+            if Netns::find_even_if_empty(key.netns).is_none_or(lacks) {
+                end_fence(cx, key, id, true);
+            }
+        }
+    }
+}
+
+/// Takes an actor's fence off one interface, and releases the actor if that was its last.
+fn end_fence(cx: &mut Context, key: InterfaceKey, id: CgroupId, is_deleted: bool) {
+    if cx.datapath.guards.detach(key, id, is_deleted).is_ok()
+        && cx.datapath.guards.of(id).is_empty()
+    {
+        cx.release(id);
+    }
+}
+
+impl Activation {
+    /// Returns `None` if no policy selects the actor.
+    fn fence(
+        &mut self,
+        cx: &mut Context,
+        selection: &mut Selection,
+        key: InterfaceKey,
+        resync: bool,
+    ) -> Option<Entry> {
+        let (id, workload) = (id_of(&self.actor), &self.actor.workload);
+        let Some(rules) = selection.rules_for(&workload.identity) else {
+            if self.sandbox.take().is_some() || !cx.datapath.guards.of(id).is_empty() {
+                cx.release(id);
+            }
+            self.ruleset = None;
+            return None;
+        };
+        let (mut status, forbidden) =
+            (describe(workload, &rules), &rules.effective.forbidden_capabilities);
+        let offence = Profile::declared(workload).offence(forbidden).or_else(|| {
+            (!self.actor.is_complete && !forbidden.is_empty())
+                .then(|| "its bundles cannot be read, so it may hold a forbidden capability".into())
+        });
+        let outcome = self.apply(cx, key, &rules, offence.is_some(), resync);
+        let assessment = match outcome {
+            Ok(()) => {
+                let (hook, interfaces) =
+                    (cx.datapath.guards.hook().into(), vec![self.link.interface.name.clone()]);
+                status.measurement = Some(Measurement {
+                    measured: true,
+                    interfaces: interfaces.clone(),
+                    reason: None,
+                });
+                status.guard = Some(GuardStatus {
+                    hook,
+                    interfaces,
+                    reason: format!("it runs under {RUNTIME}"),
+                });
+                Assessment::served(rules.effective.mode, Some(RUNTIME), offence, Vec::new())
+            }
+            Err(error) => {
+                cx.node.metrics.apply_errors.inc();
+                Assessment::failure(format!("{error:#}"))
+            }
+        };
+        Some(Entry::new(status, assessment, self.sandbox.clone()))
+    }
+
+    fn apply(
+        &mut self,
+        cx: &mut Context,
+        key: InterfaceKey,
+        wanted: &Arc<Rules>,
+        forbidden: bool,
+        resync: bool,
+    ) -> Result<()> {
+        let (id, identity) = (id_of(&self.actor), &self.actor.workload.identity);
+        let sandbox = match &self.sandbox {
+            Some(sandbox) => sandbox,
+            None => self.sandbox.insert(cx.register(id, identity, wanted)?),
+        };
+        let loaded = cx.rulesets.get(wanted, Uids::Unknown).map(|set| self.ruleset = Some(set));
+        let rules = self.ruleset.as_ref().map_or(wanted, |set| &set.rules);
+        let place = Placement {
+            sandbox: id,
+            slot: sandbox.counters.index(),
+            ruleset: self.ruleset.as_ref().map_or(0, |set| set.id),
+            netns: id.0,
+            quarantined: forbidden || self.ruleset.is_none(),
+            ..Placement::nowhere()
+        };
+        let mut config = decide::config(rules, &place);
+        config.flags |= flag::FENCED;
+
+        let (ruleset, quarantined) = (place.ruleset, place.quarantined);
+        let view = View { ruleset, quarantined, ..View::new(identity, Arc::clone(rules)) };
+        sandbox.view.send_replace(Arc::new(view));
+        guard::attach(cx, Some(&self.link.netns), key, &config, resync)?;
+        loaded.context("its rules are not those of its policy")
+    }
+}
+
+fn describe(workload: &Workload, rules: &Rules) -> Status {
+    let (warnings, containers) = (unfenceable(rules), Profile::declared(workload).status());
+    Status { warnings, containers, ..super::report::describe(workload, Some(rules)) }
+}
+
+/// The entry of an actor that is placed on this node, and has no interface.
+fn idle(actor: &Actor, rules: &Rules, has_worker: bool) -> Entry {
+    let (state, reason) = match has_worker {
+        true => (State::Pending, "its worker has not activated it".into()),
+        false => (State::Degraded, format!("its worker pod {} cannot be found", actor.worker)),
+    };
+    Entry::new(describe(&actor.workload, rules), Assessment::new(state, reason), None)
+}

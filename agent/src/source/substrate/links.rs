@@ -1,0 +1,99 @@
+//! Decides which of a worker's interfaces carry which actor's frames.
+
+use std::sync::Arc;
+
+use super::folders::Bundles;
+use super::worker::{Network, Worker};
+use super::{Actor, Observation, Substrate};
+use crate::host::interfaces::{Interface, Peer};
+use crate::host::netns::Netns;
+
+/// The worker's end of the veth to its only actor. It is created anew at each activation.
+const SHARED_VETH: &str = "ateom0";
+
+/// An interface on which an actor's frames arrive.
+pub(crate) struct Link {
+    pub netns: Arc<Netns>,
+    pub cookie: u64,
+    pub interface: Interface,
+    pub worker: String,
+    /// The actors that it may belong to, the likeliest first.
+    pub candidates: Vec<Actor>,
+    /// False if it may instead belong to an actor whose bundles cannot be read.
+    pub is_certain: bool,
+}
+
+impl Substrate {
+    /// Adds a worker's links to `seen`, and a problem if it may have others.
+    pub(super) fn find_links(
+        &self,
+        uid: &str,
+        worker: &Worker,
+        placed: &[Bundles],
+        seen: &mut Observation,
+    ) {
+        let before = seen.links.len();
+        self.find_shared_link(uid, worker, placed, seen);
+        self.find_own_links(uid, worker, seen);
+        let is_idle = worker.actors.is_empty() && seen.links.len() == before;
+        let problem = match &worker.unknown {
+            Some(name) => format!("its network namespace {name} belongs to no known layout"),
+            None if is_idle && worker.hosts_a_sandbox => {
+                "it runs a sandbox whose network namespace belongs to no known layout".into()
+            }
+            None => return,
+        };
+        seen.problems.entry(uid.to_owned()).or_insert(problem);
+    }
+
+    fn find_shared_link(
+        &self,
+        uid: &str,
+        worker: &Worker,
+        placed: &[Bundles],
+        seen: &mut Observation,
+    ) {
+        let veth = worker.network.interfaces.iter().find(|one| one.name == SHARED_VETH);
+        let Some(veth) = veth else { return };
+        let is_here = |bundles: &&Bundles| bundles.worker.as_deref() == Some(uid);
+        let mut newer = placed.iter().take_while(|bundles| !is_here(bundles));
+        let is_certain = newer.all(|bundles| bundles.worker.is_some() || bundles.is_complete);
+        let candidates =
+            placed.iter().filter(is_here).filter_map(|bundles| self.actor(bundles, uid));
+        seen.links
+            .push(Link { is_certain, ..link(uid, &worker.network, veth, candidates.collect()) });
+    }
+
+    fn find_own_links(&self, uid: &str, worker: &Worker, seen: &mut Observation) {
+        for ((name, is_gateway), network) in &worker.actors {
+            let actor = self.actor(&network.bundles, uid);
+            let links = network.interfaces.iter().filter(|one| match one.kind.as_str() {
+                "veth" => *is_gateway,
+                kind => kind == "tun" && one.is_ethernet,
+            });
+            seen.links
+                .extend(links.map(|one| link(uid, network, one, Vec::from_iter(actor.clone()))));
+            if *is_gateway {
+                continue;
+            }
+            seen.placed.extend(actor.map(|actor| (actor, true)));
+            // Each interface that leaves the actor's namespace must end in the gateway namespace.
+            let gateway = worker.actors.get(&(name.clone(), true));
+            let ends =
+                gateway.iter().flat_map(|one| &one.interfaces).filter(|one| one.kind == "veth");
+            let mut leaving = network.interfaces.iter().filter(|one| one.peer != Peer::Here);
+            if let Some(Interface { name: interface, .. }) = leaving.nth(ends.count()) {
+                let problem = format!(
+                    "the interface {interface} of its actor {name} leads to no gateway namespace"
+                );
+                seen.problems.entry(uid.to_owned()).or_insert(problem);
+            }
+        }
+    }
+}
+
+fn link(worker: &str, network: &Network, interface: &Interface, candidates: Vec<Actor>) -> Link {
+    let (netns, interface, worker) =
+        (Arc::clone(&network.netns), interface.clone(), worker.to_owned());
+    Link { netns, cookie: network.cookie, interface, worker, candidates, is_certain: true }
+}
