@@ -13,6 +13,7 @@ use tokio::sync::mpsc::{self, UnboundedReceiver, UnboundedSender};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::controller::{Controller, Overview, Setup, Timing};
+use crate::host::file_watches::FileWatches;
 use crate::host::store::Store;
 use crate::kernel::Datapath;
 use crate::model::CgroupId;
@@ -37,6 +38,7 @@ pub(crate) struct Resources {
     /// Events that have not reached the output yet.
     pub unwritten: Gauge,
     threads: Threads,
+    file_watches: Arc<FileWatches>,
     connection_budget: usize,
 }
 
@@ -52,6 +54,7 @@ impl Resources {
             overview: Arc::default(),
             metrics: Arc::new(Metrics::new()?),
             unwritten: Gauge::default(),
+            file_watches: FileWatches::start(&threads.background)?,
             threads,
             // A relayed connection has two sockets.
             connection_budget: ((usable - RESERVED_DESCRIPTORS.min(usable / 4)) / 2) as usize,
@@ -87,7 +90,8 @@ impl Engine {
         config: Config,
         output: impl Write + Send + 'static,
     ) -> Result<Self> {
-        let Resources { overview, metrics, unwritten, threads, connection_budget } = resources;
+        let Resources { overview, metrics, unwritten, threads, file_watches, connection_budget } =
+            resources;
         let (ring, has_backlog) = (config.datapath.events()?, config.inherited.is_some());
         let (wake, wakeups) = mpsc::unbounded_channel();
         let node = Arc::new(Node {
@@ -96,6 +100,7 @@ impl Engine {
             events: Events::start(output, metrics.events_blocked.clone(), unwritten.clone())?,
             metrics: Arc::clone(metrics),
             threads: threads.clone(),
+            file_watches: Arc::clone(file_watches),
             connections: Gauge::default(),
             connection_budget: *connection_budget,
             buffered: Gauge::default(),

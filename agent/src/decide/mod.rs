@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 pub use config::{Exemption, Placement, config, uid_ranges};
 pub use tables::{Tables, Uids};
-pub use verdicts::{Decision, Simulator, is_localhost};
+pub use verdicts::{Decision, Simulator, is_localhost, is_reserved};
 
 use crate::policy::{Action, Effective, Index, Policy, Rule};
 

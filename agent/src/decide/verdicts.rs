@@ -147,6 +147,9 @@ impl<'a> Simulator<'a> {
         if self.rules.resolves(name) {
             return self.by_address(query);
         }
+        if is_reserved(name) {
+            return Decision { verdict: Verdict::Deny(Reason::DeniedName), rule: None };
+        }
         let synthetic = self.rules.effective.dns.synthetic_range.network().into();
         let decision = self.by_address(&Query { address: Some(synthetic), ..*query });
         // The relay resolves an allowed name, and checks the real address against the `deny` rules.
@@ -190,6 +193,12 @@ impl<'a> Simulator<'a> {
         };
         Decision { verdict, rule: None }
     }
+}
+
+/// Whether a name can never exist in DNS, by RFC 6761, 7686 or 9476. Other special domains, such as
+/// `test`, `local`, `internal` and `home.arpa`, may exist on a private network.
+pub fn is_reserved(name: &str) -> bool {
+    matches!(name.rsplit_once('.'), Some((_, "invalid" | "onion" | "alt"))) || name == "invalid"
 }
 
 /// Whether a name always resolves to loopback.

@@ -100,15 +100,27 @@ impl Explanation {
     pub fn new(cx: &Context, names: Option<&Names>, user: HostUid, question: &Question) -> Self {
         let (view, effective) = (cx.view, &cx.view.rules.effective);
         let (audit, host) = (effective.mode == Mode::Audit, &question.destination.host);
-        let name = host.name().cloned().or_else(|| names?.peek(host.address()?));
-        let address = host.address().or_else(|| names?.real_address(host.name()?, audit));
+        // A program finds a name in `/etc/hosts` before it asks DNS, and dials that address.
+        let file = if cx.simulator.is_fenced() { Arc::default() } else { view.local.file() };
+        let listed = host.name().and_then(|name| file.address_of(name));
+        let dialled = host.address().or(listed);
+        let name = dialled.map_or(host.name().cloned(), |address| names?.peek(address));
+        let address = dialled.or_else(|| names?.real_address(host.name()?, audit));
         let uid = question.uid.map_or(view.caller(user), |uid| named_caller(view, uid));
         let (port, protocol) = (question.destination.port, question.protocol);
         let query = Query { address, name: name.as_deref(), port, protocol, uid };
-        let decision = match host {
-            Host::Name(_) => cx.simulator.by_name(&query),
-            Host::Address(_) => cx.simulator.by_address(&query),
+        let is_real = dialled.is_some() || query.name.is_some_and(|name| view.rules.resolves(name));
+        let real = address.filter(|address| is_real && !cx.simulator.is_synthetic(*address));
+        let alias = file.name_for(&view.rules, &Query { address: real, ..query });
+        let query = Query { name: alias.map(|name| &**name).or(query.name), ..query };
+        let decision = match dialled.is_some() || alias.is_some() {
+            true => cx.simulator.by_address(&query),
+            false => cx.simulator.by_name(&query),
         };
+        let mut notes = words::notes(cx, &query, decision.verdict, question.uid.is_some());
+        notes.extend(words::hosts_notes(cx, &file, &query, &decision, alias.is_some()));
+        // Only a rule with `cidrs` opens an address that the file gave.
+        let to_allow = Query { name: query.name.filter(|_| alias.is_none()), ..query };
         Self {
             uid: if let Caller::Uid(uid) = uid { Some(uid) } else { question.uid },
             verdict: match decision.verdict {
@@ -122,9 +134,9 @@ impl Explanation {
             reason: words::reason(cx, &decision),
             policies: effective.policies.clone(),
             rule: decision.rule.as_ref().map(Into::into),
-            remedy: words::remedy(cx, &query, decision.verdict),
-            notes: words::notes(cx, &query, decision.verdict, question.uid.is_some()),
-            name,
+            remedy: words::remedy(cx, &to_allow, &decision),
+            notes,
+            name: host.name().or(alias).cloned().or(name),
             address,
             ..Self::unselected((*view.subject).clone(), question)
         }

@@ -6,6 +6,7 @@ use super::Context;
 use crate::decide::Decision;
 use crate::model::Caller;
 use crate::policy::{Protocol, Query};
+use crate::serve::dns::hosts_file::{HostsFile, MAX_BYTES, MAX_NAMES};
 use crate::telemetry::events::Cause;
 
 pub fn reason(cx: &Context, Decision { verdict, rule }: &Decision) -> String {
@@ -21,15 +22,18 @@ pub fn reason(cx: &Context, Decision { verdict, rule }: &Decision) -> String {
     }
 }
 
-pub fn remedy(cx: &Context, dial: &Query, verdict: Verdict) -> Option<String> {
+pub fn remedy(cx: &Context, dial: &Query, decision: &Decision) -> Option<String> {
     let allow = allow_rule(cx, dial);
-    Some(match verdict {
+    Some(match decision.verdict {
         Verdict::Dns => "for real answers, list the names under dns.resolve".into(),
         Verdict::Proxy if cx.simulator.has_proxy() => {
             format!("if the proxy refuses it, allow it there. To bypass the proxy, add {allow}")
         }
         Verdict::Proxy => format!("name the proxy's container in proxy.container, or add {allow}"),
         Verdict::Deny(reason) => match reason {
+            Reason::DeniedName if decision.rule.is_none() => {
+                "if your resolver knows the name all the same, list it under dns.resolve".into()
+            }
             Reason::Rule | Reason::DeniedName => {
                 "narrow or remove that rule. No allow rule overrides a deny rule".into()
             }
@@ -86,6 +90,11 @@ pub fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: bool) -> V
             "a rule with cidrs does not cover a name, unless the name is under dns.resolve",
         ),
         (
+            verdict == Verdict::Proxy && dial.name.is_some_and(|name| view.rules.resolves(name)),
+            "all of the name's addresses become one CONNECT for the name, so the proxy picks the \
+             server; a rule with hosts reaches the address that is dialled",
+        ),
+        (
             view.is_pod && unresolved.is_some_and(|name| !name.contains('.')),
             "the pod's search path completes a short name, and rules see the full one",
         ),
@@ -105,4 +114,35 @@ pub fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: bool) -> V
         (by_user && !uid_given, "some rules depend on the user; choose one with --uid"),
     ];
     notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.to_owned()).collect()
+}
+
+/// What `/etc/hosts` has to do with a decision. `is_listed` says that `dial.name` is from there.
+pub fn hosts_notes(
+    cx: &Context,
+    file: &HostsFile,
+    dial: &Query,
+    decision: &Decision,
+    is_listed: bool,
+) -> Vec<String> {
+    let mut notes = Vec::new();
+    if let Some((name, address)) = dial.name.zip(dial.address).filter(|_| is_listed) {
+        notes.push(format!("/etc/hosts lists {address} as {name}"));
+        let by_address = cx.view.rules.index.decide(&Query { name: None, ..*dial }).is_some();
+        notes.extend(match decision.verdict {
+            Verdict::Allow if by_address => {
+                Some("a rule allows the address itself, so no rule with hosts applies".into())
+            }
+            Verdict::Allow => Some(
+                "the relay dials what DNS gives for the name; the listed address needs a rule \
+                 with cidrs"
+                    .into(),
+            ),
+            _ => None,
+        });
+    }
+    if file.is_truncated {
+        let kib = MAX_BYTES >> 10;
+        notes.push(format!("only the first {kib} KiB and {MAX_NAMES} names of /etc/hosts count"));
+    }
+    notes
 }

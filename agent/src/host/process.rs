@@ -1,5 +1,6 @@
 //! What `/proc` says about a process.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
@@ -7,6 +8,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
+use nix::sched::{CloneFlags, setns};
 
 use super::folder::numbered;
 pub use crate::model::Process;
@@ -101,6 +103,15 @@ impl Process {
     /// Whether it is in the agent's own namespace of this kind.
     pub fn shares(self, kind: &str) -> bool {
         same_file(&self.path("ns").join(kind), &Path::new("/proc/self/ns").join(kind))
+    }
+
+    /// The host name in its UTS namespace.
+    pub fn host_name(self) -> io::Result<OsString> {
+        let home = File::open("/proc/thread-self/ns/uts")?;
+        setns(File::open(self.path("ns/uts"))?, CloneFlags::CLONE_NEWUTS)?;
+        let name = nix::unistd::gethostname();
+        setns(home, CloneFlags::CLONE_NEWUTS)?;
+        Ok(name?)
     }
 
     /// Opens a file as the process would find it. Symbolic links cannot lead out of its root.

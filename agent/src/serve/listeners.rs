@@ -109,6 +109,7 @@ impl Serving {
         }
         let Service { node, worker, tasks, .. } = &*self.service;
         self.service.spawn(&node.threads.background, tunnels::watch(Arc::clone(&self.service)));
+        self.service.spawn(worker, dns::local::follow(Arc::clone(&self.service)));
         for listener in &self.listeners {
             let service = Arc::clone(&self.service);
             let task = match listener {

@@ -8,6 +8,7 @@ use culvert_ebpf::{Counter, EVENT_RATE};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::mpsc;
 
+use crate::host::file_watches::FileWatches;
 use crate::kernel::Maps;
 use crate::model::CgroupId;
 use crate::model::gauge::Gauge;
@@ -26,6 +27,7 @@ pub struct Node {
     /// Relays and DNS run here and not on the controller's thread, so that neither waits for the
     /// other.
     pub threads: Threads,
+    pub file_watches: Arc<FileWatches>,
     /// Relayed connections over all sandboxes, and how many the descriptor limit has room for.
     pub connections: Gauge,
     pub connection_budget: usize,

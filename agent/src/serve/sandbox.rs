@@ -8,14 +8,15 @@ use culvert_ebpf::{Counter, Endpoint};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::decide::{Decision, Rules};
+use crate::decide::{Decision, Rules, is_localhost};
 use crate::host::netns::Netns;
 use crate::host::process::Process;
 use crate::host::sockets;
 use crate::kernel::Slot;
 use crate::model::gauge::{Gauge, Rate};
 use crate::model::{Caller, CgroupId, HostUid, Identity, Subject, UidMap};
-use crate::policy::{Protocol, Query};
+use crate::policy::{Action, Protocol, Query};
+use crate::serve::dns::local::LocalNames;
 use crate::serve::dns::{Names, Resolver};
 use crate::serve::tunnels::Signals;
 use crate::telemetry::events::History;
@@ -65,6 +66,10 @@ pub struct View {
     pub is_pod: bool,
     /// The sandbox has an IPv6 address, and no IPv4 one.
     pub ipv6_only: bool,
+    /// Its own addresses, without the loopback and link-local ones.
+    pub addresses: Vec<IpAddr>,
+    /// Every view of a sandbox shares this.
+    pub local: Arc<LocalNames>,
 }
 
 impl View {
@@ -81,6 +86,8 @@ impl View {
             firsts: Vec::new(),
             is_pod: !identity.namespace.is_empty(),
             ipv6_only: false,
+            addresses: Vec::new(),
+            local: Arc::default(),
         }
     }
 
@@ -105,7 +112,19 @@ impl View {
         UidMap::caller(self.uid_map.as_ref(), uid)
     }
 
-    /// Decides where a redirected TCP connection goes. `address` is absent if it is synthetic.
+    /// Describes a TCP connection for the rules. `address` is absent if it is synthetic.
+    pub fn query<'a>(
+        &self,
+        address: Option<IpAddr>,
+        name: Option<&'a str>,
+        port: u16,
+        uid: HostUid,
+    ) -> Query<'a> {
+        Query { address, name, port, protocol: Protocol::Tcp, uid: self.caller(uid) }
+    }
+
+    /// Decides where a redirected TCP connection goes. `address` is absent if it is synthetic. A
+    /// `deny` rule for any name that `/etc/hosts` gives it applies too.
     pub fn route(
         &self,
         address: Option<IpAddr>,
@@ -113,8 +132,9 @@ impl View {
         port: u16,
         uid: HostUid,
     ) -> Decision {
-        let query = Query { address, name, port, protocol: Protocol::Tcp, uid: self.caller(uid) };
-        self.rules.route(self.quarantined, &query)
+        let (query, file) = (self.query(address, name, port, uid), self.local.file());
+        let denied = file.matching(&self.rules, &query, Action::Deny).map(|name| &**name);
+        self.rules.route(self.quarantined, &Query { name: denied.or(name), ..query })
     }
 }
 
@@ -142,6 +162,12 @@ impl Sandbox {
     /// The connections that the relay carries, and the tunnels that the kernel has opened.
     pub fn open_connections(&self) -> usize {
         self.usage.connections.get() + self.counters.open_tunnels()
+    }
+
+    /// Whether DNS answers `name` with the sandbox's own addresses.
+    pub fn is_called(&self, view: &View, name: &str) -> bool {
+        let own = view.local.host_name().filter(|own| !is_localhost(own));
+        !view.addresses.is_empty() && own.is_some_and(|own| self.resolver.completes(&own, name))
     }
 
     pub fn sample(&self) -> Sample {

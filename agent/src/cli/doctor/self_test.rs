@@ -15,7 +15,7 @@ use crate::cli::run::{self, CommandSandbox, User, policies};
 use crate::kernel::{Datapath, Pins};
 use crate::policy::ProxySettings;
 
-const NAME: &str = "self-test.invalid";
+const NAME: &str = "self-test.example.com";
 /// This address is reserved for documentation, and the namespace has no route to it.
 const OUTSIDE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const TIMEOUT: Option<Duration> = Some(Duration::from_secs(30));

@@ -102,6 +102,8 @@ impl Attached {
             firsts: self.observed.firsts(),
             is_pod: workload.is_pod(),
             ipv6_only: routable().next().is_some() && routable().all(IpAddr::is_ipv6),
+            addresses: routable().copied().collect(),
+            local: Arc::clone(&old.local),
         };
         // A notification wakes every open flow to be judged again, so it is sent only if needed.
         let judged = |view: &View| (view.ruleset, view.quarantined, view.uid_map.clone());
@@ -110,5 +112,7 @@ impl Attached {
             *current = Arc::new(view);
             changed
         });
+        // The processes or the tunnel key may be new, or a change to the file may have had no event.
+        old.local.wake();
     }
 }

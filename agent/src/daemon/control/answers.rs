@@ -8,7 +8,7 @@ use super::Statuses;
 use crate::controller::{Entry, Overview};
 use crate::decide::Simulator;
 use crate::explain::suggest::{self, Suggestion};
-use crate::explain::{Context, Explanation, NOBODY, Question};
+use crate::explain::{Context, Explanation, Host, NOBODY, Question};
 use crate::model::HostUid;
 use crate::model::status::{State, Status};
 use crate::policy::Protocol;
@@ -73,6 +73,19 @@ fn with_context<T>(
     work(&Context { view: &view, simulator }, &sandbox, &status)
 }
 
+/// The same question about the sandbox's own address, if DNS answers the name with that.
+fn own_address(cx: &Context, sandbox: &Sandbox, question: &Question) -> Option<Question> {
+    let (view, name) = (cx.view, question.destination.host.name()?);
+    let is_own = sandbox.is_called(view, name)
+        && !cx.simulator.is_fenced()
+        && !view.rules.resolves(name)
+        && view.rules.refuses_name(view.quarantined, name).is_none()
+        && view.local.file().address_of(name).is_none();
+    let mut own = is_own.then(|| question.clone())?;
+    own.destination.host = Host::Address(*view.addresses.first()?);
+    Some(own)
+}
+
 pub fn explain(
     overview: &Overview,
     node: &Weak<Node>,
@@ -82,7 +95,13 @@ pub fn explain(
     with_context(overview, node, name, |cx, sandbox, status| {
         let first = cx.view.firsts.iter().find_map(|first| first.status());
         let user = first.map_or(NOBODY, |first| HostUid(first.uid));
-        let mut answer = Explanation::new(cx, Some(&sandbox.names.lock()), user, question);
+        let explain = |question| Explanation::new(cx, Some(&sandbox.names.lock()), user, question);
+        let own = own_address(cx, sandbox, question);
+        let mut answer = explain(own.as_ref().unwrap_or(question));
+        if own.is_some() {
+            answer.name = question.destination.host.name().cloned();
+            answer.notes.push("this is the sandbox's own host name".into());
+        }
         if let Some(reason) = status.reason.as_ref().filter(|_| status.state != State::Auditing) {
             answer.notes.push(format!("the sandbox is {}: {reason}", status.state));
         }

@@ -13,7 +13,7 @@ use crate::telemetry::events::{self, Activity, Cause, Event, History};
 #[derive(Default)]
 pub struct Needs {
     pub ports: BTreeMap<(Protocol, Host), BTreeSet<u16>>,
-    /// Names that must be looked up for real, since `hosts` allow only TCP.
+    /// Names that must be looked up for real, for UDP or for records other than addresses.
     pub resolve: BTreeSet<Arc<str>>,
     pub notes: BTreeSet<String>,
 }
@@ -24,6 +24,9 @@ impl Needs {
         for seen in history.observations() {
             let event = &seen.latest;
             let note = match dial(cx, event) {
+                _ if matches!(event.reason, Some(Cause::NotResolved(_))) => {
+                    needs.look_up(cx, event)
+                }
                 Some(dial) => needs.consider(cx, history, event, &dial),
                 None => Some(format!("no allow rule helps: {}", failure(event))),
             };
@@ -42,6 +45,16 @@ impl Needs {
                 .insert(format!("{count} older destinations were forgotten, for lack of room"));
         }
         needs
+    }
+
+    /// Adds the name of a DNS question that got an empty answer.
+    fn look_up(&mut self, cx: &Context, event: &Event) -> Option<String> {
+        let Some(name) = plain_name(event) else {
+            return Some("left out, since dns.resolve cannot hold this name".into());
+        };
+        let is_new = !cx.view.rules.resolves(name);
+        self.resolve.extend(is_new.then(|| name.into()));
+        is_new.then(|| format!("{}. Listing it lets its questions leave", failure(event)))
     }
 
     /// Adds what one observation needs, and returns a note about it, if there is one.
@@ -86,7 +99,12 @@ impl Needs {
                 "left out, since link-local addresses serve the node's credentials".into(),
             );
         }
-        self.add(cx, dial)
+        // Only a rule with `cidrs` opens an address that `/etc/hosts` gave.
+        let file = cx.view.local.file();
+        let is_listed = |name: &&str| {
+            dial.address.is_some_and(|to| file.names_of(to).any(|listed| **listed == **name))
+        };
+        self.add(cx, &Query { name: dial.name.filter(|name| !is_listed(name)), ..*dial })
             .or(refused.then(|| "the proxy refused it, and this rule bypasses the proxy".into()))
     }
 
@@ -113,6 +131,10 @@ fn failure(event: &Event) -> String {
     event.reason.clone().map(String::from).unwrap_or_default()
 }
 
+fn plain_name(event: &Event) -> Option<&str> {
+    event.domain.as_deref().filter(|name| name.parse() == Ok(Host::Name((*name).into())))
+}
+
 /// Returns the attempt that an event records, if it is a connection to one host.
 pub(super) fn dial<'a>(cx: &Context, event: &'a Event) -> Option<Query<'a>> {
     let protocol = match event.protocol {
@@ -128,8 +150,7 @@ pub(super) fn dial<'a>(cx: &Context, event: &'a Event) -> Option<Query<'a>> {
         UDP => Protocol::Udp,
         _ => return None,
     };
-    let name =
-        event.domain.as_deref().filter(|name| name.parse() == Ok(Host::Name((*name).into())));
+    let name = plain_name(event);
     let address = event.address.filter(|to| name.is_none() || !cx.simulator.is_synthetic(*to));
     let uid = cx.view.caller(event.actor.as_ref().map_or(NOBODY, |actor| actor.host_uid));
     let known = name.is_some() || address.is_some();

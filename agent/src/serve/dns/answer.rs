@@ -1,6 +1,6 @@
 //! Answers one DNS query.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -13,8 +13,8 @@ use hickory_proto::rr::{Name, RData, RecordType};
 use super::names::Unassigned;
 use super::question::{Question, host_name, reversed};
 use super::search::Meaning;
-use super::upstream;
-use crate::decide::is_localhost;
+use super::{local, upstream};
+use crate::decide::{is_localhost, is_reserved};
 use crate::model::gauge::Permit;
 use crate::model::text::printable;
 use crate::policy::Rule;
@@ -102,13 +102,28 @@ fn choose(
         return Err(Refusal(Counter::DnsDenied, code, Cause::Denied(reason), rule));
     }
     if !view.rules.resolves(name) {
-        return synthesize(service, &view, question.query.query_type, name, now);
+        let kind = question.query.query_type;
+        let own = own_address(sandbox, &view, kind, name);
+        return own.map_or_else(|| synthesize(service, &view, kind, name, now), Ok);
     }
     let Some(permit) = sandbox.usage.handshakes.take(service.node.limits.max_handshakes) else {
         let cause = "the sandbox is at its limit of unfinished look-ups".into();
         return Err(Refusal(Counter::LimitHandshakes, ServFail, cause, None));
     };
     Ok(Answer::Forward(name.into(), permit))
+}
+
+/// Answers a question for the address of the sandbox's own host name. A workload that can set that
+/// name gains nothing by it, since it can already reach its own addresses.
+fn own_address(sandbox: &Sandbox, view: &View, kind: RecordType, name: &str) -> Option<Answer> {
+    let family: fn(&IpAddr) -> bool = match kind {
+        RecordType::A => IpAddr::is_ipv4,
+        RecordType::AAAA => IpAddr::is_ipv6,
+        _ => return None,
+    };
+    let address = view.addresses.iter().copied().find(family);
+    let counter = if address.is_some() { Counter::DnsSynthetic } else { Counter::DnsEmpty };
+    sandbox.is_called(view, name).then(|| Answer::Ready(counter, NoError, address.map(Into::into)))
 }
 
 fn synthesize(
@@ -129,12 +144,21 @@ fn synthesize(
         return known.map_or(empty(NXDomain), |name| found(RData::PTR(PTR(name))));
     }
     match kind {
+        _ if is_reserved(name) => return empty(NXDomain),
         RecordType::A if is_localhost(name) => return found(Ipv4Addr::LOCALHOST.into()),
         RecordType::AAAA if is_localhost(name) => return found(Ipv6Addr::LOCALHOST.into()),
         // A resolver with no IPv4 address asks only for AAAA. The mapped form reaches the relay too.
         RecordType::AAAA if view.ipv6_only => {}
         RecordType::A => {}
-        _ => return empty(NoError),
+        // An ordinary look-up brings these questions, and does as well without their answers.
+        RecordType::AAAA | RecordType::HTTPS | RecordType::SVCB | RecordType::PTR => {
+            return empty(NoError);
+        }
+        _ if is_localhost(name) => return empty(NoError),
+        _ => {
+            let cause = Cause::NotResolved(kind.to_string());
+            return Err(Refusal(Counter::DnsEmpty, NoError, cause, None));
+        }
     }
     let (range, limit) = (view.rules.effective.dns.synthetic_range, service.node.limits.max_names);
     let address = names.lock().assign(name, range, limit, now).map_err(|error| {
@@ -181,8 +205,7 @@ impl Lookup {
             for address in upstream::addresses_in(&answer) {
                 let saved = sandbox.names.lock().remember(address, &self.name);
                 // A synthetic address keeps its own name, whatever a real resolver says.
-                let name = sandbox.names.lock().peek(address);
-                tunnels::offer(service, &view, address, name.as_deref());
+                local::offer(service, &view, address);
                 saved?;
             }
             Ok(answer)

@@ -1,10 +1,13 @@
 //! The sandbox's DNS, answered by the agent.
 //!
 //! Each name gets a synthetic address ([`names`]), so no question leaves the sandbox and the relay
-//! knows the name behind every dial. Only names under `dns.resolve` go [`upstream`].
+//! knows the name behind every dial. Only names under `dns.resolve` go [`upstream`]. Names
+//! that need no question, such as those in `/etc/hosts`, are [`local`].
 
 mod answer;
+pub mod hosts_file;
 mod journal;
+pub mod local;
 mod names;
 pub mod question;
 mod resolver;
@@ -35,6 +38,7 @@ pub async fn serve_udp(service: Arc<Service>, socket: Arc<UdpSocket>) {
     loop {
         let Ok((length, client)) = socket.recv_from(&mut buffer).await else { continue };
         service.sandbox.resolver.refresh(&service.sandbox).await;
+        local::refresh_if_old(&service).await;
         match answer(&service, &buffer[..length], UDP) {
             Reply::None => {}
             Reply::Now(bytes) => drop(socket.send_to(&bytes, client).await),
@@ -48,7 +52,7 @@ pub async fn serve_udp(service: Arc<Service>, socket: Arc<UdpSocket>) {
     }
 }
 
-pub async fn serve_tcp(service: &Service, stream: &mut TcpStream) {
+pub async fn serve_tcp(service: &Arc<Service>, stream: &mut TcpStream) {
     // Linger is turned off, so that closing the socket does not discard the last answer.
     let _ = SockRef::from(&*stream).set_linger(None);
     // A small buffer keeps answers from piling up for a client that never reads them.
@@ -56,6 +60,7 @@ pub async fn serve_tcp(service: &Service, stream: &mut TcpStream) {
     let mut exchange = async || {
         let question = upstream::read_framed(stream, MAX_QUESTION).await.ok()?;
         service.sandbox.resolver.refresh(&service.sandbox).await;
+        local::refresh_if_old(service).await;
         let reply = match answer(service, &question, TCP) {
             Reply::None => return None,
             Reply::Now(bytes) => bytes,

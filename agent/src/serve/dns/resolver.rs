@@ -1,5 +1,6 @@
 //! The sandbox's `resolv.conf`: its search path, and its servers where they can be trusted.
 
+use std::fs::File;
 use std::io::Read;
 use std::net::{IpAddr, SocketAddr};
 use std::os::unix::fs::MetadataExt;
@@ -20,9 +21,9 @@ use crate::serve::sandbox::{Sandbox, View};
 
 const FILE: &str = "/etc/resolv.conf";
 const MAX_BYTES: u64 = 8192;
-const MAX_AGE: Duration = Duration::from_secs(5);
+pub(super) const MAX_AGE: Duration = Duration::from_secs(5);
 /// How long a question waits for the file, which may be on a file system that never answers.
-const TIMEOUT: Duration = Duration::from_secs(1);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 struct Settings {
@@ -53,16 +54,29 @@ impl Settings {
     }
 }
 
+/// Finds a regular file as the process would. The handle cannot be read: opening a device or a FIFO
+/// could have an effect, so the kind is checked first.
+pub(super) fn open_regular(process: Process, path: &str) -> Option<File> {
+    let handle = process.open(Path::new(path), OFlag::O_PATH).ok()?;
+    handle.metadata().ok()?.is_file().then_some(handle)
+}
+
+/// Reads the start of a file that [`open_regular`] found.
+pub(super) fn read_up_to(handle: &File, limit: u64) -> Option<Vec<u8>> {
+    // The agent may read what the workload may not, and some of the kernel's files, such as
+    // `/proc/kmsg`, change when they are read. Those of `/proc` claim to be empty.
+    let limit = limit.min(handle.metadata().ok()?.len());
+    let mut bytes = Vec::new();
+    File::open(fd_path(handle)).ok()?.take(limit).read_to_end(&mut bytes).ok()?;
+    Some(bytes)
+}
+
 /// Reads the sandbox's file. A workload that could choose the servers could make the agent send
 /// questions anywhere, so they are taken only from a file that the workload cannot write.
 fn read(process: Process, view: &View) -> Option<Settings> {
-    // Opening a device or a FIFO could have an effect, so the kind is checked first.
-    let handle = process.open(Path::new(FILE), OFlag::O_PATH).ok()?;
-    let about = handle.metadata().ok().filter(|about| about.is_file())?;
-    let file = std::fs::File::open(fd_path(&handle)).ok()?;
-    let mut bytes = Vec::new();
-    file.take(MAX_BYTES).read_to_end(&mut bytes).ok()?;
-    let mut settings = Settings::parse(&bytes);
+    let handle = open_regular(process, FILE)?;
+    let about = handle.metadata().ok()?;
+    let mut settings = Settings::parse(&read_up_to(&handle, MAX_BYTES)?);
 
     // A pod's containers share the file, and need not all mount it alike.
     let read_only = fstatvfs(&handle).is_ok_and(|mount| mount.flags().contains(FsFlags::ST_RDONLY));
@@ -120,6 +134,16 @@ impl Resolver {
     pub(super) fn meaning<'a>(&self, name: &'a str, now: Instant) -> Meaning<'a> {
         let State { settings, stems, .. } = &mut *self.state.lock();
         settings.as_ref().map_or(Meaning::Name(name), |own| own.search.read(name, stems, now))
+    }
+
+    /// Whether `name` is `stem`, as it is or with one of the search domains.
+    pub fn completes(&self, stem: &str, name: &str) -> bool {
+        let is_searched = |domain: &str| {
+            let state = self.state.lock();
+            state.settings.iter().flat_map(|own| &own.search.domains).any(|known| known == domain)
+        };
+        let rest = name.strip_prefix(stem);
+        rest.is_some_and(|rest| rest.is_empty() || rest.strip_prefix('.').is_some_and(is_searched))
     }
 
     pub(super) fn servers(&self) -> Vec<SocketAddr> {

@@ -12,6 +12,8 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use crate::decide::is_reserved;
+
 /// How long a resolver may take from one candidate to the next.
 const STEM_LIFETIME: Duration = Duration::from_secs(5);
 const MAX_STEMS: usize = 256;
@@ -62,6 +64,11 @@ fn dots(name: &str) -> usize {
     name.matches('.').count()
 }
 
+/// Whether a stem is like `_http._tcp.web`, which names the SRV record of a Service's port.
+fn is_service_port(stem: &str) -> bool {
+    dots(stem) == 2 && stem.split('.').take(2).all(|label| label.starts_with('_'))
+}
+
 impl SearchPath {
     /// Finds the longest search domain that ends `name`. Returns its position in the path, and the
     /// stem.
@@ -78,7 +85,13 @@ impl SearchPath {
     }
 
     pub fn read<'a>(&self, name: &'a str, stems: &mut Stems, now: Instant) -> Meaning<'a> {
-        let Some((position, stem)) = self.split(name) else { return Meaning::Name(name) };
+        let Some((position, stem)) = self.split(name) else {
+            // This name will be refused, so the resolver may go on to its expansions.
+            if is_reserved(name) {
+                stems.add(name, now);
+            }
+            return Meaning::Name(name);
+        };
         // Its own expansions came first, so this is the name as the program gave it.
         if stems.has(name, now) {
             return Meaning::Name(name);
@@ -103,7 +116,7 @@ impl SearchPath {
         let meant = if domain.starts_with("svc.") {
             fresh && (1..=2).contains(&dots(stem))
         } else if position == 0 {
-            dots(stem) == 0
+            dots(stem) == 0 || is_service_port(stem)
         } else if in_cluster {
             fresh && ending == "pod" && dots(stem) == 2
         } else {

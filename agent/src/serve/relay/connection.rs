@@ -17,7 +17,7 @@ use crate::model::HostUid;
 use crate::policy::Rule;
 use crate::serve::handover::{Progress, Record, Stream};
 use crate::serve::sandbox::View;
-use crate::serve::{Service, dns, tunnels};
+use crate::serve::{Service, dns};
 use crate::telemetry::events::{Activity, Actor, Cause, Event, Traffic, Verdict};
 
 /// How long one of a name's addresses may take while there are others to try.
@@ -32,6 +32,8 @@ pub struct Connection {
     proxy_status: Option<u16>,
     /// The real address, if the relay looked it up.
     resolved: Option<SocketAddr>,
+    /// The name is from `/etc/hosts`, so the dialled address need not be one of its own.
+    is_listed: bool,
 }
 
 /// Why a connection was not opened.
@@ -46,6 +48,7 @@ impl Connection {
             rule: None,
             proxy_status: None,
             resolved: None,
+            is_listed: false,
         };
         if let Some(Stream { proxy_status, resolved, .. }) = record.stream {
             (connection.proxy_status, connection.resolved) = (proxy_status, resolved);
@@ -68,7 +71,9 @@ impl Connection {
             out,
             back,
         });
-        Record { stream, ..self.dial.clone() }
+        // The next agent would take a listed name for one that DNS gave, and dial its address.
+        let name = self.dial.name.clone().filter(|_| stream.is_some() || !self.is_listed);
+        Record { stream, name, ..self.dial }
     }
 
     pub fn is_dns(&self) -> bool {
@@ -78,11 +83,29 @@ impl Connection {
     /// Decides on the dialled destination, or on `real` as the real address of its name.
     fn route(&self, view: &View, real: Option<SocketAddr>) -> Decision {
         let Record { destination, synthetic, uid, .. } = self.dial;
-        let address = real.or((!synthetic).then_some(destination)).map(|to| to.ip());
-        view.route(address, self.dial.name.as_deref(), destination.port(), HostUid(uid))
+        let (name, port, uid) = (self.dial.name.as_deref(), destination.port(), HostUid(uid));
+        match real {
+            Some(to) => {
+                view.rules.route(view.quarantined, &view.query(Some(to.ip()), name, port, uid))
+            }
+            None => view.route((!synthetic).then_some(destination.ip()), name, port, uid),
+        }
+    }
+
+    /// Takes the name of a real address from `/etc/hosts`, as the file is now.
+    async fn use_listed_name(&mut self) {
+        dns::local::refresh(&self.service).await;
+        let (view, Record { destination: to, uid, .. }) = (self.service.sandbox.view(), &self.dial);
+        let dial = view.query(Some(to.ip()), self.dial.name.as_deref(), to.port(), HostUid(*uid));
+        if let Some(name) = view.local.file().name_for(&view.rules, &dial) {
+            (self.dial.name, self.is_listed) = (Some(Arc::clone(name)), true);
+        }
     }
 
     pub async fn open(&mut self) -> Result<(TcpStream, Vec<u8>), Refusal> {
+        if !self.dial.synthetic {
+            self.use_listed_name().await;
+        }
         let service = Arc::clone(&self.service);
         let (limits, view) = (&service.node.limits, service.sandbox.view());
         let decision = self.route(&view, None);
@@ -141,9 +164,8 @@ impl Connection {
     fn offer_to_kernel(&self) {
         let (sandbox, address) = (&self.service.sandbox, self.dial.destination.ip());
         let (view, name) = (sandbox.view(), sandbox.names.lock().peek(address));
-        let has_host_rule = |name| view.rules.index.may_name(name);
-        if !name.as_deref().map_or_else(|| view.is_synthetic(address), has_host_rule) {
-            tunnels::offer(&self.service, &view, address, name.as_deref());
+        if !name.is_some_and(|name| view.rules.index.may_name(&name)) {
+            dns::local::offer(&self.service, &view, address);
         }
     }
 
@@ -151,12 +173,17 @@ impl Connection {
     async fn connect(&mut self, view: &View, rule: Arc<Rule>) -> Result<TcpStream, Refusal> {
         (self.verdict, self.rule) = (Verdict::Allow, Some(rule));
         let port = self.dial.destination.port();
-        let mut addresses = match self.dial.name.as_deref().filter(|_| self.dial.synthetic) {
+        let needs_look_up = self.dial.synthetic || self.is_listed;
+        let mut addresses = match self.dial.name.as_deref().filter(|_| needs_look_up) {
             Some(name) => dns::addresses_of(&self.service, name).await.map_err(|error| {
                 Refusal(Activity::Fail, format!("cannot resolve it: {error}").into())
             })?,
             None => vec![self.dial.destination.ip()],
         };
+        // A listed address is dialled only if DNS gives it too.
+        if self.is_listed && addresses.contains(&self.dial.destination.ip()) {
+            addresses = vec![self.dial.destination.ip()];
+        }
         let mut denied = None;
         addresses.retain(|address| {
             let decision = self.route(view, Some((*address, port).into()));
@@ -166,6 +193,9 @@ impl Connection {
             self.enforce(&decision)?;
         }
         let mut last = "it has no address".to_owned();
+        if self.is_listed {
+            last += " in DNS, and its address in /etc/hosts needs a rule with cidrs";
+        }
         for (index, address) in addresses.iter().enumerate() {
             let to = SocketAddr::new(*address, port);
             let timeout = if index + 1 < addresses.len() { ATTEMPT } else { Duration::MAX };

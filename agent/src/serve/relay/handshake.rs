@@ -50,6 +50,8 @@ pub struct Answer {
     /// Where the header ends.
     pub length: usize,
     pub body_length: usize,
+    /// The product in the `Server` header, such as `squid`.
+    pub server: String,
 }
 
 impl Answer {
@@ -69,7 +71,10 @@ impl Answer {
         };
         let declared =
             response.headers.iter().find(|h| h.name.eq_ignore_ascii_case("content-length"));
+        let server = response.headers.iter().find(|h| h.name.eq_ignore_ascii_case("server"));
+        let server = server.and_then(|header| header.value.split(|byte| *byte == b'/').next());
         Ok(Some(Self {
+            server: printable(server.unwrap_or_default(), 64),
             status: response.code.unwrap_or_default(),
             phrase: printable(response.reason.unwrap_or_default().as_bytes(), 64),
             length,
@@ -84,6 +89,19 @@ impl Answer {
         let body: serde_json::Value = serde_json::from_slice(body).unwrap_or_default();
         let said = ["error", "detail", "reason"].into_iter().filter_map(|key| body[key].as_str());
         said.fold(self.phrase.clone(), |all, part| all + ": " + &printable(part.as_bytes(), 200))
+    }
+
+    /// Describes a refused CONNECT to `port`. Some proxies allow CONNECT to only a few ports, which
+    /// stops even plain HTTP, and their answer does not say so. The reason then names their setting.
+    pub fn refusal(&self, body: &[u8], port: u16) -> Failure {
+        let setting = match (self.status, self.server.as_str(), self.phrase.as_str()) {
+            (403, "squid", _) if port != 443 => Some("squid's SSL_ports"),
+            (403, "tinyproxy", "Access violation") => Some("tinyproxy's ConnectPort"),
+            _ => None,
+        };
+        let hint = setting.map(|setting| format!("; check that {setting} has port {port}"));
+        let reason = self.reason(body) + &hint.unwrap_or_default();
+        Failure::Refused { status: self.status, reason }
     }
 }
 
@@ -130,7 +148,8 @@ pub async fn tunnel(
     let end = answer.length.saturating_add(answer.body_length);
     let body = async { while bytes.len() < end && read_more(&mut stream, &mut bytes).await {} };
     let _ = tokio::time::timeout(BODY_WAIT, body).await;
-    Err(Failure::Refused { status: answer.status, reason: answer.reason(&bytes[answer.length..]) })
+    let port = authority.rsplit(':').next().and_then(|port| port.parse().ok());
+    Err(answer.refusal(&bytes[answer.length..], port.unwrap_or_default()))
 }
 
 async fn read_more(stream: &mut TcpStream, bytes: &mut Vec<u8>) -> bool {

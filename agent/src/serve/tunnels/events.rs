@@ -92,8 +92,8 @@ pub fn read_refusal(record: &BadAnswer) -> Failure {
     let parsed = Answer::parse(&bytes).transpose();
     match parsed.or_else(|| Answer::parse(&[line, b"\r\n\r\n"].concat()).transpose()) {
         Some(Ok(answer)) if record.tunnel.outcome == outcome::REFUSED => {
-            let reason = answer.reason(bytes.get(answer.length..).unwrap_or_default());
-            Failure::Refused { status: answer.status, reason }
+            let body = bytes.get(answer.length..).unwrap_or_default();
+            answer.refusal(body, record.tunnel.destination.port.get())
         }
         Some(Err(failure)) => failure,
         _ => Failure::Malformed("it has no status line".into()),

@@ -19,6 +19,8 @@ pub enum Cause {
     Predicted(Reason, Option<Arc<Rule>>),
     /// The monitor saw a packet that nothing had cleared.
     Unaccounted(Sender),
+    /// A DNS question of this type got an empty answer, since its name is not under `dns.resolve`.
+    NotResolved(String),
     /// Anything but a verdict, such as a limit, a timeout or the proxy's answer.
     Other(String),
 }
@@ -27,10 +29,16 @@ impl fmt::Display for Cause {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Denied(reason) => f.write_str(denied(*reason)),
+            Self::Predicted(Reason::DeniedName, None) => {
+                f.write_str("the standards reserve the name, so it does not resolve")
+            }
             Self::Predicted(reason, None) => f.write_str(predicted(*reason)),
             Self::Predicted(reason, Some(rule)) => write!(f, "{rule} {}", predicted(*reason)),
             Self::Unaccounted(sender) => {
                 write!(f, "nothing had cleared this packet: {}", likely_cause(*sender))
+            }
+            Self::NotResolved(kind) => {
+                write!(f, "the {kind} answer is empty, since the name is not under dns.resolve")
             }
             Self::Other(text) => f.write_str(text),
         }

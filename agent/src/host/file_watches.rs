@@ -1,0 +1,87 @@
+//! Watches files in sandboxes, with one inotify instance for the node, since a user may have few.
+//!
+//! A watch reports one change and ends. So a sandbox that keeps writing cannot fill the queue.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+
+use nix::sys::inotify::{AddWatchFlags as Flags, WatchDescriptor};
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+
+use super::folder::fd_path;
+use super::watcher::Watcher;
+
+pub struct FileWatches {
+    watcher: Watcher,
+    /// Sandboxes that share a file also share its descriptor.
+    waiting: Mutex<HashMap<WatchDescriptor, Vec<Arc<Notify>>>>,
+}
+
+/// Dropping this ends the watch.
+pub struct FileWatch {
+    watches: Arc<FileWatches>,
+    descriptor: WatchDescriptor,
+    changed: Arc<Notify>,
+}
+
+impl FileWatches {
+    pub fn start(runtime: &Handle) -> io::Result<Arc<Self>> {
+        let _runtime = runtime.enter();
+        let watches = Arc::new(Self { watcher: Watcher::new()?, waiting: Mutex::default() });
+        runtime.spawn(Arc::clone(&watches).notify());
+        Ok(watches)
+    }
+
+    async fn notify(self: Arc<Self>) {
+        loop {
+            let events = self.watcher.next().await;
+            let mut waiting = self.waiting.lock();
+            let ended: Vec<_> = match events {
+                Some(events) => events.iter().filter_map(|one| waiting.remove(&one.wd)).collect(),
+                // Events were lost, so any file may have changed.
+                None => waiting.values().cloned().collect(),
+            };
+            ended.iter().flatten().for_each(|changed| changed.notify_one());
+        }
+    }
+
+    /// Notifies `changed` when a file is written, replaced or removed, or a folder gains an entry.
+    /// This blocks for as long as the file system does.
+    pub fn add(self: &Arc<Self>, file: &File, changed: &Arc<Notify>) -> Option<FileWatch> {
+        let events = match file.metadata().ok()?.is_dir() {
+            true => Flags::IN_CREATE | Flags::IN_MOVED_TO,
+            false => Flags::IN_MODIFY | Flags::IN_ATTRIB | Flags::IN_MOVE_SELF,
+        };
+        let add = || {
+            let added = self.watcher.add(&fd_path(file), events | Flags::IN_ONESHOT);
+            let descriptor =
+                added.inspect_err(|error| tracing::debug!(%error, "cannot watch a file")).ok()?;
+            self.waiting.lock().entry(descriptor).or_default().push(Arc::clone(changed));
+            Some(FileWatch { watches: Arc::clone(self), descriptor, changed: Arc::clone(changed) })
+        };
+        // A watch can end before it is on record. Adding it again then gives another descriptor.
+        let (first, second) = (add()?, add()?);
+        if first.descriptor != second.descriptor {
+            changed.notify_one();
+        }
+        Some(second)
+    }
+}
+
+impl Drop for FileWatch {
+    fn drop(&mut self) {
+        let mut waiting = self.watches.waiting.lock();
+        let Some(all) = waiting.get_mut(&self.descriptor) else { return };
+        if let Some(own) = all.iter().position(|one| Arc::ptr_eq(one, &self.changed)) {
+            all.swap_remove(own);
+        }
+        if all.is_empty() {
+            waiting.remove(&self.descriptor);
+            self.watches.watcher.remove(self.descriptor);
+        }
+    }
+}
