@@ -313,6 +313,13 @@ spec:
                     nullable: true
                     pattern: ^([0-9]{1,3}(\.[0-9]{1,3}){3}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
                     type: string
+                  confirm:
+                    description: true makes connect return only once the proxy has
+                      agreed, and fail with ECONNREFUSED if it refuses. Leave it false,
+                      the default, for a proxy that looks its caller up, as OpenShell
+                      does.
+                    nullable: true
+                    type: boolean
                   container:
                     description: The container whose first process is the proxy. *
                       is PID 1 of a sandbox that is selected by cgroup. Without it,
@@ -708,6 +715,13 @@ spec:
                     nullable: true
                     pattern: ^([0-9]{1,3}(\.[0-9]{1,3}){3}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
                     type: string
+                  confirm:
+                    description: true makes connect return only once the proxy has
+                      agreed, and fail with ECONNREFUSED if it refuses. Leave it false,
+                      the default, for a proxy that looks its caller up, as OpenShell
+                      does.
+                    nullable: true
+                    type: boolean
                   container:
                     description: The container whose first process is the proxy. *
                       is PID 1 of a sandbox that is selected by cgroup. Without it,

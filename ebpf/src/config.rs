@@ -35,6 +35,8 @@ pub mod flag {
     pub const FENCED: u32 = 1 << 9;
     /// The guard only counts what it would drop. Set in an interface's copy of the configuration.
     pub const MONITORED: u32 = 1 << 10;
+    /// A redirected `connect` returns only once the proxy or the relay has agreed.
+    pub const CONFIRM: u32 = 1 << 15;
 }
 
 /// Everything about one sandbox. It lives in the cgroup's storage, which the kernel swaps whole, so

@@ -64,4 +64,5 @@ const _: () = {
     assert!(size_of::<Tunnel>() == 328);
     assert!(size_of::<BadAnswer>() == 1368);
     assert!(size_of::<ProxyEnd>() == 8);
+    assert!(size_of::<SynAck>() == 68);
 };

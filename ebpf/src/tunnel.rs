@@ -128,3 +128,31 @@ pub struct ProxyEnd {
     /// socket may later be connected to another peer.
     pub ports: u32,
 }
+
+/// Values of [`SynAck::state`].
+pub mod syn_ack {
+    /// The socket's connection does not wait to be confirmed.
+    pub const UNUSED: u32 = 0;
+    /// Its SYN has not been answered.
+    pub const AWAITED: u32 = 1;
+    /// The proxy or the relay has the connection, and has not agreed to it yet.
+    pub const HELD: u32 = 2;
+    /// The workload has been sent the SYN-ACK.
+    pub const RELEASED: u32 = 3;
+}
+
+/// A TCP header from its sequence number on, with room for all options.
+pub type TcpHeader = [u32; 14];
+
+/// The SYN-ACK that a workload gets once its connection is agreed to, under [`crate::flag::CONFIRM`].
+/// It is kept in the storage of the workload's socket.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct SynAck {
+    pub state: u32,
+    /// The number that acknowledges the workload's SYN.
+    pub acknowledged: u32,
+    /// The window of the workload's SYN, in the unit of its later packets.
+    pub window: u32,
+    pub header: TcpHeader,
+}

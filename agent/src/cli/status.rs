@@ -141,9 +141,10 @@ fn measurement(Measurement { interfaces, reason, .. }: &Measurement) -> Cell {
     }
 }
 
-fn tunnels(TunnelStatus { by, reason }: &TunnelStatus) -> Cell {
+fn tunnels(TunnelStatus { by, reason, confirm }: &TunnelStatus) -> Cell {
     let since = reason.as_ref().map(|reason| format!(": {reason}"));
-    plain(format!("by the {by}{}", since.unwrap_or_default()))
+    let confirmed = if *confirm == Some(true) { ", confirmed before connect returns" } else { "" };
+    plain(format!("by the {by}{confirmed}{}", since.unwrap_or_default()))
 }
 
 fn short_map(map: &[[u32; 3]]) -> String {

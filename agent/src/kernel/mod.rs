@@ -37,7 +37,7 @@ use crate::model::CgroupId;
 static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
 /// The pinned maps. Each is pinned under its own name, unless [`RENAMED_MAPS`] lists it.
-const MAPS: [&str; 11] = [
+const MAPS: [&str; 12] = [
     "CONFIGS",
     "FLOWS",
     "ADDRESSES",
@@ -49,6 +49,7 @@ const MAPS: [&str; 11] = [
     "HOSTS",
     "TUNNELS",
     "PROXY_ENDS",
+    "SYN_ACKS",
 ];
 /// A map's name in the programs, and the name of its pin, which the stored format fixes.
 const RENAMED_MAPS: [(&str, &str); 3] =

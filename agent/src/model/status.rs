@@ -153,4 +153,7 @@ pub struct TunnelStatus {
     pub by: String,
     /// Why the relay carries them all.
     pub reason: Option<String>,
+    /// Whether `proxy.confirm` is in effect. Absent unless a policy asks for it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub confirm: Option<bool>,
 }

@@ -41,6 +41,7 @@ pub(super) struct Proxy {
     pub container: Option<String>,
     pub executable: Option<PathBuf>,
     pub redirect: Option<bool>,
+    pub confirm: Option<bool>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -120,12 +121,13 @@ fn is_namespaced(kind: &str) -> Result<bool, String> {
 }
 
 fn proxy(field: Field<'_>) -> Result<Proxy, Error> {
-    let fields = field.object(&["address", "container", "executable", "redirect"])?;
+    let fields = field.object(&["address", "container", "executable", "redirect", "confirm"])?;
     Ok(Proxy {
         address: fields.parse("address", value::proxy_address)?,
         container: fields.parse("container", value::container)?,
         executable: fields.parse("executable", value::executable)?,
         redirect: fields.parse("redirect", value::boolean)?,
+        confirm: fields.parse("confirm", value::boolean)?,
     })
 }
 

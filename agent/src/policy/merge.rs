@@ -108,11 +108,13 @@ impl<'a> Merge<'a> {
             proxy.executable.as_ref().filter(|_| same)
         });
         let redirect = self.first("proxy.redirect", |policy| policy.proxy.as_ref()?.redirect);
+        let confirm = self.first("proxy.confirm", |policy| policy.proxy.as_ref()?.confirm);
         ProxySettings {
             address: address.unwrap_or(default.address),
             container: container.cloned(),
             executable: executable.cloned(),
             redirect: redirect.unwrap_or(default.redirect),
+            confirm: confirm.unwrap_or(default.confirm),
         }
     }
 

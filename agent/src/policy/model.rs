@@ -68,6 +68,9 @@ pub struct ProxySettings {
     pub container: Option<String>,
     pub executable: Option<PathBuf>,
     pub redirect: bool,
+    /// `connect` returns only once the proxy has agreed.
+    #[serde(default)]
+    pub confirm: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -103,7 +106,7 @@ impl PortRange {
 impl Default for ProxySettings {
     fn default() -> Self {
         let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 3128));
-        Self { address, container: None, executable: None, redirect: true }
+        Self { address, container: None, executable: None, redirect: true, confirm: false }
     }
 }
 

@@ -18,6 +18,7 @@ spec:
     container: agent
     executable: /opt/bin/proxy
     redirect: false
+    confirm: true
   dns:
     resolve: ["**.svc.cluster.local"]
     syntheticRange: 100.80.0.0/16

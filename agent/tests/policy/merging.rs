@@ -23,6 +23,7 @@ fn merge(specs: &[(&str, &str)]) -> Effective {
 fn a_selector_alone_enforces_and_exempts_nobody() {
     let Effective { mode, proxy, dns, conflicts, .. } = merge(&[("a", "")]);
     assert_eq!((mode, proxy.container, proxy.redirect), (Mode::Enforce, None, true));
+    assert!(!proxy.confirm);
     assert_eq!(proxy.address.to_string(), "127.0.0.1:3128");
     assert_eq!(dns.synthetic_range.to_string(), "198.18.0.0/15");
     assert!(dns.resolve.is_empty() && conflicts.is_empty());

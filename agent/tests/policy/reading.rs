@@ -23,7 +23,7 @@ fn every_field_reaches_the_merged_rules() {
     let Effective { mode, proxy, dns, rules, forbidden_capabilities, .. } =
         Effective::merge(&[Arc::new(one(FULL))]);
     assert_eq!(mode, Mode::Audit);
-    assert_eq!((proxy.address.port(), proxy.redirect), (8080, false));
+    assert_eq!((proxy.address.port(), proxy.redirect, proxy.confirm), (8080, false, true));
     assert_eq!(proxy.container.as_deref(), Some("agent"));
     assert_eq!(proxy.executable, Some("/opt/bin/proxy".into()));
     assert_eq!(texts(&dns.resolve), ["**.svc.cluster.local"]);

@@ -13,7 +13,7 @@ use aya_ebpf::macros::btf_map;
 use culvert_ebpf::{
     AddressKey, Config, Counters, Dial, DialKey, Event, Exact, ExactKey, Flow, Host, HostKey,
     InterfaceKey, MAX_EXACT, MAX_HOSTS, MAX_INTERFACES, MAX_RULE_ENTRIES, MAX_SANDBOXES,
-    MAX_TRACKED, Match, Node, PortKey, ProxyEnd, TrackKey, Tunnel,
+    MAX_TRACKED, Match, Node, PortKey, ProxyEnd, SynAck, TrackKey, Tunnel,
 };
 
 use crate::tunnel::Scratch;
@@ -128,6 +128,9 @@ pub static TUNNELS: Storage<Tunnel> = Raw::new();
 pub static PROXY_ENDS: Storage<ProxyEnd> = Raw::new();
 
 #[btf_map]
+pub static SYN_ACKS: Storage<SynAck> = Raw::new();
+
+#[btf_map]
 pub static HOSTS: Raw<
     HostKey,
     Host,
@@ -207,7 +210,8 @@ pub fn flow_or_new(socket: *mut bpf_sock) -> Option<&'static mut Flow> {
     FLOWS.of_or_new(socket)
 }
 
-/// This CPU's scratch space. Only the tunnel program may use it, since that is never re-entered.
+/// This CPU's scratch space. Only the tunnel program may use it, and not once it has sent
+/// a packet of its own, which re-enters it.
 #[inline(always)]
 pub fn scratch() -> Option<&'static mut Scratch> {
     // SAFETY: an array's values are never freed, and any bits are valid in them.

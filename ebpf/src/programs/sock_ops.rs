@@ -32,6 +32,9 @@ pub fn handshake(context: SockOpsContext) -> u32 {
     let recorded = if op == BPF_SOCK_OPS_TCP_CONNECT_CB {
         let Some(flow) = maps::flow(socket) else { return 1 };
         tunnel::lifecycle::begin(context.ops, socket, flow.kind == kind::TUNNELLED);
+        if !tunnel::confirm::begin(config, socket, flow) {
+            report::count(config, Counter::InternalErrors);
+        }
         if flow.kind != kind::REDIRECTED {
             return 1;
         }

@@ -23,7 +23,7 @@ const SSH_SERVER: &str = "
     exec /usr/sbin/sshd -De -f /dev/null -h /tmp/host -o PidFile=none -o StrictModes=no \
         -o AuthorizedKeysFile=/shared/key.pub";
 
-const POSTGRES_SERVER: &str = r#"
+pub const POSTGRES_SERVER: &str = r#"
     for bin in /usr/lib/postgresql/*/bin; do PATH="$bin:$PATH"; done
     initdb --no-sync --auth=trust data
     echo 'host all all all trust' > data/pg_hba.conf

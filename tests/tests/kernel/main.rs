@@ -6,6 +6,7 @@ mod addresses;
 mod audit;
 mod chaos;
 mod clients;
+mod confirm;
 mod event_ids;
 mod events;
 mod exemption;

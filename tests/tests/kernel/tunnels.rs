@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::support::{assert_failed, assert_reset, enforce, enforced, rules, unprotected};
 
-fn by_kernel(agent: &Agent) -> Result<f64> {
+pub fn by_kernel(agent: &Agent) -> Result<f64> {
     Ok(agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]))
 }
 
@@ -25,7 +25,7 @@ fn lenient() -> Result<(Lab, Container, Agent)> {
 }
 
 /// Runs a shell script as root in a sandbox's network namespace.
-fn configure(lab: &Lab, sandbox: &Container, script: &str) -> Result<String> {
+pub fn configure(lab: &Lab, sandbox: &Container, script: &str) -> Result<String> {
     run(lab.command(sandbox.network(), "sh")?.args(["-ec", script]))?.success()
 }
 
@@ -34,7 +34,7 @@ fn is_attached(lab: &Lab, sandbox: &Container) -> Result<bool> {
 }
 
 /// One of the TCP counters of a sandbox's network namespace.
-fn statistic(sandbox: &Container, name: &str) -> Result<u64> {
+pub fn statistic(sandbox: &Container, name: &str) -> Result<u64> {
     let read = |file| fs::read_to_string(format!("/proc/{}/net/{file}", sandbox.pid()));
     let text = read("snmp")? + &read("netstat")?;
     let lines: Vec<_> = text.lines().filter(|line| line.starts_with("Tcp")).collect();

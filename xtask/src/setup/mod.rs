@@ -28,9 +28,9 @@ pub enum Need {
 
 const BUILD: &str = "gcc libc6-dev";
 const CONTAINERS: &str = "curl iproute2 runc tinyproxy-bin util-linux";
-const PEERS: &str = "bpftool default-jdk-headless ethtool git iputils-ping musl-tools nftables \
-    nodejs openssh-client openssh-server openssl postgresql postgresql-client prometheus python3 \
-    socat squid";
+const PEERS: &str = "bpftool default-jdk-headless ethtool git iputils-ping musl-tools \
+    netcat-openbsd nftables nodejs openssh-client openssh-server openssl postgresql \
+    postgresql-client prometheus python3 socat squid";
 
 impl Need {
     /// Debian packages, in groups.

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use anyhow::{Context as _, Result};
 use bytemuck::Zeroable;
@@ -25,6 +26,12 @@ impl Attached {
         let current = cx.node.maps.config(self.cgroup.id())?.unwrap_or_else(Config::zeroed);
         let mut config = self.compile(rules, &current);
         config.tunnel_key = self.tunnels.key(&self.plan.tunnels, &config);
+        if rules.effective.proxy.confirm && config.tunnel_key != 0 {
+            config.flags |= flag::CONFIRM;
+        }
+        if config.has(flag::CONFIRM) || current.has(flag::CONFIRM) {
+            self.sandbox.tunnels.has_confirmed.store(true, Ordering::Relaxed);
+        }
         // The view comes first, so that every event finds the rules that it names.
         self.publish(workload, rules, &config);
 

@@ -299,7 +299,9 @@ impl Attached {
         status.containers = plan.profile.status();
         status.guard = self.guard.status(cx, &plan.guard);
         status.measurement = Some(state::measurement(inputs, plan, &applied));
-        status.tunnels = self.tunnels.status(&plan.tunnels);
-        state::assess(inputs, plan, &applied)
+        status.tunnels = self.tunnels.status(&plan.tunnels, rules.effective.proxy.confirm);
+        let mut assessment = state::assess(inputs, plan, &applied);
+        assessment.warnings.extend(status.tunnels.as_ref().and_then(tunnels::unconfirmed));
+        assessment
     }
 }

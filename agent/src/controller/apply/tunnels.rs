@@ -51,7 +51,12 @@ impl Tunnels {
     pub fn apply(&mut self, cx: &mut Context, plan: &TunnelPlan, serving: &Serving, depth: Depth) {
         let Serving { service, cookie, .. } = serving;
         let (netns, sandbox) = (&service.netns, &service.sandbox);
-        let is_wanted = *plan == TunnelPlan::Kernel || sandbox.counters.open_tunnels() > 0;
+        // The program also holds the SYN-ACKs of the connections that the relay is still opening.
+        let is_confirming = self.last == Some((*cookie, true))
+            && sandbox.tunnels.has_confirmed.load(Relaxed)
+            && sandbox.usage.handshakes.get() > 0;
+        let is_wanted =
+            *plan == TunnelPlan::Kernel || sandbox.counters.open_tunnels() > 0 || is_confirming;
         let is_same = self.last.replace((*cookie, is_wanted)) == Some((*cookie, is_wanted));
         let is_done = is_same && (depth < Depth::Resync || !is_wanted && self.failure.is_none());
         if netns.is_the_nodes() || is_done {
@@ -71,14 +76,22 @@ impl Tunnels {
         self.failure = changed.err().map(|error| format!("{error:#}"));
     }
 
-    pub fn status(&self, plan: &TunnelPlan) -> Option<TunnelStatus> {
+    pub fn status(&self, plan: &TunnelPlan, wants_confirm: bool) -> Option<TunnelStatus> {
         let reason = match plan {
             TunnelPlan::Unused => return None,
             TunnelPlan::Kernel => self.failure.clone(),
             TunnelPlan::Relay(reason) => Some(reason.clone()),
         };
-        Some(TunnelStatus { by: if self.key.0 == 0 { "relay" } else { "kernel" }.into(), reason })
+        let by_kernel = self.key.0 != 0;
+        let by = if by_kernel { "kernel" } else { "relay" }.into();
+        Some(TunnelStatus { by, reason, confirm: wants_confirm.then_some(by_kernel) })
     }
+}
+
+/// The warning for a sandbox whose policy asks for `proxy.confirm`, and which cannot have it.
+pub fn unconfirmed(status: &TunnelStatus) -> Option<String> {
+    let reason = status.reason.as_ref().filter(|_| status.confirm == Some(false))?;
+    Some(format!("proxy.confirm has no effect, since it needs tunnels in the kernel: {reason}"))
 }
 
 /// Resets a sandbox's tunnels and detaches the program, even if the reset fails. The caller must

@@ -95,6 +95,9 @@ struct Proxy {
     /// true, the default, relays other TCP through the proxy. false refuses it, and leaves DNS on
     /// loopback alone.
     redirect: bool,
+    /// true makes connect return only once the proxy has agreed, and fail with ECONNREFUSED if it
+    /// refuses. Leave it false, the default, for a proxy that looks its caller up, as OpenShell does.
+    confirm: bool,
 }
 
 /// How the agent answers the sandbox's DNS.

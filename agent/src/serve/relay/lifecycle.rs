@@ -14,7 +14,7 @@ use super::connection::Connection;
 use super::pump::Pump;
 use crate::model::gauge::Permit;
 use crate::serve::handover::{PausedConnection, Record, Stream};
-use crate::serve::{Service, dns};
+use crate::serve::{Service, dns, tunnels};
 
 /// Dropping these resets the workload's connection, unless its stream has ended cleanly.
 enum Sockets {
@@ -101,6 +101,7 @@ async fn run(connection: &mut Connection, sockets: &mut Option<Sockets>) {
             Ok(opened) => opened,
             Err(refusal) => return connection.refuse(refusal),
         };
+        tunnels::confirm::agree(&connection.service.sandbox, stream);
         if let Some(Sockets::Accepted(stream)) = sockets.take() {
             *sockets = Some(Sockets::Open(Pump::new(stream, upstream, early), Instant::now()));
         }

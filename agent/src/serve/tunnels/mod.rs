@@ -3,6 +3,7 @@
 //! It gives the kernel each address's name, acts on the outcomes that the kernel reports, and
 //! [`watch`]es for tunnels that have to be cut.
 
+pub mod confirm;
 pub mod events;
 mod watch;
 
@@ -28,6 +29,9 @@ pub struct Signals {
     pub rescan: Notify,
     /// The proxy's answers are too long for the kernel.
     pub overlong: AtomicBool,
+    /// `proxy.confirm` has been in effect. This is never cleared, since a connection that began under
+    /// it may still be waiting.
+    pub has_confirmed: AtomicBool,
 }
 
 /// Lets the kernel open tunnels to an address, under the name that it has now. The kernel has no
@@ -71,6 +75,9 @@ pub(super) fn on_outcome(node: &Node, sandbox: &Sandbox, tunnel: &Tunnel) {
         if route(&view, tunnel).denial().is_some() {
             sandbox.tunnels.rescan.notify_one();
         }
+    }
+    if matches!(tunnel.outcome, outcome::ABANDONED | outcome::TIMED_OUT) {
+        confirm::abort_abandoned(sandbox, tunnel);
     }
     node.events.publish(&sandbox.history, events::describe(&view, tunnel));
 }

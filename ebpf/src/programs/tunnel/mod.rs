@@ -12,9 +12,12 @@
 //! From then on the proxy's sequence numbers are shifted by a constant, and nothing else is touched.
 //! So order, flow control, half-close and every system call are those of one TCP connection.
 //!
+//! With `proxy.confirm`, the workload does not see the SYN-ACK before the answer: see [`confirm`].
+//!
 //! This grants nothing, since a workload may send the proxy any request itself.
 
 mod answer;
+pub mod confirm;
 pub mod lifecycle;
 mod segment;
 
@@ -25,7 +28,7 @@ use aya_ebpf::helpers::generated::{
 };
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use culvert_ebpf::{Counter, ProxyEnd, TCP, Tunnel, outcome, phase};
+use culvert_ebpf::{Counter, ProxyEnd, TCP, Tunnel, outcome, phase, syn_ack};
 
 pub use answer::Scratch;
 use segment::Segment;
@@ -54,18 +57,31 @@ pub fn tunnel(context: TcContext) -> i32 {
     if !segment.read(skb) {
         return NEXT;
     }
+    if segment.has(SYN)
+        && let Some(kept) = confirm::of(sender)
+        && let Some(action) = confirm::on_syn(skb, segment, kept, own.as_deref())
+    {
+        return action;
+    }
     if let Some(tunnel) = own {
         return from_workload(skb, segment, tunnel);
     }
 
     let receiver = segment.receiver(skb);
-    let (found, its_mark) = (tunnel_of(receiver), mark_of(receiver));
+    let (found, its_mark, kept) = (tunnel_of(receiver), mark_of(receiver), confirm::of(receiver));
     if !receiver.is_null() {
         // SAFETY: this gives back the reference that the look-up took.
         unsafe { bpf_sk_release(receiver.cast()) };
     }
+    let window = segment.window();
     if let Some(tunnel) = found {
-        return to_workload(skb, segment, tunnel);
+        return match (to_workload(skb, segment, tunnel), kept) {
+            (NEXT, Some(kept)) => confirm::to_workload(skb, segment, kept, Some(tunnel), window),
+            (action, _) => action,
+        };
+    }
+    if let Some(kept) = kept.filter(|kept| matches!(kept.state, syn_ack::AWAITED | syn_ack::HELD)) {
+        return confirm::to_workload(skb, segment, kept, None, window);
     }
     // These are the last packets of a tunnel whose workload's socket is in TIME-WAIT.
     if let Some(mark) = mark.filter(|mark| mark.ports == segment.ports) {
@@ -178,6 +194,8 @@ fn write_request(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &Tunnel) ->
 #[inline(always)]
 fn to_workload(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> i32 {
     match tunnel.phase {
+        // This is the SYN-ACK that `confirm` sends ahead of the answer's packet.
+        phase::OPEN if segment.has(SYN) => NEXT,
         phase::OPEN => {
             segment.set_sequence(skb, segment.sequence().wrapping_sub(tunnel.shift));
             let end = segment.sequence().wrapping_add(segment.length);

@@ -4,21 +4,25 @@ use core::ptr;
 
 use aya_ebpf::bindings::{__sk_buff, BPF_CSUM_LEVEL_INC, bpf_sock};
 use aya_ebpf::helpers::generated::{
-    bpf_csum_level, bpf_l3_csum_replace, bpf_sk_lookup_tcp, bpf_skb_change_tail,
-    bpf_skb_load_bytes, bpf_skb_store_bytes,
+    bpf_clone_redirect, bpf_csum_level, bpf_l3_csum_replace, bpf_sk_lookup_tcp,
+    bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_store_bytes,
 };
 use bytemuck::{Pod, Zeroable};
-use culvert_ebpf::TCP;
+use culvert_ebpf::{TCP, TcpHeader};
 
-use crate::abi::{CURRENT_NETNS, ETH_HLEN, SKB_IPV4};
+use crate::abi::{CURRENT_NETNS, ETH_HLEN, LOOPBACK, SKB_IPV4, SYN};
 use crate::context::field;
 use crate::mem::blank;
 use crate::packet::load;
 use crate::process::obscure;
 
-/// The word with which Linux begins each of these options. A SACK's length is left out.
+/// The word with which Linux begins each of these options. A SACK's length and the scale's value
+/// are left out.
 const TIMESTAMPS: u32 = 0x0101_080a;
 const SACK: u32 = 0x0001_0105;
+const WINDOW_SCALE: u32 = 0x0001_0303;
+/// The most bytes of options that a TCP header can have.
+const MAX_OPTIONS: u32 = 40;
 
 /// The first three words are the tuple that a look-up takes, and the next four follow the ports in
 /// the packet. All of those are in network order.
@@ -122,15 +126,11 @@ impl Segment {
     #[inline(always)]
     pub fn shift_acknowledgements(&mut self, skb: *mut __sk_buff, shift: u32) {
         self.set_acknowledged(skb, self.acknowledged().wrapping_add(shift));
-        let word_at = |at| {
-            let mut word = 0_u32;
-            if at < self.payload && load(skb, at, &mut word) { u32::from_be(word) } else { 0 }
-        };
         let mut at = self.transport + 20;
-        let mut option = word_at(at);
+        let mut option = self.option(skb, at);
         if option == TIMESTAMPS {
             at += 12;
-            option = word_at(at);
+            option = self.option(skb, at);
         }
         if option >> 8 != SACK {
             return;
@@ -147,17 +147,102 @@ impl Segment {
         }
     }
 
+    /// The word of options at an offset in the packet. It is zero beyond their end.
+    #[inline(always)]
+    fn option(&self, skb: *mut __sk_buff, at: u32) -> u32 {
+        let mut word = 0_u32;
+        if at < self.payload && load(skb, at, &mut word) { u32::from_be(word) } else { 0 }
+    }
+
+    /// A SYN's window scale. Linux puts it behind the segment size, and the timestamps or the offer of
+    /// selective acknowledgements.
+    #[inline(always)]
+    pub fn window_scale(&self, skb: *mut __sk_buff) -> u32 {
+        for offset in [24, 28, 36] {
+            let option = self.option(skb, self.transport + offset);
+            if option >> 8 == WINDOW_SCALE && (offset != 28 || self.timestamps(skb).is_none()) {
+                return option & 0xf;
+            }
+        }
+        0
+    }
+
+    /// Where Linux puts the timestamps option: first, or in a SYN behind the segment size.
+    #[inline(always)]
+    fn timestamps_offset(&self) -> u32 {
+        self.transport + if self.has(SYN) { 24 } else { 20 }
+    }
+
+    /// The sender's timestamp and the one that it echoes, in network order.
+    #[inline(always)]
+    pub fn timestamps(&self, skb: *mut __sk_buff) -> Option<[u32; 2]> {
+        let (at, mut values) = (self.timestamps_offset(), [0; 2]);
+        let is_there = self.option(skb, at) as u16 == TIMESTAMPS as u16;
+        (is_there && load(skb, at + 4, &mut values)).then_some(values)
+    }
+
+    /// The packet must have [`Self::timestamps`].
+    #[inline(always)]
+    pub fn set_timestamps(&self, skb: *mut __sk_buff, values: [u32; 2]) {
+        store(skb, self.timestamps_offset() + 4, &values, 8);
+    }
+
+    /// Addresses the packet to its sender. No checksum changes.
+    #[inline(always)]
+    pub fn reverse(&mut self, skb: *mut __sk_buff) {
+        self.addresses = [self.addresses[1], self.addresses[0]];
+        self.ports = self.ports.rotate_left(16);
+        store(skb, ETH_HLEN + 12, &self.addresses, 8);
+        edit(skb, self.transport, self.ports);
+    }
+
+    #[inline(always)]
+    pub fn copy_header(&self, skb: *mut __sk_buff, into: &mut TcpHeader) -> bool {
+        fetch(skb, self.transport + 4, into, self.payload - self.transport - 4)
+    }
+
+    /// Gives the packet another TCP header, and no payload. It must not be edited further.
+    #[inline(always)]
+    pub fn replace(&mut self, skb: *mut __sk_buff, header: &TcpHeader) -> bool {
+        let length = header_length(header);
+        self.payload = self.transport + length;
+        self.resize(skb, 0) && store(skb, self.transport + 4, header, length.wrapping_sub(4))
+    }
+
+    /// Sends what [`Self::replace`] would make, and leaves this packet as it was. The new packet
+    /// passes this program too, before the call returns.
+    #[inline(always)]
+    pub fn send_ahead(&mut self, skb: *mut __sk_buff, header: &TcpHeader) -> bool {
+        const SIZE: u32 = size_of::<TcpHeader>() as u32;
+        blank!(own: TcpHeader);
+        let (at, length) = (self.transport + 4, self.length);
+        self.resize(skb, length + MAX_OPTIONS)
+            && load(skb, at, own)
+            && store(skb, at, header, SIZE)
+            && self.set_end(skb, self.transport + header_length(header))
+            // SAFETY: the helper takes this program's context.
+            && unsafe { bpf_clone_redirect(skb, LOOPBACK, 0) } == 0
+            && store(skb, at, own, SIZE)
+            && self.resize(skb, length)
+    }
+
     #[inline(always)]
     pub fn resize(&mut self, skb: *mut __sk_buff, length: u32) -> bool {
         let end = self.payload + length;
+        self.length = length;
+        // SAFETY: the helper checks its bounds.
+        let is_resized = unsafe { bpf_skb_change_tail(skb, end, 0) } == 0;
+        is_resized && self.set_end(skb, end)
+    }
+
+    /// Writes the IP header's length. The receiver discards whatever lies beyond `end`.
+    #[inline(always)]
+    fn set_end(&mut self, skb: *mut __sk_buff, end: u32) -> bool {
         let (old, new) = ((self.ip_length as u16).to_be(), ((end - ETH_HLEN) as u16).to_be());
-        (self.length, self.ip_length) = (length, end - ETH_HLEN);
-        // SAFETY: the helpers check their bounds.
-        let resized = unsafe {
-            bpf_skb_change_tail(skb, end, 0) == 0
-                && bpf_l3_csum_replace(skb, ETH_HLEN + 10, old.into(), new.into(), 2) == 0
-        };
-        resized && store(skb, ETH_HLEN + 2, &new, 2)
+        self.ip_length = end - ETH_HLEN;
+        // SAFETY: the helper checks its bounds.
+        let summed = unsafe { bpf_l3_csum_replace(skb, ETH_HLEN + 10, old.into(), new.into(), 2) };
+        summed == 0 && store(skb, ETH_HLEN + 2, &new, 2)
     }
 
     /// Copies the first `length` bytes of `from` to a place in the payload.
@@ -169,11 +254,20 @@ impl Segment {
     /// Copies from a place in the payload to the first `length` bytes of `into`.
     #[inline(always)]
     pub fn copy<T: Pod>(&self, skb: *mut __sk_buff, at: u32, into: &mut T, length: u32) -> bool {
-        let Some(length) = within::<T>(length) else { return false };
-        let into = ptr::from_mut(into).cast();
-        // SAFETY: the helper checks the packet's bounds, and `into` has room.
-        unsafe { bpf_skb_load_bytes(skb.cast(), self.payload + at, into, length) == 0 }
+        fetch(skb, self.payload + at, into, length)
     }
+}
+
+#[inline(always)]
+fn header_length(header: &TcpHeader) -> u32 {
+    u32::from(header[2].to_ne_bytes()[0] >> 4) * 4
+}
+
+#[inline(always)]
+fn fetch<T: Pod>(skb: *mut __sk_buff, at: u32, into: &mut T, length: u32) -> bool {
+    let Some(length) = within::<T>(length) else { return false };
+    // SAFETY: the helper checks the packet's bounds, and `into` has room.
+    unsafe { bpf_skb_load_bytes(skb.cast(), at, ptr::from_mut(into).cast(), length) == 0 }
 }
 
 /// Bounds a length from 1 to the size of `T`, in a way that the verifier can follow.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use culvert_tests::network::{ORIGIN, OTHER};
-use culvert_tests::{Process, Proxy, wait_until};
+use culvert_tests::{Process, Proxy, policy, wait_until};
 
 use crate::chart::Panel;
 use crate::comparison::{Comparison, Rounds};
@@ -30,7 +30,7 @@ enum Way {
 
 /// Each path's name, sandbox and way. The second path repeats the first, to show the noise. No two
 /// share a sandbox, because its processes would run more often and be scheduled differently.
-const PATHS: [(&str, &str, Way); 8] = [
+const PATHS: [(&str, &str, Way); 9] = [
     ("cooperative, no Culvert", "plain", Way::Cooperative),
     ("the same, in a second sandbox", "twin", Way::Cooperative),
     ("cooperative, Culvert", "enforced-cooperative", Way::Cooperative),
@@ -39,6 +39,7 @@ const PATHS: [(&str, &str, Way); 8] = [
     ("redirected to redsocks", "redsocks", Way::Redirected),
     ("direct, no Culvert", "direct", Way::Direct),
     ("direct, Culvert", "enforced-direct", Way::Direct),
+    ("redirected by Culvert, with confirm", "confirmed", Way::Named("plain.bench.test")),
 ];
 
 struct Measure {
@@ -50,26 +51,31 @@ struct Measure {
     port: u16,
     comparison: Comparison,
     target: Bound,
+    /// The target with `proxy.confirm`.
+    confirmed: Bound,
 }
 
 pub fn connect(report: &mut Report) -> Result<()> {
     let comparison = Comparison { lasts: Duration::from_secs(30), pace: Duration::from_millis(40) };
     let (title, target) = ("Connect to first byte", Bound::AtMost(1.5));
-    Measure { title, unit: "µs", verb: "connect", samples: 15, port: ECHO, comparison, target }
+    let (unit, confirmed) = ("µs", Bound::AtMost(1.15));
+    Measure { title, unit, verb: "connect", samples: 15, port: ECHO, comparison, target, confirmed }
         .run(report)
 }
 
 pub fn echo(report: &mut Report) -> Result<()> {
     let comparison = Comparison { lasts: Duration::from_secs(15), pace: Duration::from_millis(5) };
     let (title, target) = ("One-byte round trip", Bound::AtMost(1.3));
-    Measure { title, unit: "µs", verb: "echo", samples: 100, port: ECHO, comparison, target }
+    let (unit, confirmed) = ("µs", target);
+    Measure { title, unit, verb: "echo", samples: 100, port: ECHO, comparison, target, confirmed }
         .run(report)
 }
 
 pub fn bulk(report: &mut Report) -> Result<()> {
     let comparison = Comparison { lasts: Duration::from_secs(45), pace: Duration::ZERO };
     let (title, target) = ("Bulk throughput", Bound::AtLeast(0.85));
-    Measure { title, unit: "Gbit/s", verb: "bulk", samples: 1, port: SOURCE, comparison, target }
+    let (unit, confirmed) = ("Gbit/s", target);
+    Measure { title, unit, verb: "bulk", samples: 1, port: SOURCE, comparison, target, confirmed }
         .run(report)
 }
 
@@ -81,7 +87,9 @@ impl Measure {
         let allow = format!("allow: [{{cidrs: [{}]}}]", OTHER.v4);
         let policy =
             policy_for("enforced", &format!("{allow}\ndeny: [{{hosts: [{RULED}], ports: [1]}}]"));
-        let agent = testbed.agent(&policy, &[2, 3, 4, 7].map(|path| &sandboxes[path]))?;
+        let confirm = r#"proxy: {container: "*", confirm: true}"#;
+        let policy = policy + "---\n" + &policy::named("confirmed", "/confirmed", &[confirm]);
+        let agent = testbed.agent(&policy, &[2, 3, 4, 7, 8].map(|path| &sandboxes[path]))?;
         let mut redsocks = start_redsocks(&testbed, &sandboxes[5])?;
 
         let rounds = self.comparison.run(|path| {
@@ -97,8 +105,11 @@ impl Measure {
         let metrics = agent.metrics()?;
         let judged = |verdict| metrics.sum("culvert_connections_total", &[("verdict", verdict)]);
         let by_kernel = metrics.sum("culvert_kernel_tunnels_total", &[]);
-        let counts = [by_kernel, judged("proxy") - by_kernel, judged("allow")];
+        // Two of the paths are tunnels in the kernel.
+        let counts = [by_kernel / 2.0, judged("proxy") - by_kernel, judged("allow")];
         ensure!(counts == [counts[2]; 3], "the kernel, the relay and the rule took {counts:?}");
+        let status = agent.wait_for_proxy(&sandboxes[8].container)?;
+        ensure!(status["tunnels"]["confirm"] == true, "proxy.confirm was not in effect");
         ensure_no_event_was_dropped(&agent)?;
         redsocks.ensure_running()?;
         self.report(&rounds, report);
@@ -106,7 +117,7 @@ impl Measure {
     }
 
     fn report(&self, rounds: &[Rounds; PATHS.len()], report: &mut Report) {
-        let [base, _, cooperative, culvert, relay, redsocks, direct, allowed] = rounds;
+        let [base, _, cooperative, culvert, relay, redsocks, direct, allowed, confirmed] = rounds;
         let is_rate = matches!(self.target, Bound::AtLeast(_));
         let (tail, tail_name) = if is_rate { (1, "p1") } else { (99, "p99") };
         let rows = PATHS.iter().zip(rounds).map(|((name, _, way), own)| {
@@ -125,6 +136,7 @@ impl Measure {
         };
         for (what, ratios, bound) in [
             ("redirected / cooperative", culvert.over(base), target),
+            ("with confirm / cooperative", confirmed.over(base), self.confirmed),
             ("Culvert / redsocks", culvert.over(redsocks), better),
             ("Culvert's relay / redsocks", relay.over(redsocks), better),
             ("cooperative, Culvert / none", cooperative.over(base), close),
