@@ -197,3 +197,18 @@ fn suggest_offers_the_address_of_a_listed_name_that_the_proxy_refused() -> Resul
     assert!(policy.contains(r#"cidrs: ["203.0.113.20"]"#), "{policy}");
     Ok(())
 }
+
+#[test]
+fn an_audit_predicts_what_a_listed_name_will_get() -> Result<()> {
+    let (lab, sandbox) = with_hosts("203.0.113.10 db.test alias.test\n203.0.113.20 open.test\n")?;
+    let spec = ["mode: audit", "deny: [{hosts: [alias.test]}]", "allow: [{cidrs: [203.0.113.20]}]"];
+    let agent = lab.agent(&rules(&spec)).start()?;
+    agent.wait_for_state(&sandbox, "auditing")?;
+    wait_until_listed(&lab, json!("alias.test"))?;
+    for (name, verdict) in [("alias.test", "deny"), ("open.test", "allow")] {
+        sandbox.probe()?.dial(name, ECHO)?.echo()?;
+        let event = agent.wait_for_event(&json!({"dst_endpoint": {"domain": name}}))?;
+        assert_eq!(event["unmapped"]["verdict"], verdict);
+    }
+    Ok(())
+}

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use culvert_ebpf::{Reason, TCP, UDP, Verdict};
 
+use crate::decide::Simulator;
 use crate::explain::{Context, Host, NOBODY};
 use crate::policy::{Action, Protocol, Query, Rule};
 use crate::telemetry::events::{self, Activity, Cause, Event, History};
@@ -65,7 +66,11 @@ impl Needs {
         event: &Event,
         dial: &Query,
     ) -> Option<String> {
-        let verdict = cx.simulator.by_name(dial).verdict;
+        let file = cx.view.local.file();
+        let mut listed = dial.address.into_iter().flat_map(|address| file.names_of(address));
+        let is_listed = listed.any(|name| dial.name == Some(name));
+        let decide = if is_listed { Simulator::by_address } else { Simulator::by_name };
+        let verdict = decide(&cx.simulator, dial).verdict;
         if matches!(verdict, Verdict::Local | Verdict::ProxyAddress | Verdict::Dns) {
             return None;
         }
@@ -100,11 +105,7 @@ impl Needs {
             );
         }
         // Only a rule with `cidrs` opens an address that `/etc/hosts` gave.
-        let file = cx.view.local.file();
-        let is_listed = |name: &&str| {
-            dial.address.is_some_and(|to| file.names_of(to).any(|listed| **listed == **name))
-        };
-        self.add(cx, &Query { name: dial.name.filter(|name| !is_listed(name)), ..*dial })
+        self.add(cx, &Query { name: dial.name.filter(|_| !is_listed), ..*dial })
             .or(refused.then(|| "the proxy refused it, and this rule bypasses the proxy".into()))
     }
 

@@ -29,15 +29,25 @@ pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<A
             | Verdict::Proxy
             | Verdict::Deny(Reason::Rule | Reason::NoRule | Reason::NotTcp)
     );
-    if record.audit != 0 && name.is_some() && by_rules {
-        let decision = Simulator::assumed(&view.rules, view.quarantined, false).by_name(&Query {
+    let mut listed = None;
+    if record.audit != 0 && by_rules {
+        let dial = Query {
             address: Some(to.ip()),
             name: name.as_deref(),
             port: to.port(),
             protocol: if record.protocol == TCP { Protocol::Tcp } else { Protocol::Udp },
             uid: view.caller(HostUid(record.caller.uid)),
-        });
-        if matches!(decision.verdict, Verdict::Allow | Verdict::Proxy | Verdict::Deny(_)) {
+        };
+        // A name from `/etc/hosts` keeps its real address.
+        listed = view.local.file().name_for(&view.rules, &dial).filter(|_| name.is_none()).cloned();
+        let simulator = || Simulator::assumed(&view.rules, view.quarantined, false);
+        let decision = match listed.as_deref() {
+            Some(name) => Some(simulator().by_address(&Query { name: Some(name), ..dial })),
+            None => name.is_some().then(|| simulator().by_name(&dial)),
+        };
+        if let Some(decision) = decision
+            && matches!(decision.verdict, Verdict::Allow | Verdict::Proxy | Verdict::Deny(_))
+        {
             cause = decision.denial().map(|reason| Cause::Predicted(reason, decision.rule.clone()));
             (verdict, rule) = (decision.verdict, decision.rule);
         }
@@ -57,7 +67,8 @@ pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<A
         ..Event::new(&view.subject, activity, outcome, record.protocol)
     };
     if verdict != Verdict::Deny(Reason::Protocol) {
-        (event.domain, event.address, event.port) = (name, Some(to.ip()), Some(to.port()));
+        (event.domain, event.address, event.port) =
+            (name.or(listed), Some(to.ip()), Some(to.port()));
     }
     event
 }
