@@ -71,6 +71,31 @@ fn a_sandbox_cannot_choose_where_real_look_ups_go() -> Result<()> {
 }
 
 #[test]
+fn a_sandbox_cannot_choose_the_server_by_mounting_a_read_only_file() -> Result<()> {
+    let lab = Lab::new()?;
+    let chosen = lab.share("chosen.conf", format!("nameserver {}\n", OTHER.v4))?;
+    let script = format!(
+        "mount --bind -o ro {chosen} /etc/resolv.conf && touch /shared/mounted && \
+         exec setpriv --bounding-set=-all --inh-caps=-all sleep infinity"
+    );
+    let sandbox =
+        lab.container("box").first_process(&["unshare", "-Urm", "sh", "-c", &script]).start()?;
+    culvert_tests::wait_until("the mount", || Ok(lab.shared().join("mounted").exists()))?;
+    let agent =
+        lab.agent(&crate::support::selecting_boxes(&["dns: {resolve: [origin.test]}"])).start()?;
+    agent.wait_for_readiness(200, "")?;
+
+    let (tap, mut probe) = (
+        lab.outside().tap()?,
+        culvert_tests::Probe::bare(&lab, sandbox.cgroup(), sandbox.network())?,
+    );
+    assert_eq!(ask(&mut probe, "origin.test", TYPE::A)?.addresses, [ORIGIN.v4]);
+    let reached: Vec<_> = tap.take()?.iter().map(|packet| (packet.to, packet.port)).collect();
+    assert_eq!(reached, [(RESOLVER.v4.into(), 53)]);
+    Ok(())
+}
+
+#[test]
 fn a_tool_that_refuses_private_addresses_works_with_either_setting() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
     let tool = || sandbox.run(&["python3", "-c", FETCH_TOOL]);

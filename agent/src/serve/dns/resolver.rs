@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use super::search::{Meaning, SearchPath, Stems};
 use crate::host::folder::fd_path;
 use crate::host::process::Process;
+use crate::host::users;
 use crate::model::capability;
 use crate::serve::sandbox::{Sandbox, View};
 
@@ -91,7 +92,12 @@ fn read(process: Process, view: &View) -> Option<Settings> {
         let closed = folder.is_ok_and(|etc| etc.uid() == about.uid() && etc.mode() & 0o022 == 0);
         closed && about.mode() & 0o022 == 0 && view.firsts.iter().all(cannot_write)
     };
-    if !(read_only && !view.is_pod || is_protected()) {
+    // A process that can mount, or that has made a mount namespace of its own, can put any file there.
+    let can_mount = users::owner_of(process, "mnt") != users::owner_of(process, "pid")
+        || process
+            .status()
+            .is_none_or(|own| own.reachable() & capability::mask(["SYS_ADMIN"]) != 0);
+    if can_mount || !(read_only && !view.is_pod || is_protected()) {
         settings.servers.clear();
     }
     Some(settings)
