@@ -3,6 +3,7 @@
 pub mod bundle;
 pub mod cgroup;
 pub mod file_watches;
+pub mod firewall;
 pub mod folder;
 pub mod interfaces;
 pub(crate) mod lockdown;

@@ -40,15 +40,19 @@ pub struct Attributes<'a>(&'a [u8]);
 
 impl Attributes<'_> {
     pub fn get(self, kind: u16) -> Option<Self> {
+        self.all(kind).next()
+    }
+
+    /// Every attribute of a kind, up to the first that is malformed.
+    pub fn all(self, kind: u16) -> impl Iterator<Item = Self> {
         let mut rest = self.0;
-        loop {
+        let each = std::iter::from_fn(move || {
             let [length, found] = read::<[u16; 2]>(rest)?;
             let value = rest.get(4..length.into())?;
-            if found & ATTRIBUTE_KIND == kind {
-                return Some(Self(value));
-            }
-            rest = rest.get(usize::from(length).next_multiple_of(4)..)?;
-        }
+            rest = rest.get(usize::from(length).next_multiple_of(4)..).unwrap_or_default();
+            Some((found & ATTRIBUTE_KIND, Self(value)))
+        });
+        each.filter_map(move |(found, value)| (found == kind).then_some(value))
     }
 
     pub fn number<T: Pod>(self, kind: u16) -> Option<T> {

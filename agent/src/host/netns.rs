@@ -14,7 +14,6 @@ use nix::sys::statfs::{NSFS_MAGIC, statfs};
 use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 
-use super::netlink::{Body, Replies};
 use super::readable::{Owner, Readable, readable};
 
 /// The namespace that the agent started in, which is the node's.
@@ -133,28 +132,15 @@ impl Netns {
     /// Whether a packet socket may be open in it. An unreadable list counts as yes.
     pub fn has_packet_socket(&self) -> bool {
         // The first line holds the column titles.
-        self.has_line("packet", 1)
+        self.has_line("packet", |index, _| index == 1)
     }
 
-    /// Whether it may have an nftables or iptables table. An unreadable list counts as yes.
-    pub fn has_firewall(&self) -> bool {
-        const LIST_TABLES: u16 = (libc::NFNL_SUBSYS_NFTABLES << 8 | libc::NFT_MSG_GETTABLE) as u16;
-        let (netfilter, any_family) = (libc::NETLINK_NETFILTER, Body::new(&0_u32));
-        let list = || Replies::to(netfilter, LIST_TABLES, libc::NLM_F_DUMP, &any_family);
-        let has_nftables = match self.enter(list).and_then(|mut all| all.next().transpose()) {
-            Ok(table) => table.is_some(),
-            // These two mean that the kernel has no nftables.
-            Err(error) => {
-                !matches!(error.raw_os_error(), Some(libc::EPROTONOSUPPORT | libc::EINVAL))
-            }
-        };
-        has_nftables || self.has_line("ip_tables_names", 0) || self.has_line("ip6_tables_names", 0)
-    }
-
-    /// Whether a file of `/proc/net` has a line with this index. A file that the kernel lacks has none.
-    fn has_line(&self, name: &str, index: usize) -> bool {
+    /// Whether a file of `/proc/net` has a line that passes `test`, which also gets its index. A file
+    /// that the kernel lacks has none.
+    pub(super) fn has_line(&self, name: &str, test: impl Fn(usize, &str) -> bool) -> bool {
         match self.enter(|| File::open(Path::new("/proc/thread-self/net").join(name))) {
-            Ok(file) => BufReader::new(file).lines().nth(index).is_some(),
+            Ok(file) => (BufReader::new(file).lines().enumerate())
+                .any(|(index, line)| line.map_or(true, |line| test(index, &line))),
             Err(error) => error.kind() != io::ErrorKind::NotFound,
         }
     }

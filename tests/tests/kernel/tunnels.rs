@@ -143,8 +143,7 @@ fn every_byte_arrives_over_a_loopback_that_loses_packets_and_tracks_connections(
     // The period is prime, so each packet of a handshake is dropped in some round.
     let lose = |period| {
         let rule = format!("iif lo meta l4proto tcp numgen inc mod {period} 0 drop");
-        let chain =
-            format!("chain c {{ type filter hook input priority 0; ct state new; {rule}; }}");
+        let chain = format!("chain c {{ type filter hook input priority 0; ct mark 0; {rule}; }}");
         configure(&lab, &sandbox, &format!("nft 'flush ruleset; table ip t {{ {chain}; }}'"))
     };
     lose(7)?;
@@ -208,18 +207,27 @@ fn data_in_a_syn_follows_the_request_even_if_the_proxy_accepts_fast_open() -> Re
 }
 
 #[test]
-fn a_firewall_that_drops_invalid_packets_needs_the_relay() -> Result<()> {
-    let (lab, sandbox, old) = enforced(&[])?;
-    let chain = "chain c { type filter hook output priority 0; ct state invalid drop; }";
-    configure(&lab, &sandbox, &format!("nft 'table ip t {{ {chain}; }}'"))?;
+fn a_sandbox_uses_the_relay_while_its_firewall_may_drop_invalid_packets() -> Result<()> {
+    let (lab, sandbox) = unprotected()?;
+    let agent = lab.agent(&rules(&[])).args(&["--audit-interval", "0.2"]).start()?;
+    agent.wait_for_proxy(&sandbox)?;
     let mut probe = sandbox.probe()?;
-    let to = (probe.resolve("origin.test")?, ECHO).into();
-    probe.socket("tcp", to)?.call("timeout 1000")?;
-    assert!(errno(probe.connect(to).and_then(Probe::echo)).is_some());
-
-    let mut agent = old.same_config().args(&["--relay-only"]).spawn()?;
-    agent.wait_for_log("ready sandboxes=", 1)?;
-    probe.tcp(to)?.echo().map(drop)
+    let nft = |rule| {
+        let chain = format!("chain c {{ type filter hook output priority 0; {rule}; }}");
+        format!("nft 'flush ruleset; table ip t {{ {chain}; }}'")
+    };
+    for (script, by, tunnels) in [
+        (nft("meta l4proto tcp ct state invalid drop"), "relay", 0.0),
+        (nft("ct mark 1 drop"), "kernel", 1.0),
+        (nft("ct state established,new accept; drop"), "relay", 1.0),
+    ] {
+        configure(&lab, &sandbox, &script)?;
+        let status = agent.wait_for_sandbox(&sandbox, |status| status["tunnels"]["by"] == by)?;
+        assert_eq!(status["tunnels"]["reason"].to_string().contains("firewall"), by == "relay");
+        probe.dial("origin.test", ECHO)?.echo()?;
+        assert_eq!(by_kernel(&agent)?, tunnels);
+    }
+    Ok(())
 }
 
 #[test]

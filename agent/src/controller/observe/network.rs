@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::host::firewall;
 use crate::host::interfaces::{self, Interface, Peer};
 use crate::host::netns::Netns;
 
@@ -20,6 +21,9 @@ pub struct Network {
     pub has_packet_socket: bool,
     /// Read only for a sandbox that has been able to rewrite its packets.
     pub has_firewall: bool,
+    /// A rule tests connections' states. It is read for every sandbox, since a CNI plugin or an
+    /// operator can add one from outside.
+    pub has_stateful_firewall: bool,
 }
 
 impl Network {
@@ -34,7 +38,8 @@ impl Network {
             addresses: netns.addresses()?,
             interfaces: interfaces::list(netns)?,
             has_packet_socket: netns.has_packet_socket(),
-            has_firewall: may_have_firewall && netns.has_firewall(),
+            has_firewall: may_have_firewall && firewall::exists(netns),
+            has_stateful_firewall: firewall::is_stateful(netns),
         })
     }
 

@@ -188,6 +188,10 @@ impl Plan {
             None if self.profile.can_rewrite(false) => "it can rewrite its own packets",
             // A capability that is gone matters here only through the rules that it left.
             None if network.has_firewall => "it has a firewall, which may rewrite its packets",
+            // Connection tracking sees a tunnel's shifted sequence numbers as invalid.
+            None if network.has_stateful_firewall => {
+                "it has a stateful firewall, which may drop a tunnel's packets as invalid"
+            }
             None => return TunnelPlan::Kernel,
         }))
     }
