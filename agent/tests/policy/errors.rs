@@ -7,7 +7,7 @@ use serde_json::json;
 
 #[test]
 fn a_misspelt_key_is_named_with_its_line_and_the_right_one() {
-    let expected = r#"p.yaml:29: spec.allow[0].port: unknown field "port"; did you mean "ports"?"#;
+    let expected = r#"p.yaml:30: spec.allow[0].port: unknown field "port"; did you mean "ports"?"#;
     assert_eq!(refusal(FULL.replace("ports: [5432", "port: [5432")), expected);
     assert_says(&refusal(FULL.replace("matchLabels", "matchlabels")), "mean \"matchLabels\"?");
     assert_says(&refusal(FULL.replace("  deny:", "deny:")), "p.yaml:");

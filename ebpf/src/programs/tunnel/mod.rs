@@ -44,7 +44,9 @@ const INITIAL_SHIFT: u32 = 1 << 30;
 /// How long a refused workload waits, so that the agent can read its executable, in nanoseconds.
 const RESET_DELAY: u64 = 100_000_000;
 
+// The macro wraps this function, which is too large for the compiler to inline by itself.
 #[classifier]
+#[inline(always)]
 pub fn tunnel(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
     let sender = stream_of(skb);
