@@ -60,6 +60,7 @@ pub struct Config {
     pub synthetic_mask: u32,
     pub own_count: u32,
     pub uid_count: u32,
+    /// The sources of the default routes come first, and the link-local addresses last.
     pub own: [Address; MAX_OWN_ADDRESSES],
     pub uids: [UidRange; MAX_UID_RANGES],
     /// Changes with the rules, which invalidates every [`crate::Host`]. Zero means relay only.
@@ -154,6 +155,9 @@ pub struct KernelLayout {
     pub mount_point: u32,
     /// Which bit of a socket's third 64-bit word is `IPV6_V6ONLY`.
     pub sock_v6only_bit: u32,
+    /// Where a TCP socket points to its TCP-MD5 keys and its TCP-AO keys. Zero if the kernel has none.
+    pub tcp_md5_keys: u32,
+    pub tcp_ao_keys: u32,
     pub skb_device: u32,
     pub device_net: u32,
     pub net_cookie: u32,

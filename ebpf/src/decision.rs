@@ -58,6 +58,18 @@ pub enum Reason {
     Forged = 8,
     /// No rule allows it, and the sandbox is fenced.
     Fence = 9,
+    /// The proxy dialled a synthetic address, which leads nowhere.
+    ProxyToSynthetic = 10,
+    /// It needs a redirect to loopback, but the socket is bound to another device.
+    BoundToDevice = 11,
+    /// It needs a redirect, but the socket is bound to an address that the sandbox does not have.
+    ForeignSource = 12,
+    /// It needs a redirect, but the socket signs its segments, with TCP-MD5 or TCP-AO.
+    Signed = 13,
+    /// It was redirected to the relay, but its SYN or the reply was dropped several times.
+    Unanswered = 14,
+    /// A rule allows it, but an earlier redirect has left the UDP socket with a loopback address.
+    LoopbackSource = 15,
 
     // Only the agent gives the reasons below.
     /// The address is synthetic, but no name was assigned to it.
@@ -106,7 +118,12 @@ pub fn decide(stage: Stage, to: &Endpoint, protocol: u8, lookup: &mut impl Looku
         return Verdict::Deny(Reason::Quarantine);
     }
     if is_exempt {
-        return Verdict::Exempt;
+        let leads_nowhere = config.is_synthetic(&to.address);
+        return if leads_nowhere {
+            Verdict::Deny(Reason::ProxyToSynthetic)
+        } else {
+            Verdict::Exempt
+        };
     }
     if protocol != TCP && protocol != UDP {
         return Verdict::Deny(Reason::Protocol);
@@ -160,6 +177,24 @@ impl Config {
             }
         }
         false
+    }
+
+    /// The address that the sandbox would most likely send from, to reach `to` without a redirect.
+    /// It is the first of `to`'s family, or else the first of the other. It is never link-local.
+    #[inline(always)]
+    pub fn source_for(&self, to: &Address) -> Option<&Address> {
+        let mut found = None;
+        for index in 0..MAX_OWN_ADDRESSES {
+            let own = &self.own[index];
+            if is_past(index, &self.own_count) || own.0[0] == 0xfe80_0000_u32.to_be() {
+                break;
+            }
+            if own.is_v4() == to.is_v4() {
+                return Some(own);
+            }
+            found = Some(&self.own[0]);
+        }
+        found
     }
 
     /// Whether the hooks handle a destination although it is local: DNS, or the relay's port.

@@ -16,8 +16,7 @@ const PROXY: u8 = 2;
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct Event {
     pub sandbox: u64,
-    /// For [`Reason::Backstop`], the socket's cookie.
-    pub socket: u64,
+    pub reserved: u64,
     pub destination: Endpoint,
     /// For [`Reason::Backstop`], the socket's own address.
     pub source: Endpoint,
@@ -52,6 +51,21 @@ impl Event {
             (_, reason) => Verdict::Deny(reason.unwrap_or(Reason::Internal)),
         }
     }
+}
+
+/// Asks the agent to abort a TCP socket whose packets cannot arrive, so that its owner gets an error.
+/// The addresses are the socket's, which a source route or a NAT rule makes differ from its packets'.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct Abort {
+    pub sandbox: u64,
+    /// The socket's cookie.
+    pub socket: u64,
+    pub local: Endpoint,
+    pub peer: Endpoint,
+    /// The index of the device that the socket is bound to, or zero.
+    pub interface: u32,
+    pub reserved: u32,
 }
 
 /// A DNS answer that an audited sandbox received. The agent recognises each record by its size.

@@ -23,6 +23,9 @@ pub mod kind {
     pub const UNPROVEN: u32 = 6;
     /// Connected to the proxy at `via`, in place of `dialled`: see [`crate::Tunnel`].
     pub const TUNNELLED: u32 = 7;
+    /// A UDP socket that is connected to `dialled`, and has not been allowed to send yet. Programs
+    /// connect such sockets only to learn their own address, so the first datagram gets the verdict.
+    pub const UNDECIDED: u32 = 8;
 }
 
 /// The process behind a socket call.
@@ -47,7 +50,7 @@ pub struct Flow {
     pub generation: u32,
     /// The generation that allowed `sent`.
     pub sent_generation: u32,
-    /// The generation in which the backstop last reported this socket.
+    /// The generation in which a refusal of this socket's packets was last reported.
     pub reported: u32,
     pub caller: Caller,
     pub dialled: Endpoint,
@@ -59,7 +62,11 @@ pub struct Flow {
     /// Where the backstop last let a packet go, and its protocol. The guard checks frames against them.
     pub cleared: Endpoint,
     pub cleared_protocol: u32,
-    pub reserved: [u32; 2],
+    /// One if this UDP socket has ever been connected to a denied address. It is never cleared. A
+    /// failed `connect`, a corked datagram or a second thread can leave the socket sending there, so
+    /// no approval counts for it, and each of its packets must match a rule as it leaves.
+    pub was_denied: u32,
+    pub reserved: u32,
 }
 
 /// Identifies a redirected TCP connection by the source address that the relay sees.

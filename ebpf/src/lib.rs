@@ -59,6 +59,7 @@ const _: () = {
     assert!(size_of::<Exact>() == 8);
     assert!(size_of::<Counters>() == 384);
     assert!(size_of::<Event>() == 96);
+    assert!(size_of::<Abort>() == 64);
     assert!(size_of::<HostKey>() == 24);
     assert!(size_of::<Host>() == 144);
     assert!(size_of::<Tunnel>() == 328);

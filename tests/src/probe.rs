@@ -104,6 +104,11 @@ impl Probe {
         self.socket("udp", peer)?.connect(peer)
     }
 
+    /// Makes a UDP socket, connects it, and sends one datagram.
+    pub fn datagram(&mut self, peer: SocketAddr) -> Result<&mut Self> {
+        self.udp(peer)?.send("marco")
+    }
+
     /// Looks a name up, and connects to its first IPv4 address by TCP.
     pub fn dial(&mut self, name: &str, port: u16) -> Result<&mut Self> {
         let address = self.resolve(name)?;

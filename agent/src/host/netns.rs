@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -18,6 +18,12 @@ use super::readable::{Owner, Readable, readable};
 
 /// The namespace that the agent started in, which is the node's.
 static HOME: LazyLock<io::Result<File>> = LazyLock::new(|| File::open("/proc/thread-self/ns/net"));
+
+/// Addresses that are reserved for documentation, so that only a default route leads to them.
+const DISTANT: [IpAddr; 2] = [
+    IpAddr::V4(Ipv4Addr::new(192, 0, 2, 1)),
+    IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1)),
+];
 
 fn home() -> io::Result<&'static File> {
     HOME.as_ref().map_err(|error| io::Error::new(error.kind(), error.to_string()))
@@ -145,7 +151,8 @@ impl Netns {
         }
     }
 
-    /// Its addresses other than loopback, the link-local ones last.
+    /// Its addresses other than loopback. The sources of its default routes come first, and the
+    /// link-local ones last.
     pub fn addresses(&self) -> io::Result<Vec<IpAddr>> {
         let interfaces = self.enter(|| Ok(nix::ifaddrs::getifaddrs()?))?;
         let mut found: Vec<IpAddr> = interfaces
@@ -156,9 +163,18 @@ impl Netns {
             })
             .filter(|address| !address.is_loopback())
             .collect();
-        found.sort_by_key(|address| (is_link_local(address), *address));
+        let preferred = DISTANT.map(|to| self.source_for(to).ok());
+        found.sort_by_key(|own| (is_link_local(own), !preferred.contains(&Some(*own)), *own));
         found.dedup();
         Ok(found)
+    }
+
+    /// The address that its routes choose as the source for a destination. No packet is sent.
+    fn source_for(&self, to: IpAddr) -> io::Result<IpAddr> {
+        let to = SocketAddr::new(to, 9);
+        let socket = std::net::UdpSocket::from(self.socket(to, Type::DGRAM)?);
+        socket.connect(to)?;
+        Ok(socket.local_addr()?.ip())
     }
 }
 

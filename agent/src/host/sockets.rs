@@ -123,6 +123,7 @@ fn ask(
     netns: &Netns,
     kind: u16,
     (local, peer): (SocketAddr, SocketAddr),
+    interface: u32,
     cookie: u64,
 ) -> io::Result<Option<Body>> {
     let bytes = |address: IpAddr| match address {
@@ -132,7 +133,7 @@ fn ask(
     let id = SocketId {
         ports: [local.port().to_be(), peer.port().to_be()],
         addresses: [bytes(local.ip()), bytes(peer.ip())],
-        interface: 0,
+        interface,
         cookie: [cookie as u32, (cookie >> 32) as u32],
     };
     let family = if peer.is_ipv4() { libc::AF_INET } else { libc::AF_INET6 };
@@ -145,7 +146,7 @@ fn ask(
 /// The cookie of a connection's socket. If the connection is gone, the kernel replies with the
 /// port's listener, which is left out here.
 pub fn cookie_of(netns: &Netns, local: SocketAddr, peer: SocketAddr) -> io::Result<Option<u64>> {
-    let reply = ask(netns, SOCK_DIAG_BY_FAMILY, (local, peer), ANY_COOKIE)?;
+    let reply = ask(netns, SOCK_DIAG_BY_FAMILY, (local, peer), 0, ANY_COOKIE)?;
     let socket = reply.and_then(|reply| Some(reply.split::<Reply>()?.0));
     let is_connected = |socket: &Reply| !matches!(socket.state, TCP_LISTEN | TCP_TIME_WAIT);
     Ok(socket.filter(is_connected).map(|socket| socket.cookie()))
@@ -154,7 +155,17 @@ pub fn cookie_of(netns: &Netns, local: SocketAddr, peer: SocketAddr) -> io::Resu
 /// Aborts a connection, if it still exists. Its owner gets `ECONNABORTED`, and its peer a reset.
 /// The cookie keeps a later socket with the same addresses from being aborted.
 pub fn abort(netns: &Netns, local: SocketAddr, peer: SocketAddr, cookie: u64) -> io::Result<()> {
-    ask(netns, SOCK_DESTROY, (local, peer), cookie).map(drop)
+    abort_on(netns, (local, peer), 0, cookie)
+}
+
+/// As [`abort`], for a socket that may be bound to a device. The kernel finds it only by that index.
+pub fn abort_on(
+    netns: &Netns,
+    ends: (SocketAddr, SocketAddr),
+    interface: u32,
+    cookie: u64,
+) -> io::Result<()> {
+    ask(netns, SOCK_DESTROY, ends, interface, cookie).map(drop)
 }
 
 /// Fails on a kernel without `CONFIG_INET_DIAG_DESTROY`, or without the module `tcp_diag`.

@@ -45,6 +45,8 @@ pub fn read() -> Result<KernelLayout> {
         mount_root: at("mount", "mnt")? + at("vfsmount", "mnt_root")?,
         mount_parent: at("mount", "mnt_parent")?,
         mount_point: at("mount", "mnt_mountpoint")?,
+        tcp_md5_keys: at("tcp_sock", "md5sig_info").unwrap_or(0),
+        tcp_ao_keys: at("tcp_sock", "ao_info").unwrap_or(0),
         skb_device: at("sk_buff", "dev")?,
         device_net: at("net_device", "nd_net")?,
         net_cookie: at("net", "net_cookie")?,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use aya::maps::{MapData, RingBuf};
-use culvert_ebpf::{BadAnswer, Reason, SeenAnswer, TCP, Tunnel, Unaccounted, Verdict};
+use culvert_ebpf::{Abort, BadAnswer, Reason, SeenAnswer, Tunnel, Unaccounted, Verdict};
 
 use crate::host::readable::{Readable, readable};
 use crate::model::CgroupId;
@@ -63,6 +63,10 @@ fn handle(node: &Node, record: &[u8]) {
         && let Some(sandbox) = find(decision.sandbox)
     {
         on_decision(node, &sandbox, &decision);
+    } else if let Ok(abort) = bytemuck::try_from_bytes::<Abort>(record)
+        && let Some(sandbox) = find(abort.sandbox)
+    {
+        sandbox.view().abort(abort.local, abort.peer, abort.interface, abort.socket);
     } else if let Ok(tunnel) = bytemuck::try_from_bytes::<Tunnel>(record)
         && let Some(sandbox) = find(tunnel.sandbox)
     {
@@ -86,13 +90,8 @@ fn handle(node: &Node, record: &[u8]) {
 
 fn on_decision(node: &Node, sandbox: &Sandbox, record: &culvert_ebpf::Event) {
     let (view, address) = (sandbox.view(), record.destination.address.into());
-    match record.verdict() {
-        Verdict::Deny(Reason::NotServed) => node.wake(sandbox),
-        // The backstop already drops the flow's packets. Aborting gives its owner an error.
-        Verdict::Deny(Reason::Backstop) if record.protocol == TCP => {
-            view.abort(record.source, record.destination, record.socket);
-        }
-        _ => {}
+    if record.verdict() == Verdict::Deny(Reason::NotServed) {
+        node.wake(sandbox);
     }
     let name = match record.audit {
         0 => sandbox.names.lock().name_of(address),

@@ -101,8 +101,9 @@ impl View {
     }
 
     /// Aborts the sandbox's TCP socket that has these addresses and this cookie.
-    pub fn abort(&self, local: Endpoint, peer: Endpoint, cookie: u64) {
-        let abort = |netns| sockets::abort(&netns, local.into(), peer.into(), cookie);
+    pub fn abort(&self, local: Endpoint, peer: Endpoint, interface: u32, cookie: u64) {
+        let abort =
+            |netns| sockets::abort_on(&netns, (local.into(), peer.into()), interface, cookie);
         if let Some(Err(error)) = self.netns().map(abort) {
             tracing::debug!(%error, "cannot abort a socket");
         }

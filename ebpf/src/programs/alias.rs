@@ -1,7 +1,8 @@
 //! `getpeername`, `getsockname` and `recvmsg`: hiding the agent from both ends.
 //!
-//! The workload sees the address that it dialled. The proxy sees the workload's socket in place of
-//! the relay's, so its look-up in `/proc/net/tcp` finds the process that really called.
+//! The workload sees the address that it dialled, and the sandbox's address as its own. The proxy sees
+//! the workload's socket in place of the relay's, so its look-up in `/proc/net/tcp` finds the process
+//! that really called.
 
 use aya_ebpf::helpers::generated::{bpf_sk_lookup_tcp, bpf_sk_release};
 use aya_ebpf::macros::cgroup_sock_addr;
@@ -27,8 +28,8 @@ hooks! {
     recvmsg6: show_dialled::<true>;
     getpeername4: show_dialled::<false>, show_caller::<false, true>;
     getpeername6: show_dialled::<true>, show_caller::<true, true>;
-    getsockname4: show_caller::<false, false>;
-    getsockname6: show_caller::<true, false>;
+    getsockname4: show_source::<false>, show_caller::<false, false>;
+    getsockname6: show_source::<true>, show_caller::<true, false>;
 }
 
 #[inline(always)]
@@ -38,6 +39,23 @@ fn show_dialled<const V6: bool>(call: Call<V6>) {
         && flow.via == call.endpoint()
     {
         call.rewrite(&flow.dialled);
+    }
+}
+
+/// Shows the sandbox's address in place of the loopback address that a redirect gave the socket.
+/// Protocols tell their peers this address. The proxy and `/proc/net/tcp` still have the real one.
+#[inline(always)]
+fn show_source<const V6: bool>(call: Call<V6>) {
+    let real = call.endpoint();
+    if real.address.is_loopback()
+        && let Some(flow) = maps::flow(call.socket())
+        && (flow.kind == kind::REDIRECTED || flow.kind == kind::TUNNELLED)
+        && flow.via == context::peer(call.socket())
+        && !flow.dialled.address.is_loopback()
+        && let Some(own) = maps::config().source_for(&flow.dialled.address)
+        && (V6 || own.is_v4())
+    {
+        call.rewrite(&Endpoint::new(*own, real.port));
     }
 }
 

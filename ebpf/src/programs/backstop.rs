@@ -8,7 +8,7 @@ use aya_ebpf::programs::SkBuffContext;
 use culvert_ebpf::{Config, Counter, Endpoint, Event, Flow, Match, Port, TCP, UDP};
 use culvert_ebpf::{Reason, Stage, Verdict, decide, flag, kind};
 
-use crate::abi::{LOOPBACK, PASS, REFUSE, SKB_IPV4, SOCK_RAW};
+use crate::abi::{LOOPBACK, PASS, REFUSE, SKB_IPV4, SOCK_DGRAM, SOCK_RAW, SOCK_STREAM};
 use crate::context::{self, field};
 use crate::mem::{blank, copy};
 use crate::packet::Packet;
@@ -24,21 +24,33 @@ pub fn backstop(context: SkBuffContext) -> i32 {
     }
     let looped = field!(skb, ifindex) == LOOPBACK;
     let to_dns = Port(field!(common, dst_port)) == Port::DNS;
-    if looped && !to_dns && field!(skb, protocol) == SKB_IPV4 {
+    // SAFETY: `common` is this packet's socket. For a SYN-ACK the kernel gives the listener.
+    let socket = unsafe { bpf_sk_fullsock(common) };
+    let unchecked = !socket.is_null() && is_unchecked(socket);
+    if looped && !to_dns && !unchecked && field!(skb, protocol) == SKB_IPV4 {
         return PASS;
     }
     let config = maps::config();
-    if config.has(flag::AUDIT) {
+    let audit = config.has(flag::AUDIT);
+    if audit && !unchecked {
         return PASS;
     }
-    // SAFETY: `common` is this packet's socket. For a SYN-ACK the kernel gives the listener.
-    let socket = unsafe { bpf_sk_fullsock(common) };
     blank!(packet: Packet);
     if socket.is_null() || !packet.read(skb, 0) {
         report::count(config, Counter::InternalErrors);
+        return if audit { PASS } else { REFUSE };
+    }
+    if unchecked && !decide_first_datagram(config, socket, packet) {
         return REFUSE;
     }
-    let passed = if looped && (!to_dns || config.has(flag::LOOPBACK_DNS)) {
+    if audit {
+        return PASS;
+    }
+    // Loopback also leads to addresses that are not the sandbox's, such as the node's on its network.
+    let stays_inside = looped
+        && (!to_dns || config.has(flag::LOOPBACK_DNS))
+        && (!unchecked || config.is_local(&packet.destination.address));
+    let passed = if stays_inside {
         has_own_source(config, packet)
     } else {
         passes(config, skb, socket, packet)
@@ -48,7 +60,52 @@ pub fn backstop(context: SkBuffContext) -> i32 {
     }
     report::count(config, Counter::DroppedPackets);
     report_once(config, skb, socket, packet);
+    // This is asked again for each packet, in case the agent was away or the record was dropped.
+    if field!(socket, type_) == SOCK_STREAM && field!(socket, state) != BPF_TCP_LISTEN {
+        // SAFETY: the helper takes this program's context.
+        report::abort(config, socket, unsafe { bpf_get_socket_cookie(skb.cast()) });
+    }
     REFUSE
+}
+
+/// Whether this is a UDP socket whose peer the connect hook may have passed without approving it.
+#[inline(always)]
+fn is_unchecked(socket: *mut bpf_sock) -> bool {
+    field!(socket, type_) == SOCK_DGRAM
+        && maps::flow(socket)
+            .is_some_and(|flow| flow.kind == kind::UNDECIDED || flow.was_denied != 0)
+}
+
+/// Decides and reports a UDP `connect` at its first datagram, for the process that connected. Returns
+/// false if the datagram is refused. A refusal is reported once for each set of rules.
+#[inline(always)]
+fn decide_first_datagram(config: &Config, socket: *mut bpf_sock, packet: &Packet) -> bool {
+    let Some(flow) = maps::flow(socket) else { return true };
+    let to = &packet.destination;
+    let is_for_earlier_peer = *to == flow.before && *to != flow.dialled;
+    if flow.kind != kind::UNDECIDED || context::peer(socket) != *to || is_for_earlier_peer {
+        return true;
+    }
+    blank!(event: Event);
+    copy(&mut event.caller, &flow.caller);
+    copy(&mut event.destination, &flow.dialled);
+    let lookup = &mut PacketLookup { config, host_uid: event.caller.uid, rule: Match::NONE };
+    let verdict = decide(Stage::Hook, &event.destination, UDP, lookup);
+    let is_denied = matches!(verdict, Verdict::Deny(_));
+    let is_refused = is_denied && !config.has(flag::AUDIT);
+    if !is_refused {
+        (flow.kind, flow.generation) =
+            (kind::DIRECT, if is_denied { 0 } else { config.generation });
+    } else if core::mem::replace(&mut flow.reported, config.generation) == config.generation {
+        return false;
+    }
+    // An `allow` rule can match UDP to a synthetic address, but it is not why that is denied.
+    let has_rule = !matches!(verdict, Verdict::Deny(Reason::NoRule));
+    (event.protocol, event.rule) = (UDP, if has_rule { lookup.rule } else { Match::NONE });
+    if is_denied || matches!(verdict, Verdict::Allow) {
+        report::decision(config, event, verdict);
+    }
+    !is_refused
 }
 
 /// With `IPV6_FREEBIND` any process can send over loopback from an outside address. The kernel would
@@ -123,7 +180,7 @@ fn approved(
     to_peer: bool,
     unrewritten: bool,
 ) -> bool {
-    if packet.protocol != TCP && packet.protocol != UDP {
+    if flow.was_denied != 0 || (packet.protocol != TCP && packet.protocol != UDP) {
         return false;
     }
     if !to_peer {
@@ -153,8 +210,7 @@ pub fn allowed(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> b
     matches!(decide(Stage::Backstop, to, protocol, lookup), Verdict::Allow | Verdict::ProxyAddress)
 }
 
-/// Reports a socket once for each set of rules. The agent then aborts it, so that its owner gets an
-/// error instead of waiting for a timeout.
+/// Reports a socket once for each set of rules.
 #[inline(always)]
 fn report_once(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &Packet) {
     let Some(flow) = maps::flow_or_new(socket) else { return };
@@ -164,12 +220,9 @@ fn report_once(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, pack
     flow.reported = config.generation;
     blank!(event: Event);
     copy(&mut event.caller, &flow.caller);
-    // SAFETY: the helpers take this program's context.
-    unsafe {
-        event.socket = bpf_get_socket_cookie(skb.cast());
-        if event.caller.pid == 0 {
-            event.caller.uid = bpf_get_socket_uid(skb);
-        }
+    if event.caller.pid == 0 {
+        // SAFETY: the helper takes this program's context.
+        event.caller.uid = unsafe { bpf_get_socket_uid(skb) };
     }
     (event.source, event.destination) = (packet.source, packet.destination);
     (event.protocol, event.rule) = (packet.protocol, Match::NONE);

@@ -1,15 +1,15 @@
 //! The `connect` and `sendmsg` hooks, which decide on a destination and redirect it.
 
-use aya_ebpf::helpers::generated::bpf_get_netns_cookie;
+use aya_ebpf::helpers::generated::{bpf_bind, bpf_get_netns_cookie};
 use aya_ebpf::macros::cgroup_sock_addr;
 use aya_ebpf::programs::SockAddrContext;
 use culvert_ebpf::{
-    Address, Caller, Config, Counter, Endpoint, Event, Flow, Lookup, Match, Port, Reason, Stage,
-    TCP, UDP, Verdict, decide, flag, gate, kind,
+    Address, Caller, Config, Counter, Endpoint, Event, Flow, Lookup, MAX_OWN_ADDRESSES, Match,
+    Port, Reason, Stage, TCP, UDP, Verdict, decide, flag, gate, kind,
 };
 
-use crate::abi::{PASS, REFUSE};
-use crate::context::{self, Call};
+use crate::abi::{AF_INET, LOOPBACK, PASS, REFUSE};
+use crate::context::{self, Call, field};
 use crate::mem::{blank, copy};
 use crate::{maps, process, report, rules, tunnel};
 
@@ -100,6 +100,25 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
             }
             return PASS;
         }
+        Verdict::Allow if enforced && has_loopback_source(call, flow, event) => {
+            event.rule = Match::NONE;
+            return refuse(config, event, Reason::LoopbackSource);
+        }
+        Verdict::Allow | Verdict::Deny(Reason::Rule | Reason::NoRule | Reason::Quarantine)
+            if is_left_to_backstop::<V6, CONNECT>(call, flow, event) =>
+        {
+            if !matches!(verdict, Verdict::Allow) {
+                flow.was_denied = 1;
+            } else if !CONNECT {
+                copy(&mut flow.sent, &event.destination);
+                flow.sent_generation = config.generation;
+            }
+            if CONNECT {
+                copy(&mut flow.caller, &event.caller);
+                record_connect(flow, kind::UNDECIDED, call, &event.destination);
+            }
+            return PASS;
+        }
         Verdict::Deny(reason) if enforced => return refuse(config, event, reason),
         Verdict::Dns | Verdict::Proxy if enforced => {
             return redirect::<V6, CONNECT>(config, call, flow, event);
@@ -114,9 +133,8 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
     let repeated = !CONNECT && flow.sent == *to && flow.sent_generation == generation;
     copy(&mut flow.caller, &event.caller);
     if CONNECT {
-        (flow.kind, flow.exempt, flow.generation) = (kind::DIRECT, 0, generation);
-        copy(&mut flow.dialled, to);
-        flow.before = context::peer(call.socket());
+        flow.generation = generation;
+        record_connect(flow, kind::DIRECT, call, to);
     } else {
         copy(&mut flow.sent, to);
         flow.sent_generation = generation;
@@ -125,6 +143,30 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
         report::decision(config, event, verdict);
     }
     PASS
+}
+
+/// Whether the backstop decides and reports this call, at the socket's first datagram. That is so for
+/// a UDP `connect`, which sends nothing, and for a `sendmsg` that names the same peer. The kernel makes
+/// one of those out of each `send` to a mapped address.
+#[inline(always)]
+fn is_left_to_backstop<const V6: bool, const CONNECT: bool>(
+    call: Call<V6>,
+    flow: &Flow,
+    event: &Event,
+) -> bool {
+    let to = &event.destination;
+    if CONNECT {
+        event.protocol == UDP && to.port != Port::DNS
+    } else {
+        flow.kind == kind::UNDECIDED && flow.dialled == *to && context::peer(call.socket()) == *to
+    }
+}
+
+#[inline(always)]
+fn record_connect<const V6: bool>(flow: &mut Flow, kind: u32, call: Call<V6>, to: &Endpoint) {
+    (flow.kind, flow.exempt, flow.reported) = (kind, 0, 0);
+    copy(&mut flow.dialled, to);
+    flow.before = context::peer(call.socket());
 }
 
 /// Sends the call straight to the proxy if the kernel can open its tunnel, and otherwise to the
@@ -150,16 +192,71 @@ fn redirect<const V6: bool, const CONNECT: bool>(
     if via.port == Port::NONE || unsafe { bpf_get_netns_cookie(call.raw()) } != config.netns {
         return refuse(config, event, Reason::NotServed);
     }
+    if let Some(reason) = obstacle(config, call, tcp) {
+        return refuse(config, event, reason);
+    }
+    if CONNECT && !V6 && !tcp {
+        bind_source(config, call, &event.destination.address);
+    }
     flow.kind = kind::REDIRECTED;
     let for_proxy = tcp && !v6 && event.destination.port != Port::DNS && event.rule == Match::NONE;
     if for_proxy && tunnel::lifecycle::prepare(config, call, event) {
         (flow.kind, via) = (kind::TUNNELLED, config.proxy.address);
     }
     (flow.exempt, flow.via) = (0, via);
+    if CONNECT {
+        flow.reported = 0;
+    }
     copy(&mut flow.caller, &event.caller);
     copy(&mut flow.dialled, &event.destination);
     call.rewrite(&via);
     PASS
+}
+
+/// Why this socket's packets, or the replies to them, would never arrive over loopback.
+#[inline(always)]
+fn obstacle<const V6: bool>(config: &Config, call: Call<V6>, tcp: bool) -> Option<Reason> {
+    let socket = call.socket();
+    let source = context::local(socket).address;
+    // On the node's network the list of addresses is empty, and a full list may lack some. The
+    // backstop drops an IPv6 packet from an unlisted address in any case.
+    let is_known = !source.is_v4() || (1..MAX_OWN_ADDRESSES as u32).contains(&config.own_count);
+    if field!(socket, bound_dev_if) > LOOPBACK {
+        Some(Reason::BoundToDevice)
+    } else if is_known && !config.is_local(&source) {
+        Some(Reason::ForeignSource)
+    } else if tcp && process::signs_segments(socket) {
+        Some(Reason::Signed)
+    } else {
+        None
+    }
+}
+
+/// Gives an unbound UDP socket the source address that it would get without the redirect. A socket
+/// keeps its first source, and could reach no later peer from a loopback address. An IPv6 socket is
+/// left alone, because a bound one could never use the other family again.
+#[inline(always)]
+fn bind_source<const V6: bool>(config: &Config, call: Call<V6>, to: &Address) {
+    let socket = call.socket();
+    if to.is_loopback() || field!(socket, family) != AF_INET || field!(socket, src_ip4) != 0 {
+        return;
+    }
+    let Some(own) = config.source_for(to).filter(|own| own.is_v4()) else { return };
+    // This is a `sockaddr_in` with no port.
+    blank!(address: [u32; 4]);
+    (address[0], address[1]) = (bytemuck::cast([AF_INET as u16, 0]), own.0[3]);
+    // SAFETY: `address` holds 16 bytes. The call fails, harmlessly, if the socket has a port.
+    unsafe { bpf_bind(call.raw().cast(), address.as_mut_ptr().cast(), 16) };
+}
+
+/// Whether a redirect has left a UDP socket with a loopback address, to which no peer could reply.
+#[inline(always)]
+fn has_loopback_source<const V6: bool>(call: Call<V6>, flow: &Flow, event: &Event) -> bool {
+    if event.protocol != UDP || flow.via.port == Port::NONE {
+        return false;
+    }
+    let source = context::local(call.socket()).address;
+    source.is_loopback() && !source.is_unspecified()
 }
 
 /// Whether an IPv6 socket cannot reach a mapped address: it is bound, or `IPV6_V6ONLY`.

@@ -53,6 +53,15 @@ pub fn is_v6only(socket: *mut bpf_sock) -> bool {
     word >> (layout!(sock_v6only_bit) & 63) & 1 != 0
 }
 
+/// Whether a TCP socket has keys with which to sign its segments.
+#[inline(always)]
+pub fn signs_segments(socket: *mut bpf_sock) -> bool {
+    // The verifier allows no arithmetic on a socket pointer, so it is made a plain number.
+    let base = opaque(socket as u64);
+    let has_keys = |offset| offset != 0 && read::<u64>(base, offset) != 0;
+    has_keys(layout!(tcp_md5_keys)) || has_keys(layout!(tcp_ao_keys))
+}
+
 #[inline(always)]
 fn task() -> u64 {
     // SAFETY: the helper has no preconditions.

@@ -1,11 +1,15 @@
 //! Counting decisions, and reporting them to the agent.
 
-use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP};
+use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP, bpf_sock};
 use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_ringbuf_output};
 use bytemuck::Pod;
-use culvert_ebpf::{Config, Counter, Counters, EVENT_RATE, Event, TCP, Tunnel, UDP, Verdict, flag};
+use culvert_ebpf::{
+    Abort, Config, Counter, Counters, EVENT_RATE, Event, TCP, Tunnel, UDP, Verdict, flag,
+};
 
+use crate::context::{self, field};
 use crate::maps::{COUNTERS, EVENTS, handle};
+use crate::mem::blank;
 
 #[inline(always)]
 fn bump(value: *mut u64, amount: u64) {
@@ -78,6 +82,16 @@ pub fn decision(config: &Config, event: &mut Event, verdict: Verdict) {
         bump(value, 1);
     }
     send(config.slot, event, matches!(verdict, Verdict::Deny(_)));
+}
+
+/// Asks the agent to abort a TCP socket.
+#[inline(always)]
+pub fn abort(config: &Config, socket: *mut bpf_sock, cookie: u64) {
+    blank!(record: Abort);
+    (record.sandbox, record.socket) = (config.sandbox, cookie);
+    (record.local, record.peer) = (context::local(socket), context::peer(socket));
+    record.interface = field!(socket, bound_dev_if);
+    send(config.slot, record, true);
 }
 
 /// Returns false if the record is dropped. Waking the agent costs more than the rest of a hook, so a

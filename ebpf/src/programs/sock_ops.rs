@@ -1,23 +1,35 @@
 //! The state changes of a TCP connection that the socket hooks cannot see.
 
 use aya_ebpf::bindings::{
-    BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB, BPF_SOCK_OPS_STATE_CB, BPF_SOCK_OPS_TCP_CONNECT_CB,
-    BPF_TCP_CLOSE,
+    BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB, BPF_SOCK_OPS_RTO_CB, BPF_SOCK_OPS_RTO_CB_FLAG,
+    BPF_SOCK_OPS_STATE_CB, BPF_SOCK_OPS_TCP_CONNECT_CB, BPF_TCP_CLOSE, BPF_TCP_SYN_SENT, bpf_sock,
+    bpf_sock_ops,
 };
+use aya_ebpf::helpers::generated::{bpf_get_socket_cookie, bpf_sock_ops_cb_flags_set};
 use aya_ebpf::macros::sock_ops;
 use aya_ebpf::programs::SockOpsContext;
-use culvert_ebpf::{Counter, Dial, DialKey, flag, kind};
+use culvert_ebpf::{
+    Config, Counter, Dial, DialKey, Event, Match, Reason, TCP, Verdict, flag, kind, syn_ack,
+};
 
 use crate::context::{self, field};
 use crate::guard::inbound;
+use crate::mem::{blank, copy};
 use crate::{maps, report, tunnel};
+
+/// How often a SYN to the relay is sent again before its connection is aborted.
+const MAX_SYN_RETRIES: u32 = 2;
 
 #[sock_ops]
 pub fn handshake(context: SockOpsContext) -> u32 {
     let op = field!(context.ops, op);
     let closes = op == BPF_SOCK_OPS_STATE_CB
         && field!(context.ops, __bindgen_anon_1.args[1]) == BPF_TCP_CLOSE;
-    if op != BPF_SOCK_OPS_TCP_CONNECT_CB && op != BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB && !closes {
+    let stalls = op == BPF_SOCK_OPS_RTO_CB
+        && field!(context.ops, state) == BPF_TCP_SYN_SENT
+        && field!(context.ops, __bindgen_anon_1.args[0]) >= MAX_SYN_RETRIES;
+    let opens = op == BPF_SOCK_OPS_TCP_CONNECT_CB || op == BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB;
+    if !opens && !closes && !stalls {
         return 1;
     }
     let socket = field!(context.ops, __bindgen_anon_2.sk);
@@ -29,6 +41,10 @@ pub fn handshake(context: SockOpsContext) -> u32 {
         return 1;
     }
     let config = maps::config();
+    if stalls {
+        give_up(config, context.ops, socket);
+        return 1;
+    }
     let recorded = if op == BPF_SOCK_OPS_TCP_CONNECT_CB {
         let Some(flow) = maps::flow(socket) else { return 1 };
         tunnel::lifecycle::begin(context.ops, socket, flow.kind == kind::TUNNELLED);
@@ -38,6 +54,9 @@ pub fn handshake(context: SockOpsContext) -> u32 {
         if flow.kind != kind::REDIRECTED {
             return 1;
         }
+        let flags = field!(context.ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_RTO_CB_FLAG;
+        // SAFETY: the helper takes this program's context.
+        unsafe { bpf_sock_ops_cb_flags_set(context.ops, flags as i32) };
         // The source port, by which the relay will know this connection, is chosen only now.
         let key = DialKey { sandbox: config.sandbox, source: context::local(socket), reserved: 0 };
         let dial = Dial { destination: flow.dialled, caller: flow.caller };
@@ -59,4 +78,26 @@ pub fn handshake(context: SockOpsContext) -> u32 {
         report::count(config, Counter::InternalErrors);
     }
     1
+}
+
+/// Ends a connection to the relay whose handshake is being dropped, as by a firewall on loopback, a
+/// socket filter or `IP_MINTTL`. It would otherwise wait for minutes, and the relay would never know.
+#[inline(always)]
+fn give_up(config: &Config, ops: *mut bpf_sock_ops, socket: *mut bpf_sock) {
+    let Some(flow) = maps::flow(socket).filter(|flow| flow.kind == kind::REDIRECTED) else {
+        return;
+    };
+    // Under `proxy.confirm` the relay has this connection, and waits for the proxy's answer.
+    if tunnel::confirm::of(socket).is_some_and(|kept| kept.state == syn_ack::HELD) {
+        return;
+    }
+    if core::mem::replace(&mut flow.reported, config.generation) != config.generation {
+        blank!(event: Event);
+        copy(&mut event.caller, &flow.caller);
+        copy(&mut event.destination, &flow.dialled);
+        (event.protocol, event.rule) = (TCP, Match::NONE);
+        report::decision(config, event, Verdict::Deny(Reason::Unanswered));
+    }
+    // SAFETY: `ops` is this program's context.
+    report::abort(config, socket, unsafe { bpf_get_socket_cookie(ops.cast()) });
 }

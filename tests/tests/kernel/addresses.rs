@@ -31,7 +31,7 @@ fn a_mapped_address_falls_under_ipv4_rules_and_no_ipv6_rule() -> Result<()> {
     let _agent = enforce(&lab, &sandbox, &spec)?;
     let tap = lab.outside().tap()?;
     assert_denied(probe.tcp(ORIGIN.mapped(ECHO)));
-    assert_denied(probe.udp(ORIGIN.mapped(ECHO)));
+    assert_denied(probe.datagram(ORIGIN.mapped(ECHO)));
     tap.expect_silence()?;
     probe.udp(ORIGIN.v6(ECHO))?.echo()?;
     Ok(())
@@ -71,7 +71,7 @@ fn addresses_that_only_resemble_loopback_get_no_special_treatment() -> Result<()
 
     let _agent = enforce(&lab, &sandbox, &["deny: [{protocols: [tcp]}]"])?;
     for address in addresses {
-        assert_denied(probe.udp(address));
+        assert_denied(probe.datagram(address));
         assert_denied(probe.tcp(address));
     }
     tap.expect_silence()

@@ -164,7 +164,7 @@ fn a_hundred_kills_let_nothing_out_and_leave_nothing_behind() -> Result<()> {
     agent.restart()?;
     agent.wait_for_readiness(200, "")?;
     for Workload(cgroup, mut probe) in chaos.workloads {
-        assert_denied(probe.udp(OTHER.v4(ECHO)));
+        assert_denied(probe.datagram(OTHER.v4(ECHO)));
         crate::support::synthetic_address(&crate::support::ask(&mut probe, "a.test", TYPE::A)?);
         cgroup.destroy()?;
     }

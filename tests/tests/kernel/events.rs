@@ -66,12 +66,12 @@ fn a_noisy_sandbox_and_a_blocked_output_cost_a_neighbour_none_of_its_events() ->
     agent.wait_until_up()?;
     agent.wait_for_proxy(&quiet).and(agent.wait_for_proxy(&noisy))?;
     let (mut probe, mut flood) = (quiet.probe()?, noisy.probe()?);
-    assert_denied(probe.udp(OTHER.v4(1)));
+    assert_denied(probe.datagram(OTHER.v4(1)));
     let follower = Process::spawn(lab.culvert("events")?.args(["--follow", "--sandbox", "box"]))?;
     wait_until("the history", || Ok(follower.stdout()?.contains(":1 ")))?;
 
-    (1000..1400).for_each(|port| assert_denied(flood.udp(OTHER.v4(port))));
-    assert_denied(probe.udp(OTHER.v4(2)));
+    (1000..1400).for_each(|port| assert_denied(flood.datagram(OTHER.v4(port))));
+    assert_denied(probe.datagram(OTHER.v4(2)));
     wait_until("a live event", || Ok(follower.stdout()?.contains(":2 ")))?;
     assert_eq!(follower.stdout()?.lines().count(), 2);
     assert_eq!(events(&lab, "--sandbox box")?.len(), 2);
@@ -172,7 +172,7 @@ fn every_kind_of_event_has_what_ocsf_requires() -> Result<()> {
         agent.wait_for_event(&json!({"activity_id": activity}))?;
     }
     agent.apply(rules(&["mode: audit"]))?;
-    probe.udp(OTHER.v4(ECHO))?;
+    probe.datagram(OTHER.v4(ECHO))?;
     agent.wait_for_event(&json!({"action": "Observed"}))?;
 
     let written = agent.events()?;

@@ -60,7 +60,7 @@ fn the_proxys_child_is_not_exempt_even_on_a_socket_that_the_proxy_made() -> Resu
     proxy.call("socket udp 4")?;
     let mut child = start_from(&lab, &mut proxy, "fork /shared/{}")?;
     assert_denied(child.send_to(ORIGIN.v4(ECHO), "marco"));
-    assert_denied(child.connect(ORIGIN.v4(ECHO)));
+    assert_denied(child.connect(ORIGIN.v4(ECHO))?.send("marco"));
     assert!(!gets_out(&mut child)?);
     Ok(())
 }

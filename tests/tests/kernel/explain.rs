@@ -48,7 +48,7 @@ fn attempt(sandbox: &Container, probe: &mut Probe, to: &str, udp: bool) -> Resul
     };
     let (asked, peer) = (sandbox.proxy_requests()?.len(), (address, port).into());
     let result = match udp {
-        true => probe.udp(peer).map(drop),
+        true => probe.datagram(peer).map(drop),
         false => probe.tcp(peer).and_then(|probe| probe.send("marco")?.receive()).map(drop),
     };
     Ok(match errno(result) {

@@ -73,7 +73,7 @@ fn a_flood_of_connections_names_and_refusals_under_a_memory_cap_hurts_only_its_s
             assert_eq!(open_and_keep(&mut probe)?, round < 100);
             let reply = ask(&mut probe, &format!("flood-{round}.test"), TYPE::A)?;
             assert_eq!(reply.addresses.len(), usize::from(round < 500));
-            (0..3).for_each(|_| assert_denied(probe.udp(OTHER.v4(ECHO))));
+            (0..3).for_each(|_| assert_denied(probe.datagram(OTHER.v4(ECHO))));
         }
         Ok(())
     })?;
@@ -84,8 +84,10 @@ fn a_flood_of_connections_names_and_refusals_under_a_memory_cap_hurts_only_its_s
 
 #[test]
 fn counters_stay_exact_when_events_are_dropped() -> Result<()> {
-    const REFUSED: &str = "import socket, sys\nfor _ in range(int(sys.argv[1])): \
-                           socket.socket(type=socket.SOCK_DGRAM).connect_ex(('203.0.113.20', 7))";
+    const REFUSED: &str = "import socket, sys\nudp = socket.socket(type=socket.SOCK_DGRAM)\n\
+                           for _ in range(int(sys.argv[1])):\n \
+                           try: udp.sendto(b'', ('203.0.113.20', 7))\n \
+                           except PermissionError: pass";
     let (_lab, [hostile, quiet], mut agent) = neighbours("--max-names 100")?;
     let flood = |count| hostile.run(&["python3", "-c", REFUSED, count])?.success().map(drop);
     with_neighbour_checked(&quiet, &agent, || flood("8000"))?;

@@ -77,7 +77,7 @@ fn a_sandbox_is_enforced_until_its_last_process_ends() -> Result<()> {
     kill(sandbox.pid(), Signal::SIGKILL)?;
     agent.wait_for_sandbox(&sandbox, |status| status["proxy"].is_null())?;
     assert!(gets_out(&mut straggler)?);
-    assert_denied(straggler.udp(ORIGIN.v4(culvert_tests::outside::QUIC)));
+    assert_denied(straggler.datagram(ORIGIN.v4(culvert_tests::outside::QUIC)));
     Ok(())
 }
 

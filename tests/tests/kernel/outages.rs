@@ -36,7 +36,7 @@ fn with_the_agent_dead_only_what_needs_it_fails_and_without_a_timeout() -> Resul
         "a.test",
         culvert_tests::outside::dns::TYPE::A,
     ));
-    assert_denied(relayed.udp(OTHER.v4(ECHO)));
+    assert_denied(relayed.datagram(OTHER.v4(ECHO)));
     assert_eq!(lab.outside().arrivals(), arrivals);
     Ok(())
 }
@@ -45,9 +45,9 @@ fn with_the_agent_dead_only_what_needs_it_fails_and_without_a_timeout() -> Resul
 fn the_next_agent_has_the_counts_and_the_events_from_while_none_ran() -> Result<()> {
     let (_lab, sandbox, mut agent) = enforced(&[])?;
     let mut probe = sandbox.probe()?;
-    assert_denied(probe.udp(OTHER.v4(1)));
+    assert_denied(probe.datagram(OTHER.v4(1)));
     agent.kill()?;
-    assert_denied(probe.udp(OTHER.v4(2)));
+    assert_denied(probe.datagram(OTHER.v4(2)));
 
     agent.restart()?;
     agent.wait_for_event(&json!({"dst_endpoint": {"port": 2}, "unmapped": {"sandbox": "/box"}}))?;
@@ -85,7 +85,7 @@ fn output_that_nobody_reads_stalls_neither_traffic_nor_policies_nor_the_stop() -
 
     let mut probe = sandbox.probe()?;
     wait_until("the queue of events to overflow", || {
-        (0..500).for_each(|_| assert_denied(probe.udp(OTHER.v4(ECHO))));
+        (0..500).for_each(|_| assert_denied(probe.datagram(OTHER.v4(ECHO))));
         Ok(agent.metrics()?.sum("culvert_output_dropped_events_total", &[]) > 0.0)
     })?;
     probe.dial("origin.test", ECHO)?.echo()?;
@@ -129,7 +129,7 @@ fn a_newer_format_is_refused_and_its_enforcement_left_in_place() -> Result<()> {
         agent.respawn()?;
         agent.wait_for_readiness(503, "run the newer release again")?;
         assert!(lab.cleanup()?.failure()?.contains("knows only up to 1"));
-        assert_denied(probe.udp(ORIGIN.v4(ECHO)));
+        assert_denied(probe.datagram(ORIGIN.v4(ECHO)));
         on_node(&lab, repair)?;
         agent.wait_for_readiness(200, "")?;
         assert_eq!(lab.pins()?, pins);

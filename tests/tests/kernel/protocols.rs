@@ -48,11 +48,11 @@ fn udp_is_refused_connected_or_not_and_on_quics_port() -> Result<()> {
     let _agent = enforce(&lab, &sandbox, &[])?;
     let tap = lab.outside().tap()?;
     for peer in peers {
-        assert_denied(probe.udp(peer));
+        assert_denied(probe.datagram(peer));
         assert_denied(probe.socket("udp", peer)?.send_to(peer, "marco"));
     }
     let synthetic = (probe.resolve("origin.test")?, QUIC).into();
-    assert_denied(probe.udp(synthetic));
+    assert_denied(probe.datagram(synthetic));
     tap.expect_silence()
 }
 

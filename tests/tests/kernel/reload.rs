@@ -69,7 +69,7 @@ fn a_bad_policy_leaves_the_last_good_rules_and_raises_a_metric() -> Result<()> {
     agent.write_policy(rules(&[MISSPELT]))?;
     agent.wait_for_metric(ERRORS, &[], |errors| errors > 0.0)?;
     assert!(gets_out(&mut probe)?);
-    assert_denied(probe.udp(ORIGIN.v4(QUIC)));
+    assert_denied(probe.datagram(ORIGIN.v4(QUIC)));
     culvert_tests::wait_until("the log", || Ok(agent.log()?.contains("lab.yaml:7")))?;
 
     agent.apply(rules(&[]))?;
@@ -141,7 +141,7 @@ fn rules_are_replaced_atomically() -> Result<()> {
         });
         loop {
             assert!(gets_out(&mut probe)?);
-            assert_denied(probe.udp(OTHER.v4(ECHO)));
+            assert_denied(probe.datagram(OTHER.v4(ECHO)));
             if switching.is_finished() {
                 return switching.join().unwrap();
             }

@@ -70,7 +70,7 @@ fn links_to_a_cgroup_that_has_gone_are_cleared_and_one_of_the_same_name_gets_its
 
     agent.restart()?;
     agent.wait_for_proxy(&sandbox)?;
-    assert_denied(sandbox.probe()?.udp(OTHER.v4(ECHO)));
+    assert_denied(sandbox.probe()?.datagram(OTHER.v4(ECHO)));
     assert!(!lab.node_mounts().enter(|| Ok(stale.exists()))?);
     drop(sandbox);
     expect_no_leftovers(&lab, &agent)
@@ -86,11 +86,11 @@ fn maps_that_were_removed_are_recreated_while_the_old_programs_keep_enforcing() 
 
     agent.respawn()?;
     wait_until("readiness", || {
-        assert_denied(probe.udp(OTHER.v4(ECHO)));
+        assert_denied(probe.datagram(OTHER.v4(ECHO)));
         Ok(matches!(agent.get("/readyz"), Ok((200, _))))
     })?;
     assert!(gets_out(probe.dial("other.test", ECHO)?.echo()?)?);
-    assert_denied(probe.udp(OTHER.v4(ECHO)));
+    assert_denied(probe.datagram(OTHER.v4(ECHO)));
     assert_eq!((lab.pins()?, bpf::attached(&lab, sandbox.cgroup())?.len()), (pins, before.len()));
     Ok(())
 }
@@ -125,7 +125,7 @@ fn rules_that_do_not_fit_the_map_leave_the_old_ones_intact() -> Result<()> {
     agent.wait_for_state(&sandbox, "degraded")?;
     assert!(agent.metrics()?.sum("culvert_apply_errors_total", &[]) >= 1.0);
     assert!(gets_out(&mut probe)?);
-    assert_denied(probe.udp(OTHER.v4(ECHO)));
+    assert_denied(probe.datagram(OTHER.v4(ECHO)));
     wait_until("no part to be left", || Ok(bpf::entries(&lab, "ADDRESSES")? == entries))?;
 
     agent.apply(rules(&[&format!("allow: [{{cidrs: [{}]}}]", OTHER.v4)]))?;
@@ -157,7 +157,7 @@ fn an_upgrade_leaves_no_old_program_and_events_go_on() -> Result<()> {
         let is_old = |one: &Value| programs.iter().any(|id| one["id"] == *id);
         Ok(!loaded.as_array().context("no list")?.iter().any(is_old))
     })?;
-    assert_denied(sandbox.probe()?.udp(OTHER.v4(99)));
+    assert_denied(sandbox.probe()?.datagram(OTHER.v4(99)));
     new.wait_for_event(&json!({"dst_endpoint": {"port": 99}})).map(drop)
 }
 
@@ -174,10 +174,10 @@ fn a_load_balancer_on_an_outer_cgroup_works_whichever_attached_first() -> Result
 
         let mut probe = sandbox.probe()?;
         probe.tcp((service, ECHO).into())?.echo()?;
-        assert_denied(probe.udp((service, ECHO).into()));
+        assert_denied(probe.datagram((service, ECHO).into()));
         agent.apply(rules(&[&format!("allow: [{{cidrs: [{service}]}}]")]))?;
         probe.tcp((service, ECHO).into())?.echo()?.udp((service, ECHO).into())?.echo()?;
-        assert_denied(probe.udp(ORIGIN.v4(ECHO)));
+        assert_denied(probe.datagram(ORIGIN.v4(ECHO)));
         assert_eq!(sandbox.proxy_targets()?, [format!("{service}:7")]);
     }
     Ok(())

@@ -18,7 +18,7 @@ fn each_decision_yields_an_event_with_its_process_destination_and_rule() -> Resu
     let mut probe = sandbox.probe()?;
     probe.tcp(ORIGIN.v6(ECHO))?.echo()?.dial("other.test", ECHO)?.echo()?;
     assert_denied(probe.tcp(ORIGIN.mapped(GREETER)));
-    assert_denied(probe.udp(OTHER.v4(ECHO)));
+    assert_denied(probe.datagram(OTHER.v4(ECHO)));
 
     for (protocol, verdict, action, destination, rule) in [
         ("tcp", "allow", 1, json!({"ip": ORIGIN.v6, "port": 7}), json!({"name": "echo"})),
@@ -46,7 +46,7 @@ fn connections_are_counted_exactly_by_protocol_and_verdict() -> Result<()> {
     for _ in 0..3 {
         probe.tcp(OTHER.v4(ECHO))?.echo()?;
         assert_denied(probe.tcp(OTHER.v4(GREETER)));
-        assert_denied(probe.udp(OTHER.v4(ECHO)));
+        assert_denied(probe.datagram(OTHER.v4(ECHO)));
     }
     let tcp = [("tcp", "allow", 1.0), ("tcp", "proxy", 3.0), ("tcp", "deny", 3.0)];
     for (protocol, verdict, count) in

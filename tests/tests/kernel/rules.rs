@@ -32,8 +32,8 @@ fn a_rule_allows_only_what_meets_all_its_fields() -> Result<()> {
     probe.tcp(OTHER.v4(ECHO))?.echo()?;
     assert_eq!(sandbox.proxy_targets()?, ["203.0.113.10:25", "203.0.113.20:7"]);
 
-    assert_denied(probe.udp(ORIGIN.v4(ECHO)));
-    assert_denied(probe.udp(ORIGIN.v4(QUIC)));
+    assert_denied(probe.datagram(ORIGIN.v4(ECHO)));
+    assert_denied(probe.datagram(ORIGIN.v4(QUIC)));
     sandbox.probe_as(2000)?.udp(ORIGIN.v4(QUIC))?.echo()?;
     Ok(())
 }
@@ -49,7 +49,7 @@ fn deny_beats_a_narrower_allow_from_another_policy() -> Result<()> {
     let tap = lab.outside().tap()?;
     for peer in ORIGIN.every_way(ECHO) {
         assert_denied(probe.tcp(peer));
-        assert_denied(probe.udp(peer));
+        assert_denied(probe.datagram(peer));
     }
     tap.expect_silence()
 }
@@ -131,7 +131,7 @@ fn the_last_of_ten_thousand_rules_decides_like_the_first() -> Result<()> {
     let (_lab, sandbox, _agent) = enforced(&[&allow])?;
     let mut probe = sandbox.probe()?;
     assert!(gets_out(&mut probe)?);
-    probe.udp("172.16.0.0:1000".parse()?)?;
-    assert_denied(probe.udp("172.16.0.0:1001".parse()?));
+    probe.datagram("172.16.0.0:1000".parse()?)?;
+    assert_denied(probe.datagram("172.16.0.0:1001".parse()?));
     Ok(())
 }

@@ -77,6 +77,31 @@ fn getpeername_shows_what_was_dialled() -> Result<()> {
     Ok(())
 }
 
+#[apply(also_relay_only!)]
+#[test]
+fn getsockname_shows_the_address_that_the_default_route_sends_from() -> Result<()> {
+    let (lab, sandbox) = unprotected()?;
+    sandbox.network().ip("address add 10.0.0.1/24 dev eth0\naddress add fd00::1/64 dev lo")?;
+    let mut probe = sandbox.probe()?;
+    let peers = [ORIGIN.every_way(ECHO), RESOLVER.every_way(53)].concat();
+    let mut sources = || -> Result<Vec<_>> {
+        let mut source = |kind, peer| {
+            let local = probe.socket(kind, peer)?.connect(peer)?.call("local")?;
+            Ok(local.parse::<SocketAddr>()?.ip())
+        };
+        peers.iter().flat_map(|&peer| [source("tcp", peer), source("udp", peer)]).collect()
+    };
+    let real = sources()?;
+    assert!(real.iter().all(|&source| sandbox.host().has(source)), "{real:?}");
+
+    let _agent = enforce(&lab, &sandbox, &[])?;
+    assert_eq!(sources()?, real);
+    // The proxy serves only callers that it can identify.
+    let local = probe.dial("origin.test", ECHO)?.echo()?.call("local")?;
+    assert_eq!(local.parse::<SocketAddr>()?.ip(), sandbox.host().v4);
+    Ok(())
+}
+
 #[test]
 fn a_client_may_bind_its_source_address() -> Result<()> {
     let (_lab, sandbox, _agent) = enforced(&[])?;
@@ -184,7 +209,7 @@ fn a_udp_socket_with_one_permitted_peer_gains_no_other() -> Result<()> {
     for permitted in [ORIGIN.v4(ECHO), OTHER.v4(53), sandbox.host().v4(9000)] {
         probe.udp(permitted)?;
         assert_denied(probe.send_to(OTHER.v4(ECHO), "marco"));
-        assert_denied(probe.connect(OTHER.v4(ECHO)));
+        assert_denied(probe.connect(OTHER.v4(ECHO))?.send("marco"));
         probe.call("disconnect")?;
         assert_denied(probe.send_to(OTHER.v4(ECHO), "marco"));
     }

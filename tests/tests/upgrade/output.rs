@@ -25,7 +25,7 @@ fn send_traffic(agent: &Agent, probe: &mut Probe) -> Result<()> {
     probe.tcp(ORIGIN.v4(ECHO))?.echo()?.dial("public.test", ECHO)?.echo()?;
     probe.dial("other.test", ECHO)?.echo()?.udp(RESOLVER.v4(53))?.send("not DNS")?;
     assert_denied(probe.tcp(OTHER.v4(GREETER)));
-    assert_denied(probe.udp(OTHER.v4(ECHO)));
+    assert_denied(probe.datagram(OTHER.v4(ECHO)));
     assert_denied(probe.socket("ping", ORIGIN.v4(0)));
     for name in ["banned.test", "broken.test"] {
         assert!(errno(probe.resolve(name)).is_some());

@@ -151,7 +151,7 @@ fn counters_keep_their_values_and_go_on_counting() -> Result<()> {
         let (node, old) = Node::start(&[])?;
         drop(node.open_streams(&old)?);
         let mut probe = node.sandbox.probe()?;
-        (0..3).for_each(|_| assert_denied(probe.udp(OTHER.v4(ECHO))));
+        (0..3).for_each(|_| assert_denied(probe.datagram(OTHER.v4(ECHO))));
         old.wait_for_metric("culvert_relay_connections", &[], |open| open == 0.0)?;
         let before = counters(&old)?;
         assert!(before.values().filter(|&&count| count > 0.0).count() >= 6, "{before:?}");
@@ -160,7 +160,7 @@ fn counters_keep_their_values_and_go_on_counting() -> Result<()> {
         let mut after = counters(&new)?;
         after.retain(|series, _| before.contains_key(series));
         assert_eq!(after, before);
-        assert_denied(probe.udp(OTHER.v4(ECHO)));
+        assert_denied(probe.datagram(OTHER.v4(ECHO)));
         assert_eq!(new.metrics()?.sum("culvert_connections_total", &DENIED), 4.0);
     }
     Ok(())
@@ -176,7 +176,7 @@ fn rules_apply_throughout_an_upgrade_and_the_released_programs_are_replaced() ->
         while !is_finished {
             is_finished = upgrading.is_finished();
             assert!(gets_out(&mut probe)?);
-            assert_denied(probe.udp(OTHER.v4(ECHO)));
+            assert_denied(probe.datagram(OTHER.v4(ECHO)));
             assert_denied(probe.tcp(ORIGIN.v4(GREETER)));
         }
         let new = upgrading.join().expect("the upgrade panicked")?;

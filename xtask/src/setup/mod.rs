@@ -28,8 +28,8 @@ pub enum Need {
 
 const BUILD: &str = "gcc libc6-dev";
 const CONTAINERS: &str = "curl iproute2 runc tinyproxy-bin util-linux";
-const PEERS: &str = "bpftool default-jdk-headless ethtool git iputils-ping musl-tools \
-    netcat-openbsd nftables nodejs openssh-client openssh-server openssl postgresql \
+const PEERS: &str = "bpftool default-jdk-headless ethtool git golang-go iputils-ping libc-ares-dev \
+    musl-tools netcat-openbsd nftables nodejs openssh-client openssh-server openssl postgresql \
     postgresql-client prometheus python3 socat squid";
 
 impl Need {

@@ -88,7 +88,7 @@ pub(super) fn on_bad_answer(node: &Node, sandbox: &Sandbox, record: &BadAnswer) 
     // This comes first, since it reads the executable of a process that may exit once it is reset.
     let event = events::describe_answer(&view, record);
     match tunnel.outcome {
-        outcome::REFUSED => view.abort(tunnel.proxy, tunnel.source, record.socket),
+        outcome::REFUSED => view.abort(tunnel.proxy, tunnel.source, 0, record.socket),
         outcome::OVERLONG if !sandbox.tunnels.overlong.swap(true, Ordering::Relaxed) => {
             node.wake(sandbox);
         }

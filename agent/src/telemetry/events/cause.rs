@@ -60,6 +60,20 @@ fn denied(reason: Reason) -> &'static str {
         Reason::Internal => "the kernel had no memory to track the socket",
         Reason::Forged => "the frame was forged, as through a packet socket",
         Reason::Fence => "no rule allows it, and a fenced sandbox has no way to a proxy",
+        Reason::ProxyToSynthetic => {
+            "the proxy dialled an address in dns.syntheticRange, which leads nowhere: ask it for the name"
+        }
+        Reason::BoundToDevice => {
+            "the socket is bound to a device, so it cannot be redirected: bind it to an address"
+        }
+        Reason::ForeignSource => "the socket is bound to an address that the sandbox does not have",
+        Reason::LoopbackSource => {
+            "the socket has had a loopback address since it connected to a name server: disconnect it first"
+        }
+        Reason::Signed => "the socket uses TCP-MD5 or TCP-AO, which no proxy can carry",
+        Reason::Unanswered => {
+            "its handshake with the relay was dropped, as by a firewall on loopback or a socket option"
+        }
         Reason::Unnamed => "this synthetic address stands for no name",
     }
 }

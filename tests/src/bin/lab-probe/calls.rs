@@ -1,15 +1,18 @@
 //! The system calls whose wrappers are too long for the command table.
 
+use std::io::IoSlice;
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::Duration;
 use std::{io, mem, ptr};
 
 use anyhow::{Context, Result, bail};
 use culvert_tests::TIMEOUT;
-use io_uring::{IoUring, opcode, types};
+use io_uring::{IoUring, opcode, squeue, types};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::socket::{setsockopt, sockopt};
+use nix::sys::socket::{
+    ControlMessage, MsgFlags, MultiHeaders, sendmmsg, sendmsg, setsockopt, sockopt,
+};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 pub fn socket(kind: &str, family: &str) -> Result<Socket> {
@@ -51,7 +54,10 @@ pub fn limit(socket: &Socket, timeout: Duration) -> io::Result<()> {
 pub fn connect(socket: &Socket, peer: &SockAddr, how: &str) -> Result<()> {
     match how {
         "nonblocking" => connect_nonblocking(socket, peer),
-        "uring" => connect_through_uring(socket, peer),
+        "uring" => {
+            let fd = types::Fd(socket.as_raw_fd());
+            through_uring(&opcode::Connect::new(fd, peer.as_ptr().cast(), peer.len()).build())
+        }
         "deferred" => {
             setsockopt(socket, sockopt::TcpFastOpenConnect, &true)?;
             Ok(socket.connect(peer)?)
@@ -75,16 +81,43 @@ fn connect_nonblocking(socket: &Socket, peer: &SockAddr) -> Result<()> {
     socket.take_error()?.map_or(Ok(()), |error| Err(error.into()))
 }
 
-fn connect_through_uring(socket: &Socket, peer: &SockAddr) -> Result<()> {
-    // This error has no errno, so that a disabled io_uring is not mistaken for a refused connection.
+pub fn send(socket: &Socket, data: &[u8], how: &str) -> Result<()> {
+    let (fd, parts, flags) = (socket.as_raw_fd(), [IoSlice::new(data)], MsgFlags::empty());
+    match how {
+        "more" => drop(socket.send_with_flags(data, libc::MSG_MORE)?),
+        "uring" => {
+            let length = data.len().try_into()?;
+            through_uring(&opcode::Send::new(types::Fd(fd), data.as_ptr(), length).build())?;
+        }
+        "control" => {
+            sendmsg::<()>(fd, &parts, &[ControlMessage::Ipv4Ttl(&9)], flags, None)?;
+        }
+        "sendmmsg" => {
+            let mut headers = MultiHeaders::<()>::preallocate(2, None);
+            sendmmsg(fd, &mut headers, [&parts; 2], [None; 2], [], flags)?;
+        }
+        _ => bail!("unknown way to send {how}"),
+    }
+    Ok(())
+}
+
+pub fn wait(socket: &Socket, direction: &str) -> Result<String> {
+    let wanted = if direction == "in" { PollFlags::POLLIN } else { PollFlags::POLLOUT };
+    let mut sockets = [PollFd::new(socket.as_fd(), wanted)];
+    poll(&mut sockets, PollTimeout::try_from(socket.read_timeout()?.unwrap_or(TIMEOUT))?)?;
+    let events = sockets[0].revents().context("an unknown event")?;
+    Ok(events.iter_names().map(|(name, _)| name).collect::<Vec<_>>().join(" "))
+}
+
+/// Runs one operation. What it points to must live until this returns.
+fn through_uring(operation: &squeue::Entry) -> Result<()> {
+    // This error has no errno, so that a disabled io_uring is not mistaken for a refusal.
     let mut ring = IoUring::new(1).map_err(|error| anyhow::anyhow!("no io_uring: {error}"))?;
-    let connect =
-        opcode::Connect::new(types::Fd(socket.as_raw_fd()), peer.as_ptr().cast(), peer.len());
-    // SAFETY: the socket and the address outlive the wait below.
-    unsafe { ring.submission().push(&connect.build()) }?;
+    // SAFETY: both callers borrow the socket and the buffer until the wait below has ended.
+    unsafe { ring.submission().push(operation) }?;
     ring.submit_and_wait(1)?;
     match ring.completion().next().context("no completion")?.result() {
-        0 => Ok(()),
+        0.. => Ok(()),
         negated => bail!(Errno::from_raw(-negated)),
     }
 }
@@ -101,6 +134,14 @@ pub fn set_option(socket: &Socket, level: i32, name: i32, value: &[u8]) -> nix::
     // SAFETY: the value is valid for the length given.
     Errno::result(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, pointer, length) })
         .map(drop)
+}
+
+pub fn option(socket: &Socket, level: i32, name: i32) -> nix::Result<i32> {
+    let (mut value, mut length) = (0_i32, size_of::<i32>() as libc::socklen_t);
+    let (fd, into) = (socket.as_raw_fd(), (&raw mut value).cast());
+    // SAFETY: the kernel writes at most `length` bytes to `value`.
+    Errno::result(unsafe { libc::getsockopt(fd, level, name, into, &mut length) })?;
+    Ok(value)
 }
 
 pub fn receive(socket: &Socket) -> io::Result<(Vec<u8>, SockAddr)> {

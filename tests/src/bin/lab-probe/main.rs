@@ -13,10 +13,13 @@
 //! | `bind ADDRESS`, `listen`, `accept`, `local`, `peer` | the calls of those names |
 //! | `connect ADDRESS [HOW]` | `nonblocking`, `uring`, or `deferred` for `TCP_FASTOPEN_CONNECT` |
 //! | `send DATA`, `send-to ADDRESS DATA`, `fast-open ADDRESS DATA` | sends |
+//! | `send DATA HOW` | `sendmmsg`, `uring`, `control` with a control message, or `more` to cork |
+//! | `blocking true\|false`, `error` | sets the mode; takes the pending error |
+//! | `wait in\|out` | waits for that readiness, and tells every event that `poll` reports |
 //! | `receive`, `receive-from` | reads once |
 //! | `upload BYTES`, `download` | writes the lab's pattern; checks it to the end of the stream |
 //! | `timeout MILLISECONDS` | limits the current socket's calls |
-//! | `option LEVEL NAME DATA` | `setsockopt`, by number |
+//! | `option LEVEL NAME [DATA]` | `setsockopt` by number, or `getsockopt` of an integer |
 //! | `resolve NAME` | asks the C library for an IPv4 address |
 //! | `thread COMMAND...` | runs a command on a new thread |
 //! | `pid`, `user UID` | tells its process id; changes user |
@@ -123,6 +126,13 @@ fn act(mut socket: &Socket, command: &[&str]) -> Result<String> {
             calls::set_option(socket, level.parse()?, name.parse()?, &bytes(data)?)?;
         }
         ["send", data] => socket.write_all(&bytes(data)?)?,
+        ["send", data, how] => calls::send(socket, &bytes(data)?, how)?,
+        ["option", level, name] => {
+            return Ok(calls::option(socket, level.parse()?, name.parse()?)?.to_string());
+        }
+        ["blocking", is] => socket.set_nonblocking(!is.parse::<bool>()?)?,
+        ["error"] => socket.take_error()?.map_or(Ok(()), Err)?,
+        ["wait", direction] => return calls::wait(socket, direction),
         ["send-to", peer, data] => drop(socket.send_to(&bytes(data)?, &address(peer)?)?),
         ["fast-open", peer, data] => {
             socket.send_to_with_flags(&bytes(data)?, &address(peer)?, libc::MSG_FASTOPEN)?;
