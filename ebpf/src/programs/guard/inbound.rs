@@ -13,7 +13,6 @@ use culvert_ebpf::{Config, Endpoint, TrackKey, flag, tracked};
 use super::frame::Frame;
 use crate::abi::{LOOPBACK, NEXT, PASS};
 use crate::context::field;
-use crate::guard;
 use crate::maps::{self, CONNTRACK, INBOUND};
 use crate::mem::{blank, copy};
 
