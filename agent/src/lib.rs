@@ -15,16 +15,17 @@
 //!
 //! This library exists for the binary, its tests and its fuzz targets. It is not an interface.
 #![doc(hidden)]
+#![warn(unreachable_pub)]
 
 pub mod cli;
-pub mod controller;
+mod controller;
 pub mod daemon;
 pub mod decide;
-pub mod explain;
+mod explain;
 pub mod host;
 pub mod kernel;
 pub mod model;
 pub mod policy;
 pub mod serve;
 pub mod source;
-pub mod telemetry;
+mod telemetry;

@@ -12,7 +12,7 @@ use crate::telemetry::log::Log;
 
 const DEFAULT_POLICY: &str = "/etc/culvert/policies";
 
-pub fn run(options: Options) -> Result<ExitCode> {
+pub(crate) fn run(options: Options) -> Result<ExitCode> {
     let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let logs = tracing_subscriber::fmt().with_env_filter(EnvFilter::try_new(&options.log)?);
     let log = Log::start(std::io::stderr())?;

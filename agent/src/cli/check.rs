@@ -13,7 +13,7 @@ use crate::policy::{self, Checked, Error, Reader, limits};
   culvert check /etc/culvert/policies
   culvert check --strict team.yaml baseline.yaml
   kubectl get clusteregresspolicies -o yaml | culvert check -")]
-pub struct Args {
+pub(crate) struct Args {
     /// Policy files or folders, read together as one set; - is standard input
     #[arg(required = true, value_name = "FILE")]
     pub paths: Vec<PathBuf>,
@@ -22,7 +22,7 @@ pub struct Args {
     pub strict: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let (mut reader, mut seen) = (Reader::default(), HashSet::new());
     let mut failed = false;
     for path in &args.paths {

@@ -11,7 +11,7 @@ use crate::model::dirs::{PinDir, StateDir};
 use crate::model::limits::seconds;
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     #[command(flatten)]
     pins: PinDir,
 
@@ -24,7 +24,7 @@ pub struct Args {
     wait: Duration,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let (state_dir, deadline) = (&args.state.state_dir, Instant::now() + args.wait);
     let pins = Pins::check(&args.pins.pin_dir)?;
     let store = state_dir.exists().then(|| Store::open(state_dir)).transpose()?;

@@ -11,11 +11,11 @@ use super::{Cli, output};
   culvert completions bash > /etc/bash_completion.d/culvert
   culvert completions zsh > ~/.zfunc/_culvert
   culvert completions fish > ~/.config/fish/completions/culvert.fish")]
-pub struct Args {
+pub(crate) struct Args {
     shell: clap_complete::Shell,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut Cli::command(), "culvert", &mut script);
     output::print(&String::from_utf8(script)?).map(|_| ExitCode::SUCCESS)

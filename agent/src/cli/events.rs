@@ -15,7 +15,7 @@ use crate::telemetry::events::{Activity, Actor, Event, Filter, Traffic, Verdict}
   culvert events --failed
   culvert events --follow --sandbox agents/researcher
   culvert events --host '**.example.com' --json | jq .status_detail")]
-pub struct Args {
+pub(crate) struct Args {
     /// Go on printing new events
     #[arg(long, short)]
     follow: bool,
@@ -35,7 +35,7 @@ pub struct Args {
     filter: Filter,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let Args { follow, last, json, state, filter } = args;
     for answer in control::stream(&state.state_dir, &Request::Events { filter, last, follow })? {
         let text = match answer? {
@@ -65,13 +65,13 @@ fn line(event: &Event) -> String {
     format!("{time}  {word:11}  {sandbox}  {destination}{address}  {}", plain(details(event)))
 }
 
-pub fn time(event: &Event) -> String {
+pub(crate) fn time(event: &Event) -> String {
     let time = jiff::Timestamp::from_millisecond(event.time as i64).unwrap_or_default();
     format!("{time:.3}")
 }
 
 /// The event's outcome in a word or two, and the style to print it in.
-pub fn word(event: &Event) -> (&'static str, anstyle::Style) {
+pub(crate) fn word(event: &Event) -> (&'static str, anstyle::Style) {
     match (event.activity, event.verdict) {
         (_, Verdict::Proxy) if event.audit => ("would proxy", CYAN),
         (_, Verdict::Allow) if event.audit => ("would allow", GREEN),
@@ -87,7 +87,7 @@ pub fn word(event: &Event) -> (&'static str, anstyle::Style) {
 }
 
 /// The event's process, rule and result.
-pub fn details(event: &Event) -> String {
+pub(crate) fn details(event: &Event) -> String {
     let answer = || event.proxy_status.map(|status| format!("the proxy answered {status}"));
     let parts = [
         event.actor.as_ref().map(actor),

@@ -26,7 +26,7 @@ Examples:
   culvert explain agents/researcher 10.0.5.9:123 --udp --uid 1000
   culvert explain --policy policies/ --pod pod.yaml db.example.com:5432 --expect allow
   culvert explain --policy host.yaml /machine.slice/box 10.0.0.1:25 --expect deny")]
-pub struct Args {
+pub(crate) struct Args {
     /// Its name, NAMESPACE/NAME or its sandbox id. With --policy, a workload in --pod or else a cgroup
     sandbox: Option<String>,
 
@@ -66,7 +66,7 @@ pub struct Args {
     namespace: String,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let protocol = if args.udp { Protocol::Udp } else { Protocol::Tcp };
     let question =
         Question { destination: args.destination, protocol, uid: args.uid.map(ContainerUid) };

@@ -14,7 +14,7 @@ use culvert_ebpf::gate;
 use nix::sys::signal::{SigSet, Signal};
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     /// Fail after this many seconds; 0 waits for ever
     #[arg(long, env = "CULVERT_GATE_TIMEOUT", value_name = "SECONDS", default_value_t = 120)]
     timeout: u64,
@@ -24,7 +24,7 @@ pub struct Args {
     require_enforce: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     fail_when_told_to_stop()?;
     let began = Instant::now();
     let mut said = "";

@@ -1,21 +1,21 @@
 //! The command line.
 
-pub mod agent;
-pub mod check;
-pub mod cleanup;
-pub mod completions;
-pub mod doctor;
-pub mod events;
-pub mod explain;
-pub mod gate;
-pub mod in_charge;
+pub(crate) mod agent;
+pub(crate) mod check;
+pub(crate) mod cleanup;
+pub(crate) mod completions;
+pub(crate) mod doctor;
+pub(crate) mod events;
+pub(crate) mod explain;
+pub(crate) mod gate;
+pub(crate) mod in_charge;
 mod mount_bpffs;
 mod offline;
 mod output;
-pub mod run;
-pub mod schema;
-pub mod status;
-pub mod suggest;
+pub(crate) mod run;
+pub(crate) mod schema;
+pub(crate) mod status;
+pub(crate) mod suggest;
 
 use std::process::ExitCode;
 

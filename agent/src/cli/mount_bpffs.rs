@@ -14,7 +14,7 @@ use nix::sched::{CloneFlags, setns};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub(crate) struct Args {
     /// The folder on the node
     dir: PathBuf,
 
@@ -23,7 +23,7 @@ pub struct Args {
     unless_mounted: Option<PathBuf>,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub(crate) fn run(args: Args) -> Result<ExitCode> {
     if !args.unless_mounted.is_some_and(|dir| is_bpffs(&dir)) {
         enter_node().context(
             "cannot enter the node's mount namespace, which takes hostPID, SYS_ADMIN, SYS_CHROOT \

@@ -20,19 +20,19 @@ const TEMPLATES: [&str; 3] =
     ["/spec/template", "/spec/jobTemplate/spec/template", "/spec/podTemplate"];
 
 /// A sandbox that need not exist.
-pub struct Described {
+pub(crate) struct Described {
     workload: Workload,
     /// Its `runAsUser`.
     user: Option<u32>,
 }
 
-pub fn cgroup(path: &str) -> Result<Described> {
+pub(crate) fn cgroup(path: &str) -> Result<Described> {
     ensure!(path.starts_with('/'), "`{path}` is not a cgroup's path: for a pod, give --pod FILE");
     Ok(Described { workload: cgroups::workload(path), user: None })
 }
 
 /// The pod that a manifest describes. `name` chooses among several.
-pub fn pod(file: &Path, name: Option<&str>, namespace: &str) -> Result<Described> {
+pub(crate) fn pod(file: &Path, name: Option<&str>, namespace: &str) -> Result<Described> {
     let documents = read(file).with_context(|| format!("cannot read {}", file.display()))?;
     let objects = documents.iter().flat_map(|document| match document["items"].as_array() {
         Some(items) => items.as_slice(),
@@ -91,7 +91,11 @@ fn as_pod(object: &Value, namespace: &str) -> Option<Value> {
     }))
 }
 
-pub fn explain(paths: &[PathBuf], sandbox: &Described, question: &Question) -> Result<Explanation> {
+pub(crate) fn explain(
+    paths: &[PathBuf],
+    sandbox: &Described,
+    question: &Question,
+) -> Result<Explanation> {
     let (workload, identity) = (&sandbox.workload, &sandbox.workload.identity);
     let selecting = policy::load(paths)?.into_iter().filter(|policy| policy.selects(identity));
     let policies: Vec<_> = selecting.map(Arc::new).collect();

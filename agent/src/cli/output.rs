@@ -11,23 +11,23 @@ use anyhow::{Context, Result};
 
 use crate::model::text;
 
-pub const PLAIN: Style = Style::new();
-pub const BOLD: Style = Style::new().bold();
-pub const DIM: Style = Style::new().dimmed();
-pub const GREEN: Style = AnsiColor::Green.on_default();
-pub const CYAN: Style = AnsiColor::Cyan.on_default();
-pub const YELLOW: Style = AnsiColor::Yellow.on_default();
-pub const RED: Style = AnsiColor::Red.on_default();
+pub(crate) const PLAIN: Style = Style::new();
+pub(crate) const BOLD: Style = Style::new().bold();
+pub(crate) const DIM: Style = Style::new().dimmed();
+pub(crate) const GREEN: Style = AnsiColor::Green.on_default();
+pub(crate) const CYAN: Style = AnsiColor::Cyan.on_default();
+pub(crate) const YELLOW: Style = AnsiColor::Yellow.on_default();
+pub(crate) const RED: Style = AnsiColor::Red.on_default();
 
 /// Printable text on one line, in one style.
 #[derive(Clone, Debug)]
-pub struct Cell(String, Style);
+pub(crate) struct Cell(String, Style);
 
-pub fn styled(style: Style, text: impl Display) -> Cell {
+pub(crate) fn styled(style: Style, text: impl Display) -> Cell {
     Cell(text::visible(&text.to_string()), style)
 }
 
-pub fn plain(text: impl Display) -> Cell {
+pub(crate) fn plain(text: impl Display) -> Cell {
     styled(PLAIN, text)
 }
 
@@ -40,7 +40,7 @@ impl Display for Cell {
 }
 
 /// Aligns rows in columns. A row's last cell does not count towards any width.
-pub fn table(rows: &[Vec<Cell>]) -> String {
+pub(crate) fn table(rows: &[Vec<Cell>]) -> String {
     let mut widths = Vec::new();
     for (column, cell) in rows.iter().flat_map(|row| row.iter().enumerate().rev().skip(1)) {
         widths.resize(widths.len().max(column + 1), 0);
@@ -55,14 +55,14 @@ pub fn table(rows: &[Vec<Cell>]) -> String {
 }
 
 /// Makes a row for each value, with the label on the first row only.
-pub fn field(label: &str, values: impl IntoIterator<Item = Cell>) -> Vec<Vec<Cell>> {
+pub(crate) fn field(label: &str, values: impl IntoIterator<Item = Cell>) -> Vec<Vec<Cell>> {
     let labels = std::iter::once(label).chain(std::iter::repeat(""));
     labels.zip(values).map(|(label, value)| vec![styled(BOLD, label), value]).collect()
 }
 
 /// Writes to standard output, with colour only on a terminal and without `NO_COLOR`. Returns false
 /// if the reader has closed the pipe.
-pub fn print(text: &str) -> Result<bool> {
+pub(crate) fn print(text: &str) -> Result<bool> {
     let mut output = anstream::stdout().lock();
     match output.write_all(text.as_bytes()).and_then(|()| output.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
@@ -70,17 +70,17 @@ pub fn print(text: &str) -> Result<bool> {
     }
 }
 
-pub fn json(value: &impl serde::Serialize) -> Result<bool> {
+pub(crate) fn json(value: &impl serde::Serialize) -> Result<bool> {
     print(&(text::ascii_json(serde_json::to_string_pretty(value)?) + "\n"))
 }
 
 /// Writes to standard error. A failure is ignored, since there is nowhere to report it.
-pub fn eprint(text: &str) {
+pub(crate) fn eprint(text: &str) {
     let _ = anstream::stderr().write_all(text.as_bytes());
 }
 
 /// One message on standard error, such as `error: ...`.
-pub fn say(label: &str, message: impl Display) {
+pub(crate) fn say(label: &str, message: impl Display) {
     let style = match label {
         "error" => RED,
         "warning" => YELLOW,

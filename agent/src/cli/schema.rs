@@ -8,13 +8,13 @@ use crate::policy::schema;
 #[command(after_help = "Examples:
   culvert schema > culvert.schema.json
   culvert schema --crds | kubectl apply -f -")]
-pub struct Args {
+pub(crate) struct Args {
     /// Print the Kubernetes CustomResourceDefinitions, as YAML
     #[arg(long)]
     pub crds: bool,
 }
 
-pub fn run(args: Args) -> anyhow::Result<ExitCode> {
+pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let text =
         if args.crds { schema::crds_yaml()? } else { format!("{:#}\n", schema::json_schema()) };
     super::output::print(&text).map(|_| ExitCode::SUCCESS)

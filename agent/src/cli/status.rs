@@ -17,7 +17,7 @@ use crate::model::status::{
   culvert status
   culvert status agents/researcher
   culvert status --json | jq '.sandboxes[] | select(.state != \"enforced\")'")]
-pub struct Args {
+pub(crate) struct Args {
     /// Show one sandbox in detail: its name, NAMESPACE/NAME or its sandbox id
     sandbox: Option<String>,
 
@@ -29,7 +29,7 @@ pub struct Args {
     state: StateDir,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let detailed = args.sandbox.is_some();
     let request = Request::Status { sandbox: args.sandbox };
     let statuses: Statuses = control::ask(&args.state.state_dir, &request)?;

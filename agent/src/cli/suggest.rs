@@ -18,7 +18,7 @@ Examples:
   culvert suggest agents/researcher --enforce
   culvert suggest agents/researcher --openshell"
 )]
-pub struct Args {
+pub(crate) struct Args {
     /// Its name, NAMESPACE/NAME or its sandbox id
     sandbox: String,
 
@@ -34,7 +34,7 @@ pub struct Args {
     state: StateDir,
 }
 
-pub fn run(Args { sandbox, openshell, enforce, state }: Args) -> Result<ExitCode> {
+pub(crate) fn run(Args { sandbox, openshell, enforce, state }: Args) -> Result<ExitCode> {
     let request = Request::Suggest { sandbox, openshell, enforce };
     let Suggestion { yaml, notes } = control::ask(&state.state_dir, &request)?;
     match yaml {

@@ -16,7 +16,7 @@ use crate::source::cgroups;
 const MAX_SEARCHED: usize = 100_000;
 
 /// The key in the overview of a cgroup that has links and cannot be found.
-pub fn orphan_key(id: CgroupId) -> String {
+pub(crate) fn orphan_key(id: CgroupId) -> String {
     format!("cgroup-{id}")
 }
 

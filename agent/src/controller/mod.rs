@@ -28,11 +28,11 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 
 use actors::Actors;
 use apply::{Attached, Context, Depth};
-pub use overview::{Entry, Overview};
-pub use plan::Profile;
+pub(crate) use overview::{Entry, Overview};
+pub(crate) use plan::Profile;
 use report::Reporter;
 use selection::Selection;
-pub use timing::Timing;
+pub(crate) use timing::Timing;
 use tracked::Tracked;
 use watches::Watches;
 
@@ -54,7 +54,7 @@ const LEAK_POLL: Duration = Duration::from_millis(250);
 const PROCESS_POLL: Duration = Duration::from_millis(25);
 
 /// What a controller is made from.
-pub struct Setup {
+pub(crate) struct Setup {
     pub node: Arc<Node>,
     pub datapath: Datapath,
     pub store: Store,
@@ -66,7 +66,7 @@ pub struct Setup {
     pub transitions: Option<UnboundedSender<Transition>>,
 }
 
-pub struct Controller {
+pub(crate) struct Controller {
     cx: Context,
     reporter: Reporter,
     cgroup_root: PathBuf,
@@ -85,7 +85,7 @@ pub struct Controller {
 
 impl Controller {
     /// Finds what earlier agents left. The caller must hold the state folder's lock.
-    pub fn new(setup: Setup) -> Result<Self> {
+    pub(crate) fn new(setup: Setup) -> Result<Self> {
         let Setup { node, datapath, store, cgroup_root, timing, overview, transitions, .. } = setup;
         let substrate =
             Substrate::new(setup.substrate_dirs, cgroup_root.clone(), transitions.is_some())?;
@@ -107,7 +107,7 @@ impl Controller {
     }
 
     /// Pauses every connection, and returns the sockets for a handover. The kernel is left as it is.
-    pub async fn pause_for_handover(mut self) -> HandoverState {
+    pub(crate) async fn pause_for_handover(mut self) -> HandoverState {
         let attached = self.tracked.values_mut().filter_map(|one| one.attached.as_mut());
         let pausing = attached.filter_map(|attached| {
             let (id, serving) = (attached.cgroup.id(), attached.serving.take()?);
@@ -119,7 +119,7 @@ impl Controller {
     }
 
     /// Runs until a source fails. It may be cancelled at any wait, and leaves the kernel as it is.
-    pub async fn run(
+    pub(crate) async fn run(
         &mut self,
         feed: &mut Feed,
         wakeups: &mut UnboundedReceiver<CgroupId>,

@@ -13,7 +13,7 @@ use crate::telemetry::metrics::Snapshot;
 
 /// A selected sandbox, as the controller last left it.
 #[derive(Clone)]
-pub struct Entry {
+pub(crate) struct Entry {
     pub status: Status,
     /// Absent until programs are attached.
     pub sandbox: Option<Arc<Sandbox>>,
@@ -35,7 +35,7 @@ impl Entry {
 
 /// Written by the controller, and read by the HTTP routes and the control socket.
 #[derive(Default)]
-pub struct Overview {
+pub(crate) struct Overview {
     /// By workload key.
     pub entries: RwLock<BTreeMap<String, Entry>>,
     /// The names of the valid policies.
@@ -48,7 +48,7 @@ pub struct Overview {
 
 impl Overview {
     /// How many sandboxes each policy selects. It is empty until every source has reported.
-    pub fn policies(&self) -> Vec<PolicyStatus> {
+    pub(crate) fn policies(&self) -> Vec<PolicyStatus> {
         if self.problem.read().is_some() {
             return Vec::new();
         }
@@ -61,7 +61,7 @@ impl Overview {
     }
 
     /// The figures for one scrape.
-    pub fn snapshot(&self) -> Snapshot {
+    pub(crate) fn snapshot(&self) -> Snapshot {
         let row = |Entry { status, sandbox, .. }: &Entry| {
             (status.subject.clone(), status.state, sandbox.clone())
         };
@@ -76,7 +76,7 @@ impl Overview {
         }
     }
 
-    pub fn health(&self) -> Result<(), String> {
+    pub(crate) fn health(&self) -> Result<(), String> {
         match *self.alive_until.read() {
             Some(until) if until < Instant::now() => {
                 Err("the controller is stuck, so new sandboxes and policies are not followed"
@@ -87,7 +87,7 @@ impl Overview {
     }
 
     /// Ready means that every running, selected sandbox is being served.
-    pub fn readiness(&self) -> Result<(), String> {
+    pub(crate) fn readiness(&self) -> Result<(), String> {
         self.health()?;
         if let Some(problem) = self.problem.read().clone() {
             return Err(problem);

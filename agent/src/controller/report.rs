@@ -9,14 +9,14 @@ use crate::decide::Rules;
 use crate::model::Workload;
 use crate::model::status::{Status, Transition};
 
-pub struct Reporter {
+pub(crate) struct Reporter {
     pub overview: Arc<Overview>,
     pub transitions: Option<UnboundedSender<Transition>>,
 }
 
 impl Reporter {
     /// Replaces a sandbox's entry, and announces it if its state, reason or conflicts have changed.
-    pub fn publish(&self, key: &str, entry: Entry) {
+    pub(crate) fn publish(&self, key: &str, entry: Entry) {
         let summary = |status: &Status| Transition {
             key: key.to_owned(),
             state: status.state,
@@ -34,21 +34,21 @@ impl Reporter {
     }
 
     /// Replaces a sandbox's entry with no announcement, and returns the old one.
-    pub fn replace(&self, key: &str, entry: Entry) -> Option<Entry> {
+    pub(crate) fn replace(&self, key: &str, entry: Entry) -> Option<Entry> {
         self.overview.entries.write().insert(key.to_owned(), entry)
     }
 
-    pub fn remove(&self, key: &str) {
+    pub(crate) fn remove(&self, key: &str) {
         self.overview.entries.write().remove(key);
     }
 
-    pub fn reason(&self, key: &str) -> Option<String> {
+    pub(crate) fn reason(&self, key: &str) -> Option<String> {
         self.overview.entries.read().get(key)?.status.reason.clone()
     }
 }
 
 /// The part of a status that follows from the workload and its policies alone.
-pub fn describe(workload: &Workload, rules: Option<&Rules>) -> Status {
+pub(crate) fn describe(workload: &Workload, rules: Option<&Rules>) -> Status {
     let effective = rules.map(|rules| &rules.effective);
     Status {
         subject: (&workload.identity).into(),

@@ -9,14 +9,14 @@ use crate::policy::{CgroupPattern, Policy};
 use crate::source::Origin;
 
 #[derive(Default)]
-pub struct Selection {
+pub(crate) struct Selection {
     policies: BTreeMap<Origin, Vec<Arc<Policy>>>,
     merged: Vec<(Vec<Arc<Policy>>, Arc<Rules>)>,
 }
 
 impl Selection {
     /// Returns true if anything changed. An unchanged policy keeps its `Arc`, and so its rule sets.
-    pub fn replace(&mut self, origin: Origin, mut policies: Vec<Arc<Policy>>) -> bool {
+    pub(crate) fn replace(&mut self, origin: Origin, mut policies: Vec<Arc<Policy>>) -> bool {
         let current = self.policies.entry(origin).or_default();
         for policy in &mut policies {
             if let Some(same) = current.iter().find(|old| old.id == policy.id && *old == policy) {
@@ -32,16 +32,16 @@ impl Selection {
         self.policies.values().flatten()
     }
 
-    pub fn names(&self) -> Vec<Arc<str>> {
+    pub(crate) fn names(&self) -> Vec<Arc<str>> {
         self.all().map(|policy| Arc::clone(&policy.id)).collect()
     }
 
-    pub fn patterns(&self) -> Vec<CgroupPattern> {
+    pub(crate) fn patterns(&self) -> Vec<CgroupPattern> {
         self.all().flat_map(|policy| policy.cgroup_patterns()).cloned().collect()
     }
 
     /// `None` if no policy selects it.
-    pub fn rules_for(&mut self, identity: &Identity) -> Option<Arc<Rules>> {
+    pub(crate) fn rules_for(&mut self, identity: &Identity) -> Option<Arc<Rules>> {
         let selecting: Vec<_> =
             self.all().filter(|policy| policy.selects(identity)).cloned().collect();
         if selecting.is_empty() {
@@ -56,7 +56,7 @@ impl Selection {
     }
 
     /// Forgets the merged rules that nothing uses.
-    pub fn sweep(&mut self) {
+    pub(crate) fn sweep(&mut self) {
         self.merged.retain(|(_, rules)| Arc::strong_count(rules) > 1);
     }
 }

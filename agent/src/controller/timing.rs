@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use crate::model::limits::seconds;
 
 #[derive(Clone, Copy, Debug, clap::Args)]
-pub struct Timing {
+pub(crate) struct Timing {
     /// Seconds that an exempt process has to listen on the proxy's address, before its sandbox is degraded
     #[arg(long, env = "CULVERT_PROXY_TIMEOUT", value_name = "SECONDS", default_value = "60")]
     #[arg(value_parser = seconds)]

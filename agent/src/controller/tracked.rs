@@ -24,7 +24,7 @@ const WAKE_COST_FACTOR: u32 = 20;
 /// No wake-up waits longer than this, so that a leak changes the state within a second.
 const MAX_WAKE_DELAY: Duration = Duration::from_millis(500);
 
-pub struct Tracked {
+pub(crate) struct Tracked {
     pub workload: Workload,
     /// The state folder has this version of `workload`.
     pub saved: bool,
@@ -46,7 +46,7 @@ pub struct Tracked {
 }
 
 impl Tracked {
-    pub fn new(workload: Workload) -> Self {
+    pub(crate) fn new(workload: Workload) -> Self {
         let now = Instant::now();
         Self {
             workload,
@@ -64,12 +64,12 @@ impl Tracked {
     }
 
     /// The cgroup that has programs attached for it.
-    pub fn cgroup(&self) -> Option<&Cgroup> {
+    pub(crate) fn cgroup(&self) -> Option<&Cgroup> {
         self.attached.as_ref().map(|attached| &attached.cgroup).or(self.inherited.as_ref())
     }
 
     /// Whether a process of the workload may still run, in `cgroup` or outside it.
-    pub fn has_process(&self, cgroup: Option<&Cgroup>) -> bool {
+    pub(crate) fn has_process(&self, cgroup: Option<&Cgroup>) -> bool {
         let mut containers = self.attached.iter().flat_map(|one| &one.observed.containers);
         cgroup.is_some_and(Cgroup::is_populated)
             || containers.any(|one| one.outside.is_some_and(Process::is_alive))
@@ -77,7 +77,7 @@ impl Tracked {
 
     /// Nothing announces that a runtime has made a namespace, or that a proxy listens. So a sandbox
     /// is polled while it changes: often at first, when its first connection is near, and then less.
-    pub fn schedule(&mut self, attached: &Attached, began: Instant) {
+    pub(crate) fn schedule(&mut self, attached: &Attached, began: Instant) {
         let now = Instant::now();
         self.next_wake =
             now + ((now - began) * WAKE_COST_FACTOR).clamp(WAKE_INTERVAL, MAX_WAKE_DELAY);
@@ -87,16 +87,16 @@ impl Tracked {
         }
     }
 
-    pub fn wake(&mut self) {
+    pub(crate) fn wake(&mut self) {
         self.pass_by(self.next_wake);
     }
 
-    pub fn pass_by(&mut self, time: Instant) {
+    pub(crate) fn pass_by(&mut self, time: Instant) {
         self.next_pass = Some(self.next_pass.map_or(time, |planned| planned.min(time)));
     }
 
     /// Turns `pending` into `degraded` once a running sandbox has had time enough to start.
-    pub fn limit_pending(&mut self, assessment: Assessment, now: Instant) -> Assessment {
+    pub(crate) fn limit_pending(&mut self, assessment: Assessment, now: Instant) -> Assessment {
         let runs = self.workload.running
             || self.attached.as_ref().is_some_and(|one| one.observed.populated);
         if assessment.state != State::Pending || !runs {
@@ -108,7 +108,7 @@ impl Tracked {
         if now < deadline { assessment } else { assessment.overdue() }
     }
 
-    pub fn next_due(&self) -> Option<Instant> {
+    pub(crate) fn next_due(&self) -> Option<Instant> {
         self.next_pass.into_iter().chain(self.next_resync).min()
     }
 }

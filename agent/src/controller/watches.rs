@@ -8,18 +8,18 @@ use nix::sys::inotify::{AddWatchFlags, WatchDescriptor};
 use crate::host::cgroup::Cgroup;
 use crate::host::watcher::Watcher;
 
-pub struct Watches {
+pub(crate) struct Watches {
     watcher: Watcher,
     /// The key of the workload that each watch is for.
     keys: HashMap<WatchDescriptor, String>,
 }
 
 impl Watches {
-    pub fn new() -> io::Result<Self> {
+    pub(crate) fn new() -> io::Result<Self> {
         Ok(Self { watcher: Watcher::new()?, keys: HashMap::new() })
     }
 
-    pub fn add(&mut self, key: &str, cgroup: &Cgroup, is_pod: bool) {
+    pub(crate) fn add(&mut self, key: &str, cgroup: &Cgroup, is_pod: bool) {
         self.remove(key);
         let population = (cgroup.path().join("cgroup.events"), AddWatchFlags::IN_MODIFY);
         let containers =
@@ -37,14 +37,14 @@ impl Watches {
         }
     }
 
-    pub fn remove(&mut self, key: &str) {
+    pub(crate) fn remove(&mut self, key: &str) {
         for (watch, _) in self.keys.extract_if(|_, watched| watched == key) {
             self.watcher.remove(watch);
         }
     }
 
     /// Waits for changes, and returns the keys of their workloads. It is safe to cancel.
-    pub async fn changed(&self) -> BTreeSet<String> {
+    pub(crate) async fn changed(&self) -> BTreeSet<String> {
         match self.watcher.next().await {
             Some(events) => {
                 events.iter().filter_map(|one| self.keys.get(&one.wd).cloned()).collect()

@@ -21,12 +21,12 @@ use crate::telemetry::metrics::Metrics;
 const MAX_CONNECTIONS: usize = 128;
 const LIFETIME: Duration = Duration::from_secs(10);
 
-pub fn listen(address: SocketAddr) -> Result<TcpListener> {
+pub(crate) fn listen(address: SocketAddr) -> Result<TcpListener> {
     Ok(bind(address)?.listen(128)?)
 }
 
 /// Binds without listening. That checks the address and takes no connection from the leader.
-pub fn bind(address: SocketAddr) -> Result<TcpSocket> {
+pub(crate) fn bind(address: SocketAddr) -> Result<TcpSocket> {
     let open = || {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
@@ -37,7 +37,7 @@ pub fn bind(address: SocketAddr) -> Result<TcpSocket> {
     open().with_context(|| format!("cannot listen on {address}: choose another with --listen"))
 }
 
-pub async fn serve(listener: TcpListener, overview: Arc<Overview>, metrics: Arc<Metrics>) {
+pub(crate) async fn serve(listener: TcpListener, overview: Arc<Overview>, metrics: Arc<Metrics>) {
     let open = Gauge::default();
     loop {
         let Ok((stream, _)) = listener.accept().await else {

@@ -5,7 +5,7 @@
 //!
 //! Stopping changes nothing in the kernel: the pinned programs go on enforcing.
 
-pub mod control;
+pub(crate) mod control;
 pub(crate) mod engine;
 pub mod handover;
 mod http;
@@ -35,7 +35,7 @@ use crate::source::{self, Feed, Update, kubernetes};
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, clap::Args)]
-pub struct Options {
+pub(crate) struct Options {
     /// A policy file, or a folder of them. May be repeated [default: /etc/culvert/policies]
     #[arg(long = "policy", env = "CULVERT_POLICY", value_name = "FILE_OR_DIR")]
     pub policies: Vec<PathBuf>,
@@ -77,7 +77,7 @@ pub struct Options {
 
 #[derive(Clone, Debug, Default, clap::Args)]
 #[command(next_help_heading = "Upgrades")]
-pub struct UpgradeOptions {
+pub(crate) struct UpgradeOptions {
     /// A name that stays the same across restarts, such as a pod's UID. The agent then never takes
     /// over from one that first started after it did
     #[arg(long, env = "CULVERT_INSTANCE", value_name = "NAME")]
@@ -101,7 +101,7 @@ struct Agent {
     http: Option<AbortOnDropHandle<()>>,
 }
 
-pub fn run(options: Options) -> Result<()> {
+pub(crate) fn run(options: Options) -> Result<()> {
     // Policy files are read first, so that an invalid one stops the agent before it changes
     // anything.
     let feed = Feed::default();

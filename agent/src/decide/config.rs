@@ -13,7 +13,7 @@ use crate::policy::Mode;
 
 /// The process to which no rule applies.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Exemption {
+pub(crate) enum Exemption {
     #[default]
     Nobody,
     /// The first process of a container that has not started, in this cgroup if that is known.
@@ -22,7 +22,7 @@ pub enum Exemption {
 }
 
 /// What is known about where a sandbox runs.
-pub struct Placement<'a> {
+pub(crate) struct Placement<'a> {
     pub sandbox: CgroupId,
     pub slot: u32,
     pub ruleset: u32,
@@ -41,7 +41,7 @@ pub struct Placement<'a> {
 
 impl Placement<'_> {
     /// A sandbox of which nothing is known.
-    pub fn nowhere() -> Self {
+    pub(crate) fn nowhere() -> Self {
         Self {
             sandbox: CgroupId(0),
             slot: 0,
@@ -60,7 +60,7 @@ impl Placement<'_> {
 }
 
 /// The generation is left for the caller, who knows the previous one.
-pub fn config(rules: &Rules, place: &Placement<'_>) -> Config {
+pub(crate) fn config(rules: &Rules, place: &Placement<'_>) -> Config {
     let (proxy, dns) = (&rules.effective.proxy, &rules.effective.dns);
     // An `allow` rule's host may have a real address, which only the relay can tell from others.
     let by_real_name = rules.allows_hosts && !dns.resolve.is_empty();
@@ -121,7 +121,7 @@ fn set_executable(proxy: &mut Proxy, path: &Path) -> bool {
 }
 
 /// The lines of a map that hold a UID named in the rules. `None` if the kernel has no room for them.
-pub fn uid_ranges(rules: &Rules, map: &UidMap) -> Option<Vec<UidRange>> {
+pub(crate) fn uid_ranges(rules: &Rules, map: &UidMap) -> Option<Vec<UidRange>> {
     if !rules.names_uids {
         return Some(Vec::new());
     }

@@ -8,14 +8,14 @@ mod verdicts;
 
 use std::sync::Arc;
 
-pub use config::{Exemption, Placement, config, uid_ranges};
+pub(crate) use config::{Exemption, Placement, config, uid_ranges};
 pub use tables::{Tables, Uids};
-pub use verdicts::{Decision, Simulator, is_localhost, is_reserved};
+pub(crate) use verdicts::{Decision, Simulator, is_localhost, is_reserved};
 
 use crate::policy::{Action, Effective, Index, Policy, Rule};
 
 /// The merged rules of every sandbox that the same policies select.
-pub struct Rules {
+pub(crate) struct Rules {
     pub effective: Effective,
     pub index: Index,
     names_uids: bool,
@@ -24,16 +24,16 @@ pub struct Rules {
 }
 
 impl Rules {
-    pub fn new(policies: &[Arc<Policy>]) -> Self {
+    pub(crate) fn new(policies: &[Arc<Policy>]) -> Self {
         Effective::merge(policies).into()
     }
 
-    pub fn names_uids(&self) -> bool {
+    pub(crate) fn names_uids(&self) -> bool {
         self.names_uids
     }
 
     /// Whether a name gets its real addresses, instead of a synthetic one.
-    pub fn resolves(&self, name: &str) -> bool {
+    pub(crate) fn resolves(&self, name: &str) -> bool {
         self.effective.dns.resolve.iter().any(|pattern| pattern.matches(name))
     }
 }

@@ -13,13 +13,13 @@ use crate::policy::{Action, Protocol, Query, Rule};
 
 /// A verdict, and the rule that gave it, if one did.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Decision {
+pub(crate) struct Decision {
     pub verdict: Verdict,
     pub rule: Option<Arc<Rule>>,
 }
 
 impl Decision {
-    pub fn denial(&self) -> Option<Reason> {
+    pub(crate) fn denial(&self) -> Option<Reason> {
         if let Verdict::Deny(reason) = self.verdict { Some(reason) } else { None }
     }
 }
@@ -56,14 +56,14 @@ impl Answers<'_> {
 
 impl Rules {
     /// Decides where the relay takes a connection. `query.address` is absent if it is synthetic.
-    pub fn route(&self, quarantined: bool, query: &Query<'_>) -> Decision {
+    pub(crate) fn route(&self, quarantined: bool, query: &Query<'_>) -> Decision {
         let unnamed = query.address.is_none() && query.name.is_none();
         self.in_agent(quarantined, self.index.decide(query), unnamed, query.protocol)
     }
 
     /// Returns the reason and the rule if DNS must refuse a name. A name that no rule allows still
     /// resolves, since rules depend on a port and a user that are not known until it is dialled.
-    pub fn refuses_name(
+    pub(crate) fn refuses_name(
         &self,
         quarantined: bool,
         name: &str,
@@ -95,7 +95,7 @@ impl Rules {
 
 /// Predicts what happens to a dial by a process other than the proxy. It takes the dial through the
 /// stages of a real one: DNS, the connect hook and the relay, or else the fence.
-pub struct Simulator<'a> {
+pub(crate) struct Simulator<'a> {
     rules: &'a Rules,
     config: Config,
     /// Whether the agent listens in the sandbox.
@@ -104,28 +104,28 @@ pub struct Simulator<'a> {
 
 impl<'a> Simulator<'a> {
     /// Uses the configuration that is in the kernel.
-    pub fn live(rules: &'a Rules, config: Config) -> Self {
+    pub(crate) fn live(rules: &'a Rules, config: Config) -> Self {
         Self { rules, config, served: config.listeners.tcp4 != Port::NONE }
     }
 
     /// Uses the configuration that the rules compile to, and assumes that the agent is listening.
-    pub fn assumed(rules: &'a Rules, quarantined: bool, fenced: bool) -> Self {
+    pub(crate) fn assumed(rules: &'a Rules, quarantined: bool, fenced: bool) -> Self {
         let mut config = super::config(rules, &Placement { quarantined, ..Placement::nowhere() });
         config.flags |= if fenced { flag::FENCED } else { 0 };
         Self { rules, config, served: true }
     }
 
     /// A fenced sandbox has only the guard: no relay, no DNS from the agent, and no known users.
-    pub fn is_fenced(&self) -> bool {
+    pub(crate) fn is_fenced(&self) -> bool {
         self.config.has(flag::FENCED)
     }
 
-    pub fn is_synthetic(&self, address: IpAddr) -> bool {
+    pub(crate) fn is_synthetic(&self, address: IpAddr) -> bool {
         !self.is_fenced() && self.config.is_synthetic(&address.into())
     }
 
     /// Whether the policy has a proxy that can get out: an exempt process, or one elsewhere.
-    pub fn has_proxy(&self) -> bool {
+    pub(crate) fn has_proxy(&self) -> bool {
         let proxy = &self.rules.effective.proxy;
         let gets_out = proxy.container.is_some() || !proxy.address.ip().is_loopback();
         proxy.redirect && gets_out && !self.is_fenced()
@@ -133,7 +133,7 @@ impl<'a> Simulator<'a> {
 
     /// A program looks up `query.name` and dials the answer. `query.address` is the name's real
     /// address, if that is known.
-    pub fn by_name(&self, query: &Query<'_>) -> Decision {
+    pub(crate) fn by_name(&self, query: &Query<'_>) -> Decision {
         if query.name.is_some_and(is_localhost) {
             return self.by_address(&Query { address: Some(Ipv4Addr::LOCALHOST.into()), ..*query });
         }
@@ -159,7 +159,7 @@ impl<'a> Simulator<'a> {
     }
 
     /// A program dials `query.address`, for which the sandbox's table of names has `query.name`.
-    pub fn by_address(&self, query: &Query<'_>) -> Decision {
+    pub(crate) fn by_address(&self, query: &Query<'_>) -> Decision {
         // The broadcast address stands in for an unknown real one: it is neither local nor synthetic.
         let address = query.address.unwrap_or(Ipv4Addr::BROADCAST.into()).into();
         let to = Endpoint::new(address, Port::new(query.port));
@@ -197,11 +197,11 @@ impl<'a> Simulator<'a> {
 
 /// Whether a name can never exist in DNS, by RFC 6761, 7686 or 9476. Other special domains, such as
 /// `test`, `local`, `internal` and `home.arpa`, may exist on a private network.
-pub fn is_reserved(name: &str) -> bool {
+pub(crate) fn is_reserved(name: &str) -> bool {
     matches!(name.rsplit_once('.'), Some((_, "invalid" | "onion" | "alt"))) || name == "invalid"
 }
 
 /// Whether a name always resolves to loopback.
-pub fn is_localhost(name: &str) -> bool {
+pub(crate) fn is_localhost(name: &str) -> bool {
     name == "localhost" || name.ends_with(".localhost")
 }

@@ -9,23 +9,23 @@ use serde::{Deserialize, Serialize};
 use crate::policy::HostPattern;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Destination {
+pub(crate) struct Destination {
     pub host: Host,
     pub port: u16,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Host {
+pub(crate) enum Host {
     Name(Arc<str>),
     Address(IpAddr),
 }
 
 impl Host {
-    pub fn name(&self) -> Option<&Arc<str>> {
+    pub(crate) fn name(&self) -> Option<&Arc<str>> {
         if let Self::Name(name) = self { Some(name) } else { None }
     }
 
-    pub fn address(&self) -> Option<IpAddr> {
+    pub(crate) fn address(&self) -> Option<IpAddr> {
         if let Self::Address(address) = self { Some(*address) } else { None }
     }
 }
@@ -48,7 +48,7 @@ impl FromStr for Host {
 
 impl Destination {
     /// Parts `HOST[:PORT]`. An IPv6 address needs its brackets only before a port.
-    pub fn split(text: &str) -> (&str, Option<&str>) {
+    pub(crate) fn split(text: &str) -> (&str, Option<&str>) {
         if let Some((host, rest)) = text.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
             return (
                 host,

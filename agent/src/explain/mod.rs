@@ -2,7 +2,7 @@
 //! dials nothing.
 
 mod destination;
-pub mod suggest;
+pub(crate) mod suggest;
 mod words;
 
 use std::net::IpAddr;
@@ -11,7 +11,7 @@ use std::sync::Arc;
 use culvert_ebpf::Verdict;
 use serde::{Deserialize, Serialize};
 
-pub use destination::{Destination, Host};
+pub(crate) use destination::{Destination, Host};
 
 use crate::decide::Simulator;
 use crate::model::{Caller, ContainerUid, HostUid, Subject};
@@ -21,16 +21,16 @@ use crate::serve::sandbox::View;
 use crate::telemetry::events::{Event, RuleName};
 
 /// A UID that no UID map holds, so no rule can name it.
-pub const NOBODY: HostUid = HostUid(u32::MAX);
+pub(crate) const NOBODY: HostUid = HostUid(u32::MAX);
 
 /// The sandbox that an explanation or a suggestion is about.
-pub struct Context<'a> {
+pub(crate) struct Context<'a> {
     pub view: &'a View,
     pub simulator: Simulator<'a>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Question {
+pub(crate) struct Question {
     pub destination: Destination,
     pub protocol: Protocol,
     pub uid: Option<ContainerUid>,
@@ -38,7 +38,7 @@ pub struct Question {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub enum Outcome {
+pub(crate) enum Outcome {
     /// It goes through the proxy, which has the last word
     Proxy,
     /// It goes direct
@@ -55,7 +55,7 @@ pub enum Outcome {
 
 /// What `culvert explain --json` prints.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Explanation {
+pub(crate) struct Explanation {
     pub sandbox: Subject,
     pub name: Option<Arc<str>>,
     pub address: Option<IpAddr>,
@@ -76,7 +76,7 @@ pub struct Explanation {
 }
 
 impl Explanation {
-    pub fn unselected(sandbox: Subject, question: &Question) -> Self {
+    pub(crate) fn unselected(sandbox: Subject, question: &Question) -> Self {
         let Destination { host, port } = &question.destination;
         Self {
             sandbox,
@@ -97,7 +97,12 @@ impl Explanation {
     }
 
     /// `names` is the table of a running sandbox, and `user` the caller if the question names none.
-    pub fn new(cx: &Context, names: Option<&Names>, user: HostUid, question: &Question) -> Self {
+    pub(crate) fn new(
+        cx: &Context,
+        names: Option<&Names>,
+        user: HostUid,
+        question: &Question,
+    ) -> Self {
         let (view, effective) = (cx.view, &cx.view.rules.effective);
         let (audit, host) = (effective.mode == Mode::Audit, &question.destination.host);
         // A program finds a name in `/etc/hosts` before it asks DNS, and dials that address.

@@ -9,7 +9,7 @@ use crate::policy::{Protocol, Query};
 use crate::serve::dns::hosts_file::{HostsFile, MAX_BYTES, MAX_NAMES};
 use crate::telemetry::events::Cause;
 
-pub fn reason(cx: &Context, Decision { verdict, rule }: &Decision) -> String {
+pub(crate) fn reason(cx: &Context, Decision { verdict, rule }: &Decision) -> String {
     let proxy = cx.view.rules.effective.proxy.address;
     match verdict {
         Verdict::Local => "it stays inside the sandbox, so no rule applies".into(),
@@ -22,7 +22,7 @@ pub fn reason(cx: &Context, Decision { verdict, rule }: &Decision) -> String {
     }
 }
 
-pub fn remedy(cx: &Context, dial: &Query, decision: &Decision) -> Option<String> {
+pub(crate) fn remedy(cx: &Context, dial: &Query, decision: &Decision) -> Option<String> {
     let allow = allow_rule(cx, dial);
     Some(match decision.verdict {
         Verdict::Dns => "for real answers, list the names under dns.resolve".into(),
@@ -66,7 +66,7 @@ fn allow_rule(cx: &Context, dial: &Query) -> String {
     format!("`allow: [{{{to}, ports: [{}], protocols: [{}]}}]`", dial.port, dial.protocol)
 }
 
-pub fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: bool) -> Vec<String> {
+pub(crate) fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: bool) -> Vec<String> {
     let (view, fenced) = (cx.view, cx.simulator.is_fenced());
     let unmatched =
         matches!(verdict, Verdict::Deny(Reason::NoRule | Reason::NotTcp | Reason::Fence));
@@ -117,7 +117,7 @@ pub fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: bool) -> V
 }
 
 /// What `/etc/hosts` has to do with a decision. `is_listed` says that `dial.name` is from there.
-pub fn hosts_notes(
+pub(crate) fn hosts_notes(
     cx: &Context,
     file: &HostsFile,
     dial: &Query,

@@ -16,7 +16,7 @@ const MAX_SIZE: u64 = 4 << 20;
 /// misspelt capability.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct Bundle {
+pub(crate) struct Bundle {
     process: Process,
     linux: Linux,
 }
@@ -31,7 +31,7 @@ struct Process {
 
 #[derive(Clone, Copy, Debug, Default, Deserialize)]
 #[serde(default)]
-pub struct User {
+pub(crate) struct User {
     pub uid: u32,
     pub gid: u32,
 }
@@ -50,7 +50,7 @@ struct Namespace {
 
 impl Bundle {
     /// `None` if the folder has no whole `config.json`.
-    pub fn read(folder: &Path) -> Option<Self> {
+    pub(crate) fn read(folder: &Path) -> Option<Self> {
         let mut options = OpenOptions::new();
         let file =
             options.read(true).custom_flags(libc::O_NONBLOCK).open(folder.join("config.json"));
@@ -58,18 +58,18 @@ impl Bundle {
     }
 
     /// What the container holds or can gain.
-    pub fn capabilities(&self) -> u64 {
+    pub(crate) fn capabilities(&self) -> u64 {
         let sets = self.process.capabilities.iter();
         let within_reach =
             sets.filter(|(set, _)| *set != "bounding" || !self.process.no_new_privileges);
         capability::mask(within_reach.flat_map(|(_, names)| names.iter().flatten()))
     }
 
-    pub fn user(&self) -> User {
+    pub(crate) fn user(&self) -> User {
         self.process.user
     }
 
-    pub fn netns(&self) -> Option<&Path> {
+    pub(crate) fn netns(&self) -> Option<&Path> {
         self.linux.namespaces.iter().find(|one| one.r#type == "network")?.path.as_deref()
     }
 }

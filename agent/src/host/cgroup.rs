@@ -17,7 +17,7 @@ const MAX_CGROUPS: usize = 256;
 const MAX_PROCESSES: usize = 1024;
 
 /// Finds the v2 tree at `given`, or under it on a hybrid host.
-pub fn find_tree(given: &Path) -> Result<PathBuf> {
+pub(crate) fn find_tree(given: &Path) -> Result<PathBuf> {
     let is_v2 = |path: &PathBuf| {
         statfs(path).is_ok_and(|found| found.filesystem_type() == CGROUP2_SUPER_MAGIC)
     };
@@ -31,7 +31,7 @@ pub fn find_tree(given: &Path) -> Result<PathBuf> {
 }
 
 /// As [`find_tree`], for an agent, which must see more than its own cgroup.
-pub fn find_root(given: &Path) -> Result<PathBuf> {
+pub(crate) fn find_root(given: &Path) -> Result<PathBuf> {
     let root = find_tree(given)?;
     // The node's real root has no `cgroup.type`.
     let top = Cgroup::at(root.clone())?;
@@ -48,7 +48,7 @@ pub fn find_root(given: &Path) -> Result<PathBuf> {
 }
 
 /// Whether the cgroup with this id is known to have been removed, wherever in the tree it was.
-pub fn is_removed(root: &Path, id: CgroupId) -> bool {
+pub(crate) fn is_removed(root: &Path, id: CgroupId) -> bool {
     const FILEID_KERNFS: i32 = 0xfe;
     #[repr(C)]
     struct Handle(u32, i32, u64);
@@ -63,12 +63,12 @@ pub fn is_removed(root: &Path, id: CgroupId) -> bool {
 }
 
 /// The folder of the cgroup that is called `name` below `root`.
-pub fn path_of(root: &Path, name: &str) -> PathBuf {
+pub(crate) fn path_of(root: &Path, name: &str) -> PathBuf {
     root.join(name.trim_start_matches('/'))
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Processes {
+pub(crate) struct Processes {
     pub pids: Vec<u32>,
     /// False if some were left out, because they are too many or could not be listed.
     pub is_complete: bool,
@@ -76,33 +76,33 @@ pub struct Processes {
 
 /// A cgroup, identified by its id, since a later cgroup may have the same path.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cgroup {
+pub(crate) struct Cgroup {
     path: PathBuf,
     id: CgroupId,
 }
 
 impl Cgroup {
-    pub fn at(path: PathBuf) -> io::Result<Self> {
+    pub(crate) fn at(path: PathBuf) -> io::Result<Self> {
         Ok(Self { id: CgroupId(fs::metadata(&path)?.ino()), path })
     }
 
-    pub fn id(&self) -> CgroupId {
+    pub(crate) fn id(&self) -> CgroupId {
         self.id
     }
 
-    pub fn path(&self) -> &Path {
+    pub(crate) fn path(&self) -> &Path {
         &self.path
     }
 
     /// False only when the cgroup is known to be gone. Any other error must not release a sandbox.
-    pub fn exists(&self) -> bool {
+    pub(crate) fn exists(&self) -> bool {
         match fs::metadata(&self.path) {
             Ok(found) => found.ino() == self.id.0,
             Err(error) => error.kind() != io::ErrorKind::NotFound,
         }
     }
 
-    pub fn open(&self) -> io::Result<OwnedFd> {
+    pub(crate) fn open(&self) -> io::Result<OwnedFd> {
         let folder = File::open(&self.path)?;
         if folder.metadata()?.ino() != self.id.0 {
             return Err(io::ErrorKind::NotFound.into());
@@ -111,21 +111,21 @@ impl Cgroup {
     }
 
     /// Whether a process may live in or below this cgroup.
-    pub fn is_populated(&self) -> bool {
+    pub(crate) fn is_populated(&self) -> bool {
         match fs::read_to_string(self.path.join("cgroup.events")) {
             Ok(events) => !events.contains("populated 0"),
             Err(_) => self.exists(),
         }
     }
 
-    pub fn children(&self) -> Vec<Self> {
+    pub(crate) fn children(&self) -> Vec<Self> {
         let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
         let folders = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
         folders.filter_map(|entry| Self::at(entry.path()).ok()).collect()
     }
 
     /// This cgroup and those below it, shallowest first, and at most `limit` in all.
-    pub fn subtree(&self, limit: usize) -> Vec<Self> {
+    pub(crate) fn subtree(&self, limit: usize) -> Vec<Self> {
         let mut found = vec![self.clone()];
         let mut next = 0;
         while next < found.len() && found.len() < limit {
@@ -137,7 +137,7 @@ impl Cgroup {
     }
 
     /// The processes in and below this cgroup. Each cgroup lists its own in the order they joined.
-    pub fn processes(&self) -> Processes {
+    pub(crate) fn processes(&self) -> Processes {
         let cgroups = self.subtree(MAX_CGROUPS);
         let mut found = Processes { pids: Vec::new(), is_complete: cgroups.len() < MAX_CGROUPS };
         for cgroup in cgroups {
@@ -158,7 +158,7 @@ impl Cgroup {
     }
 
     /// The cgroup in which a runtime starts the container with this id.
-    pub fn container(&self, id: &str) -> Option<Self> {
+    pub(crate) fn container(&self, id: &str) -> Option<Self> {
         let outer = self.children().into_iter().find(|child| {
             let name = child.path.file_name().unwrap_or_default().to_string_lossy();
             !id.is_empty() && name.contains(id) && !name.contains("conmon")

@@ -15,21 +15,21 @@ use tokio::sync::Notify;
 use super::folder::fd_path;
 use super::watcher::Watcher;
 
-pub struct FileWatches {
+pub(crate) struct FileWatches {
     watcher: Watcher,
     /// Sandboxes that share a file also share its descriptor.
     waiting: Mutex<HashMap<WatchDescriptor, Vec<Arc<Notify>>>>,
 }
 
 /// Dropping this ends the watch.
-pub struct FileWatch {
+pub(crate) struct FileWatch {
     watches: Arc<FileWatches>,
     descriptor: WatchDescriptor,
     changed: Arc<Notify>,
 }
 
 impl FileWatches {
-    pub fn start(runtime: &Handle) -> io::Result<Arc<Self>> {
+    pub(crate) fn start(runtime: &Handle) -> io::Result<Arc<Self>> {
         let _runtime = runtime.enter();
         let watches = Arc::new(Self { watcher: Watcher::new()?, waiting: Mutex::default() });
         runtime.spawn(Arc::clone(&watches).notify());
@@ -51,7 +51,7 @@ impl FileWatches {
 
     /// Notifies `changed` when a file is written, replaced or removed, or a folder gains an entry.
     /// This blocks for as long as the file system does.
-    pub fn add(self: &Arc<Self>, file: &File, changed: &Arc<Notify>) -> Option<FileWatch> {
+    pub(crate) fn add(self: &Arc<Self>, file: &File, changed: &Arc<Notify>) -> Option<FileWatch> {
         let events = match file.metadata().ok()?.is_dir() {
             true => Flags::IN_CREATE | Flags::IN_MOVED_TO,
             false => Flags::IN_MODIFY | Flags::IN_ATTRIB | Flags::IN_MOVE_SELF,

@@ -10,7 +10,7 @@ use super::netns::Netns;
 const MAX_RULES: usize = 4096;
 
 /// Whether it may have an nftables or iptables table. An unreadable list counts as yes.
-pub fn exists(netns: &Netns) -> bool {
+pub(crate) fn exists(netns: &Netns) -> bool {
     any_in(netns, libc::NFT_MSG_GETTABLE, |_, _| true)
         || ["ip_tables_names", "ip6_tables_names"]
             .iter()
@@ -19,7 +19,7 @@ pub fn exists(netns: &Netns) -> bool {
 
 /// Whether a rule may test a connection's state, as `ct state invalid drop` does. The rules of legacy
 /// iptables are not read, so its `filter` table counts as yes.
-pub fn is_stateful(netns: &Netns) -> bool {
+pub(crate) fn is_stateful(netns: &Netns) -> bool {
     // A request would load nftables' module, which a node that tracks no connections does not need.
     if !Path::new("/proc/sys/net/netfilter/nf_conntrack_count").exists() {
         return false;

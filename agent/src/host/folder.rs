@@ -8,12 +8,12 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 /// A path that leads to an open file, wherever that file is mounted.
-pub fn fd_path(file: &impl AsRawFd) -> PathBuf {
+pub(crate) fn fd_path(file: &impl AsRawFd) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
 /// The numbers of the entries named `<prefix><number>`. The list is empty if `dir` is unreadable.
-pub fn numbered<T: FromStr>(dir: &Path, prefix: &str) -> Vec<T> {
+pub(crate) fn numbered<T: FromStr>(dir: &Path, prefix: &str) -> Vec<T> {
     let entries = fs::read_dir(dir).into_iter().flatten().flatten();
     entries
         .filter_map(|entry| entry.file_name().to_str()?.strip_prefix(prefix)?.parse().ok())
@@ -21,7 +21,7 @@ pub fn numbered<T: FromStr>(dir: &Path, prefix: &str) -> Vec<T> {
 }
 
 /// Replaces a file so that a crash leaves the old contents or the new.
-pub fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
+pub(crate) fn replace(path: &Path, contents: &[u8]) -> io::Result<()> {
     let staged = path.with_extension("new");
     fs::write(&staged, contents)?;
     fs::rename(staged, path)

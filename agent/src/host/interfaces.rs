@@ -22,7 +22,7 @@ struct Info {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Interface {
+pub(crate) struct Interface {
     pub index: u32,
     pub name: String,
     /// Such as `veth` or `macvlan`. Empty for real hardware.
@@ -33,7 +33,7 @@ pub struct Interface {
 
 /// Where an interface has its other end, its parent or its tunnel's socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Peer {
+pub(crate) enum Peer {
     /// In the same namespace, if it has one at all.
     Here,
     /// In the node's namespace, with this index.
@@ -42,7 +42,7 @@ pub enum Peer {
 }
 
 /// Lists every interface but loopback.
-pub fn list(netns: &Netns) -> io::Result<Vec<Interface>> {
+pub(crate) fn list(netns: &Netns) -> io::Result<Vec<Interface>> {
     let node = Netns::home()?;
     let which = Body::new(&0_u32).with(NETNSA_FD, &node.file().as_raw_fd().to_ne_bytes());
     // The links are listed first, because that makes the kernel assign ids to their peers' namespaces.
@@ -72,7 +72,7 @@ pub fn list(netns: &Netns) -> io::Result<Vec<Interface>> {
 }
 
 /// `None` if the namespace has no interface with this index.
-pub fn name_of(netns: &Netns, index: u32) -> io::Result<Option<String>> {
+pub(crate) fn name_of(netns: &Netns, index: u32) -> io::Result<Option<String>> {
     let which = Body::new(&Info { index, ..Info::zeroed() });
     match netns.enter(|| request(libc::RTM_GETLINK, 0, &which)) {
         Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),

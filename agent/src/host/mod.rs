@@ -1,18 +1,18 @@
 //! The edges that touch the node: cgroups, `/proc`, namespaces and sockets.
 
-pub mod bundle;
-pub mod cgroup;
-pub mod file_watches;
-pub mod firewall;
-pub mod folder;
-pub mod interfaces;
+pub(crate) mod bundle;
+pub(crate) mod cgroup;
+pub(crate) mod file_watches;
+pub(crate) mod firewall;
+pub(crate) mod folder;
+pub(crate) mod interfaces;
 pub(crate) mod lockdown;
-pub mod memory;
+pub(crate) mod memory;
 pub mod netlink;
-pub mod netns;
+pub(crate) mod netns;
 pub mod process;
-pub mod readable;
-pub mod sockets;
+pub(crate) mod readable;
+pub(crate) mod sockets;
 pub mod store;
-pub mod users;
-pub mod watcher;
+pub(crate) mod users;
+pub(crate) mod watcher;

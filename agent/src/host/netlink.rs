@@ -44,7 +44,7 @@ impl Attributes<'_> {
     }
 
     /// Every attribute of a kind, up to the first that is malformed.
-    pub fn all(self, kind: u16) -> impl Iterator<Item = Self> {
+    pub(crate) fn all(self, kind: u16) -> impl Iterator<Item = Self> {
         let mut rest = self.0;
         let each = std::iter::from_fn(move || {
             let [length, found] = read::<[u16; 2]>(rest)?;
@@ -70,7 +70,7 @@ fn read<T: Pod>(bytes: &[u8]) -> Option<T> {
 }
 
 /// Sends one routing request in this thread's network namespace, and returns its replies.
-pub fn request(kind: u16, flags: i32, body: &Body) -> io::Result<Vec<Body>> {
+pub(crate) fn request(kind: u16, flags: i32, body: &Body) -> io::Result<Vec<Body>> {
     let replies = Replies::to(libc::NETLINK_ROUTE, kind, flags, body)?;
     let replies: Vec<Body> = replies.take(MAX_REPLIES + 1).collect::<io::Result<_>>()?;
     if replies.len() > MAX_REPLIES {
@@ -80,7 +80,7 @@ pub fn request(kind: u16, flags: i32, body: &Body) -> io::Result<Vec<Body>> {
 }
 
 /// The replies to one request, read on demand. The iteration ends after an error.
-pub struct Replies {
+pub(crate) struct Replies {
     /// This is `None` once the last reply has been read.
     socket: Option<Socket>,
     datagram: Vec<u8>,
@@ -89,7 +89,7 @@ pub struct Replies {
 
 impl Replies {
     /// Sends the request in this thread's network namespace.
-    pub fn to(protocol: i32, kind: u16, flags: i32, body: &Body) -> io::Result<Self> {
+    pub(crate) fn to(protocol: i32, kind: u16, flags: i32, body: &Body) -> io::Result<Self> {
         // The kernel queues its reply before the request's system call returns, so no read has to
         // wait.
         let socket =

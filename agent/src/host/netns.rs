@@ -30,23 +30,23 @@ fn home() -> io::Result<&'static File> {
 }
 
 #[derive(Debug)]
-pub struct Netns {
+pub(crate) struct Netns {
     file: File,
     inode: u64,
 }
 
 impl Netns {
-    pub fn open(path: &Path) -> io::Result<Self> {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
         File::open(path)?.try_into()
     }
 
     /// The node's network namespace.
-    pub fn home() -> io::Result<Self> {
+    pub(crate) fn home() -> io::Result<Self> {
         home()?.try_clone()?.try_into()
     }
 
     /// The namespace with this cookie, if a process is in it.
-    pub fn find(cookie: u64) -> Option<Self> {
+    pub(crate) fn find(cookie: u64) -> Option<Self> {
         Self::all().find(|(its, _)| *its == cookie).map(|(_, netns)| netns)
     }
 
@@ -74,7 +74,7 @@ impl Netns {
     }
 
     /// The cookie and the handle of each namespace that a process is in.
-    pub fn all() -> impl Iterator<Item = (u64, Self)> {
+    pub(crate) fn all() -> impl Iterator<Item = (u64, Self)> {
         let mut seen = std::collections::HashSet::new();
         let pids = super::folder::numbered::<u32>(Path::new("/proc"), "").into_iter();
         let theirs = pids.map(|pid| Self::open(Path::new(&format!("/proc/{pid}/ns/net"))));
@@ -84,36 +84,36 @@ impl Netns {
     }
 
     /// The kernel's id for it, which is never reused before a reboot.
-    pub fn cookie(&self) -> io::Result<u64> {
+    pub(crate) fn cookie(&self) -> io::Result<u64> {
         cookie(&self.enter(|| Socket::new(Domain::UNIX, Type::DGRAM, None))?)
     }
 
-    pub fn file(&self) -> &File {
+    pub(crate) fn file(&self) -> &File {
         &self.file
     }
 
     /// Whether `path` is a namespace. A runtime leaves a plain file where one was mounted.
-    pub fn is_one(path: &Path) -> bool {
+    pub(crate) fn is_one(path: &Path) -> bool {
         statfs(path).is_ok_and(|found| found.filesystem_type() == NSFS_MAGIC)
     }
 
     /// Whether `path` names this namespace.
-    pub fn is(&self, path: &Path) -> bool {
+    pub(crate) fn is(&self, path: &Path) -> bool {
         path.metadata().is_ok_and(|found| found.ino() == self.inode)
     }
 
-    pub fn is_the_nodes(&self) -> bool {
+    pub(crate) fn is_the_nodes(&self) -> bool {
         home().and_then(File::metadata).is_ok_and(|own| own.ino() == self.inode)
     }
 
     /// Whether `path` names the node's namespace.
-    pub fn is_home(path: &Path) -> bool {
+    pub(crate) fn is_home(path: &Path) -> bool {
         let own = home().and_then(File::metadata).map(|own| own.ino());
         own.is_ok_and(|own| path.metadata().is_ok_and(|found| found.ino() == own))
     }
 
     /// Runs `work` with this thread inside the namespace. A socket stays where it was made.
-    pub fn enter<T>(&self, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    pub(crate) fn enter<T>(&self, work: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         struct Return(&'static File);
         impl Drop for Return {
             fn drop(&mut self) {
@@ -131,12 +131,12 @@ impl Netns {
     }
 
     /// A non-blocking socket of the family of `address`.
-    pub fn socket(&self, address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    pub(crate) fn socket(&self, address: SocketAddr, kind: Type) -> io::Result<Socket> {
         self.enter(|| Socket::new(Domain::for_address(address), kind.nonblocking(), None))
     }
 
     /// Whether a packet socket may be open in it. An unreadable list counts as yes.
-    pub fn has_packet_socket(&self) -> bool {
+    pub(crate) fn has_packet_socket(&self) -> bool {
         // The first line holds the column titles.
         self.has_line("packet", |index, _| index == 1)
     }
@@ -153,7 +153,7 @@ impl Netns {
 
     /// Its addresses other than loopback. The sources of its default routes come first, and the
     /// link-local ones last.
-    pub fn addresses(&self) -> io::Result<Vec<IpAddr>> {
+    pub(crate) fn addresses(&self) -> io::Result<Vec<IpAddr>> {
         let interfaces = self.enter(|| Ok(nix::ifaddrs::getifaddrs()?))?;
         let mut found: Vec<IpAddr> = interfaces
             .filter_map(|interface| {
@@ -187,10 +187,10 @@ impl TryFrom<File> for Netns {
 }
 
 /// Tells when a namespace's interfaces or addresses change.
-pub struct Changes(Readable<Socket>);
+pub(crate) struct Changes(Readable<Socket>);
 
 impl Changes {
-    pub fn of(netns: &Netns) -> io::Result<Self> {
+    pub(crate) fn of(netns: &Netns) -> io::Result<Self> {
         let (domain, kind) = (Domain::from(libc::AF_NETLINK), Type::DGRAM.nonblocking());
         let socket = netns.enter(|| Socket::new(domain, kind, Some(libc::NETLINK_ROUTE.into())))?;
         let groups = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
@@ -198,7 +198,7 @@ impl Changes {
         readable(socket).map(Self)
     }
 
-    pub async fn next(&self) {
+    pub(crate) async fn next(&self) {
         // A sandbox can make changes without pause.
         tokio::task::yield_now().await;
         // Only the fact of a message matters. An error means that some were lost, which says the same.
@@ -207,12 +207,12 @@ impl Changes {
     }
 }
 
-pub fn is_link_local(address: &IpAddr) -> bool {
+pub(crate) fn is_link_local(address: &IpAddr) -> bool {
     matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local())
 }
 
 /// The kernel's id for the namespace that a socket is in.
-pub fn cookie(socket: &impl AsRawFd) -> io::Result<u64> {
+pub(crate) fn cookie(socket: &impl AsRawFd) -> io::Result<u64> {
     const SO_NETNS_COOKIE: libc::c_int = 71;
     let (mut cookie, mut length) = (0_u64, 8);
     let into = (&raw mut cookie).cast();

@@ -50,12 +50,12 @@ impl Status {
     }
 
     /// Whether the process is PID 1 of a namespace directly below the agent's.
-    pub fn is_init(&self) -> bool {
+    pub(crate) fn is_init(&self) -> bool {
         matches!(self.pids[..], [_, 1])
     }
 
     /// The capabilities that it holds, or could gain by running a privileged file.
-    pub fn reachable(&self) -> u64 {
+    pub(crate) fn reachable(&self) -> u64 {
         if self.no_new_privileges { self.permitted } else { self.permitted | self.bounding }
     }
 }
@@ -72,7 +72,7 @@ impl Process {
         Some(Self { started: stat_fields(pid)?.get(19)?.parse().ok()?, pid })
     }
 
-    pub fn is_alive(self) -> bool {
+    pub(crate) fn is_alive(self) -> bool {
         Self::find(self.pid) == Some(self)
     }
 
@@ -87,7 +87,7 @@ impl Process {
         flags.is_some_and(|flags| flags & PF_FORKNOEXEC == 0)
     }
 
-    pub fn path(self, entry: &str) -> PathBuf {
+    pub(crate) fn path(self, entry: &str) -> PathBuf {
         format!("/proc/{}/{entry}", self.pid).into()
     }
 
@@ -96,17 +96,17 @@ impl Process {
     }
 
     /// The inode number of its namespace of this kind, such as `net`. `None` once it is exiting.
-    pub fn namespace(self, kind: &str) -> Option<u64> {
+    pub(crate) fn namespace(self, kind: &str) -> Option<u64> {
         Some(fs::metadata(self.path("ns").join(kind)).ok()?.ino())
     }
 
     /// Whether it is in the agent's own namespace of this kind.
-    pub fn shares(self, kind: &str) -> bool {
+    pub(crate) fn shares(self, kind: &str) -> bool {
         same_file(&self.path("ns").join(kind), &Path::new("/proc/self/ns").join(kind))
     }
 
     /// The host name in its UTS namespace.
-    pub fn host_name(self) -> io::Result<OsString> {
+    pub(crate) fn host_name(self) -> io::Result<OsString> {
         let home = File::open("/proc/thread-self/ns/uts")?;
         setns(File::open(self.path("ns/uts"))?, CloneFlags::CLONE_NEWUTS)?;
         let name = nix::unistd::gethostname();
@@ -115,7 +115,7 @@ impl Process {
     }
 
     /// Opens a file as the process would find it. Symbolic links cannot lead out of its root.
-    pub fn open(self, path: &Path, flags: OFlag) -> io::Result<File> {
+    pub(crate) fn open(self, path: &Path, flags: OFlag) -> io::Result<File> {
         let root = File::open(self.path("root"))?;
         let resolve = ResolveFlag::RESOLVE_IN_ROOT | ResolveFlag::RESOLVE_NO_MAGICLINKS;
         let how = OpenHow::new().flags(flags | OFlag::O_CLOEXEC).resolve(resolve);
@@ -123,7 +123,7 @@ impl Process {
     }
 
     /// `path` with its symbolic links resolved, as the process sees it.
-    pub fn resolve(self, path: &Path) -> Option<PathBuf> {
+    pub(crate) fn resolve(self, path: &Path) -> Option<PathBuf> {
         let file = self.open(path, OFlag::O_PATH).ok()?;
         let full = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()?;
         let root = fs::read_link(self.path("root")).ok()?;
@@ -131,7 +131,7 @@ impl Process {
     }
 
     /// Whether it runs the file that it sees at `path`.
-    pub fn runs(self, path: &Path) -> bool {
+    pub(crate) fn runs(self, path: &Path) -> bool {
         let (exe, root) = (fs::read_link(self.path("exe")), fs::read_link(self.path("root")));
         let (Ok(exe), Ok(root)) = (exe, root) else { return false };
         let expected = root.join(path.strip_prefix("/").unwrap_or(path));
@@ -140,7 +140,7 @@ impl Process {
     }
 
     /// Its socket descriptors, each with its inode number.
-    pub fn sockets(self) -> impl Iterator<Item = (RawFd, u64)> {
+    pub(crate) fn sockets(self) -> impl Iterator<Item = (RawFd, u64)> {
         numbered(&self.path("fd"), "").into_iter().filter_map(move |fd: RawFd| {
             let target = fs::read_link(self.path(&format!("fd/{fd}"))).ok()?;
             let inode = target.to_str()?.strip_prefix("socket:[")?.strip_suffix(']')?;
@@ -149,7 +149,7 @@ impl Process {
     }
 
     /// A copy of one of its descriptors.
-    pub fn borrow_descriptor(self, fd: RawFd) -> io::Result<OwnedFd> {
+    pub(crate) fn borrow_descriptor(self, fd: RawFd) -> io::Result<OwnedFd> {
         let own = |result: libc::c_long| match result {
             ..0 => Err(io::Error::last_os_error()),
             // SAFETY: both calls below return a new descriptor.
@@ -166,7 +166,7 @@ impl Process {
     }
 }
 
-pub fn same_file(a: &Path, b: &Path) -> bool {
+pub(crate) fn same_file(a: &Path, b: &Path) -> bool {
     let id = |path| fs::metadata(path).map(|found| (found.dev(), found.ino())).ok();
     id(a).is_some_and(|found| Some(found) == id(b))
 }

@@ -7,7 +7,7 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 /// Something that owns one descriptor for its whole life.
-pub struct Owner<T>(pub T);
+pub(crate) struct Owner<T>(pub T);
 
 impl<T: AsFd> AsRawFd for Owner<T> {
     fn as_raw_fd(&self) -> RawFd {
@@ -15,10 +15,10 @@ impl<T: AsFd> AsRawFd for Owner<T> {
     }
 }
 
-pub type Readable<T> = AsyncFd<Owner<T>>;
+pub(crate) type Readable<T> = AsyncFd<Owner<T>>;
 
 /// Registers `source` with the current runtime. It must not be replaced through `get_mut`.
-pub fn readable<T: AsFd + 'static>(source: T) -> io::Result<Readable<T>> {
+pub(crate) fn readable<T: AsFd + 'static>(source: T) -> io::Result<Readable<T>> {
     // SAFETY: `source` owns the descriptor, and moves in here until it is deregistered.
     Ok(unsafe { AsyncFd::register_with_interest(Owner(source), Interest::READABLE) }?)
 }

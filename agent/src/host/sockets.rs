@@ -73,7 +73,7 @@ fn dump(netns: &Netns, ask: impl Fn(i32) -> Body) -> io::Result<[Replies; 2]> {
 }
 
 /// The inode numbers of the TCP sockets that listen on `port`.
-pub fn listening_on(netns: &Netns, port: u16) -> io::Result<Vec<u64>> {
+pub(crate) fn listening_on(netns: &Netns, port: u16) -> io::Result<Vec<u64>> {
     let id = SocketId { ports: [port.to_be(), 0], ..SocketId::zeroed() };
     let families = dump(netns, |family| request(family, 1 << TCP_LISTEN, id))?;
     let inode = |reply: Body| reply.split::<Reply>().map_or(0, |(reply, _)| reply.inode.into());
@@ -82,7 +82,7 @@ pub fn listening_on(netns: &Netns, port: u16) -> io::Result<Vec<u64>> {
 }
 
 /// As [`listening_on`], but from `/proc`. It is slower, and works without the `tcp_diag` module.
-pub fn listening_on_via_proc(process: Process, port: u16) -> io::Result<Vec<u64>> {
+pub(crate) fn listening_on_via_proc(process: Process, port: u16) -> io::Result<Vec<u64>> {
     let (mut inodes, suffix) = (Vec::new(), format!(":{port:04X}"));
     for table in ["net/tcp", "net/tcp6"] {
         let Ok(file) = File::open(process.path(table)) else { continue };
@@ -98,7 +98,7 @@ pub fn listening_on_via_proc(process: Process, port: u16) -> io::Result<Vec<u64>
 }
 
 /// The cookie of each connected socket, and what it has stored in a BPF map.
-pub fn with_storage<V: Pod, M: AsFd>(
+pub(crate) fn with_storage<V: Pod, M: AsFd>(
     netns: &Netns,
     map: &M,
 ) -> io::Result<impl Iterator<Item = io::Result<(u64, Option<V>)>> + use<V, M>> {
@@ -145,7 +145,11 @@ fn ask(
 
 /// The cookie of a connection's socket. If the connection is gone, the kernel replies with the
 /// port's listener, which is left out here.
-pub fn cookie_of(netns: &Netns, local: SocketAddr, peer: SocketAddr) -> io::Result<Option<u64>> {
+pub(crate) fn cookie_of(
+    netns: &Netns,
+    local: SocketAddr,
+    peer: SocketAddr,
+) -> io::Result<Option<u64>> {
     let reply = ask(netns, SOCK_DIAG_BY_FAMILY, (local, peer), 0, ANY_COOKIE)?;
     let socket = reply.and_then(|reply| Some(reply.split::<Reply>()?.0));
     let is_connected = |socket: &Reply| !matches!(socket.state, TCP_LISTEN | TCP_TIME_WAIT);
@@ -154,12 +158,17 @@ pub fn cookie_of(netns: &Netns, local: SocketAddr, peer: SocketAddr) -> io::Resu
 
 /// Aborts a connection, if it still exists. Its owner gets `ECONNABORTED`, and its peer a reset.
 /// The cookie keeps a later socket with the same addresses from being aborted.
-pub fn abort(netns: &Netns, local: SocketAddr, peer: SocketAddr, cookie: u64) -> io::Result<()> {
+pub(crate) fn abort(
+    netns: &Netns,
+    local: SocketAddr,
+    peer: SocketAddr,
+    cookie: u64,
+) -> io::Result<()> {
     abort_on(netns, (local, peer), 0, cookie)
 }
 
 /// As [`abort`], for a socket that may be bound to a device. The kernel finds it only by that index.
-pub fn abort_on(
+pub(crate) fn abort_on(
     netns: &Netns,
     ends: (SocketAddr, SocketAddr),
     interface: u32,
@@ -169,7 +178,7 @@ pub fn abort_on(
 }
 
 /// Fails on a kernel without `CONFIG_INET_DIAG_DESTROY`, or without the module `tcp_diag`.
-pub fn check_abort(netns: &Netns) -> io::Result<()> {
+pub(crate) fn check_abort(netns: &Netns) -> io::Result<()> {
     // A request about one socket cannot tell a missing module from a missing socket.
     listening_on(netns, 1)?;
     let nowhere = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));

@@ -31,11 +31,11 @@ pub struct Store(PathBuf);
 
 /// The leader's lock, which allows changing the pins and the state folder. It belongs to the open
 /// file, so it passes to a process that is sent the descriptor, and ends with its last holder.
-pub struct Lock(pub(crate) File);
+pub(crate) struct Lock(pub(crate) File);
 
 impl Lock {
     /// Returns `None` while another process holds the lock. Its path is the same in every format.
-    pub fn take(dir: &Path) -> Result<Option<Self>> {
+    pub(crate) fn take(dir: &Path) -> Result<Option<Self>> {
         create(dir)?;
         let path = dir.join("lock");
         let file = File::options().create(true).append(true).open(&path);
@@ -79,7 +79,7 @@ impl Store {
         Ok(Self(dir.to_owned()))
     }
 
-    pub fn dir(&self) -> &Path {
+    pub(crate) fn dir(&self) -> &Path {
         &self.0
     }
 
@@ -132,7 +132,7 @@ impl Store {
         self.file(id, "names")
     }
 
-    pub fn save(&self, id: CgroupId, workload: &Workload) -> io::Result<()> {
+    pub(crate) fn save(&self, id: CgroupId, workload: &Workload) -> io::Result<()> {
         folder::replace(&self.file(id, "json"), &serde_json::to_vec(workload)?)
     }
 
@@ -140,14 +140,14 @@ impl Store {
         serde_json::from_slice(&fs::read(self.file(id, "json")).ok()?).ok()
     }
 
-    pub fn remove(&self, id: CgroupId) {
+    pub(crate) fn remove(&self, id: CgroupId) {
         for extension in ["json", "names", "new"] {
             let _ = fs::remove_file(self.file(id, extension));
         }
     }
 
     /// Removes the files of every sandbox but those that `keep` names.
-    pub fn retain(&self, keep: impl Fn(CgroupId) -> bool) {
+    pub(crate) fn retain(&self, keep: impl Fn(CgroupId) -> bool) {
         for entry in fs::read_dir(self.0.join("sandboxes")).into_iter().flatten().flatten() {
             let path = entry.path();
             let id = path.file_stem().and_then(|stem| stem.to_str()?.parse().ok()).map(CgroupId);

@@ -14,12 +14,12 @@ use crate::model::UidMap;
 ///
 /// A process may move itself into a user namespace of its own making, and so claim any UID. It
 /// cannot leave its PID namespace though, so the user namespace that owns that is the container's.
-pub fn uid_map(process: Process) -> Option<UidMap> {
+pub(crate) fn uid_map(process: Process) -> Option<UidMap> {
     given(process, "uid_map")
 }
 
 /// The same for groups.
-pub fn gid_map(process: Process) -> Option<UidMap> {
+pub(crate) fn gid_map(process: Process) -> Option<UidMap> {
     given(process, "gid_map")
 }
 
@@ -56,20 +56,20 @@ fn owning_users(namespace: &File) -> Option<File> {
 }
 
 /// Whether this is the inode number of the node's user namespace.
-pub fn is_node(userns: Option<u64>) -> bool {
+pub(crate) fn is_node(userns: Option<u64>) -> bool {
     static NODE: LazyLock<Option<u64>> =
         LazyLock::new(|| inode(&File::open("/proc/self/ns/user").ok()?));
     userns.is_some() && userns == *NODE
 }
 
 /// The inode number of the user namespace that owns the process's namespace of this kind.
-pub fn owner_of(process: Process, kind: &str) -> Option<u64> {
+pub(crate) fn owner_of(process: Process, kind: &str) -> Option<u64> {
     inode(&owning_users(&File::open(process.path("ns").join(kind)).ok()?)?)
 }
 
 /// Whether making the process's user namespace took root on the node. The kernel programs apply the
 /// same test, in `is_made_by_runtime`, where its reasons are.
-pub fn is_made_by_runtime(process: Process) -> bool {
+pub(crate) fn is_made_by_runtime(process: Process) -> bool {
     let Ok(users) = File::open(process.path("ns/user")) else { return false };
     let mut owner = u32::MAX;
     // SAFETY: the request writes one UID.

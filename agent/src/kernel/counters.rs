@@ -14,7 +14,7 @@ use super::sys::Map;
 const WORDS: usize = size_of::<Counters>() / 8;
 const BYTES: NonZeroUsize = NonZeroUsize::new(size_of::<Counters>() * MAX_SANDBOXES).unwrap();
 
-pub struct CounterTable(NonNull<[[AtomicU64; WORDS]; MAX_SANDBOXES]>);
+pub(crate) struct CounterTable(NonNull<[[AtomicU64; WORDS]; MAX_SANDBOXES]>);
 
 // SAFETY: the mapping holds only atomics, and belongs to no thread.
 unsafe impl Send for CounterTable {}
@@ -29,7 +29,7 @@ impl CounterTable {
         Ok(Arc::new(Self(start.context("cannot map the counters")?.cast())))
     }
 
-    pub fn slot(self: &Arc<Self>, index: u32) -> Option<Slot> {
+    pub(crate) fn slot(self: &Arc<Self>, index: u32) -> Option<Slot> {
         ((index as usize) < MAX_SANDBOXES).then(|| Slot { table: Arc::clone(self), index })
     }
 }
@@ -43,7 +43,7 @@ impl Drop for CounterTable {
 
 /// One sandbox's counters.
 #[derive(Clone)]
-pub struct Slot {
+pub(crate) struct Slot {
     table: Arc<CounterTable>,
     index: u32,
 }
@@ -55,41 +55,41 @@ impl Slot {
         &rows[self.index as usize]
     }
 
-    pub fn index(&self) -> u32 {
+    pub(crate) fn index(&self) -> u32 {
         self.index
     }
 
-    pub fn get(&self, counter: Counter) -> u64 {
+    pub(crate) fn get(&self, counter: Counter) -> u64 {
         self.words()[counter as usize].load(Relaxed)
     }
 
-    pub fn read(&self) -> Counters {
+    pub(crate) fn read(&self) -> Counters {
         bytemuck::cast(self.words().each_ref().map(|word| word.load(Relaxed)))
     }
 
-    pub fn add(&self, counter: Counter, amount: u64) {
+    pub(crate) fn add(&self, counter: Counter, amount: u64) {
         self.words()[counter as usize].fetch_add(amount, Relaxed);
     }
 
-    pub fn bump(&self, counter: Counter) {
+    pub(crate) fn bump(&self, counter: Counter) {
         self.add(counter, 1);
     }
 
-    pub fn set(&self, counter: Counter, value: u64) {
+    pub(crate) fn set(&self, counter: Counter, value: u64) {
         self.words()[counter as usize].store(value, Relaxed);
     }
 
-    pub fn raise(&self, counter: Counter, to: u64) {
+    pub(crate) fn raise(&self, counter: Counter, to: u64) {
         self.words()[counter as usize].fetch_max(to, Relaxed);
     }
 
     /// How many tunnels the kernel has begun, and not ended.
-    pub fn open_tunnels(&self) -> usize {
+    pub(crate) fn open_tunnels(&self) -> usize {
         self.tunnels_before(Counter::TunnelsEnded)
     }
 
     /// How many of those wait for the proxy's answer.
-    pub fn unanswered_tunnels(&self) -> usize {
+    pub(crate) fn unanswered_tunnels(&self) -> usize {
         self.tunnels_before(Counter::TunnelsSettled)
     }
 
@@ -99,13 +99,13 @@ impl Slot {
 
     /// Who sent the latest packet that nothing had cleared, if it was seen after `since`, which is in
     /// nanoseconds on the monotonic clock.
-    pub fn leak_since(&self, since: u64) -> Option<Sender> {
+    pub(crate) fn leak_since(&self, since: u64) -> Option<Sender> {
         let is_recent =
             self.get(Counter::UnaccountedPackets) > 0 && self.get(Counter::UnaccountedAt) > since;
         is_recent.then(|| Sender::from_stored(self.get(Counter::UnaccountedSender)))
     }
 
-    pub fn clear(&self) {
+    pub(crate) fn clear(&self) {
         self.words().iter().for_each(|word| word.store(0, Relaxed));
     }
 }

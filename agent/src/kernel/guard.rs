@@ -20,7 +20,7 @@ use crate::model::CgroupId;
 /// Makes a kernel with tcx use classic tc, so that both can be tested on one kernel.
 const FORCE_CLASSIC: &str = "CULVERT_CLASSIC_TC";
 
-pub struct Guards {
+pub(crate) struct Guards {
     guard: Program,
     drop_all: Program,
     inbound: Program,
@@ -68,7 +68,7 @@ impl Guards {
     }
 
     /// Takes over the interfaces of earlier agents, and changes none of them.
-    pub fn adopt(&mut self) -> io::Result<()> {
+    pub(crate) fn adopt(&mut self) -> io::Result<()> {
         for key in self.map.keys(MAX_INTERFACES)? {
             if let Some(config) = self.map.get(&key)? {
                 let interface = self.interfaces.entry(key).or_default();
@@ -79,23 +79,23 @@ impl Guards {
     }
 
     /// How programs are attached on this kernel.
-    pub fn hook(&self) -> &'static str {
+    pub(crate) fn hook(&self) -> &'static str {
         if self.tcx { "tcx" } else { "tc" }
     }
 
     /// Every interface, once with the configuration of each sandbox behind it.
-    pub fn all(&self) -> impl Iterator<Item = (InterfaceKey, &Config)> {
+    pub(crate) fn all(&self) -> impl Iterator<Item = (InterfaceKey, &Config)> {
         let all = self.interfaces.iter();
         all.flat_map(|(key, one)| one.sandboxes.values().map(|config| (*key, config)))
     }
 
-    pub fn of(&self, sandbox: CgroupId) -> Vec<InterfaceKey> {
+    pub(crate) fn of(&self, sandbox: CgroupId) -> Vec<InterfaceKey> {
         self.all().filter(|(_, config)| config.sandbox == sandbox.0).map(|(key, _)| key).collect()
     }
 
     /// Attaches to an interface of `netns`, for the sandbox that `config` describes. With `resync`, it
     /// checks what it attached before, and returns true if that needed a repair.
-    pub fn attach(
+    pub(crate) fn attach(
         &mut self,
         netns: &Netns,
         key: InterfaceKey,
@@ -120,7 +120,7 @@ impl Guards {
     }
 
     /// Gives a sandbox's interfaces its new configuration.
-    pub fn configure(&mut self, config: &Config) -> io::Result<()> {
+    pub(crate) fn configure(&mut self, config: &Config) -> io::Result<()> {
         let sandbox = CgroupId(config.sandbox);
         self.of(sandbox).into_iter().try_for_each(|key| {
             let before = self.interfaces.entry(key).or_default().sandboxes.insert(sandbox, *config);
@@ -165,7 +165,7 @@ impl Guards {
 
     /// Takes a sandbox off an interface, and detaches the programs if it was the last one there.
     /// `is_deleted` says that the interface no longer exists.
-    pub fn detach(
+    pub(crate) fn detach(
         &mut self,
         key: InterfaceKey,
         sandbox: CgroupId,
@@ -183,12 +183,12 @@ impl Guards {
         Ok(())
     }
 
-    pub fn release(&mut self, sandbox: CgroupId) -> io::Result<()> {
+    pub(crate) fn release(&mut self, sandbox: CgroupId) -> io::Result<()> {
         self.of(sandbox).into_iter().try_for_each(|key| self.detach(key, sandbox, false))
     }
 
     /// Removes the tracking entries of released sandboxes.
-    pub fn sweep(&mut self) -> io::Result<()> {
+    pub(crate) fn sweep(&mut self) -> io::Result<()> {
         let mut ended = std::mem::take(&mut self.ended);
         ended.retain(|scope| self.all().all(|(_, config)| config.netns != *scope));
         for map in self.tracking.iter().filter(|_| !ended.is_empty()) {

@@ -45,7 +45,7 @@ struct Hook {
     id: u32,
 }
 
-pub struct Hooks {
+pub(crate) struct Hooks {
     hooks: Vec<Hook>,
     pins: Pins,
     /// The id of the map that holds each cgroup's configuration.
@@ -74,14 +74,14 @@ impl Hooks {
     }
 
     /// Gives the cgroup its storage, so that its configuration is there before anything enforces it.
-    pub fn prepare(&self, cgroup: &Cgroup) -> Result<()> {
+    pub(crate) fn prepare(&self, cgroup: &Cgroup) -> Result<()> {
         fs::create_dir_all(self.pins.links(cgroup.id()))?;
         self.ensure(&self.hooks[0], cgroup, &cgroup.open()?).map(drop)
     }
 
     /// Makes the cgroup run exactly this agent's programs, whatever state it was left in, and
     /// returns how many links were missing or wrong.
-    pub fn attach(&self, cgroup: &Cgroup, audit: bool, guarded: bool) -> Result<u64> {
+    pub(crate) fn attach(&self, cgroup: &Cgroup, audit: bool, guarded: bool) -> Result<u64> {
         let (folder, target) = (self.pins.links(cgroup.id()), cgroup.open()?);
         fs::create_dir_all(&folder)?;
         let mut changed = 0;

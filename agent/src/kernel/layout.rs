@@ -9,7 +9,7 @@ use super::btf::{Btf, Record};
 
 const VMLINUX: &str = "/sys/kernel/btf/vmlinux";
 
-pub fn read() -> Result<KernelLayout> {
+pub(crate) fn read() -> Result<KernelLayout> {
     let bytes = std::fs::read(VMLINUX).with_context(|| {
         format!("cannot read {VMLINUX}: use a kernel built with CONFIG_DEBUG_INFO_BTF")
     })?;

@@ -7,7 +7,7 @@ mod hooks;
 mod layout;
 mod pins;
 mod rulesets;
-pub mod sys;
+pub(crate) mod sys;
 mod tc;
 mod tunnels;
 
@@ -22,13 +22,13 @@ use aya::{Ebpf, EbpfLoader};
 use bytemuck::Zeroable;
 use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, Host, HostKey, MAX_HOSTS, Tunnel, kind};
 
-pub use counters::{CounterTable, Slot};
-pub use guard::Guards;
-pub use hooks::Hooks;
-pub use pins::Pins;
-pub use rulesets::{Ruleset, Rulesets};
+pub(crate) use counters::{CounterTable, Slot};
+pub(crate) use guard::Guards;
+pub(crate) use hooks::Hooks;
+pub(crate) use pins::Pins;
+pub(crate) use rulesets::{Ruleset, Rulesets};
 use sys::Map;
-pub use tunnels::{LiveTunnel, Loopbacks};
+pub(crate) use tunnels::{LiveTunnel, Loopbacks};
 
 use crate::host::lockdown;
 use crate::host::netns::Netns;
@@ -56,7 +56,7 @@ const RENAMED_MAPS: [(&str, &str); 3] =
     [("INTERFACES", "POSTS"), ("INBOUND", "CALLERS"), ("CONNTRACK", "SIGHTINGS")];
 
 /// The loaded programs and their maps. Loading attaches nothing and changes no existing map.
-pub struct Datapath {
+pub(crate) struct Datapath {
     pub pins: Pins,
     pub hooks: Hooks,
     pub guards: Guards,
@@ -65,12 +65,12 @@ pub struct Datapath {
 }
 
 impl Datapath {
-    pub fn load(pins: Pins) -> Result<Self> {
+    pub(crate) fn load(pins: Pins) -> Result<Self> {
         Self::with_capacity(pins, culvert_ebpf::MAX_RULE_ENTRIES as u32)
     }
 
     /// If the rule maps do not exist yet, each is created with room for `rule_entries`.
-    pub fn with_capacity(pins: Pins, rule_entries: u32) -> Result<Self> {
+    pub(crate) fn with_capacity(pins: Pins, rule_entries: u32) -> Result<Self> {
         pins.create()?;
         let mut ebpf = open_object(&pins, rule_entries)?;
         #[cfg(feature = "trace")]
@@ -90,14 +90,14 @@ impl Datapath {
     }
 
     /// Opens the rule maps. Only one agent at a time may write them.
-    pub fn rulesets(&self) -> Result<Rulesets> {
+    pub(crate) fn rulesets(&self) -> Result<Rulesets> {
         let [addresses, ports, exact] =
             ["ADDRESSES", "PORTS", "EXACT"].map(|name| self.pins.map(name));
         Rulesets::new(Map::open(&addresses)?, Map::open(&ports)?, Map::open(&exact)?)
     }
 
     /// Opens the ring buffer. Only one agent at a time may read it.
-    pub fn events(&self) -> Result<RingBuf<MapData>> {
+    pub(crate) fn events(&self) -> Result<RingBuf<MapData>> {
         Ok(aya::maps::Map::RingBuf(MapData::from_pin(self.pins.map("EVENTS"))?).try_into()?)
     }
 }
@@ -134,7 +134,7 @@ fn forward_trace(ebpf: &mut Ebpf) -> Result<()> {
 }
 
 /// The maps that the controller, the relay and the metrics share.
-pub struct Maps {
+pub(crate) struct Maps {
     configs: Map<u64, Config>,
     flows: Map<RawFd, Flow>,
     dials: Map<DialKey, Dial>,
@@ -145,16 +145,16 @@ pub struct Maps {
 
 impl Maps {
     /// `None` if the cgroup was never configured, or has been released.
-    pub fn config(&self, cgroup: CgroupId) -> io::Result<Option<Config>> {
+    pub(crate) fn config(&self, cgroup: CgroupId) -> io::Result<Option<Config>> {
         Ok(self.configs.get(&cgroup.0)?.filter(|config| config.sandbox == cgroup.0))
     }
 
-    pub fn configure(&self, config: &Config) -> io::Result<()> {
+    pub(crate) fn configure(&self, config: &Config) -> io::Result<()> {
         self.configs.insert(&config.sandbox, config)
     }
 
     /// Zeroes a released sandbox's configuration. The kernel frees the storage with the cgroup.
-    pub fn forget(&self, cgroup: CgroupId) -> io::Result<()> {
+    pub(crate) fn forget(&self, cgroup: CgroupId) -> io::Result<()> {
         if self.config(cgroup)?.is_some() {
             self.configs.insert(&cgroup.0, &Config::zeroed())?;
         }
@@ -162,7 +162,7 @@ impl Maps {
     }
 
     /// Removes the hosts, and the dials that nobody accepted, of the sandboxes that `gone` names.
-    pub fn forget_addresses(&self, gone: impl Fn(CgroupId) -> bool) -> io::Result<()> {
+    pub(crate) fn forget_addresses(&self, gone: impl Fn(CgroupId) -> bool) -> io::Result<()> {
         let keys = self.dials.keys(1 << 16)?;
         let mut stale = keys.iter().filter(|key| gone(CgroupId(key.sandbox)));
         stale.try_for_each(|key| self.dials.remove(key))?;
@@ -172,7 +172,7 @@ impl Maps {
     }
 
     /// Sets the host that the kernel puts in a CONNECT for an address. `None` leaves it to the relay.
-    pub fn name_host(
+    pub(crate) fn name_host(
         &self,
         sandbox: CgroupId,
         address: IpAddr,
@@ -183,7 +183,7 @@ impl Maps {
     }
 
     /// An item for each TCP socket in `netns`, which is `None` unless it is the sandbox's tunnel.
-    pub fn tunnels(
+    pub(crate) fn tunnels(
         &self,
         netns: &Netns,
         sandbox: CgroupId,
@@ -191,29 +191,38 @@ impl Maps {
         tunnels::list(&self.tunnels, netns, sandbox)
     }
 
-    pub fn reset_tunnels(&self, netns: &Netns, sandbox: CgroupId) -> io::Result<()> {
+    pub(crate) fn reset_tunnels(&self, netns: &Netns, sandbox: CgroupId) -> io::Result<()> {
         tunnels::reset_all(&self.tunnels, netns, sandbox)
     }
 
     /// Removes and returns the original destination of the connection that comes from `source`.
-    pub fn take_dial(&self, sandbox: CgroupId, source: Endpoint) -> io::Result<Option<Dial>> {
+    pub(crate) fn take_dial(
+        &self,
+        sandbox: CgroupId,
+        source: Endpoint,
+    ) -> io::Result<Option<Dial>> {
         self.dials.take(&DialKey { sandbox: sandbox.0, source, reserved: 0 })
     }
 
     /// Makes the proxy see `socket` as the workload's socket from `source` to `listener`.
-    pub fn alias(&self, socket: impl AsFd, source: Endpoint, listener: Endpoint) -> io::Result<()> {
+    pub(crate) fn alias(
+        &self,
+        socket: impl AsFd,
+        source: Endpoint,
+        listener: Endpoint,
+    ) -> io::Result<()> {
         let flow = Flow { kind: kind::ALIAS, dialled: source, via: listener, ..Flow::zeroed() };
         self.flows.insert(&socket.as_fd().as_raw_fd(), &flow)
     }
 
     /// Lets one of the agent's own sockets through the guard, to wherever it connects.
-    pub fn clear_for_guard(&self, socket: impl AsFd) -> io::Result<()> {
+    pub(crate) fn clear_for_guard(&self, socket: impl AsFd) -> io::Result<()> {
         let flow = Flow { kind: kind::AGENT, ..Flow::zeroed() };
         self.flows.insert(&socket.as_fd().as_raw_fd(), &flow)
     }
 
     /// Exempts a socket that the proxy opened before the hooks could see it.
-    pub fn exempt(&self, socket: impl AsFd, proxy: u32) -> io::Result<()> {
+    pub(crate) fn exempt(&self, socket: impl AsFd, proxy: u32) -> io::Result<()> {
         let fd = socket.as_fd().as_raw_fd();
         let mut flow = self.flows.get(&fd)?.unwrap_or_else(Flow::zeroed);
         if mem::replace(&mut flow.exempt, proxy) == proxy {

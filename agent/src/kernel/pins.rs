@@ -14,11 +14,11 @@ use crate::host::folder::numbered;
 use crate::model::CgroupId;
 
 #[derive(Clone, Debug)]
-pub struct Pins(PathBuf);
+pub(crate) struct Pins(PathBuf);
 
 impl Pins {
     /// Checks that `dir` is on bpffs, and holds no format that this release does not know.
-    pub fn check(dir: &Path) -> Result<Self> {
+    pub(crate) fn check(dir: &Path) -> Result<Self> {
         let existing = dir.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
         ensure!(
             statfs(existing).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC),
@@ -36,33 +36,33 @@ impl Pins {
         Ok(Self(dir.join(format!("v{FORMAT}"))))
     }
 
-    pub fn create(&self) -> Result<()> {
+    pub(crate) fn create(&self) -> Result<()> {
         ["maps", "links", "posts"]
             .iter()
             .try_for_each(|part| fs::create_dir_all(self.0.join(part)))
             .with_context(|| format!("cannot create {}: run as root", self.0.display()))
     }
 
-    pub fn map(&self, name: &str) -> PathBuf {
+    pub(crate) fn map(&self, name: &str) -> PathBuf {
         self.0.join("maps").join(name)
     }
 
-    pub fn links(&self, cgroup: CgroupId) -> PathBuf {
+    pub(crate) fn links(&self, cgroup: CgroupId) -> PathBuf {
         self.0.join("links").join(cgroup.to_string())
     }
 
     /// The folder of the guard's tcx links.
-    pub fn interfaces(&self) -> PathBuf {
+    pub(crate) fn interfaces(&self) -> PathBuf {
         self.0.join("posts")
     }
 
     /// The cgroups that have, or had, programs attached.
-    pub fn cgroups(&self) -> Vec<CgroupId> {
+    pub(crate) fn cgroups(&self) -> Vec<CgroupId> {
         numbered(&self.0.join("links"), "").into_iter().map(CgroupId).collect()
     }
 
     /// Returns false only if every link is known to be detached, or its cgroup removed.
-    pub fn has_live_link(&self, cgroup: CgroupId) -> bool {
+    pub(crate) fn has_live_link(&self, cgroup: CgroupId) -> bool {
         let is_dead = |link: LinkInfo| !link.is_for_cgroup || link.cgroup != cgroup.0;
         let is_live = |entry: io::Result<fs::DirEntry>| {
             !entry.is_ok_and(|entry| info(&entry.path()).is_some_and(is_dead))
@@ -71,7 +71,7 @@ impl Pins {
     }
 
     /// Detaches every program from a cgroup.
-    pub fn release(&self, cgroup: CgroupId) -> io::Result<()> {
+    pub(crate) fn release(&self, cgroup: CgroupId) -> io::Result<()> {
         let folder = self.links(cgroup);
         if !folder.exists() {
             return Ok(());
@@ -83,7 +83,7 @@ impl Pins {
     }
 
     /// Detaches and unpins everything, and returns how many cgroups that freed.
-    pub fn remove(&self) -> io::Result<usize> {
+    pub(crate) fn remove(&self) -> io::Result<usize> {
         super::tunnels::remove_all(self)?;
         super::guard::remove_all(self)?;
         let cgroups = self.cgroups();
@@ -98,12 +98,12 @@ impl Pins {
 }
 
 /// `None` unless a link is pinned there.
-pub fn info(pin: &Path) -> Option<LinkInfo> {
+pub(crate) fn info(pin: &Path) -> Option<LinkInfo> {
     Link::open(pin).ok()??.info().ok()
 }
 
 /// Detaches and unpins a link, if there is one.
-pub fn detach(pin: &Path) -> io::Result<()> {
+pub(crate) fn detach(pin: &Path) -> io::Result<()> {
     let Some(link) = Link::open(pin)? else { return Ok(()) };
     link.detach()?;
     fs::remove_file(pin)

@@ -18,7 +18,7 @@ use crate::decide::{Rules, Tables, Uids};
 const GRACE: Duration = Duration::from_secs(2);
 
 /// A set that stays in the kernel while this is held.
-pub struct Ruleset {
+pub(crate) struct Ruleset {
     pub id: u32,
     pub rules: Arc<Rules>,
     uids: Uids,
@@ -30,7 +30,7 @@ struct Loaded {
     unused_since: Option<Instant>,
 }
 
-pub struct Rulesets {
+pub(crate) struct Rulesets {
     addresses: Map<AddressKey, Node>,
     ports: Map<PortKey, Match>,
     exact: Map<ExactKey, Exact>,
@@ -70,13 +70,13 @@ impl Rulesets {
     }
 
     /// Keeps an id from being given out again. A set with no entries leaves no other trace of its id.
-    pub fn reserve(&mut self, id: u32) {
+    pub(crate) fn reserve(&mut self, id: u32) {
         self.last_id = self.last_id.max(id);
         self.inherited_seen.insert(id, Instant::now());
     }
 
     /// The set for these rules, which sandboxes with the same policies share.
-    pub fn get(&mut self, rules: &Arc<Rules>, uids: Uids) -> Result<Arc<Ruleset>> {
+    pub(crate) fn get(&mut self, rules: &Arc<Rules>, uids: Uids) -> Result<Arc<Ruleset>> {
         let uids = if rules.names_uids() { uids } else { Uids::Known };
         let same = |set: &Ruleset| Arc::ptr_eq(&set.rules, rules) && set.uids == uids;
         if let Some(found) = self.loaded.iter_mut().find(|loaded| same(&loaded.set)) {
@@ -123,7 +123,7 @@ impl Rulesets {
     }
 
     /// Erases the sets that have been unused for long enough. Returns true if others still wait.
-    pub fn sweep(&mut self, now: Instant) -> Result<bool> {
+    pub(crate) fn sweep(&mut self, now: Instant) -> Result<bool> {
         let mut waiting = false;
         for index in (0..self.loaded.len()).rev() {
             let loaded = &mut self.loaded[index];
@@ -141,13 +141,13 @@ impl Rulesets {
         Ok(waiting)
     }
 
-    pub fn has_inherited(&self) -> bool {
+    pub(crate) fn has_inherited(&self) -> bool {
         !self.inherited.0.is_empty() || !self.inherited.1.is_empty() || !self.inherited.2.is_empty()
     }
 
     /// Erases what earlier agents wrote, except the sets that are `in_use`, or were within the grace
     /// period. Returns true if a later call may erase more.
-    pub fn sweep_inherited(&mut self, in_use: HashSet<u32>) -> io::Result<bool> {
+    pub(crate) fn sweep_inherited(&mut self, in_use: HashSet<u32>) -> io::Result<bool> {
         let (now, seen) = (Instant::now(), &mut self.inherited_seen);
         seen.extend(in_use.iter().map(|id| (*id, now)));
         seen.retain(|_, at| now < *at + GRACE);
@@ -168,12 +168,12 @@ impl Rulesets {
     }
 
     /// How many entries the address trie and the port trie have room for.
-    pub fn capacities(&self) -> (usize, usize) {
+    pub(crate) fn capacities(&self) -> (usize, usize) {
         (self.addresses.capacity, self.ports.capacity)
     }
 
     /// How many entries the address trie and the port trie hold.
-    pub fn entries(&self) -> (usize, usize) {
+    pub(crate) fn entries(&self) -> (usize, usize) {
         let inherited = (self.inherited.0.len(), self.inherited.1.len());
         let counts = self.loaded.iter().map(|loaded| loaded.entries);
         counts.fold(inherited, |sum, next| (sum.0 + next.0, sum.1 + next.1))

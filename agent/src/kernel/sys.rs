@@ -48,7 +48,7 @@ fn found<T>(result: io::Result<T>) -> io::Result<Option<T>> {
 }
 
 /// Opens a pinned map, program or link. `None` if nothing is pinned there.
-pub fn open_pin(path: &Path) -> io::Result<Option<OwnedFd>> {
+pub(crate) fn open_pin(path: &Path) -> io::Result<Option<OwnedFd>> {
     let path = CString::new(path.as_os_str().as_bytes())?;
     let mut attr = attributes();
     attr.__bindgen_anon_4.pathname = path.as_ptr() as u64;
@@ -57,7 +57,7 @@ pub fn open_pin(path: &Path) -> io::Result<Option<OwnedFd>> {
 }
 
 /// The ids of the maps that a loaded program uses.
-pub fn maps_of(program: u32) -> io::Result<Vec<u32>> {
+pub(crate) fn maps_of(program: u32) -> io::Result<Vec<u32>> {
     let (mut attr, mut ids) = (attributes(), vec![0; 64]);
     attr.__bindgen_anon_6.__bindgen_anon_1.prog_id = program;
     // SAFETY: `info` holds only integers. The kernel writes at most `info_len` bytes of it, and
@@ -76,7 +76,7 @@ pub fn maps_of(program: u32) -> io::Result<Vec<u32>> {
 }
 
 /// The ids of the tcx programs on an interface of this thread's namespace, first to last.
-pub fn programs_on(interface: u32, hook: bpf_attach_type) -> io::Result<Vec<u32>> {
+pub(crate) fn programs_on(interface: u32, hook: bpf_attach_type) -> io::Result<Vec<u32>> {
     // The kernel allows at most 64 programs in a chain.
     let mut ids = [0_u32; 64];
     let mut attr = attributes();
@@ -90,9 +90,9 @@ pub fn programs_on(interface: u32, hook: bpf_attach_type) -> io::Result<Vec<u32>
 }
 
 /// Attaches one program to one cgroup or interface, for as long as it is open or pinned.
-pub struct Link(OwnedFd);
+pub(crate) struct Link(OwnedFd);
 
-pub struct LinkInfo {
+pub(crate) struct LinkInfo {
     pub program: u32,
     pub is_for_cgroup: bool,
     /// Zero once the link is detached, or its cgroup is gone.
@@ -100,7 +100,7 @@ pub struct LinkInfo {
 }
 
 impl Link {
-    pub fn to_cgroup(
+    pub(crate) fn to_cgroup(
         program: BorrowedFd<'_>,
         cgroup: BorrowedFd<'_>,
         hook: bpf_attach_type,
@@ -109,7 +109,7 @@ impl Link {
     }
 
     /// Attaches first in the tcx chain of an interface of this thread's namespace.
-    pub fn to_interface(
+    pub(crate) fn to_interface(
         program: BorrowedFd<'_>,
         index: u32,
         hook: bpf_attach_type,
@@ -132,11 +132,11 @@ impl Link {
         unsafe { bpf_open(bpf_cmd::BPF_LINK_CREATE, &mut attr) }.map(Self)
     }
 
-    pub fn open(pin: &Path) -> io::Result<Option<Self>> {
+    pub(crate) fn open(pin: &Path) -> io::Result<Option<Self>> {
         Ok(open_pin(pin)?.map(Self))
     }
 
-    pub fn pin(&self, path: &Path) -> io::Result<()> {
+    pub(crate) fn pin(&self, path: &Path) -> io::Result<()> {
         let path = CString::new(path.as_os_str().as_bytes())?;
         let mut attr = attributes();
         attr.__bindgen_anon_4.pathname = path.as_ptr() as u64;
@@ -146,7 +146,7 @@ impl Link {
     }
 
     /// Swaps the program in one step, keeping the link's place among the others.
-    pub fn update(&self, program: BorrowedFd<'_>) -> io::Result<()> {
+    pub(crate) fn update(&self, program: BorrowedFd<'_>) -> io::Result<()> {
         let mut attr = attributes();
         attr.link_update.link_fd = raw(&self.0);
         attr.link_update.__bindgen_anon_1.new_prog_fd = raw(program);
@@ -155,14 +155,14 @@ impl Link {
     }
 
     /// Detaches now. Removing the pin alone would do it some time later.
-    pub fn detach(&self) -> io::Result<()> {
+    pub(crate) fn detach(&self) -> io::Result<()> {
         let mut attr = attributes();
         attr.link_detach.link_fd = raw(&self.0);
         // SAFETY: `attr` holds no address.
         unsafe { bpf(bpf_cmd::BPF_LINK_DETACH, &mut attr) }.map(drop)
     }
 
-    pub fn info(&self) -> io::Result<LinkInfo> {
+    pub(crate) fn info(&self) -> io::Result<LinkInfo> {
         let mut attr = attributes();
         attr.info.bpf_fd = raw(&self.0);
         attr.info.info_len = size_of::<bpf_link_info>() as u32;
@@ -182,14 +182,14 @@ impl Link {
 }
 
 /// A map whose key and value have been checked to have the sizes of `K` and `V`.
-pub struct Map<K, V> {
+pub(crate) struct Map<K, V> {
     fd: OwnedFd,
     pub capacity: usize,
     types: PhantomData<fn(K) -> V>,
 }
 
 impl<K: Pod, V: Pod> Map<K, V> {
-    pub fn open(pin: &Path) -> anyhow::Result<Self> {
+    pub(crate) fn open(pin: &Path) -> anyhow::Result<Self> {
         let info = aya::maps::MapInfo::from_pin(pin)?;
         let sizes = (info.key_size() as usize, info.value_size() as usize);
         anyhow::ensure!(
@@ -219,32 +219,32 @@ impl<K: Pod, V: Pod> Map<K, V> {
         Ok(found(unsafe { self.call(command, Some(key), &raw mut value) })?.map(|()| value))
     }
 
-    pub fn get(&self, key: &K) -> io::Result<Option<V>> {
+    pub(crate) fn get(&self, key: &K) -> io::Result<Option<V>> {
         self.fetch(bpf_cmd::BPF_MAP_LOOKUP_ELEM, key)
     }
 
     /// Gets and removes, in one call where the kernel can.
-    pub fn take(&self, key: &K) -> io::Result<Option<V>> {
+    pub(crate) fn take(&self, key: &K) -> io::Result<Option<V>> {
         self.fetch(bpf_cmd::BPF_MAP_LOOKUP_AND_DELETE_ELEM, key).or_else(|_| {
             let value = self.get(key)?;
             self.remove(key).map(|()| value)
         })
     }
 
-    pub fn insert(&self, key: &K, value: &V) -> io::Result<()> {
+    pub(crate) fn insert(&self, key: &K, value: &V) -> io::Result<()> {
         // SAFETY: the command reads one value.
         unsafe { self.call(bpf_cmd::BPF_MAP_UPDATE_ELEM, Some(key), value) }
     }
 
     /// Succeeds if the key is absent.
-    pub fn remove(&self, key: &K) -> io::Result<()> {
+    pub(crate) fn remove(&self, key: &K) -> io::Result<()> {
         // SAFETY: the command uses only the key.
         found(unsafe { self.call(bpf_cmd::BPF_MAP_DELETE_ELEM, Some(key), ptr::null::<V>()) })
             .map(drop)
     }
 
     /// Lists at most `limit` keys. A map that changes meanwhile can restart the walk, hence the limit.
-    pub fn keys(&self, limit: usize) -> io::Result<Vec<K>> {
+    pub(crate) fn keys(&self, limit: usize) -> io::Result<Vec<K>> {
         let mut keys = Vec::new();
         while keys.len() < limit {
             let mut next = K::zeroed();

@@ -28,7 +28,7 @@ const DIRECT_ACTION: u32 = 1;
 /// A program for an interface. The numbers are their classic filters' handles.
 #[derive(Clone, Copy, Debug)]
 #[repr(u32)]
-pub enum Filter {
+pub(crate) enum Filter {
     Guard = 0xc017_0001,
     DropAll = 0xc017_0002,
     Inbound = 0xc017_0003,
@@ -36,7 +36,7 @@ pub enum Filter {
 }
 
 impl Filter {
-    pub const GUARD: [Self; 3] = [Self::Guard, Self::DropAll, Self::Inbound];
+    pub(crate) const GUARD: [Self; 3] = [Self::Guard, Self::DropAll, Self::Inbound];
 
     fn name(self) -> &'static str {
         match self {
@@ -57,14 +57,14 @@ impl Filter {
     }
 }
 
-pub struct Program {
+pub(crate) struct Program {
     pub kind: Filter,
     pub fd: OwnedFd,
     pub id: u32,
 }
 
 impl Program {
-    pub fn load(ebpf: &mut Ebpf, kind: Filter) -> Result<Self> {
+    pub(crate) fn load(ebpf: &mut Ebpf, kind: Filter) -> Result<Self> {
         let mut load = || -> Result<Self> {
             let program =
                 ebpf.program_mut(kind.name()).context("the object has no such program")?;
@@ -88,7 +88,7 @@ struct Tc {
     info: u32,
 }
 
-pub struct Chain {
+pub(crate) struct Chain {
     pub index: u32,
     pub ingress: bool,
     /// The start of the path of each tcx link's pin.
@@ -97,13 +97,13 @@ pub struct Chain {
 }
 
 /// Queries loopback, because every namespace has that interface.
-pub fn has_tcx() -> bool {
+pub(crate) fn has_tcx() -> bool {
     sys::programs_on(1, BPF_TCX_INGRESS).is_ok()
 }
 
 impl Chain {
     /// The ids of the programs, in the order in which they run.
-    pub fn programs(&self) -> io::Result<Vec<u32>> {
+    pub(crate) fn programs(&self) -> io::Result<Vec<u32>> {
         if self.tcx {
             return sys::programs_on(self.index, self.hook());
         }
@@ -111,7 +111,7 @@ impl Chain {
     }
 
     /// Replaces an earlier agent's program of the same kind, or else attaches first in the chain.
-    pub fn attach(&self, program: &Program) -> io::Result<()> {
+    pub(crate) fn attach(&self, program: &Program) -> io::Result<()> {
         if self.tcx {
             let pin = self.pin(program.kind);
             if Link::open(&pin)?.is_some_and(|link| link.update(program.fd.as_fd()).is_ok()) {
@@ -136,7 +136,7 @@ impl Chain {
     }
 
     /// Succeeds if the program is not attached.
-    pub fn remove(&self, kind: Filter) -> io::Result<()> {
+    pub(crate) fn remove(&self, kind: Filter) -> io::Result<()> {
         if self.tcx {
             return pins::detach(&self.pin(kind));
         }

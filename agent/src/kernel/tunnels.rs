@@ -22,7 +22,7 @@ use crate::model::CgroupId;
 
 const LOOPBACK: Chain = Chain { index: 1, ingress: false, pins: PathBuf::new(), tcx: false };
 
-pub struct Loopbacks {
+pub(crate) struct Loopbacks {
     /// If the kernel refused the program, the relay carries every connection.
     program: Result<Program>,
     /// The sandboxes that need it, by the cookie of their network namespace.
@@ -38,12 +38,12 @@ impl Loopbacks {
         Self { program, users: HashMap::new() }
     }
 
-    pub fn is_loaded(&self) -> bool {
+    pub(crate) fn is_loaded(&self) -> bool {
         self.program.is_ok()
     }
 
     /// Attaches this agent's program in place of an earlier one's. Returns false if it was attached.
-    pub fn attach(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> Result<bool> {
+    pub(crate) fn attach(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> Result<bool> {
         let program = self.program.as_ref().map_err(|error| anyhow!("{error}"))?;
         self.users.entry(cookie).or_default().insert(sandbox);
         if netns.enter(|| LOOPBACK.programs())?.contains(&program.id) {
@@ -55,7 +55,12 @@ impl Loopbacks {
     }
 
     /// Detaches the program, unless another sandbox in the namespace needs it.
-    pub fn detach(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> io::Result<()> {
+    pub(crate) fn detach(
+        &mut self,
+        netns: &Netns,
+        cookie: u64,
+        sandbox: CgroupId,
+    ) -> io::Result<()> {
         let mut users = self.users.remove(&cookie).unwrap_or_default();
         users.remove(&sandbox);
         if users.is_empty() {
@@ -67,14 +72,14 @@ impl Loopbacks {
 }
 
 /// A tunnel that has not ended, and the cookie of the workload's socket.
-pub struct LiveTunnel {
+pub(crate) struct LiveTunnel {
     pub tunnel: Tunnel,
     cookie: u64,
 }
 
 impl LiveTunnel {
     /// Aborts both sockets. The proxy's is first, so that the workload sees a reset.
-    pub fn reset(&self, netns: &Netns) -> io::Result<()> {
+    pub(crate) fn reset(&self, netns: &Netns) -> io::Result<()> {
         let (source, proxy): (SocketAddr, _) =
             (self.tunnel.source.into(), self.tunnel.proxy.into());
         if let Some(cookie) = sockets::cookie_of(netns, proxy, source)? {

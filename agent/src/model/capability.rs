@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 /// The kernel's capabilities without `CAP_`, each at the index of its bit.
-pub const NAMES: [&str; 41] = [
+pub(crate) const NAMES: [&str; 41] = [
     "CHOWN",
     "DAC_OVERRIDE",
     "DAC_READ_SEARCH",
@@ -48,10 +48,10 @@ pub const NAMES: [&str; 41] = [
 ];
 
 /// The capabilities with which a sandbox can change its packets after the hooks have seen them.
-pub const REWRITING: [&str; 2] = ["NET_ADMIN", "SYS_ADMIN"];
+pub(crate) const REWRITING: [&str; 2] = ["NET_ADMIN", "SYS_ADMIN"];
 
 /// The mask of every capability in [`NAMES`].
-pub const ALL: u64 = (1 << NAMES.len()) - 1;
+pub(crate) const ALL: u64 = (1 << NAMES.len()) - 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("unknown capability {name:?}; did you mean {nearest}?")]

@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 
 #[derive(Clone, Debug, clap::Args)]
-pub struct StateDir {
+pub(crate) struct StateDir {
     /// The folder for the agent's state and its control socket
     #[arg(long, env = "CULVERT_STATE_DIR", value_name = "DIR", default_value = "/var/lib/culvert")]
     pub state_dir: PathBuf,
 }
 
 #[derive(Clone, Debug, clap::Args)]
-pub struct PinDir {
+pub(crate) struct PinDir {
     /// The folder on a BPF file system where links and maps outlive the agent
     #[arg(long, env = "CULVERT_PIN_DIR", value_name = "DIR")]
     #[arg(default_value = "/sys/fs/bpf/culvert")]
@@ -18,7 +18,7 @@ pub struct PinDir {
 }
 
 #[derive(Clone, Debug, clap::Args)]
-pub struct CgroupRoot {
+pub(crate) struct CgroupRoot {
     /// The cgroup v2 tree. On a hybrid host, `unified` below it is found by itself
     #[arg(long, env = "CULVERT_CGROUP_ROOT", value_name = "DIR", default_value = "/sys/fs/cgroup")]
     pub cgroup_root: PathBuf,

@@ -8,25 +8,25 @@ use parking_lot::Mutex;
 
 /// Counts how much of a resource is in use.
 #[derive(Clone, Debug, Default)]
-pub struct Gauge(Arc<AtomicUsize>);
+pub(crate) struct Gauge(Arc<AtomicUsize>);
 
 /// An amount that its gauge counts until the permit is dropped.
 #[derive(Debug)]
-pub struct Permit(Gauge, usize);
+pub(crate) struct Permit(Gauge, usize);
 
 impl Gauge {
-    pub fn get(&self) -> usize {
+    pub(crate) fn get(&self) -> usize {
         self.0.load(Relaxed)
     }
 
     /// Takes one unit. Returns `None` if `limit` units are in use already.
-    pub fn take(&self, limit: usize) -> Option<Permit> {
+    pub(crate) fn take(&self, limit: usize) -> Option<Permit> {
         let room = self.0.fetch_update(Relaxed, Relaxed, |used| (used < limit).then_some(used + 1));
         room.ok().map(|_| Permit(self.clone(), 1))
     }
 
     /// Blocks until nothing is in use, or `timeout` has passed.
-    pub fn drain(&self, timeout: Duration) {
+    pub(crate) fn drain(&self, timeout: Duration) {
         let began = Instant::now();
         while self.get() > 0 && began.elapsed() < timeout {
             std::thread::sleep(Duration::from_millis(5));
@@ -34,20 +34,20 @@ impl Gauge {
     }
 
     /// Takes one unit without checking any limit.
-    pub fn force(&self) -> Permit {
+    pub(crate) fn force(&self) -> Permit {
         self.0.fetch_add(1, Relaxed);
         Permit(self.clone(), 1)
     }
 
     /// Returns a permit for nothing, which [`Permit::resize`] can enlarge.
-    pub fn empty_permit(&self) -> Permit {
+    pub(crate) fn empty_permit(&self) -> Permit {
         Permit(self.clone(), 0)
     }
 }
 
 impl Permit {
     /// Changes the permit's amount, and returns the previous one.
-    pub fn resize(&mut self, amount: usize) -> usize {
+    pub(crate) fn resize(&mut self, amount: usize) -> usize {
         self.0.0.fetch_add(amount.wrapping_sub(self.1), Relaxed);
         std::mem::replace(&mut self.1, amount)
     }
@@ -61,7 +61,7 @@ impl Drop for Permit {
 
 /// Limits how often something happens in each second.
 #[derive(Debug)]
-pub struct Rate(Mutex<(Instant, u64)>);
+pub(crate) struct Rate(Mutex<(Instant, u64)>);
 
 impl Default for Rate {
     fn default() -> Self {
@@ -71,7 +71,7 @@ impl Default for Rate {
 
 impl Rate {
     /// Counts one occurrence, and returns whether it is among the first `limit` of this second.
-    pub fn admit(&self, limit: u64, now: Instant) -> bool {
+    pub(crate) fn admit(&self, limit: u64, now: Instant) -> bool {
         let (since, count) = &mut *self.0.lock();
         if now.duration_since(*since) >= Duration::from_secs(1) {
             (*since, *count) = (now, 0);

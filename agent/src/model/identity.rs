@@ -22,7 +22,7 @@ pub struct Identity {
 
 /// The sandbox that an event or a metric is about.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Subject {
+pub(crate) struct Subject {
     pub name: String,
     pub namespace: String,
     pub sandbox_id: String,
@@ -37,7 +37,7 @@ impl From<&Identity> for Subject {
 
 impl Subject {
     /// Whether `text` is this sandbox's name, `NAMESPACE/NAME` or sandbox id.
-    pub fn is_named(&self, text: &str) -> bool {
+    pub(crate) fn is_named(&self, text: &str) -> bool {
         let name = text.strip_prefix(&self.namespace).and_then(|rest| rest.strip_prefix('/'));
         [&self.name, &self.sandbox_id].iter().any(|own| *own == text)
             || name == Some(&self.name)

@@ -9,7 +9,7 @@ const NODE: &str = "Limits for the node";
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 #[command(next_help_heading = "Limits for each sandbox")]
-pub struct Limits {
+pub(crate) struct Limits {
     /// Open proxied connections
     #[arg(long, env = "CULVERT_MAX_CONNECTIONS", value_name = "N", default_value_t = 8192)]
     pub max_connections: usize,
@@ -47,7 +47,7 @@ pub struct Limits {
 }
 
 /// Parses a positive number of seconds, for a flag.
-pub fn seconds(text: &str) -> Result<Duration, String> {
+pub(crate) fn seconds(text: &str) -> Result<Duration, String> {
     let number = text.strip_suffix('s').unwrap_or(text).parse::<f64>().ok();
     let sane = number.filter(|number| (0.001..=31_536_000.0).contains(number));
     sane.map(Duration::from_secs_f64)

@@ -2,14 +2,15 @@
 
 pub mod capability;
 pub(crate) mod dirs;
-pub mod gauge;
+pub(crate) mod gauge;
 mod identity;
-pub mod limits;
-pub mod status;
+pub(crate) mod limits;
+pub(crate) mod status;
 pub mod text;
 mod users;
 mod workload;
 
-pub use identity::{CgroupId, Identity, Process, Subject};
+pub(crate) use identity::Subject;
+pub use identity::{CgroupId, Identity, Process};
 pub use users::{Caller, ContainerUid, HostUid, UidMap};
-pub use workload::{Container, Workload};
+pub(crate) use workload::{Container, Workload};

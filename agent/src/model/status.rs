@@ -13,7 +13,7 @@ use crate::model::Subject;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum State {
+pub(crate) enum State {
     #[default]
     Pending,
     Enforced,
@@ -24,7 +24,7 @@ pub enum State {
 }
 
 impl State {
-    pub const ALL: [Self; 6] = [
+    pub(crate) const ALL: [Self; 6] = [
         Self::Pending,
         Self::Enforced,
         Self::Auditing,
@@ -42,7 +42,7 @@ impl fmt::Display for State {
 
 /// Sent whenever a sandbox's state, reason or conflicts change.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Transition {
+pub(crate) struct Transition {
     /// The workload's key.
     pub key: String,
     pub state: State,
@@ -53,7 +53,7 @@ pub struct Transition {
 /// One entry of `culvert status --json`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Status {
+pub(crate) struct Status {
     #[serde(flatten)]
     pub subject: Subject,
     pub state: State,
@@ -78,7 +78,7 @@ pub struct Status {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ProxyStatus {
+pub(crate) struct ProxyStatus {
     /// The PID in the node's namespace.
     pub pid: u32,
     pub address: SocketAddr,
@@ -90,7 +90,7 @@ pub struct ProxyStatus {
 /// What one container is able to do.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct ContainerStatus {
+pub(crate) struct ContainerStatus {
     /// Empty in a sandbox that is not a pod.
     pub name: String,
     /// What it holds or can gain.
@@ -107,7 +107,7 @@ pub struct ContainerStatus {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct GuardStatus {
+pub(crate) struct GuardStatus {
     /// `tcx` or `tc`.
     pub hook: String,
     pub interfaces: Vec<String>,
@@ -117,7 +117,7 @@ pub struct GuardStatus {
 
 /// Whether the state rests on checking every packet on the node's side of the sandbox's veths.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Measurement {
+pub(crate) struct Measurement {
     pub measured: bool,
     /// The interfaces on which packets are checked.
     pub interfaces: Vec<String>,
@@ -126,7 +126,7 @@ pub struct Measurement {
 }
 
 /// The usual causes of a packet that nothing had cleared.
-pub fn likely_cause(sender: Sender) -> &'static str {
+pub(crate) fn likely_cause(sender: Sender) -> &'static str {
     match sender {
         Sender::PacketSocket => {
             "the sender is a packet socket, as of gVisor or a process with NET_RAW, so the guard drops its frames"
@@ -142,13 +142,13 @@ pub fn likely_cause(sender: Sender) -> &'static str {
 
 /// How many sandboxes on this node a policy selects.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct PolicyStatus {
+pub(crate) struct PolicyStatus {
     pub name: Arc<str>,
     pub sandboxes: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct TunnelStatus {
+pub(crate) struct TunnelStatus {
     /// `kernel` if the kernel opens every tunnel that it can, and otherwise `relay`.
     pub by: String,
     /// Why the relay carries them all.

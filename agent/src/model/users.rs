@@ -26,7 +26,7 @@ pub struct UidMap(Vec<UidRange>);
 
 impl UidMap {
     /// The map of a sandbox with no user namespace.
-    pub fn identity() -> Self {
+    pub(crate) fn identity() -> Self {
         Self(vec![UidRange { container: 0, host: 0, count: u32::MAX }])
     }
 
@@ -47,7 +47,7 @@ impl UidMap {
     }
 
     /// Lines of `[container, host, count]`.
-    pub fn lines(&self) -> Vec<[u32; 3]> {
+    pub(crate) fn lines(&self) -> Vec<[u32; 3]> {
         self.0.iter().map(|line| [line.container, line.host, line.count]).collect()
     }
 
@@ -59,7 +59,7 @@ impl UidMap {
     }
 
     /// How rules see a host UID, in a sandbox whose map may be unknown.
-    pub fn caller(map: Option<&Self>, uid: HostUid) -> Caller {
+    pub(crate) fn caller(map: Option<&Self>, uid: HostUid) -> Caller {
         map.map_or(Caller::Unknown, |map| {
             map.to_container(uid).map_or(Caller::Unmapped, Caller::Uid)
         })

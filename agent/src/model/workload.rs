@@ -54,7 +54,7 @@ impl std::fmt::Display for Workload {
 
 impl Workload {
     /// False for a cgroup that a policy names directly.
-    pub fn is_pod(&self) -> bool {
+    pub(crate) fn is_pod(&self) -> bool {
         !self.identity.namespace.is_empty()
     }
 }

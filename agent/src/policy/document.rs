@@ -14,9 +14,9 @@ use super::selector::Selector;
 use super::{Action, CgroupPattern, Error, HostPattern, Mode, Rule, value};
 use crate::model::{Identity, capability};
 
-pub const API_VERSION: &str = "culvert.dev/v1alpha1";
-pub const CLUSTER_KIND: &str = "ClusterEgressPolicy";
-pub const NAMESPACED_KIND: &str = "EgressPolicy";
+pub(crate) const API_VERSION: &str = "culvert.dev/v1alpha1";
+pub(crate) const CLUSTER_KIND: &str = "ClusterEgressPolicy";
+pub(crate) const NAMESPACED_KIND: &str = "EgressPolicy";
 
 /// Policies sort by precedence: cluster policies first, and then by name.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,16 +57,16 @@ impl Policy {
             && self.selector.matches(identity)
     }
 
-    pub fn cgroup_patterns(&self) -> &[CgroupPattern] {
+    pub(crate) fn cgroup_patterns(&self) -> &[CgroupPattern] {
         &self.selector.cgroups
     }
 
-    pub fn has_proxy(&self) -> bool {
+    pub(crate) fn has_proxy(&self) -> bool {
         self.proxy.is_some()
     }
 
     /// The same rules for `culvert run`: they select its cgroup alone, and exempt nobody in it.
-    pub fn for_command(self, cgroup: &CgroupPattern) -> Self {
+    pub(crate) fn for_command(self, cgroup: &CgroupPattern) -> Self {
         Self {
             namespace: None,
             selector: Selector { cgroups: vec![cgroup.clone()], ..Selector::default() },

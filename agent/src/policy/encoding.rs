@@ -6,7 +6,7 @@ use super::Error;
 
 /// Detects UTF-8, UTF-16 and UTF-32 as YAML does: by a byte-order mark, or else by the zero bytes
 /// of the first character. Byte-order marks are dropped, also where `cat` has joined two files.
-pub fn decode<'a>(file: &str, bytes: &'a [u8]) -> Result<Cow<'a, str>, Error> {
+pub(crate) fn decode<'a>(file: &str, bytes: &'a [u8]) -> Result<Cow<'a, str>, Error> {
     let text = match bytes {
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, 1..=255, ..] => utf32(bytes, u32::from_be_bytes),
         [0xff, 0xfe, 0, 0, ..] | [1..=255, 0, 0, 0, ..] => utf32(bytes, u32::from_le_bytes),

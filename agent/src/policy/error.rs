@@ -15,7 +15,7 @@ pub struct Error {
 
 impl Error {
     /// An error about a whole file.
-    pub fn in_file(file: impl fmt::Display, message: impl fmt::Display) -> Self {
+    pub(crate) fn in_file(file: impl fmt::Display, message: impl fmt::Display) -> Self {
         let (file, message) = (file.to_string(), message.to_string());
         Self { file, line: None, field: String::new(), message }
     }

@@ -21,15 +21,15 @@ pub(super) struct Mapping<'a> {
 
 impl<'a> Field<'a> {
     /// The documents of a file, except the empty ones.
-    pub fn documents(tree: &'a Tree) -> impl Iterator<Item = Self> {
+    pub(crate) fn documents(tree: &'a Tree) -> impl Iterator<Item = Self> {
         tree.documents().map(move |index| Self { tree, index }).filter(|root| !root.is_null())
     }
 
-    pub fn error(self, message: impl Display) -> Error {
+    pub(crate) fn error(self, message: impl Display) -> Error {
         self.tree.error(self.index, message)
     }
 
-    pub fn is_null(self) -> bool {
+    pub(crate) fn is_null(self) -> bool {
         matches!(self.tree.kind(self.index), Kind::Null)
     }
 
@@ -47,7 +47,7 @@ impl<'a> Field<'a> {
     }
 
     /// A scalar, without the blanks around it.
-    pub fn text(self) -> Result<&'a str, Error> {
+    pub(crate) fn text(self) -> Result<&'a str, Error> {
         let text = self.tree.text(self.index).ok_or_else(|| self.expected("a single value"))?;
         if text.len() > limits::VALUE_BYTES {
             return Err(self.error(format!("longer than {} bytes", limits::VALUE_BYTES)));
@@ -69,12 +69,12 @@ impl<'a> Field<'a> {
     }
 
     /// Reads a scalar with `parse`. Its error message follows the quoted value.
-    pub fn parse<T>(self, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, Error> {
+    pub(crate) fn parse<T>(self, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, Error> {
         let text = self.text()?;
         parse(text).map_err(|reason| self.error(format!("{} {reason}", quote(text))))
     }
 
-    pub fn items(self, limit: usize) -> Result<impl Iterator<Item = Self> + Clone, Error> {
+    pub(crate) fn items(self, limit: usize) -> Result<impl Iterator<Item = Self> + Clone, Error> {
         if !matches!(self.tree.kind(self.index), Kind::List { .. }) {
             return Err(self.expected("a list, such as [a, b]"));
         }
@@ -85,7 +85,7 @@ impl<'a> Field<'a> {
     }
 
     /// A list of scalars, with no spare capacity: rules are kept for as long as the agent runs.
-    pub fn list<T>(
+    pub(crate) fn list<T>(
         self,
         limit: usize,
         parse: impl Fn(&str) -> Result<T, String>,
@@ -99,19 +99,19 @@ impl<'a> Field<'a> {
     }
 
     /// A mapping with any keys. YAML's merge key, `<<`, is applied.
-    pub fn mapping(self) -> Result<Mapping<'a>, Error> {
+    pub(crate) fn mapping(self) -> Result<Mapping<'a>, Error> {
         let mut mapping = Mapping { at: self, entries: BTreeMap::new() };
         mapping.merge_from(self)?;
         Ok(mapping)
     }
 
     /// The value under a path of keys, if there is one.
-    pub fn descend(self, path: &[&str]) -> Option<Self> {
+    pub(crate) fn descend(self, path: &[&str]) -> Option<Self> {
         path.iter().try_fold(self, |field, key| field.mapping().ok()?.get(key))
     }
 
     /// Reads a mapping, and refuses any key that is not `known`.
-    pub fn object(self, known: &[&str]) -> Result<Mapping<'a>, Error> {
+    pub(crate) fn object(self, known: &[&str]) -> Result<Mapping<'a>, Error> {
         self.mapping()?.only(known)
     }
 }
@@ -137,7 +137,7 @@ impl<'a> Mapping<'a> {
         }
     }
 
-    pub fn only(self, known: &[&str]) -> Result<Self, Error> {
+    pub(crate) fn only(self, known: &[&str]) -> Result<Self, Error> {
         let unknown = self.entries.iter().filter(|(name, _)| !known.contains(name));
         match unknown.min_by_key(|(_, (key, _))| key.index) {
             Some((name, (key, _))) => {
@@ -148,21 +148,21 @@ impl<'a> Mapping<'a> {
     }
 
     /// Each key with its value.
-    pub fn entries(&self) -> impl ExactSizeIterator<Item = (Field<'a>, Field<'a>)> {
+    pub(crate) fn entries(&self) -> impl ExactSizeIterator<Item = (Field<'a>, Field<'a>)> {
         self.entries.values().copied()
     }
 
     /// The value of a key that is present, even if it is null.
-    pub fn written(&self, key: &str) -> Option<Field<'a>> {
+    pub(crate) fn written(&self, key: &str) -> Option<Field<'a>> {
         self.entries.get(key).map(|(_, value)| *value)
     }
 
     /// The value of a key, unless it is absent or null.
-    pub fn get(&self, key: &str) -> Option<Field<'a>> {
+    pub(crate) fn get(&self, key: &str) -> Option<Field<'a>> {
         self.written(key).filter(|value| !value.is_null())
     }
 
-    pub fn require(&self, key: &str) -> Result<Field<'a>, Error> {
+    pub(crate) fn require(&self, key: &str) -> Result<Field<'a>, Error> {
         self.get(key).ok_or_else(|| match self.written(key) {
             Some(value) => value.error("needs a value"),
             None => self.at.error(format!("missing field {key:?}")),
@@ -171,7 +171,7 @@ impl<'a> Mapping<'a> {
 
     /// Reads an optional scalar. A key with a null value is an error, and does not select the
     /// default.
-    pub fn parse<T>(
+    pub(crate) fn parse<T>(
         &self,
         key: &str,
         parse: impl Fn(&str) -> Result<T, String>,
@@ -181,7 +181,7 @@ impl<'a> Mapping<'a> {
 
     /// Reads a list that narrows a match, so that leaving it out matches anything. An empty list is
     /// refused, since a template renders one when its author meant to match nothing.
-    pub fn narrowing<T>(
+    pub(crate) fn narrowing<T>(
         &self,
         key: &str,
         limit: usize,

@@ -85,7 +85,7 @@ impl Index {
 
     /// Returns false only if no rule's `hosts` match this name, which is in lower case and has no
     /// trailing dot.
-    pub fn may_name(&self, name: &str) -> bool {
+    pub(crate) fn may_name(&self, name: &str) -> bool {
         let is_indexed = |suffix| self.suffixes.contains(&(self.hasher.hash_one(suffix) as u32));
         !self.suffixes.is_empty() && suffixes(Some(name)).any(is_indexed)
     }

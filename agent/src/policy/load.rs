@@ -42,7 +42,7 @@ pub struct Reader {
 impl Reader {
     /// If policies are `expected`, a file with no document is an error, since it may have been
     /// truncated.
-    pub fn parse(
+    pub(crate) fn parse(
         &mut self,
         file: &str,
         bytes: &[u8],
@@ -102,7 +102,7 @@ fn unreadable(path: &Path) -> impl Fn(io::Error) -> Error {
 }
 
 /// A file's content, read no further than the size limit.
-pub fn read_file(path: &Path) -> Result<Vec<u8>, Error> {
+pub(crate) fn read_file(path: &Path) -> Result<Vec<u8>, Error> {
     let file = File::open(path).map_err(unreadable(path))?;
     let (size, limit) = (file.metadata().map_err(unreadable(path))?.len(), limits::FILE_BYTES);
     let mut bytes = Vec::new();
@@ -118,7 +118,7 @@ pub fn read_file(path: &Path) -> Result<Vec<u8>, Error> {
 
 /// Whether a folder's entry of this name is read. Skipping hidden names leaves out a ConfigMap's
 /// `..data` and most editors' temporary files. The extension check leaves out the rest.
-pub fn is_policy_name(name: &std::ffi::OsStr) -> bool {
+pub(crate) fn is_policy_name(name: &std::ffi::OsStr) -> bool {
     let name = name.to_string_lossy().to_ascii_lowercase();
     !name.starts_with(['.', '#', '~'])
         && [".yaml", ".yml", ".json"].iter().any(|extension| name.ends_with(extension))

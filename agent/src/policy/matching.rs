@@ -27,7 +27,7 @@ impl Effective {
 }
 
 impl Rule {
-    pub fn matches(&self, query: &Query<'_>) -> bool {
+    pub(crate) fn matches(&self, query: &Query<'_>) -> bool {
         self.has_protocol(query.protocol)
             && (self.ports.is_empty() || self.ports.iter().any(|range| range.contains(query.port)))
             && self.has_caller(query.uid)
@@ -35,11 +35,11 @@ impl Rule {
     }
 
     /// Whether the rule names no destination, and so matches all of them.
-    pub fn is_anywhere(&self) -> bool {
+    pub(crate) fn is_anywhere(&self) -> bool {
         self.cidrs.is_empty() && self.hosts.is_empty()
     }
 
-    pub fn has_protocol(&self, protocol: Protocol) -> bool {
+    pub(crate) fn has_protocol(&self, protocol: Protocol) -> bool {
         self.protocols.is_empty() || self.protocols.contains(&protocol)
     }
 

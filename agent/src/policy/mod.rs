@@ -25,12 +25,14 @@ mod syntax;
 mod tree;
 mod value;
 
-pub use document::{API_VERSION, CLUSTER_KIND, NAMESPACED_KIND, Policy};
-pub use encoding::decode;
+pub use document::Policy;
+pub(crate) use document::{API_VERSION, CLUSTER_KIND, NAMESPACED_KIND};
+pub(crate) use encoding::decode;
 pub use error::Error;
 pub use index::Index;
-pub use lint::Checked;
-pub use load::{Reader, from_json, is_policy_name, list_files, load, parse, read_file};
+pub(crate) use lint::Checked;
+pub use load::{Reader, from_json, list_files, load, parse};
+pub(crate) use load::{is_policy_name, read_file};
 pub use matching::Query;
 pub use model::*;
 pub use pattern::CgroupPattern;

@@ -98,7 +98,7 @@ pub struct Effective {
 }
 
 impl PortRange {
-    pub fn contains(&self, port: u16) -> bool {
+    pub(crate) fn contains(&self, port: u16) -> bool {
         (self.first..=self.last).contains(&port)
     }
 }

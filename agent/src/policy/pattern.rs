@@ -97,7 +97,7 @@ impl HostPattern {
         self.0.rsplit('*').next().unwrap_or_default().trim_start_matches('.')
     }
 
-    pub fn as_str(&self) -> &str {
+    pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
 }
@@ -168,7 +168,7 @@ impl CgroupPattern {
         false
     }
 
-    pub fn as_str(&self) -> &str {
+    pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
 }

@@ -32,7 +32,7 @@ pub(super) struct Requirement {
 }
 
 impl Selector {
-    pub fn read(field: Field<'_>, namespaced: bool) -> Result<Self, Error> {
+    pub(crate) fn read(field: Field<'_>, namespaced: bool) -> Result<Self, Error> {
         let fields = field.object(FIELDS)?;
         let cluster_only = fields.written("namespaces").or(fields.written("cgroups"));
         if let Some(field) = cluster_only.filter(|_| namespaced) {
@@ -64,7 +64,7 @@ impl Selector {
         Ok(selector)
     }
 
-    pub fn matches(&self, identity: &Identity) -> bool {
+    pub(crate) fn matches(&self, identity: &Identity) -> bool {
         let any = |patterns: &[String], text: &str| {
             patterns.is_empty() || patterns.iter().any(|pattern| glob(pattern, text))
         };

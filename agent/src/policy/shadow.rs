@@ -18,17 +18,17 @@ pub(super) struct Shadows<'a> {
 }
 
 impl<'a> Shadows<'a> {
-    pub fn new(rules: &'a [Arc<Rule>]) -> Self {
+    pub(crate) fn new(rules: &'a [Arc<Rule>]) -> Self {
         Self { rules, index: Index::of(rules), spent: 0 }
     }
 
     /// Whether the budget is spent, so that no more shadowed rules are found.
-    pub fn exhausted(&self) -> bool {
+    pub(crate) fn exhausted(&self) -> bool {
         self.spent > BUDGET
     }
 
     /// The earlier rules that between them cover each destination of the rule at `position`.
-    pub fn of(&mut self, position: usize) -> Option<Vec<Arc<Rule>>> {
+    pub(crate) fn of(&mut self, position: usize) -> Option<Vec<Arc<Rule>>> {
         let rule = &self.rules[position];
         let ranges = rule.cidrs.iter().map(|range| (Some(*range), None));
         let hosts = rule.hosts.iter().map(|host| (None, Some(host)));

@@ -69,12 +69,12 @@ pub(super) struct Tree {
 }
 
 impl Tree {
-    pub fn new(file: &str) -> Self {
+    pub(crate) fn new(file: &str) -> Self {
         Self { file: file.to_owned(), ..Self::default() }
     }
 
     /// Adds a scalar. `None` is null.
-    pub fn scalar(&mut self, line: usize, text: Option<&str>) -> Result<Anchor, Error> {
+    pub(crate) fn scalar(&mut self, line: usize, text: Option<&str>) -> Result<Anchor, Error> {
         let size = Size { values: 1, bytes: text.map_or(0, str::len) };
         let (start, end) = (self.text.len() as u32, (self.text.len() + size.bytes) as u32);
         let kind = text.map_or(Kind::Null, |_| Kind::Text { start, end });
@@ -83,15 +83,15 @@ impl Tree {
         Ok(Anchor { index, size, height: 0 })
     }
 
-    pub fn alias(&mut self, line: usize, anchor: Anchor) -> Result<(), Error> {
+    pub(crate) fn alias(&mut self, line: usize, anchor: Anchor) -> Result<(), Error> {
         self.push(line, Kind::Alias { target: anchor.index }, anchor.size, anchor.height).map(drop)
     }
 
-    pub fn open_list(&mut self, line: usize) -> Result<(), Error> {
+    pub(crate) fn open_list(&mut self, line: usize) -> Result<(), Error> {
         self.open(line, Kind::List { end: OPEN })
     }
 
-    pub fn open_map(&mut self, line: usize) -> Result<(), Error> {
+    pub(crate) fn open_map(&mut self, line: usize) -> Result<(), Error> {
         self.open(line, Kind::Map { end: OPEN })
     }
 
@@ -103,7 +103,7 @@ impl Tree {
     }
 
     /// Ends the innermost collection.
-    pub fn close(&mut self) -> Result<Anchor, Error> {
+    pub(crate) fn close(&mut self) -> Result<Anchor, Error> {
         let Some(Frame { index, before, height }) = self.open.pop() else {
             return Err(Error::in_file(&self.file, "a list or mapping ends that never began"));
         };
@@ -163,11 +163,11 @@ impl Tree {
     }
 
     /// What the node is, seen through an alias.
-    pub fn kind(&self, index: u32) -> Kind {
+    pub(crate) fn kind(&self, index: u32) -> Kind {
         self.nodes[self.resolve(index) as usize].kind
     }
 
-    pub fn text(&self, index: u32) -> Option<&str> {
+    pub(crate) fn text(&self, index: u32) -> Option<&str> {
         let Kind::Text { start, end } = self.kind(index) else { return None };
         Some(&self.text[start as usize..end as usize])
     }
@@ -184,17 +184,17 @@ impl Tree {
         std::iter::successors(inside(first), move |index| inside(self.after(*index)))
     }
 
-    pub fn documents(&self) -> impl Iterator<Item = u32> {
+    pub(crate) fn documents(&self) -> impl Iterator<Item = u32> {
         self.siblings(0, self.nodes.len() as u32)
     }
 
-    pub fn children(&self, index: u32) -> impl Iterator<Item = u32> + Clone {
+    pub(crate) fn children(&self, index: u32) -> impl Iterator<Item = u32> + Clone {
         let index = self.resolve(index);
         self.siblings(index + 1, self.after(index))
     }
 
     /// An error at a node. The field's path is computed only here, so a valid file costs no paths.
-    pub fn error(&self, index: u32, message: impl std::fmt::Display) -> Error {
+    pub(crate) fn error(&self, index: u32, message: impl std::fmt::Display) -> Error {
         let mut field = String::new();
         let mut at = self.documents().take_while(|root| *root <= index).last().unwrap_or(index);
         while at != index {

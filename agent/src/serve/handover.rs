@@ -11,17 +11,17 @@ use serde::{Deserialize, Serialize};
 use crate::model::CgroupId;
 
 /// Dropping the last copy of a connection's sockets resets it.
-pub type HandoverState = HashMap<CgroupId, SandboxSockets>;
+pub(crate) type HandoverState = HashMap<CgroupId, SandboxSockets>;
 
 #[derive(Debug, Default)]
-pub struct SandboxSockets {
+pub(crate) struct SandboxSockets {
     /// The next agent reads each socket's type, address and namespace from the socket itself.
     pub listeners: Vec<OwnedFd>,
     pub connections: Vec<PausedConnection>,
 }
 
 #[derive(Debug)]
-pub struct PausedConnection {
+pub(crate) struct PausedConnection {
     pub record: Record,
     /// The workload's socket, followed by the upstream socket if the connection is open.
     pub sockets: Vec<OwnedFd>,
@@ -70,11 +70,11 @@ mod base64_text {
     use base64::prelude::{BASE64_STANDARD, Engine};
     use serde::{Deserialize, Deserializer, Serializer, de};
 
-    pub fn serialize<S: Serializer>(bytes: &[u8], to: S) -> Result<S::Ok, S::Error> {
+    pub(crate) fn serialize<S: Serializer>(bytes: &[u8], to: S) -> Result<S::Ok, S::Error> {
         to.serialize_str(&BASE64_STANDARD.encode(bytes))
     }
 
-    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<u8>, D::Error> {
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<u8>, D::Error> {
         BASE64_STANDARD.decode(String::deserialize(from)?).map_err(de::Error::custom)
     }
 }

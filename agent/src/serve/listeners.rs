@@ -28,7 +28,7 @@ enum Listener {
 }
 
 /// Dropping this closes the listeners, and every connection that they accepted.
-pub struct Serving {
+pub(crate) struct Serving {
     _stop: DropGuard,
     pub service: Arc<Service>,
     pub ports: Listeners,
@@ -45,7 +45,7 @@ impl Serving {
     /// Uses the listeners that were handed over, if there are any. Otherwise it binds the `wanted`
     /// ports, since the workload's sockets may still be connected to them from before a restart. If
     /// the workload has taken one of those ports, it binds any free port instead.
-    pub fn start(
+    pub(crate) fn start(
         node: &Arc<Node>,
         sandbox: &Arc<Sandbox>,
         netns: Arc<Netns>,
@@ -99,7 +99,7 @@ impl Serving {
 
     /// Starts accepting and answering, and resumes the inherited connections. A second call does
     /// nothing.
-    pub fn open(&mut self) {
+    pub(crate) fn open(&mut self) {
         let Some(inherited) = self.inherited.take() else { return };
         let _runtime = self.service.worker.enter();
         for paused in inherited {
@@ -123,7 +123,7 @@ impl Serving {
     }
 
     /// Stops serving, and keeps every socket open.
-    pub async fn pause(self) -> SandboxSockets {
+    pub(crate) async fn pause(self) -> SandboxSockets {
         let (service, began) = (Arc::clone(&self.service), Instant::now());
         self.accepting.cancel();
         while service.sandbox.usage.handshakes.get() > 0 && began.elapsed() < DRAIN_TIMEOUT {

@@ -9,15 +9,15 @@
 //! holds what one agent passes to the next.
 
 pub mod dns;
-pub mod handover;
+pub(crate) mod handover;
 mod listeners;
-pub mod node;
+pub(crate) mod node;
 pub mod relay;
-pub mod ringbuf;
-pub mod sandbox;
+pub(crate) mod ringbuf;
+pub(crate) mod sandbox;
 mod service;
-pub mod threads;
+pub(crate) mod threads;
 pub mod tunnels;
 
-pub use listeners::Serving;
-pub use service::Service;
+pub(crate) use listeners::Serving;
+pub(crate) use service::Service;

@@ -19,7 +19,7 @@ use crate::serve::threads::Threads;
 use crate::telemetry::events::{Event, Events};
 use crate::telemetry::metrics::Metrics;
 
-pub struct Node {
+pub(crate) struct Node {
     pub maps: Arc<Maps>,
     pub limits: Limits,
     pub events: Events,
@@ -43,7 +43,7 @@ pub struct Node {
 
 impl Node {
     /// Sends one of the agent's own events, if the sandbox is within its rate.
-    pub fn emit(&self, sandbox: &Sandbox, event: impl FnOnce() -> Event) {
+    pub(crate) fn emit(&self, sandbox: &Sandbox, event: impl FnOnce() -> Event) {
         if sandbox.usage.events.admit(EVENT_RATE, Instant::now()) {
             self.events.publish(&sandbox.history, event());
         } else {
@@ -53,7 +53,7 @@ impl Node {
 
     /// Asks the controller to reconcile a sandbox. Each sandbox has at most one such request
     /// pending.
-    pub fn wake(&self, sandbox: &Sandbox) {
+    pub(crate) fn wake(&self, sandbox: &Sandbox) {
         if !sandbox.woken.swap(true, std::sync::atomic::Ordering::Relaxed) {
             let _ = self.wakeups.send(sandbox.id);
         }

@@ -40,7 +40,7 @@ impl Drop for Reader {
     }
 }
 
-pub async fn read(
+pub(crate) async fn read(
     node: Arc<Node>,
     ring: RingBuf<MapData>,
 ) -> std::io::Result<std::convert::Infallible> {

@@ -22,7 +22,7 @@ use crate::serve::tunnels::Signals;
 use crate::telemetry::events::History;
 use crate::telemetry::metrics::Sample;
 
-pub struct Sandbox {
+pub(crate) struct Sandbox {
     pub id: CgroupId,
     pub counters: Slot,
     pub names: Mutex<Names>,
@@ -37,7 +37,7 @@ pub struct Sandbox {
 }
 
 #[derive(Default)]
-pub struct Usage {
+pub(crate) struct Usage {
     pub connections: Gauge,
     pub handshakes: Gauge,
     pub pipes: Gauge,
@@ -49,7 +49,7 @@ pub struct Usage {
 
 /// What the controller last decided. It is replaced whole, like the configuration in the kernel.
 #[derive(Clone)]
-pub struct View {
+pub(crate) struct View {
     pub subject: Arc<Subject>,
     pub rules: Arc<Rules>,
     /// The kernel's id for `rules`.
@@ -74,7 +74,7 @@ pub struct View {
 
 impl View {
     /// Describes a sandbox whose processes have not been inspected.
-    pub fn new(identity: &Identity, rules: Arc<Rules>) -> Self {
+    pub(crate) fn new(identity: &Identity, rules: Arc<Rules>) -> Self {
         Self {
             subject: Arc::new(identity.into()),
             rules,
@@ -91,17 +91,17 @@ impl View {
         }
     }
 
-    pub fn is_synthetic(&self, address: IpAddr) -> bool {
+    pub(crate) fn is_synthetic(&self, address: IpAddr) -> bool {
         matches!(address, IpAddr::V4(v4) if self.rules.effective.dns.synthetic_range.contains(&v4))
     }
 
     /// The network namespace of its processes, if any is left.
-    pub fn netns(&self) -> Option<Netns> {
+    pub(crate) fn netns(&self) -> Option<Netns> {
         self.firsts.iter().find_map(|first| Netns::open(&first.path("ns/net")).ok())
     }
 
     /// Aborts the sandbox's TCP socket that has these addresses and this cookie.
-    pub fn abort(&self, local: Endpoint, peer: Endpoint, interface: u32, cookie: u64) {
+    pub(crate) fn abort(&self, local: Endpoint, peer: Endpoint, interface: u32, cookie: u64) {
         let abort =
             |netns| sockets::abort_on(&netns, (local.into(), peer.into()), interface, cookie);
         if let Some(Err(error)) = self.netns().map(abort) {
@@ -109,12 +109,12 @@ impl View {
         }
     }
 
-    pub fn caller(&self, uid: HostUid) -> Caller {
+    pub(crate) fn caller(&self, uid: HostUid) -> Caller {
         UidMap::caller(self.uid_map.as_ref(), uid)
     }
 
     /// Describes a TCP connection for the rules. `address` is absent if it is synthetic.
-    pub fn query<'a>(
+    pub(crate) fn query<'a>(
         &self,
         address: Option<IpAddr>,
         name: Option<&'a str>,
@@ -126,7 +126,7 @@ impl View {
 
     /// Decides where a redirected TCP connection goes. `address` is absent if it is synthetic. A
     /// `deny` rule for any name that `/etc/hosts` gives it applies too.
-    pub fn route(
+    pub(crate) fn route(
         &self,
         address: Option<IpAddr>,
         name: Option<&str>,
@@ -140,7 +140,7 @@ impl View {
 }
 
 impl Sandbox {
-    pub fn new(id: CgroupId, counters: Slot, names: Names, view: View) -> Self {
+    pub(crate) fn new(id: CgroupId, counters: Slot, names: Names, view: View) -> Self {
         counters.set(Counter::Relayed, 0);
         Self {
             id,
@@ -156,22 +156,22 @@ impl Sandbox {
     }
 
     /// Publishes the relay's number of open connections, which the kernel counts towards the limit.
-    pub fn show_relayed(&self) {
+    pub(crate) fn show_relayed(&self) {
         self.counters.set(Counter::Relayed, self.usage.connections.get() as u64);
     }
 
     /// The connections that the relay carries, and the tunnels that the kernel has opened.
-    pub fn open_connections(&self) -> usize {
+    pub(crate) fn open_connections(&self) -> usize {
         self.usage.connections.get() + self.counters.open_tunnels()
     }
 
     /// Whether DNS answers `name` with the sandbox's own addresses.
-    pub fn is_called(&self, view: &View, name: &str) -> bool {
+    pub(crate) fn is_called(&self, view: &View, name: &str) -> bool {
         let own = view.local.host_name().filter(|own| !is_localhost(own));
         !view.addresses.is_empty() && own.is_some_and(|own| self.resolver.completes(&own, name))
     }
 
-    pub fn sample(&self) -> Sample {
+    pub(crate) fn sample(&self) -> Sample {
         Sample {
             counters: self.counters.read(),
             open_connections: self.open_connections(),
@@ -180,7 +180,7 @@ impl Sandbox {
         }
     }
 
-    pub fn view(&self) -> Arc<View> {
+    pub(crate) fn view(&self) -> Arc<View> {
         Arc::clone(&self.view.borrow())
     }
 }

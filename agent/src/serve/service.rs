@@ -16,7 +16,7 @@ use crate::host::netns::Netns;
 use crate::model::gauge::Permit;
 
 /// What a task needs to serve one sandbox.
-pub struct Service {
+pub(crate) struct Service {
     pub node: Arc<Node>,
     pub sandbox: Arc<Sandbox>,
     pub netns: Arc<Netns>,
@@ -32,12 +32,12 @@ pub struct Service {
 
 impl Service {
     /// Runs a task on `runtime` until it ends, or the sandbox is no longer served.
-    pub fn spawn(&self, runtime: &Handle, task: impl Future<Output: Send> + Send + 'static) {
+    pub(crate) fn spawn(&self, runtime: &Handle, task: impl Future<Output: Send> + Send + 'static) {
         self.tasks.spawn_on(self.stop.clone().run_until_cancelled_owned(task), runtime);
     }
 
     /// Takes a permit for one more connection from the sandbox's limit, and one from the node's.
-    pub fn admit(&self) -> Option<(Permit, Permit)> {
+    pub(crate) fn admit(&self) -> Option<(Permit, Permit)> {
         let (shared, sandbox) = (self.reserve()?, &self.sandbox);
         let tunnels = sandbox.counters.open_tunnels();
         let own = sandbox
@@ -53,7 +53,7 @@ impl Service {
 
     /// Takes a permit for two more descriptors. A sandbox may hold at most twice what is still
     /// free, so that it can never take the last ones.
-    pub fn reserve(&self) -> Option<Permit> {
+    pub(crate) fn reserve(&self) -> Option<Permit> {
         let (node, usage) = (&self.node, &self.sandbox.usage);
         let free = node.connection_budget.saturating_sub(node.connections.get());
         let is_fair = usage.connections.get() + usage.handshakes.get() < 2 * free;
@@ -61,7 +61,7 @@ impl Service {
     }
 
     /// Saves a stopped connection for the next agent, if a handover has begun.
-    pub fn pause(&self, connection: impl FnOnce() -> io::Result<PausedConnection>) {
+    pub(crate) fn pause(&self, connection: impl FnOnce() -> io::Result<PausedConnection>) {
         if let Some(paused) = &mut *self.paused.lock() {
             let lost =
                 |error: &io::Error| tracing::warn!(%error, "a connection is not handed over");

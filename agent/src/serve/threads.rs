@@ -12,7 +12,7 @@ use tokio::runtime::{Builder, Handle};
 const MAX_WORKERS: usize = 4;
 
 #[derive(Clone)]
-pub struct Threads {
+pub(crate) struct Threads {
     traffic: Arc<[Handle]>,
     next: Arc<AtomicUsize>,
     /// Runs timer-driven work. A pending timer on a worker would add a cost to each of its waits.
@@ -20,7 +20,7 @@ pub struct Threads {
 }
 
 impl Threads {
-    pub fn start() -> io::Result<Self> {
+    pub(crate) fn start() -> io::Result<Self> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let traffic = (0..cores.min(MAX_WORKERS)).map(|_| start("traffic"));
         let traffic = traffic.collect::<io::Result<_>>()?;
@@ -28,7 +28,7 @@ impl Threads {
     }
 
     /// The worker for a new sandbox.
-    pub fn assign(&self) -> Handle {
+    pub(crate) fn assign(&self) -> Handle {
         self.traffic[self.next.fetch_add(1, Relaxed) % self.traffic.len()].clone()
     }
 }

@@ -11,7 +11,7 @@ use crate::host::watcher::Watcher;
 use crate::model::{Identity, Workload};
 use crate::policy::CgroupPattern;
 
-pub struct Scanner {
+pub(crate) struct Scanner {
     root: PathBuf,
     patterns: Vec<CgroupPattern>,
     watcher: Watcher,
@@ -20,7 +20,7 @@ pub struct Scanner {
 }
 
 /// Describes a cgroup that a policy selects directly.
-pub fn workload(path: &str) -> Workload {
+pub(crate) fn workload(path: &str) -> Workload {
     let identity = Identity {
         name: crate::model::text::printable(path.as_bytes(), 1024),
         sandbox_id: path.to_owned(),
@@ -31,16 +31,16 @@ pub fn workload(path: &str) -> Workload {
 }
 
 impl Scanner {
-    pub fn new(root: PathBuf) -> io::Result<Self> {
+    pub(crate) fn new(root: PathBuf) -> io::Result<Self> {
         Ok(Self { root, patterns: Vec::new(), watcher: Watcher::new()?, watched: HashMap::new() })
     }
 
-    pub fn set_patterns(&mut self, patterns: Vec<CgroupPattern>) {
+    pub(crate) fn set_patterns(&mut self, patterns: Vec<CgroupPattern>) {
         self.patterns = patterns;
     }
 
     /// Returns every cgroup that matches now.
-    pub fn scan(&mut self) -> BTreeSet<String> {
+    pub(crate) fn scan(&mut self) -> BTreeSet<String> {
         let (before, mut found) = (std::mem::take(&mut self.watched), BTreeSet::new());
         self.descend("", &mut found);
         for watch in before.into_keys().filter(|watch| !self.watched.contains_key(watch)) {
@@ -51,7 +51,7 @@ impl Scanner {
 
     /// Waits for changes, and returns the matches that were created or removed. Returns `None` if
     /// inotify lost events.
-    pub async fn changes(&mut self) -> Option<BTreeSet<String>> {
+    pub(crate) async fn changes(&mut self) -> Option<BTreeSet<String>> {
         let mut changed = BTreeSet::new();
         for event in self.watcher.next().await? {
             let (Some(parent), Some(name)) = (self.watched.get(&event.wd), event.name) else {

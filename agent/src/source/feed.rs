@@ -12,7 +12,7 @@ use super::{Origin, Update, Updates};
 use crate::model::Workload;
 use crate::policy::Policy;
 
-pub struct Feed {
+pub(crate) struct Feed {
     sender: Updates,
     updates: UnboundedReceiver<Update>,
     failures: (UnboundedSender<anyhow::Error>, UnboundedReceiver<anyhow::Error>),
@@ -32,21 +32,21 @@ impl Default for Feed {
 }
 
 impl Feed {
-    pub fn sender(&self) -> Updates {
+    pub(crate) fn sender(&self) -> Updates {
         self.sender.clone()
     }
 
     /// The channel on which a source reports a fatal error.
-    pub fn failures(&self) -> UnboundedSender<anyhow::Error> {
+    pub(crate) fn failures(&self) -> UnboundedSender<anyhow::Error> {
         self.failures.0.clone()
     }
 
-    pub fn is_synced(&self) -> bool {
+    pub(crate) fn is_synced(&self) -> bool {
         self.synced
     }
 
     /// Makes [`Feed::next`] begin with everything that is known.
-    pub fn rewind(&mut self) {
+    pub(crate) fn rewind(&mut self) {
         let policies = self.policies.clone().into_iter();
         let policies = policies.map(|(origin, (policies, errors))| Update::Policies {
             origin,
@@ -65,7 +65,7 @@ impl Feed {
     }
 
     /// Returns the next update, or a source's fatal error. Nothing is lost if this is cancelled.
-    pub async fn next(&mut self) -> Result<Update> {
+    pub(crate) async fn next(&mut self) -> Result<Update> {
         if let Some(update) = self.replay.pop_front() {
             return Ok(update);
         }
@@ -80,7 +80,7 @@ impl Feed {
 
     /// Records updates for `period`, while another agent leads. Admitting pods is the leader's job,
     /// so this agent refuses none.
-    pub async fn stand_by(&mut self, period: Duration) -> Result<()> {
+    pub(crate) async fn stand_by(&mut self, period: Duration) -> Result<()> {
         let until = tokio::time::Instant::now() + period;
         while let Ok(update) = tokio::time::timeout_at(until, self.next()).await {
             if let Update::Workload { done: Some(done), .. } = update? {
@@ -92,7 +92,7 @@ impl Feed {
 
     /// Refuses the pods that began to wait during a handover. The new agent may have admitted them
     /// a moment earlier, while it was still on standby.
-    pub fn refuse_waiting(&mut self) {
+    pub(crate) fn refuse_waiting(&mut self) {
         while let Ok(update) = self.updates.try_recv() {
             self.note(&update);
         }

@@ -1,23 +1,23 @@
 //! Where workloads and policies come from: files, the cgroup tree, Kubernetes and the runtime.
 
-pub mod cgroups;
+pub(crate) mod cgroups;
 mod feed;
 pub mod files;
 pub mod kubernetes;
-pub mod substrate;
+pub(crate) mod substrate;
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
-pub use feed::Feed;
+pub(crate) use feed::Feed;
 
 use crate::model::Workload;
 use crate::policy::Policy;
 
 /// The channel on which sources send updates to the controller.
-pub type Updates = mpsc::UnboundedSender<Update>;
+pub(crate) type Updates = mpsc::UnboundedSender<Update>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Origin {

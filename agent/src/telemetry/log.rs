@@ -13,14 +13,14 @@ const QUEUE: usize = 4096;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
-pub struct Log {
+pub(crate) struct Log {
     queue: SyncSender<(Vec<u8>, Permit)>,
     unwritten: Gauge,
     dropped: Arc<AtomicU64>,
 }
 
 impl Log {
-    pub fn start(mut output: impl Write + Send + 'static) -> io::Result<Self> {
+    pub(crate) fn start(mut output: impl Write + Send + 'static) -> io::Result<Self> {
         let ((queue, lines), dropped) = (sync_channel::<(Vec<u8>, _)>(QUEUE), Arc::default());
         let log = Self { queue, unwritten: Gauge::default(), dropped: Arc::clone(&dropped) };
         std::thread::Builder::new().name("log".into()).spawn(move || {
@@ -35,7 +35,7 @@ impl Log {
     }
 
     /// Waits briefly for the queued lines to be written. Returns false if the output is blocked.
-    pub fn finish(&self) -> bool {
+    pub(crate) fn finish(&self) -> bool {
         self.unwritten.drain(FLUSH_TIMEOUT);
         self.unwritten.get() == 0
     }

@@ -1,5 +1,5 @@
 //! Events, metrics and the log. This layer only reports, and never changes any traffic.
 
-pub mod events;
-pub mod log;
-pub mod metrics;
+pub(crate) mod events;
+pub(crate) mod log;
+pub(crate) mod metrics;

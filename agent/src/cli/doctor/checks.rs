@@ -20,7 +20,7 @@ const NEEDED: [&str; 4] = ["DAC_READ_SEARCH", "NET_ADMIN", "SYS_ADMIN", "SYS_PTR
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Health {
+pub(crate) enum Health {
     Ok,
     /// The check does not apply here, or could not be run.
     Skipped,
@@ -30,7 +30,7 @@ pub enum Health {
 }
 
 #[derive(Debug, Serialize)]
-pub struct Finding {
+pub(crate) struct Finding {
     pub check: &'static str,
     pub health: Health,
     pub detail: String,
@@ -40,7 +40,7 @@ pub struct Finding {
 
 impl Finding {
     /// Turns a check's result into a finding. An error gets the health `otherwise`.
-    pub fn of(
+    pub(crate) fn of(
         check: &'static str,
         result: anyhow::Result<impl Display>,
         otherwise: Health,
@@ -51,18 +51,22 @@ impl Finding {
         }
     }
 
-    pub fn new(check: &'static str, health: Health, detail: impl Display) -> Self {
+    pub(crate) fn new(check: &'static str, health: Health, detail: impl Display) -> Self {
         Self { check, health, detail: detail.to_string(), remedy: None }
     }
 
-    pub fn with_remedy(self, remedy: &'static str) -> Self {
+    pub(crate) fn with_remedy(self, remedy: &'static str) -> Self {
         Self { remedy: (self.health != Health::Ok).then_some(remedy), ..self }
     }
 }
 
 /// Runs every check. The calling process must have only one thread, and is left in a network
 /// namespace of its own.
-pub fn examine(cgroup_root: &Path, pin_dir: &Path, options: &kubernetes::Options) -> Vec<Finding> {
+pub(crate) fn examine(
+    cgroup_root: &Path,
+    pin_dir: &Path,
+    options: &kubernetes::Options,
+) -> Vec<Finding> {
     let shown = |path: &Path| path.display().to_string();
     let privileges = Finding::of("privileges", privileges(), Health::Failed);
     let privileged = privileges.health == Health::Ok;

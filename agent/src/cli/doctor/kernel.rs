@@ -18,7 +18,7 @@ use crate::kernel::{Datapath, Pins};
 
 const NEWER: &str = "use Linux 5.14 or later";
 
-pub fn examine(cgroup_root: &Path) -> Vec<Finding> {
+pub(crate) fn examine(cgroup_root: &Path) -> Vec<Finding> {
     if let Err(error) = isolate() {
         let remedy = "use a kernel with CONFIG_NET_NS, and raise user.max_net_namespaces";
         return vec![

@@ -21,7 +21,7 @@ Examples:
   sudo culvert doctor
   kubectl -n culvert-system exec daemonset/culvert -- culvert doctor"
 )]
-pub struct Args {
+pub(crate) struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -36,7 +36,7 @@ pub struct Args {
     kubernetes: kubernetes::Options,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let findings = checks::examine(&args.cgroups.cgroup_root, &args.pins.pin_dir, &args.kubernetes);
     match args.json {
         true => output::json(&serde_json::json!({"checks": findings})),

@@ -20,7 +20,7 @@ const NAME: &str = "self-test.example.com";
 const OUTSIDE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const TIMEOUT: Option<Duration> = Some(Duration::from_secs(30));
 
-pub fn run(cgroup_root: &Path) -> Finding {
+pub(crate) fn run(cgroup_root: &Path) -> Finding {
     let sandbox = CommandSandbox::create(cgroup_root, &User::nobody(), |mut channel| {
         let result = inside().inspect_err(|error| drop(write!(channel, "{error:#}")));
         result.is_err().into()

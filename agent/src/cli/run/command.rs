@@ -20,10 +20,10 @@ use super::{CommandSandbox, User};
 const FORWARDED: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGALRM];
 
 /// Signals that are blocked and read from a signalfd. Later threads and processes inherit the mask.
-pub struct Signals(SignalFd);
+pub(crate) struct Signals(SignalFd);
 
 impl Signals {
-    pub fn for_command() -> nix::Result<Self> {
+    pub(crate) fn for_command() -> nix::Result<Self> {
         Self::take(&FORWARDED)
     }
 
@@ -44,7 +44,7 @@ impl Signals {
     }
 }
 
-pub struct Exit {
+pub(crate) struct Exit {
     /// A signal that arrived before the command started, and so prevented its start.
     pub early: Option<Signal>,
     /// This process was sent SIGINT.
@@ -52,7 +52,7 @@ pub struct Exit {
 }
 
 /// Lets the command start, and forwards signals to it until it exits.
-pub fn supervise(signals: &Signals, mut channel: &UnixStream) -> io::Result<Exit> {
+pub(crate) fn supervise(signals: &Signals, mut channel: &UnixStream) -> io::Result<Exit> {
     let next =
         || signals.0.read_signal().map(|info| info.map(|info| (info.ssi_signo, info.ssi_code)));
     let named = |number: u32| Signal::try_from(number as i32).ok();
@@ -80,7 +80,7 @@ pub fn supervise(signals: &Signals, mut channel: &UnixStream) -> io::Result<Exit
 
 /// Runs as the sandbox's PID 1. The command is its child, since PID 1 ignores most signals. Returns
 /// the command's exit code, or the error that kept it from starting.
-pub fn init(mut channel: UnixStream, line: &[OsString], user: &User) -> io::Result<u8> {
+pub(crate) fn init(mut channel: UnixStream, line: &[OsString], user: &User) -> io::Result<u8> {
     let (program, arguments) = line.split_first().ok_or(io::ErrorKind::InvalidInput)?;
     let sigchld = Signals::take(&[SIGCHLD])?;
     let mut command = Command::new(program);

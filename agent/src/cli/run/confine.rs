@@ -18,7 +18,7 @@ const KEPT_BY_ROOT: [&str; 8] =
     ["CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "NET_BIND_SERVICE", "SETGID", "SETUID"];
 
 /// The caller must be the first process of a new PID namespace.
-pub fn confine(cgroup: &Path, pins: &DetachedMount, user: &User) -> Result<()> {
+pub(crate) fn confine(cgroup: &Path, pins: &DetachedMount, user: &User) -> Result<()> {
     fs::write(cgroup.join("cgroup.procs"), "0").context("cannot join the cgroup")?;
     unshare(CloneFlags::CLONE_NEWNS | CloneFlags::CLONE_NEWCGROUP)
         .context("cannot make namespaces")?;

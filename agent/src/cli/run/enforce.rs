@@ -32,7 +32,7 @@ struct Settings {
 
 /// Applies every policy to the sandbox, whatever its selector, and calls `work` once they are in
 /// force. Also returns the sandbox, after all of its events have been read.
-pub fn enforce<T: Send + 'static>(
+pub(crate) fn enforce<T: Send + 'static>(
     sandbox: &CommandSandbox,
     datapath: Datapath,
     policies: Vec<Policy>,

@@ -10,18 +10,18 @@
 //! The pins are on a BPF file system that only these processes hold open. So the programs stay
 //! attached exactly as long as any process of the command lives, whatever else is killed.
 
-pub mod command;
+pub(crate) mod command;
 mod confine;
 mod enforce;
 mod mounts;
-pub mod policies;
+pub(crate) mod policies;
 mod sandbox;
 mod user;
 
-pub use enforce::enforce;
-pub use mounts::DetachedMount;
-pub use sandbox::CommandSandbox;
-pub use user::User;
+pub(crate) use enforce::enforce;
+pub(crate) use mounts::DetachedMount;
+pub(crate) use sandbox::CommandSandbox;
+pub(crate) use user::User;
 
 use std::ffi::OsString;
 use std::io::ErrorKind;
@@ -51,7 +51,7 @@ Examples:
   sudo culvert run -- make test
   sudo culvert run --allow api.example.com:443 -- curl https://api.example.com/
   sudo culvert run --policy agent.yaml -- python agent.py")]
-pub struct Args {
+pub(crate) struct Args {
     /// A policy file or folder, which applies whatever its selector. May be repeated
     #[arg(long, value_name = "FILE")]
     policy: Vec<PathBuf>,
@@ -68,7 +68,7 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-pub fn run(args: Args) -> Result<ExitCode> {
+pub(crate) fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::from(confined(args).unwrap_or_else(|error| {
         output::say("error", format!("{error:#}"));
         FAILED

@@ -19,10 +19,10 @@ const NAME_SERVICES: [&str; 2] = ["/run/systemd/resolve/io.systemd.Resolve", "/r
 
 /// A new file system that is mounted nowhere and that only root can enter. The kernel frees it when
 /// its last holder exits.
-pub struct DetachedMount(OwnedFd);
+pub(crate) struct DetachedMount(OwnedFd);
 
 impl DetachedMount {
-    pub fn new(kind: &CStr) -> Result<Self> {
+    pub(crate) fn new(kind: &CStr) -> Result<Self> {
         const FSCONFIG_SET_STRING: u32 = 1;
         const FSCONFIG_CMD_CREATE: u32 = 6;
         const CLOEXEC: u32 = 1;
@@ -44,7 +44,7 @@ impl DetachedMount {
             .with_context(|| format!("cannot make a {} file system", kind.to_string_lossy()))
     }
 
-    pub fn path(&self) -> PathBuf {
+    pub(crate) fn path(&self) -> PathBuf {
         fd_path(&self.0)
     }
 
@@ -61,7 +61,7 @@ impl DetachedMount {
 }
 
 /// Rearranges a new mount namespace so that no path leads to another cgroup or to a process outside.
-pub fn isolate(cgroup: &Path, pins: &DetachedMount) -> Result<()> {
+pub(crate) fn isolate(cgroup: &Path, pins: &DetachedMount) -> Result<()> {
     let change = |source: Option<&Path>, target: &Path, kind: Option<&str>, flags| {
         mount(source, target, kind, flags, None::<&str>)
             .with_context(|| format!("cannot mount over {}", target.display()))

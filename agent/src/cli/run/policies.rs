@@ -9,7 +9,7 @@ use crate::explain::Destination;
 use crate::policy::{self, API_VERSION, CLUSTER_KIND, Mode, Policy};
 
 /// The rule that `HOST[:PORT]` stands for.
-pub fn allow_rule(text: &str) -> Result<Value, String> {
+pub(crate) fn allow_rule(text: &str) -> Result<Value, String> {
     if text.contains("://") {
         return Err("give a host and perhaps a port, such as example.com:443, and not a URL".into());
     }
@@ -25,7 +25,7 @@ pub fn allow_rule(text: &str) -> Result<Value, String> {
 }
 
 /// Makes a policy from a `spec` given on the command line. Its selector is replaced later.
-pub fn with_spec(mut spec: Value) -> Result<Policy, policy::Error> {
+pub(crate) fn with_spec(mut spec: Value) -> Result<Policy, policy::Error> {
     spec["selector"] = json!({"cgroups": ["/*"]});
     let metadata = json!({"name": "command-line"});
     policy::from_json(
@@ -34,7 +34,7 @@ pub fn with_spec(mut spec: Value) -> Result<Policy, policy::Error> {
 }
 
 /// Unless a file names a proxy, only `allow` rules pass.
-pub fn gather(files: &[PathBuf], allow: Vec<Value>) -> Result<Vec<Policy>> {
+pub(crate) fn gather(files: &[PathBuf], allow: Vec<Value>) -> Result<Vec<Policy>> {
     let mut policies = policy::load(files)?;
     let mode = policies.iter().map(|policy| policy.mode).max().unwrap_or(Mode::Enforce);
     let mut spec = json!({"mode": mode, "allow": allow});

@@ -16,7 +16,7 @@ use super::{DetachedMount, User};
 use crate::host::cgroup::{self, Cgroup};
 
 /// Dropping this kills whatever is in the cgroup, and waits until that is removed.
-pub struct CommandSandbox {
+pub(crate) struct CommandSandbox {
     pub cgroup: PathBuf,
     pub pins: DetachedMount,
     /// The connection to the first process, which exits when this is closed.
@@ -28,7 +28,7 @@ pub struct CommandSandbox {
 impl CommandSandbox {
     /// `body` runs in the first process after [`CommandSandbox::release`], and returns its exit
     /// code. The caller must be single-threaded.
-    pub fn create(
+    pub(crate) fn create(
         cgroup_root: &Path,
         user: &User,
         body: impl FnOnce(UnixStream) -> u8,
@@ -68,19 +68,19 @@ impl CommandSandbox {
         Ok(sandbox)
     }
 
-    pub fn release(mut channel: &UnixStream) -> io::Result<()> {
+    pub(crate) fn release(mut channel: &UnixStream) -> io::Result<()> {
         channel.write_all(&[0])
     }
 
     /// Waits for the first process, whose exit kills all the others, and returns its exit code.
-    pub fn wait(&self) -> Result<u8> {
+    pub(crate) fn wait(&self) -> Result<u8> {
         Ok(reap(self.first.0.as_raw(), 0).context("the sandbox's first process is lost")?.1)
     }
 }
 
 /// Reaps a child, and returns its exit code as a shell reports it. nix's `waitpid` would lose the
 /// status of a child that a real-time signal killed.
-pub fn reap(pid: libc::pid_t, options: libc::c_int) -> Option<(Pid, u8)> {
+pub(crate) fn reap(pid: libc::pid_t, options: libc::c_int) -> Option<(Pid, u8)> {
     let mut status = 0;
     // SAFETY: the kernel writes one integer to `status`.
     let ended = unsafe { libc::waitpid(pid, &mut status, options) };

@@ -6,7 +6,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use nix::unistd::{Gid, Uid, getgid, getgroups, getuid};
 
-pub struct User {
+pub(crate) struct User {
     pub uid: Uid,
     pub gid: Gid,
     pub groups: Vec<Gid>,
@@ -16,7 +16,7 @@ pub struct User {
 
 impl User {
     /// The user who ran sudo, or else the caller.
-    pub fn invoking() -> Result<Self> {
+    pub(crate) fn invoking() -> Result<Self> {
         let Some(uid) = id_in("SUDO_UID")? else {
             return Ok(Self { groups: getgroups()?, ..Self::bare(getuid(), getgid()) });
         };
@@ -35,7 +35,7 @@ impl User {
         Ok(user)
     }
 
-    pub fn nobody() -> Self {
+    pub(crate) fn nobody() -> Self {
         Self::bare(Uid::from_raw(65534), Gid::from_raw(65534))
     }
 

@@ -19,7 +19,7 @@ use crate::serve::sandbox::{Sandbox, View};
 /// How long a released sandbox's events are still read, and the interval between sweeps meanwhile.
 const LINGER: Duration = Duration::from_secs(1);
 
-pub struct Context {
+pub(crate) struct Context {
     pub node: Arc<Node>,
     pub datapath: Datapath,
     pub rulesets: Rulesets,
@@ -32,7 +32,7 @@ pub struct Context {
 
 impl Context {
     /// Reserves the counter slots and rule sets that earlier agents left in use.
-    pub fn new(node: Arc<Node>, mut datapath: Datapath, store: Store) -> Result<Self> {
+    pub(crate) fn new(node: Arc<Node>, mut datapath: Datapath, store: Store) -> Result<Self> {
         datapath.guards.adopt()?;
         let (rulesets, slots) = (datapath.rulesets()?, Slots::new(Arc::clone(&node.maps.counters)));
         let (released, next_sweep) = (Vec::new(), Some(Instant::now()));
@@ -57,7 +57,7 @@ impl Context {
     }
 
     /// Gives a sandbox its counters and names, and makes it known to the reader of the kernel's events.
-    pub fn register(
+    pub(crate) fn register(
         &mut self,
         id: CgroupId,
         identity: &Identity,
@@ -74,7 +74,7 @@ impl Context {
     }
 
     /// Detaches a sandbox's programs. A later sweep frees its counters and rules.
-    pub fn release(&mut self, id: CgroupId) {
+    pub(crate) fn release(&mut self, id: CgroupId) {
         // The record is removed last. Whatever a failure leaves is found again through its pins.
         let detached =
             self.datapath.guards.release(id).and_then(|()| self.datapath.pins.release(id));
@@ -87,7 +87,7 @@ impl Context {
     }
 
     /// Frees what no sandbox has needed for a while, and updates the gauges of the maps.
-    pub fn sweep(&mut self, now: Instant) {
+    pub(crate) fn sweep(&mut self, now: Instant) {
         let more = self.free_unused(now).unwrap_or_else(|error| {
             tracing::warn!("cannot clear old rules: {error:#}");
             true

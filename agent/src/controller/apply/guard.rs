@@ -21,7 +21,7 @@ const MAX_INSIDE: usize = 8;
 const LEAK_MEMORY: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
-pub struct Guard {
+pub(crate) struct Guard {
     /// The cookie of the network namespace whose interfaces all have the guard, and whether it is
     /// only monitoring there.
     covers: Option<(u64, bool)>,
@@ -32,21 +32,21 @@ pub struct Guard {
 }
 
 impl Guard {
-    pub fn is_enforcing(&self) -> bool {
+    pub(crate) fn is_enforcing(&self) -> bool {
         self.covers.is_some_and(|(_, monitors)| !monitors)
     }
 
-    pub fn enforces_in(&self, netns: u64) -> bool {
+    pub(crate) fn enforces_in(&self, netns: u64) -> bool {
         self.covers == Some((netns, false))
     }
 
-    pub fn release(&mut self, cx: &mut Context, sandbox: CgroupId) -> Result<()> {
+    pub(crate) fn release(&mut self, cx: &mut Context, sandbox: CgroupId) -> Result<()> {
         *self = Self { seen: self.seen, ..Self::default() };
         cx.datapath.guards.release(sandbox).context("cannot remove its guard")
     }
 
     /// A monitor that cannot be attached is no failure. The sandbox is then reported as not measured.
-    pub fn apply(
+    pub(crate) fn apply(
         &mut self,
         cx: &mut Context,
         plan: &Plan,
@@ -116,25 +116,25 @@ impl Guard {
         outcome
     }
 
-    pub fn status(&self, cx: &Context, plan: &GuardPlan) -> Option<GuardStatus> {
+    pub(crate) fn status(&self, cx: &Context, plan: &GuardPlan) -> Option<GuardStatus> {
         let GuardPlan::Enforce(reason) = plan else { return None };
         let (hook, interfaces) = (cx.datapath.guards.hook().into(), self.interfaces.clone());
         (!interfaces.is_empty()).then(|| GuardStatus { hook, interfaces, reason: reason.clone() })
     }
 
-    pub fn has_new_leak(&self, counters: &Slot, since: u64) -> bool {
+    pub(crate) fn has_new_leak(&self, counters: &Slot, since: u64) -> bool {
         summary(counters, since) != self.seen
     }
 
     /// Notes what the monitor has counted so far. A pass does this before it plans, so that any later
     /// count causes another pass.
-    pub fn mark_seen(&mut self, counters: &Slot) {
+    pub(crate) fn mark_seen(&mut self, counters: &Slot) {
         self.seen = summary(counters, leak_horizon());
     }
 
     /// Who sent the latest packet that nothing had cleared, if that was recent. Sandboxes that share a
     /// network namespace share its monitor, which counts for only one of them.
-    pub fn leak(cx: &Context, own: &Slot, config: Option<&Config>) -> Option<Sender> {
+    pub(crate) fn leak(cx: &Context, own: &Slot, config: Option<&Config>) -> Option<Sender> {
         let since = leak_horizon();
         let sharing = cx
             .datapath
@@ -152,14 +152,14 @@ fn summary(counters: &Slot, since: u64) -> (bool, bool) {
 }
 
 /// The time on the monotonic clock, in nanoseconds, before which a leak no longer affects a state.
-pub fn leak_horizon() -> u64 {
+pub(crate) fn leak_horizon() -> u64 {
     let now = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from);
     now.saturating_sub(LEAK_MEMORY).as_nanos() as u64
 }
 
 /// Keeps the guard on an interface for as long as that exists, and returns the interface's name.
 /// `netns` is the interface's namespace, unless the sandbox has left it.
-pub fn attach(
+pub(crate) fn attach(
     cx: &mut Context,
     netns: Option<&Netns>,
     key: InterfaceKey,

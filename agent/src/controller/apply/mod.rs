@@ -2,10 +2,10 @@
 
 mod config;
 mod context;
-pub mod guard;
+pub(crate) mod guard;
 mod proxy;
 mod slots;
-pub mod tunnels;
+pub(crate) mod tunnels;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use anyhow::Result;
 use bytemuck::Zeroable;
 use culvert_ebpf::{Config, Counter, Listeners, flag};
 
-pub use context::Context;
+pub(crate) use context::Context;
 use guard::Guard;
 use proxy::Proxy;
 use tunnels::Tunnels;
@@ -33,7 +33,7 @@ use crate::serve::sandbox::Sandbox;
 
 /// How much a pass checks again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Depth {
+pub(crate) enum Depth {
     /// Only the policy changed, so the last observation is used.
     Rules,
     /// The sandbox is observed again.
@@ -43,7 +43,7 @@ pub enum Depth {
 }
 
 /// A sandbox whose cgroup has, or is about to have, this agent's programs.
-pub struct Attached {
+pub(crate) struct Attached {
     pub cgroup: Cgroup,
     pub sandbox: Arc<Sandbox>,
     pub observed: Observed,
@@ -64,7 +64,7 @@ pub struct Attached {
 
 impl Attached {
     /// Takes over whatever an earlier agent left on this cgroup. Nothing is attached yet.
-    pub fn new(cgroup: Cgroup, sandbox: Arc<Sandbox>, observed: Observed) -> Self {
+    pub(crate) fn new(cgroup: Cgroup, sandbox: Arc<Sandbox>, observed: Observed) -> Self {
         let (serving, plan, ruleset, proxy, guard, tunnels, written, hooks, failures) =
             Default::default();
         Self {
@@ -83,7 +83,7 @@ impl Attached {
         }
     }
 
-    pub fn observe(&mut self, workload: &Workload, depth: Depth) {
+    pub(crate) fn observe(&mut self, workload: &Workload, depth: Depth) {
         // The listeners keep a network namespace alive, so an empty sandbox lets go of it at a resync.
         if depth == Depth::Resync && !self.observed.populated {
             self.observed.netns = None;
@@ -93,7 +93,7 @@ impl Attached {
     }
 
     /// Plans and applies. A step that fails leaves the sandbox closed.
-    pub fn apply(
+    pub(crate) fn apply(
         &mut self,
         cx: &mut Context,
         workload: &Workload,
@@ -242,12 +242,12 @@ impl Attached {
         Ok(())
     }
 
-    pub fn has_hooks(&self) -> bool {
+    pub(crate) fn has_hooks(&self) -> bool {
         self.hooks.is_some()
     }
 
     /// Whether a container of the pod can start with no way out.
-    pub fn is_closed(&self, workload: &Workload) -> bool {
+    pub(crate) fn is_closed(&self, workload: &Workload) -> bool {
         // A pod's network may be set up only after the runtime has asked about the pod itself.
         let has_container = workload.containers.iter().any(|one| one.id.is_some());
         self.hooks.is_some_and(|(mode, _)| mode == Mode::Enforce)
@@ -258,7 +258,7 @@ impl Attached {
 
     /// Whether it must be observed again soon, because nothing announces the change that it awaits.
     /// `is_young` says that something happened to it within the last few seconds.
-    pub fn is_changing(&self, is_young: bool) -> bool {
+    pub(crate) fn is_changing(&self, is_young: bool) -> bool {
         let observed = &self.observed;
         let awaits_process = observed.containers.iter().any(|one| one.first.is_none());
         // A launcher may be about to drop its capabilities.
@@ -271,12 +271,12 @@ impl Attached {
     }
 
     /// Whether the monitor has counted something that the last pass did not know of.
-    pub fn has_new_leak(&self, since: u64) -> bool {
+    pub(crate) fn has_new_leak(&self, since: u64) -> bool {
         self.guard.has_new_leak(&self.sandbox.counters, since)
     }
 
     /// Fills in the details of the sandbox's status, and chooses its state.
-    pub fn assess(
+    pub(crate) fn assess(
         &self,
         cx: &Context,
         workload: &Workload,

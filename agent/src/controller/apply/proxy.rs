@@ -12,7 +12,7 @@ use crate::policy::ProxySettings;
 
 /// The exempt process, followed from when it is first seen.
 #[derive(Debug)]
-pub struct Proxy {
+pub(crate) struct Proxy {
     pub process: Process,
     settings: ProxySettings,
     since: Instant,
@@ -23,20 +23,20 @@ pub struct Proxy {
 }
 
 impl Proxy {
-    pub fn new(process: Process, settings: &ProxySettings) -> Self {
+    pub(crate) fn new(process: Process, settings: &ProxySettings) -> Self {
         let (settings, since) = (settings.clone(), Instant::now());
         Self { process, settings, since, resolved: None, listening: false, runs_executable: false }
     }
 
-    pub fn is(&self, process: Process, settings: &ProxySettings) -> bool {
+    pub(crate) fn is(&self, process: Process, settings: &ProxySettings) -> bool {
         self.process == process && self.settings == *settings
     }
 
-    pub fn executable(&self) -> Option<&Path> {
+    pub(crate) fn executable(&self) -> Option<&Path> {
         self.resolved.as_deref().or(self.settings.executable.as_deref())
     }
 
-    pub fn observe(&mut self, netns: Option<&Netns>) {
+    pub(crate) fn observe(&mut self, netns: Option<&Netns>) {
         let process = self.process;
         if let Some(path) = self.settings.executable.as_deref().filter(|_| self.resolved.is_none())
         {
@@ -59,7 +59,7 @@ impl Proxy {
     }
 
     /// Exempts the sockets that it opened before the hooks knew it as the proxy.
-    pub fn exempt_open_sockets(&self, maps: &Maps) {
+    pub(crate) fn exempt_open_sockets(&self, maps: &Maps) {
         if !self.runs_executable {
             return;
         }
@@ -71,12 +71,12 @@ impl Proxy {
         }
     }
 
-    pub fn is_up(&self) -> bool {
+    pub(crate) fn is_up(&self) -> bool {
         self.listening && self.runs_executable
     }
 
     /// What is wrong with it. A process that does not listen yet has `timeout` to start.
-    pub fn problem(&self, timeout: Duration) -> Option<String> {
+    pub(crate) fn problem(&self, timeout: Duration) -> Option<String> {
         if self.is_up() || (!self.listening && self.since.elapsed() < timeout) {
             return None;
         }
@@ -92,7 +92,7 @@ impl Proxy {
     }
 
     /// `None` while it runs another file, and so is not exempt.
-    pub fn status(&self) -> Option<ProxyStatus> {
+    pub(crate) fn status(&self) -> Option<ProxyStatus> {
         self.runs_executable.then(|| ProxyStatus {
             pid: self.process.pid,
             address: self.settings.address,

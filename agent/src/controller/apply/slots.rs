@@ -8,7 +8,7 @@ use culvert_ebpf::MAX_SANDBOXES;
 use crate::kernel::{CounterTable, Slot};
 use crate::model::CgroupId;
 
-pub struct Slots {
+pub(crate) struct Slots {
     table: Arc<CounterTable>,
     taken: HashMap<CgroupId, u32>,
     /// Slot 0 is never free, because a cgroup with no configuration counts there.
@@ -16,18 +16,18 @@ pub struct Slots {
 }
 
 impl Slots {
-    pub fn new(table: Arc<CounterTable>) -> Self {
+    pub(crate) fn new(table: Arc<CounterTable>) -> Self {
         Self { table, taken: HashMap::new(), free: (1..MAX_SANDBOXES as u32).collect() }
     }
 
     /// Keeps the slot, and so the counts, that an earlier agent gave to a cgroup.
-    pub fn adopt(&mut self, cgroup: CgroupId, index: u32) {
+    pub(crate) fn adopt(&mut self, cgroup: CgroupId, index: u32) {
         if self.free.remove(&index) {
             self.taken.insert(cgroup, index);
         }
     }
 
-    pub fn claim(&mut self, cgroup: CgroupId) -> Option<Slot> {
+    pub(crate) fn claim(&mut self, cgroup: CgroupId) -> Option<Slot> {
         if let Some(index) = self.taken.get(&cgroup) {
             return self.table.slot(*index);
         }
@@ -37,11 +37,11 @@ impl Slots {
         Some(slot)
     }
 
-    pub fn release(&mut self, cgroup: CgroupId) {
+    pub(crate) fn release(&mut self, cgroup: CgroupId) {
         self.free.extend(self.taken.remove(&cgroup));
     }
 
-    pub fn in_use(&self) -> usize {
+    pub(crate) fn in_use(&self) -> usize {
         self.taken.len()
     }
 }

@@ -13,7 +13,7 @@ use crate::serve::Serving;
 use crate::serve::sandbox::Sandbox;
 
 #[derive(Default)]
-pub struct Tunnels {
+pub(crate) struct Tunnels {
     /// The cookie of the network namespace at the last pass, and whether the program was wanted there.
     last: Option<(u64, bool)>,
     /// Why it could not be attached there.
@@ -23,7 +23,7 @@ pub struct Tunnels {
 }
 
 /// Why the kernel cannot open a sandbox's tunnels, whatever the sandbox's set-up.
-pub fn obstacle(cx: &Context, sandbox: &Sandbox) -> Option<&'static str> {
+pub(crate) fn obstacle(cx: &Context, sandbox: &Sandbox) -> Option<&'static str> {
     if cx.node.limits.relay_only {
         Some("the agent runs with --relay-only")
     } else if !cx.datapath.loopbacks.is_loaded() {
@@ -37,7 +37,7 @@ pub fn obstacle(cx: &Context, sandbox: &Sandbox) -> Option<&'static str> {
 impl Tunnels {
     /// The tunnel key for `config`, which is zero unless the program is attached. A new key invalidates
     /// every host name that the kernel has for the sandbox.
-    pub fn key(&mut self, plan: &TunnelPlan, config: &Config) -> u32 {
+    pub(crate) fn key(&mut self, plan: &TunnelPlan, config: &Config) -> u32 {
         let is_attached = self.last == Some((config.netns, true)) && self.failure.is_none();
         if !is_attached || *plan != TunnelPlan::Kernel {
             self.key = (0, 0);
@@ -48,7 +48,13 @@ impl Tunnels {
     }
 
     /// Attaches or detaches the program. This agent's or an earlier one's stays while a tunnel is open.
-    pub fn apply(&mut self, cx: &mut Context, plan: &TunnelPlan, serving: &Serving, depth: Depth) {
+    pub(crate) fn apply(
+        &mut self,
+        cx: &mut Context,
+        plan: &TunnelPlan,
+        serving: &Serving,
+        depth: Depth,
+    ) {
         let Serving { service, cookie, .. } = serving;
         let (netns, sandbox) = (&service.netns, &service.sandbox);
         // The program also holds the SYN-ACKs of the connections that the relay is still opening.
@@ -76,7 +82,7 @@ impl Tunnels {
         self.failure = changed.err().map(|error| format!("{error:#}"));
     }
 
-    pub fn status(&self, plan: &TunnelPlan, wants_confirm: bool) -> Option<TunnelStatus> {
+    pub(crate) fn status(&self, plan: &TunnelPlan, wants_confirm: bool) -> Option<TunnelStatus> {
         let reason = match plan {
             TunnelPlan::Unused => return None,
             TunnelPlan::Kernel => self.failure.clone(),
@@ -89,14 +95,14 @@ impl Tunnels {
 }
 
 /// The warning for a sandbox whose policy asks for `proxy.confirm`, and which cannot have it.
-pub fn unconfirmed(status: &TunnelStatus) -> Option<String> {
+pub(crate) fn unconfirmed(status: &TunnelStatus) -> Option<String> {
     let reason = status.reason.as_ref().filter(|_| status.confirm == Some(false))?;
     Some(format!("proxy.confirm has no effect, since it needs tunnels in the kernel: {reason}"))
 }
 
 /// Resets a sandbox's tunnels and detaches the program, even if the reset fails. The caller must
 /// have made sure that no new tunnel can begin.
-pub fn withdraw(cx: &mut Context, netns: &Netns, cookie: u64, sandbox: CgroupId) {
+pub(crate) fn withdraw(cx: &mut Context, netns: &Netns, cookie: u64, sandbox: CgroupId) {
     if netns.is_the_nodes() {
         return;
     }
@@ -113,7 +119,7 @@ pub fn withdraw(cx: &mut Context, netns: &Netns, cookie: u64, sandbox: CgroupId)
 
 /// Ends a sandbox's tunnels before its hooks are detached. One that this agent never served has no
 /// `serving`.
-pub fn release(cx: &mut Context, sandbox: CgroupId, serving: Option<&Serving>) {
+pub(crate) fn release(cx: &mut Context, sandbox: CgroupId, serving: Option<&Serving>) {
     let config = cx.node.maps.config(sandbox).ok().flatten().filter(|config| config.netns != 0);
     if let Some(config) = config.filter(|config| config.tunnel_key != 0) {
         let _ = cx.node.maps.configure(&Config { tunnel_key: 0, ..config });

@@ -13,7 +13,7 @@ use crate::model::{CgroupId, Container, HostUid, UidMap};
 
 /// A container that has a cgroup or a process. A sandbox that is not a pod has one, with no name.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Instance {
+pub(crate) struct Instance {
     pub name: String,
     pub id: Option<String>,
     /// Its cgroup within the pod's.
@@ -38,7 +38,7 @@ pub struct Instance {
 
 impl Instance {
     /// `netns` is the pod's network namespace, and `before` the last observation of its containers.
-    pub fn of_pod(
+    pub(crate) fn of_pod(
         pod: &Cgroup,
         container: &Container,
         netns: Option<&Netns>,
@@ -88,7 +88,12 @@ impl Instance {
     }
 
     /// The one container of a sandbox that is not a pod.
-    pub fn of_cgroup(anchor: Anchor, members: &Members, is_partial: bool, before: &[Self]) -> Self {
+    pub(crate) fn of_cgroup(
+        anchor: Anchor,
+        members: &Members,
+        is_partial: bool,
+        before: &[Self],
+    ) -> Self {
         let mut instance = Self { first: Some(anchor.process), ..Self::default() };
         let first = members.list.iter().find(|one| one.process == anchor.process);
         let is_read = first.is_some_and(|first| instance.read_powers(first, &members.list));

@@ -12,7 +12,7 @@ const NEARLY_ALL: u32 = 32;
 
 /// The processes of a sandbox, oldest first.
 #[derive(Clone, Debug, Default)]
-pub struct Members {
+pub(crate) struct Members {
     pub list: Vec<Member>,
     /// The PIDs as the cgroup listed them.
     pub pids: Vec<u32>,
@@ -22,7 +22,7 @@ pub struct Members {
 
 /// One process. Namespaces are given by their inode numbers.
 #[derive(Clone, Debug, Default)]
-pub struct Member {
+pub(crate) struct Member {
     pub process: Process,
     pub status: Status,
     /// It has called `execve` since it was forked.
@@ -38,7 +38,7 @@ pub struct Member {
 }
 
 impl Members {
-    pub fn read(cgroup: &Cgroup) -> Self {
+    pub(crate) fn read(cgroup: &Cgroup) -> Self {
         let listed = cgroup.processes();
         let mut list: Vec<_> = listed.pids.iter().copied().filter_map(Member::read).collect();
         list.sort_by_key(|member| member.process.started);
@@ -52,7 +52,7 @@ impl Members {
 
 impl Member {
     /// `None` if the process is exiting or cannot be read.
-    pub fn read(pid: u32) -> Option<Self> {
+    pub(crate) fn read(pid: u32) -> Option<Self> {
         let process = Process::find(pid)?;
         let (executed, mut status) = (process.has_executed(), process.status()?);
         let mut member = Self { process, executed, ..Self::default() };
@@ -72,18 +72,18 @@ impl Member {
     }
 
     /// The file name in its first argument, which the process chooses itself.
-    pub fn program(&self) -> &[u8] {
+    pub(crate) fn program(&self) -> &[u8] {
         let first = self.arguments.split(|byte| *byte == 0).next().unwrap_or_default();
         first.rsplit(|byte| *byte == b'/').next().unwrap_or(first)
     }
 
-    pub fn in_node_pidns(&self) -> bool {
+    pub(crate) fn in_node_pidns(&self) -> bool {
         self.status.pids.len() == 1
     }
 
     /// Whether it looks like runc or crun at work. runc starts from a descriptor, so for a moment its
     /// name is a number and only its arguments identify it. While it re-executes itself it has none.
-    pub fn is_named_like_runtime(&self) -> bool {
+    pub(crate) fn is_named_like_runtime(&self) -> bool {
         let (name, arguments) = (&self.status.name, &self.arguments);
         name.starts_with("runc:[")
             || name == "crun"
@@ -92,7 +92,7 @@ impl Member {
     }
 
     /// Whether its capabilities are still the runtime's, which the workload will not get.
-    pub fn has_runtime_privileges(&self) -> bool {
+    pub(crate) fn has_runtime_privileges(&self) -> bool {
         holds_nearly_all(&self.status)
             && (self.is_named_like_runtime() || self.status.is_init() && !self.executed)
     }

@@ -14,13 +14,13 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 
-pub use containers::Instance;
+pub(crate) use containers::Instance;
 use members::Members;
-pub use network::Network;
+pub(crate) use network::Network;
 #[cfg(test)]
-pub use roles::Anchor;
+pub(crate) use roles::Anchor;
 use roles::Hints;
-pub use roles::{Role, Roles};
+pub(crate) use roles::{Role, Roles};
 
 use crate::host::cgroup::Cgroup;
 use crate::host::netns::Netns;
@@ -30,7 +30,7 @@ use crate::model::capability::{REWRITING, mask};
 use crate::model::{UidMap, Workload};
 
 #[derive(Clone, Debug, Default)]
-pub struct Observed {
+pub(crate) struct Observed {
     pub populated: bool,
     pub roles: Roles,
     /// Its processes, if it is no pod and its anchor is in the node's PID namespace. A runtime can then start beside the
@@ -49,7 +49,12 @@ pub struct Observed {
 
 impl Observed {
     /// `rewrites` says that the sandbox was able to rewrite its packets at an earlier pass.
-    pub fn read(cgroup: &Cgroup, workload: &Workload, rewrites: bool, before: &Self) -> Self {
+    pub(crate) fn read(
+        cgroup: &Cgroup,
+        workload: &Workload,
+        rewrites: bool,
+        before: &Self,
+    ) -> Self {
         let mut now = Self { netns: before.netns.clone(), ..Self::default() };
         now.populated = cgroup.is_populated();
         // A pod's later processes are its containers, which say nothing more about the pod itself.
@@ -128,17 +133,17 @@ impl Observed {
     }
 
     /// Whether the next observation can wait until something happens.
-    pub fn is_settled(&self) -> bool {
+    pub(crate) fn is_settled(&self) -> bool {
         !self.populated || self.roles.is_final() && !self.roles.is_partial
     }
 
     /// Whether the runtime is still setting the sandbox up, or has not begun.
-    pub fn is_starting(&self) -> bool {
+    pub(crate) fn is_starting(&self) -> bool {
         self.roles.started().is_none()
     }
 
     /// Each container's first process, newest first, or else the anchor.
-    pub fn firsts(&self) -> Vec<Process> {
+    pub(crate) fn firsts(&self) -> Vec<Process> {
         let mut firsts: Vec<_> = self.containers.iter().filter_map(|one| one.first).collect();
         firsts.sort_by(|a, b| b.cmp(a));
         if firsts.is_empty() {

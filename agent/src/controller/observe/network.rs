@@ -10,7 +10,7 @@ use crate::host::interfaces::{self, Interface, Peer};
 use crate::host::netns::Netns;
 
 #[derive(Clone, Debug, Default)]
-pub struct Network {
+pub(crate) struct Network {
     /// The kernel's id for the namespace.
     pub cookie: u64,
     pub is_the_nodes: bool,
@@ -27,7 +27,7 @@ pub struct Network {
 }
 
 impl Network {
-    pub fn read(netns: &Netns, may_have_firewall: bool) -> io::Result<Self> {
+    pub(crate) fn read(netns: &Netns, may_have_firewall: bool) -> io::Result<Self> {
         let (cookie, is_the_nodes) = (netns.cookie()?, netns.is_the_nodes());
         if is_the_nodes {
             return Ok(Self { cookie, is_the_nodes, ..Self::default() });
@@ -44,18 +44,18 @@ impl Network {
     }
 
     /// Adds the links to the node of another namespace that the sandbox has processes in.
-    pub fn add_links_of(&mut self, other: &Netns) -> io::Result<()> {
+    pub(crate) fn add_links_of(&mut self, other: &Netns) -> io::Result<()> {
         let links = interfaces::list(other)?.into_iter();
         self.interfaces.extend(links.filter(|one| matches!(one.peer, Peer::Node(_))));
         Ok(())
     }
 
-    pub fn has_tap(&self) -> bool {
+    pub(crate) fn has_tap(&self) -> bool {
         self.interfaces.iter().any(|one| one.kind == "tun")
     }
 
     /// The indexes of the node's ends of its veths.
-    pub fn veths(&self) -> impl Iterator<Item = u32> {
+    pub(crate) fn veths(&self) -> impl Iterator<Item = u32> {
         self.interfaces.iter().filter_map(|one| match one.peer {
             Peer::Node(index) if one.kind == "veth" => Some(index),
             _ => None,
@@ -64,7 +64,7 @@ impl Network {
 
     /// Its ways out other than veths to the node. With `makes_own`, a tap or a veth to another
     /// namespace is taken for the sandbox's own, as for a virtual machine or a nested container.
-    pub fn other_exits(&self, makes_own: bool) -> impl Iterator<Item = &Interface> {
+    pub(crate) fn other_exits(&self, makes_own: bool) -> impl Iterator<Item = &Interface> {
         let is_internal = makes_own && self.veths().next().is_some();
         self.interfaces.iter().filter(move |one| match (one.peer, one.kind.as_str()) {
             (Peer::Node(_), kind) => kind != "veth",
@@ -77,7 +77,7 @@ impl Network {
 
 /// The namespace at `path`, which may be the `current` one. That one also stays if the process behind
 /// `path` has just ended.
-pub fn open(path: &Path, current: Option<&Arc<Netns>>) -> io::Result<Option<Arc<Netns>>> {
+pub(crate) fn open(path: &Path, current: Option<&Arc<Netns>>) -> io::Result<Option<Arc<Netns>>> {
     if current.is_some_and(|netns| netns.is(path)) {
         return Ok(current.cloned());
     }

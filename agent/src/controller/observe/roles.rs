@@ -13,7 +13,7 @@ const MONITORS: [&str; 4] =
     ["containerd-shim-kata", "qemu-system", "cloud-hypervisor", "firecracker"];
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Roles {
+pub(crate) struct Roles {
     pub anchor: Option<Anchor>,
     /// `gvisor` or `microvm`, if the sandbox runs under such a runtime.
     pub runtime: Option<&'static str>,
@@ -24,7 +24,7 @@ pub struct Roles {
 
 /// The process whose namespaces are the sandbox's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Anchor {
+pub(crate) struct Anchor {
     pub process: Process,
     pub role: Role,
     /// It has called `execve`, so the runtime has finished setting it up.
@@ -32,7 +32,7 @@ pub struct Anchor {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
+pub(crate) enum Role {
     /// PID 1 of the sandbox's own PID namespace.
     Init,
     /// In a PID namespace whose first process is not in the sandbox.
@@ -47,7 +47,7 @@ pub enum Role {
 
 /// What is known about a sandbox besides its processes.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Hints {
+pub(crate) struct Hints {
     /// It is a pod without `hostPID`, so any process in the node's PID namespace is the runtime's.
     pub is_isolated_pod: bool,
     pub has_packet_socket: bool,
@@ -55,7 +55,7 @@ pub struct Hints {
 }
 
 impl Roles {
-    pub fn of(members: &Members, hints: Hints, before: &Self) -> Self {
+    pub(crate) fn of(members: &Members, hints: Hints, before: &Self) -> Self {
         let list = &members.list[..];
         let is_partial = members.is_partial || list.iter().any(is_in_exec);
         // A container's first process keeps its role, whatever it calls itself later.
@@ -92,16 +92,16 @@ impl Roles {
     }
 
     /// Whether the anchor stays the same for as long as it lives.
-    pub fn is_final(&self) -> bool {
+    pub(crate) fn is_final(&self) -> bool {
         self.anchor.is_some_and(|one| one.executed && matches!(one.role, Role::Init | Role::Member))
     }
 
     /// The anchor, unless the runtime is still setting the sandbox up or has not begun.
-    pub fn started(&self) -> Option<Anchor> {
+    pub(crate) fn started(&self) -> Option<Anchor> {
         self.anchor.filter(|anchor| anchor.role != Role::Runtime)
     }
 
-    pub fn shares_host_pids(&self) -> bool {
+    pub(crate) fn shares_host_pids(&self) -> bool {
         self.anchor.is_some_and(|anchor| matches!(anchor.role, Role::Launcher | Role::Plain))
     }
 }

@@ -4,13 +4,13 @@
 //! the observation is partial, the plan keeps what the kernel already has.
 
 mod profile;
-pub mod state;
+pub(crate) mod state;
 #[cfg(test)]
 mod tests;
 
 use culvert_ebpf::{Address, Config, UidRange, flag};
 
-pub use profile::Profile;
+pub(crate) use profile::Profile;
 
 use super::observe::{Network, Observed, Role};
 use crate::decide::{self, Exemption, Rules};
@@ -20,7 +20,7 @@ use crate::policy::Mode;
 
 /// Everything that a plan depends on.
 #[derive(Clone, Copy)]
-pub struct Inputs<'a> {
+pub(crate) struct Inputs<'a> {
     pub workload: &'a Workload,
     pub observed: &'a Observed,
     pub rules: &'a Rules,
@@ -33,7 +33,7 @@ pub struct Inputs<'a> {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Plan {
+pub(crate) struct Plan {
     pub profile: Profile,
     pub on_node_network: bool,
     pub exemption: Exemption,
@@ -51,7 +51,7 @@ pub struct Plan {
 
 /// What runs on the node's end of the sandbox's veths.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum GuardPlan {
+pub(crate) enum GuardPlan {
     #[default]
     Absent,
     /// Whatever is attached stays as it is, because the observation proves nothing.
@@ -64,7 +64,7 @@ pub enum GuardPlan {
 
 /// How the sandbox's redirected connections reach the proxy.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub enum TunnelPlan {
+pub(crate) enum TunnelPlan {
     /// No connection is redirected.
     #[default]
     Unused,
@@ -74,7 +74,7 @@ pub enum TunnelPlan {
 }
 
 impl Plan {
-    pub fn new(inputs: Inputs) -> Self {
+    pub(crate) fn new(inputs: Inputs) -> Self {
         let Inputs { workload, observed, rules, .. } = inputs;
         let profile = Profile::of(workload, observed);
         let fenced = profile.is_fenced();
@@ -110,7 +110,7 @@ impl Plan {
         plan
     }
 
-    pub fn needs_guard(&self) -> bool {
+    pub(crate) fn needs_guard(&self) -> bool {
         matches!(self.guard, GuardPlan::Enforce(_))
     }
 
@@ -145,7 +145,7 @@ impl Plan {
     }
 
     /// Why the sandbox, as it is now, could send a packet that passes no cgroup hook.
-    pub fn guard_need(&self, inputs: Inputs) -> Option<String> {
+    pub(crate) fn guard_need(&self, inputs: Inputs) -> Option<String> {
         let (profile, network) = (&self.profile, inputs.observed.network.as_ref());
         if profile.is_fenced() {
             return Some(format!("it runs under {}", profile.runtime));

@@ -9,7 +9,7 @@ use crate::model::{Container, UidMap, Workload};
 use crate::source::substrate;
 
 #[derive(Clone, Debug, Default)]
-pub struct Profile {
+pub(crate) struct Profile {
     containers: Vec<Powers>,
     /// The runtime's handler or family. It is empty for the default runtime.
     pub runtime: String,
@@ -26,7 +26,7 @@ struct Powers {
 
 impl Profile {
     /// The profile from the workload's description alone.
-    pub fn declared(workload: &Workload) -> Self {
+    pub(crate) fn declared(workload: &Workload) -> Self {
         let powers = |one: &Container| Powers { declared: one.clone(), ..Powers::default() };
         Self {
             containers: workload.containers.iter().map(powers).collect(),
@@ -58,7 +58,7 @@ impl Profile {
     }
 
     /// Whether the workload runs on a kernel of its own, and has no sockets on this one.
-    pub fn is_fenced(&self) -> bool {
+    pub(crate) fn is_fenced(&self) -> bool {
         self.runtime_is(&["gvisor", "runsc", "kata", "firecracker", "microvm", substrate::RUNTIME])
     }
 
@@ -77,12 +77,12 @@ impl Profile {
     }
 
     /// Whether a container may be able to rewrite its packets. A finished one counts only with `ever`.
-    pub fn can_rewrite(&self, ever: bool) -> bool {
+    pub(crate) fn can_rewrite(&self, ever: bool) -> bool {
         self.holders(mask(REWRITING), ever).is_some() || self.is_obscured()
     }
 
     /// Says which containers run outside the pod's cgroup, if any does.
-    pub fn outside(&self) -> Option<String> {
+    pub(crate) fn outside(&self) -> Option<String> {
         let outside = self.containers.iter().filter(|one| one.running.outside.is_some());
         join(outside.map(|one| format!("{} runs outside the pod's cgroup", one.title())))
     }
@@ -94,7 +94,7 @@ impl Profile {
     }
 
     /// Why the sandbox is quarantined, if it is.
-    pub fn offence(&self, forbidden: &BTreeSet<String>) -> Option<String> {
+    pub(crate) fn offence(&self, forbidden: &BTreeSet<String>) -> Option<String> {
         Some(format!("{}, which the policy forbids", self.holders(mask(forbidden), false)?))
     }
 
@@ -128,7 +128,7 @@ impl Profile {
         gaps
     }
 
-    pub fn status(&self) -> Vec<ContainerStatus> {
+    pub(crate) fn status(&self) -> Vec<ContainerStatus> {
         let describe = |one: &Powers| ContainerStatus {
             name: one.declared.name.clone(),
             capabilities: capability::names(one.capabilities()),

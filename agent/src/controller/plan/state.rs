@@ -13,7 +13,7 @@ const MAX_NAMED: usize = 8;
 
 /// What came of applying a plan.
 #[derive(Clone, Debug, Default)]
-pub struct Applied {
+pub(crate) struct Applied {
     /// What went wrong. The sandbox is then closed, and not served as its policy says.
     pub failures: Vec<String>,
     pub is_listening: bool,
@@ -28,7 +28,7 @@ pub struct Applied {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Assessment {
+pub(crate) struct Assessment {
     pub state: State,
     pub reason: Option<String>,
     pub warnings: Vec<String>,
@@ -37,18 +37,18 @@ pub struct Assessment {
 }
 
 impl Assessment {
-    pub fn new(state: State, reason: impl Into<String>) -> Self {
+    pub(crate) fn new(state: State, reason: impl Into<String>) -> Self {
         Self { state, reason: Some(reason.into()), ..Self::default() }
     }
 
     /// A sandbox that should be enforced, and is not.
-    pub fn failure(reason: impl Into<String>) -> Self {
+    pub(crate) fn failure(reason: impl Into<String>) -> Self {
         Self { unserved: true, ..Self::new(State::Degraded, reason) }
     }
 
     /// The state of a sandbox that has all that the agent can give it. `fence` is its runtime, if that
     /// has a kernel of its own, and `gaps` are the ways out that stay open.
-    pub fn served(
+    pub(crate) fn served(
         mode: Mode,
         fence: Option<&str>,
         offence: Option<String>,
@@ -71,7 +71,7 @@ impl Assessment {
     }
 
     /// The state of a sandbox that runs and has been pending for too long.
-    pub fn overdue(self) -> Self {
+    pub(crate) fn overdue(self) -> Self {
         let cause = self.reason.unwrap_or_default();
         Self {
             warnings: self.warnings,
@@ -80,7 +80,7 @@ impl Assessment {
     }
 }
 
-pub fn assess(inputs: Inputs, plan: &Plan, applied: &Applied) -> Assessment {
+pub(crate) fn assess(inputs: Inputs, plan: &Plan, applied: &Applied) -> Assessment {
     let (mode, outside) = (inputs.rules.effective.mode, plan.profile.outside());
     let mut assessment = if !applied.failures.is_empty() {
         // A sandbox that is only just starting or ending must not make the agent unready.
@@ -171,7 +171,7 @@ fn uncovered(inputs: Inputs, plan: &Plan) -> impl Iterator<Item = String> {
 }
 
 /// Says whether every packet that leaves the sandbox is checked on the node's side.
-pub fn measurement(inputs: Inputs, plan: &Plan, applied: &Applied) -> Measurement {
+pub(crate) fn measurement(inputs: Inputs, plan: &Plan, applied: &Applied) -> Measurement {
     let unseen =
         || uncovered(inputs, plan).next().map(|exit| format!("packets can leave by {exit}"));
     let reason =
@@ -202,7 +202,7 @@ fn warnings(Inputs { observed, rules, .. }: Inputs, plan: &Plan) -> Vec<String> 
 }
 
 /// The parts of a policy that a fence cannot apply.
-pub fn unfenceable(rules: &Rules) -> Vec<String> {
+pub(crate) fn unfenceable(rules: &Rules) -> Vec<String> {
     let names_hosts = rules.effective.rules.iter().any(|rule| !rule.hosts.is_empty());
     let parts = [
         (

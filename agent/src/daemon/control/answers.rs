@@ -39,7 +39,7 @@ fn find(overview: &Overview, name: &str) -> Answer<Entry> {
     ))
 }
 
-pub fn status(overview: &Overview, name: Option<&str>) -> Answer<Statuses> {
+pub(crate) fn status(overview: &Overview, name: Option<&str>) -> Answer<Statuses> {
     let counted = |Entry { status, sandbox, .. }: &Entry| Status {
         counters: sandbox.as_ref().map(|one| one.sample().by_name()).unwrap_or_default(),
         ..status.clone()
@@ -86,7 +86,7 @@ fn own_address(cx: &Context, sandbox: &Sandbox, question: &Question) -> Option<Q
     Some(own)
 }
 
-pub fn explain(
+pub(crate) fn explain(
     overview: &Overview,
     node: &Weak<Node>,
     name: &str,
@@ -121,7 +121,7 @@ pub fn explain(
     })
 }
 
-pub fn suggest(
+pub(crate) fn suggest(
     overview: &Overview,
     node: &Weak<Node>,
     name: &str,
@@ -139,7 +139,7 @@ pub fn suggest(
 }
 
 /// The `last` events that match, oldest first.
-pub fn recent(overview: &Overview, filter: Filter, last: usize) -> Answer<Vec<Arc<Event>>> {
+pub(crate) fn recent(overview: &Overview, filter: Filter, last: usize) -> Answer<Vec<Arc<Event>>> {
     if let Some(name) = &filter.sandbox
         && !overview.entries.read().values().any(|entry| entry.status.subject.is_named(name))
     {

@@ -23,18 +23,18 @@ fn connect(state_dir: &Path) -> Result<UnixStream> {
 }
 
 /// Finds the leader's process. Returns `None` if it is outside this PID namespace.
-pub fn agent(state_dir: &Path) -> Result<Option<Process>> {
+pub(crate) fn agent(state_dir: &Path) -> Result<Option<Process>> {
     let peer = getsockopt(&connect(state_dir)?, PeerCredentials)?;
     Ok(Process::find(peer.pid().cast_unsigned()))
 }
 
 /// Sends a request to the running agent, and returns its one answer.
-pub fn ask<T: DeserializeOwned>(state_dir: &Path, request: &Request) -> Result<T> {
+pub(crate) fn ask<T: DeserializeOwned>(state_dir: &Path, request: &Request) -> Result<T> {
     stream(state_dir, request)?.next().context("the agent gave no answer: are you root?")?
 }
 
 /// Sends a request to the running agent, and yields its answers as they arrive.
-pub fn stream<T: DeserializeOwned>(
+pub(crate) fn stream<T: DeserializeOwned>(
     state_dir: &Path,
     request: &Request,
 ) -> Result<impl Iterator<Item = Result<T>> + use<T>> {

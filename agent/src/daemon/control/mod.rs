@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
-pub use client::{agent, ask, stream};
+pub(crate) use client::{agent, ask, stream};
 
 use crate::controller::Overview;
 use crate::explain::Question;
@@ -25,12 +25,12 @@ use crate::model::status::{PolicyStatus, Status};
 use crate::serve::node::Node;
 use crate::telemetry::events::{Event, Filter};
 
-pub const SOCKET: &str = "agent.sock";
+pub(crate) const SOCKET: &str = "agent.sock";
 const MAX_REQUEST: u64 = 1 << 16;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "ask", rename_all = "lowercase")]
-pub enum Request {
+pub(crate) enum Request {
     Status {
         sandbox: Option<String>,
     },
@@ -53,7 +53,7 @@ pub enum Request {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Statuses {
+pub(crate) struct Statuses {
     pub sandboxes: Vec<Status>,
     #[serde(default)]
     pub policies: Vec<PolicyStatus>,
@@ -63,7 +63,7 @@ pub struct Statuses {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Streamed {
+pub(crate) enum Streamed {
     Event(Arc<Event>),
     /// How many events the reader was too slow for.
     Missed(u64),
@@ -71,7 +71,7 @@ pub enum Streamed {
 
 /// Calls `work` with a short path to a socket in `dir`, since a socket's path is limited to 108
 /// bytes.
-pub fn with_socket_path<T>(
+pub(crate) fn with_socket_path<T>(
     dir: &Path,
     name: &str,
     work: impl FnOnce(&Path) -> io::Result<T>,
@@ -81,7 +81,7 @@ pub fn with_socket_path<T>(
 }
 
 /// Only the holder of the state folder's lock may call this.
-pub fn listen(state_dir: &Path, name: &str) -> Result<UnixListener> {
+pub(crate) fn listen(state_dir: &Path, name: &str) -> Result<UnixListener> {
     let bind = |path: &Path| {
         let _ = fs::remove_file(path);
         let listener = UnixListener::bind(path)?;
@@ -92,7 +92,7 @@ pub fn listen(state_dir: &Path, name: &str) -> Result<UnixListener> {
 
 /// Answers commands. `node` is weak so that no client keeps it alive, and clients that follow its
 /// events are disconnected when it is dropped.
-pub async fn serve(listener: UnixListener, overview: Arc<Overview>, node: Weak<Node>) {
+pub(crate) async fn serve(listener: UnixListener, overview: Arc<Overview>, node: Weak<Node>) {
     loop {
         match listener.accept().await {
             Ok((stream, _)) if stream.peer_cred().is_ok_and(|peer| peer.uid() == 0) => {

@@ -31,7 +31,7 @@ use crate::host::store::{Lock, Rank};
 use crate::model::CgroupId;
 use crate::serve::handover::{HandoverState, PausedConnection};
 
-pub const SOCKET: &str = "handover.sock";
+pub(crate) const SOCKET: &str = "handover.sock";
 /// The version of the messages. Adding a field that an older release may ignore does not change it.
 const VERSION: u32 = 1;
 /// How long streams stay paused for a successor that has stopped reading.
@@ -39,7 +39,7 @@ const LEADER_TIMEOUT: Duration = Duration::from_secs(10);
 const SUCCESSOR_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The result of requesting a handover.
-pub enum Answer {
+pub(crate) enum Answer {
     Granted(Lock, HandoverState),
     Refused(String),
     /// Nothing listens: the lock's holder is starting, is exiting, or is not an agent.
@@ -47,7 +47,7 @@ pub enum Answer {
 }
 
 /// Asks the leader to hand over. This blocks.
-pub fn request(state_dir: &Path, rank: Rank) -> Result<Answer> {
+pub(crate) fn request(state_dir: &Path, rank: Rank) -> Result<Answer> {
     let connect = |path: &Path| UnixStream::connect(path);
     let Ok(stream) = control::with_socket_path(state_dir, SOCKET, connect) else {
         return Ok(Answer::NoLeader);
@@ -75,11 +75,11 @@ pub fn request(state_dir: &Path, rank: Rank) -> Result<Answer> {
 }
 
 /// A new agent whose request for a handover has been accepted.
-pub struct Successor(Channel);
+pub(crate) struct Successor(Channel);
 
 impl Successor {
     /// Waits for an acceptable request. An agent that is refused is told why.
-    pub async fn next(listener: &UnixListener, own: Rank) -> Self {
+    pub(crate) async fn next(listener: &UnixListener, own: Rank) -> Self {
         loop {
             let accepted = async {
                 let (stream, _) = listener.accept().await?;
@@ -112,7 +112,7 @@ impl Successor {
 
     /// Sends the sockets and then the lock. After an error the caller still owns them all. This
     /// blocks.
-    pub fn hand_over(self, state: &HandoverState, lock: &Lock) -> io::Result<()> {
+    pub(crate) fn hand_over(self, state: &HandoverState, lock: &Lock) -> io::Result<()> {
         for (&CgroupId(sandbox), handed) in state {
             let listeners: Vec<_> = handed.listeners.iter().map(AsFd::as_fd).collect();
             self.0.send(&Message::Listeners { sandbox }, &listeners)?;

@@ -53,17 +53,17 @@ impl Message {
 }
 
 /// A blocking connection to the other agent.
-pub struct Channel(UnixStream);
+pub(crate) struct Channel(UnixStream);
 
 impl Channel {
-    pub fn new(stream: UnixStream, timeout: Duration) -> io::Result<Self> {
+    pub(crate) fn new(stream: UnixStream, timeout: Duration) -> io::Result<Self> {
         stream.set_nonblocking(false)?;
         stream.set_read_timeout(Some(timeout))?;
         stream.set_write_timeout(Some(timeout))?;
         Ok(Self(stream))
     }
 
-    pub fn send(&self, message: &Message, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
+    pub(crate) fn send(&self, message: &Message, descriptors: &[BorrowedFd<'_>]) -> io::Result<()> {
         let bytes = message.encode()?;
         let raw: Vec<RawFd> = descriptors.iter().map(AsRawFd::as_raw_fd).collect();
         let rights = Vec::from_iter((!raw.is_empty()).then_some(ControlMessage::ScmRights(&raw)));
@@ -73,7 +73,7 @@ impl Channel {
         (&self.0).write_all(&bytes[sent..])
     }
 
-    pub fn receive(&self) -> io::Result<(Message, Vec<OwnedFd>)> {
+    pub(crate) fn receive(&self) -> io::Result<(Message, Vec<OwnedFd>)> {
         let (mut first, mut space) = ([0], nix::cmsg_space!([RawFd; MAX_DESCRIPTORS]));
         let (length, descriptors) = retry_interrupted(|| {
             let (into, flags) = (&mut [IoSliceMut::new(&mut first)], MsgFlags::MSG_CMSG_CLOEXEC);

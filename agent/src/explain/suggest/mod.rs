@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-pub use openshell::openshell;
+pub(crate) use openshell::openshell;
 
 use crate::explain::{Context, Host};
 use crate::model::Subject;
@@ -28,7 +28,7 @@ use crate::telemetry::events::History;
 use needs::Needs;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub struct Suggestion {
+pub(crate) struct Suggestion {
     /// Absent if there is nothing to add.
     pub yaml: Option<String>,
     /// What was left out and why, and what to consider before applying it.
@@ -36,7 +36,7 @@ pub struct Suggestion {
 }
 
 /// `cgroup` selects a sandbox that is not a pod. With `enforce`, applying the policy ends an audit.
-pub fn policy(
+pub(crate) fn policy(
     cx: &Context,
     history: &History,
     cgroup: Option<&str>,

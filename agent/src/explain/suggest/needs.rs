@@ -12,7 +12,7 @@ use crate::policy::{Action, Protocol, Query, Rule};
 use crate::telemetry::events::{self, Activity, Cause, Event, History};
 
 #[derive(Default)]
-pub struct Needs {
+pub(crate) struct Needs {
     pub ports: BTreeMap<(Protocol, Host), BTreeSet<u16>>,
     /// Names that must be looked up for real, for UDP or for records other than addresses.
     pub resolve: BTreeSet<Arc<str>>,
@@ -20,7 +20,7 @@ pub struct Needs {
 }
 
 impl Needs {
-    pub fn of(cx: &Context, history: &History) -> Self {
+    pub(crate) fn of(cx: &Context, history: &History) -> Self {
         let mut needs = Self::default();
         for seen in history.observations() {
             let event = &seen.latest;

@@ -8,7 +8,7 @@ use crate::explain::Context;
 use crate::telemetry::events::{Activity, History, Verdict};
 
 /// One entry for each executable, so that none gains what only another asked for.
-pub fn openshell(cx: &Context, history: &History) -> Suggestion {
+pub(crate) fn openshell(cx: &Context, history: &History) -> Suggestion {
     let (mut wanted, mut notes) = (BTreeMap::<&str, BTreeSet<_>>::new(), BTreeSet::new());
     for event in history.observations().iter().map(|seen| &seen.latest) {
         let refused = event.verdict == Verdict::Proxy && event.activity == Activity::Refuse;

@@ -6,7 +6,7 @@ use crate::model::text;
 use crate::policy::{Action, Rule};
 
 /// Plain where YAML 1.1 and 1.2 both read that as this string, and quoted otherwise.
-pub fn scalar(text: &str) -> String {
+pub(crate) fn scalar(text: &str) -> String {
     const WORDS: [&str; 9] = ["y", "n", "yes", "no", "on", "off", "true", "false", "null"];
     let plain = text.starts_with(|c: char| c.is_ascii_lowercase() || c == '/')
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._/".contains(&byte))
@@ -18,17 +18,17 @@ pub fn scalar(text: &str) -> String {
     }
 }
 
-pub fn list(items: impl IntoIterator<Item = impl Display>) -> String {
+pub(crate) fn list(items: impl IntoIterator<Item = impl Display>) -> String {
     bare(items.into_iter().map(|item| scalar(&item.to_string())))
 }
 
 /// A list of numbers, or of items that are scalars already.
-pub fn bare(items: impl IntoIterator<Item = impl Display>) -> String {
+pub(crate) fn bare(items: impl IntoIterator<Item = impl Display>) -> String {
     format!("[{}]", items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(", "))
 }
 
 /// The `allow` or `deny` block of a `spec`. Empty if there is no such rule.
-pub fn rules(action: Action, rules: &[Rule]) -> String {
+pub(crate) fn rules(action: Action, rules: &[Rule]) -> String {
     let entry = |rule: &Rule| {
         let ranges =
             rule.cidrs.iter().map(|range| match range.prefix_len() == range.max_prefix_len() {

@@ -22,14 +22,14 @@ use crate::serve::sandbox::{Sandbox, View};
 use crate::serve::{Service, tunnels};
 use crate::telemetry::events::{Activity, Cause, Event, Verdict};
 
-pub enum Reply {
+pub(crate) enum Reply {
     None,
     Now(Vec<u8>),
     Later(Box<Lookup>),
 }
 
 /// A question that waits for a real resolver.
-pub struct Lookup {
+pub(crate) struct Lookup {
     request: Request,
     name: String,
     _permit: Permit,
@@ -50,7 +50,7 @@ enum Answer {
 /// A question that is refused or has failed, which raises an event.
 struct Refusal(Counter, ResponseCode, Cause, Option<Arc<Rule>>);
 
-pub fn answer(service: &Service, bytes: &[u8], protocol: u8) -> Reply {
+pub(crate) fn answer(service: &Service, bytes: &[u8], protocol: u8) -> Reply {
     let (sandbox, now) = (&service.sandbox, Instant::now());
     let within_rate = sandbox.usage.questions.admit(service.node.limits.max_dns_rate, now);
     let request = match Question::parse(bytes) {
@@ -197,7 +197,7 @@ fn report(service: &Service, counter: Counter, protocol: u8, fill: impl FnOnce(&
 }
 
 impl Lookup {
-    pub async fn finish(self, service: &Service) -> Vec<u8> {
+    pub(crate) async fn finish(self, service: &Service) -> Vec<u8> {
         let (request, sandbox) = (&self.request, &service.sandbox);
         let answer = upstream::ask(service, &self.name, request.question.query.query_type).await;
         let answer = answer.and_then(|answer| {
@@ -233,7 +233,7 @@ impl Lookup {
 }
 
 /// Learns names from an answer that an audited sandbox received.
-pub fn observe(sandbox: &Sandbox, bytes: &[u8]) {
+pub(crate) fn observe(sandbox: &Sandbox, bytes: &[u8]) {
     // A message of this size cannot hold 256 records, whatever its header claims.
     let plausible = matches!(bytes.get(4..12), Some([0, 1, 0, _, 0, _, 0, _]));
     let Some(answer) = plausible.then(|| Message::from_vec(bytes).ok()).flatten() else { return };

@@ -12,7 +12,7 @@ use super::question::host_name;
 use crate::decide::Rules;
 use crate::policy::{Action, Query};
 
-pub const MAX_BYTES: usize = 64 << 10;
+pub(crate) const MAX_BYTES: usize = 64 << 10;
 pub const MAX_NAMES: usize = 1024;
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -36,25 +36,25 @@ impl HostsFile {
         Self { entries, is_truncated: bytes.len() > MAX_BYTES || found.next().is_some() }
     }
 
-    pub fn names_of(&self, address: IpAddr) -> impl Iterator<Item = &Arc<str>> {
+    pub(crate) fn names_of(&self, address: IpAddr) -> impl Iterator<Item = &Arc<str>> {
         self.entries.iter().filter(move |entry| entry.0 == address).map(|entry| &entry.1)
     }
 
     /// The name's first IPv4 address, or else its first IPv6 one.
-    pub fn address_of(&self, name: &str) -> Option<IpAddr> {
+    pub(crate) fn address_of(&self, name: &str) -> Option<IpAddr> {
         let listed = self.entries.iter().filter(|entry| *entry.1 == *name);
         listed.map(|entry| entry.0).min_by_key(IpAddr::is_ipv6)
     }
 
     /// The name for an address's CONNECT: its first with a dot, or else its first.
-    pub fn main_name(&self, address: IpAddr) -> Option<&Arc<str>> {
+    pub(crate) fn main_name(&self, address: IpAddr) -> Option<&Arc<str>> {
         self.names_of(address).min_by_key(|name| !name.contains('.'))
     }
 
     /// The listed name by which a dial is judged, if one is. Nothing shows which of an address's
     /// names the program used, so a denied one comes first, then the one from DNS in `dial.name`,
     /// and then an allowed one. `dial.address` must be absent if it is synthetic.
-    pub fn name_for(&self, rules: &Rules, dial: &Query) -> Option<&Arc<str>> {
+    pub(crate) fn name_for(&self, rules: &Rules, dial: &Query) -> Option<&Arc<str>> {
         let denied = self.matching(rules, dial, Action::Deny);
         if denied.is_some() || dial.name.is_some() {
             return denied;
@@ -63,7 +63,12 @@ impl HostsFile {
     }
 
     /// The first name of the dialled address whose first matching rule has this action.
-    pub fn matching(&self, rules: &Rules, dial: &Query, action: Action) -> Option<&Arc<str>> {
+    pub(crate) fn matching(
+        &self,
+        rules: &Rules,
+        dial: &Query,
+        action: Action,
+    ) -> Option<&Arc<str>> {
         self.names_of(dial.address?).filter(|name| rules.index.may_name(name)).find(|name| {
             let rule = rules.index.decide(&Query { name: Some(name), ..*dial });
             rule.is_some_and(|rule| rule.action == action)

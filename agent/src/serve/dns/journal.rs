@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use crate::host::folder;
 
 #[derive(Debug, PartialEq, Eq)]
-pub struct Line<'a> {
+pub(crate) struct Line<'a> {
     pub synthetic: bool,
     pub address: IpAddr,
     pub name: &'a str,
@@ -19,7 +19,7 @@ pub struct Line<'a> {
 
 impl<'a> Line<'a> {
     /// Returns `None` for a line that is incomplete, or that this module did not write.
-    pub fn parse(line: &'a str) -> Option<Self> {
+    pub(crate) fn parse(line: &'a str) -> Option<Self> {
         let (kind, rest) = line.strip_suffix('\n')?.split_once(' ')?;
         let (address, name) = rest.split_once(' ')?;
         let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
@@ -33,7 +33,7 @@ impl<'a> Line<'a> {
 }
 
 #[derive(Debug)]
-pub struct Journal {
+pub(crate) struct Journal {
     path: PathBuf,
     pub lines: usize,
     /// The last line may be cut short, so the next must not be joined to it.
@@ -41,14 +41,14 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn open(path: PathBuf, mut each: impl FnMut(Line<'_>)) -> Self {
+    pub(crate) fn open(path: PathBuf, mut each: impl FnMut(Line<'_>)) -> Self {
         let bytes = fs::read(&path).unwrap_or_default();
         let text = String::from_utf8_lossy(&bytes);
         let lines = text.split_inclusive('\n').filter_map(Line::parse).map(&mut each).count();
         Self { path, lines, torn: bytes.last().is_some_and(|last| *last != b'\n') }
     }
 
-    pub fn append(&mut self, line: &Line<'_>) -> io::Result<()> {
+    pub(crate) fn append(&mut self, line: &Line<'_>) -> io::Result<()> {
         // The `!` invalidates a torn line, whose cut-off name would otherwise be read as a real
         // one.
         let text = if self.torn { format!("!\n{}", line.text()) } else { line.text() };
@@ -59,7 +59,7 @@ impl Journal {
         Ok(())
     }
 
-    pub fn rewrite<'a>(&mut self, lines: impl Iterator<Item = Line<'a>>) -> io::Result<()> {
+    pub(crate) fn rewrite<'a>(&mut self, lines: impl Iterator<Item = Line<'a>>) -> io::Result<()> {
         let text: String = lines.map(|line| line.text()).collect();
         folder::replace(&self.path, text.as_bytes())?;
         (self.torn, self.lines) = (false, text.lines().count());

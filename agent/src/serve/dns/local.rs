@@ -27,7 +27,7 @@ const MAX_READS: u64 = 50;
 const PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
-pub struct LocalNames {
+pub(crate) struct LocalNames {
     known: Mutex<Known>,
     /// This is locked for the whole of a read, so a file system that never answers holds one thread.
     reader: Arc<tokio::sync::Mutex<Reader>>,
@@ -52,22 +52,22 @@ struct Reader {
 }
 
 impl LocalNames {
-    pub fn file(&self) -> Arc<HostsFile> {
+    pub(crate) fn file(&self) -> Arc<HostsFile> {
         Arc::clone(&self.known.lock().file)
     }
 
     /// The sandbox's host name, unless its `/etc/hosts` lists that.
-    pub fn host_name(&self) -> Option<Arc<str>> {
+    pub(crate) fn host_name(&self) -> Option<Arc<str>> {
         self.known.lock().host_name.clone()
     }
 
     /// Makes [`follow`] read the names again.
-    pub fn wake(&self) {
+    pub(crate) fn wake(&self) {
         self.changed.notify_one();
     }
 }
 
-pub async fn follow(service: Arc<Service>) {
+pub(crate) async fn follow(service: Arc<Service>) {
     let (local, reads) = (Arc::clone(&service.sandbox.view().local), Rate::default());
     loop {
         read(&service, &local, Instant::now()).await;
@@ -79,7 +79,7 @@ pub async fn follow(service: Arc<Service>) {
 }
 
 /// Reads the names as they are now. If that takes too long, the last known ones stay.
-pub async fn refresh(service: &Arc<Service>) {
+pub(crate) async fn refresh(service: &Arc<Service>) {
     let local = Arc::clone(&service.sandbox.view().local);
     if local.is_late.load(Relaxed) && local.reader.try_lock().is_err() {
         return;
@@ -151,7 +151,7 @@ fn is_outside(view: &View, address: IpAddr) -> bool {
 }
 
 /// Gives the kernel the name that an address has now, from DNS or else from `/etc/hosts`.
-pub fn offer(service: &Service, view: &View, address: IpAddr) {
+pub(crate) fn offer(service: &Service, view: &View, address: IpAddr) {
     // The lock is held to the end, so that an older name cannot overwrite a newer one.
     let names = service.sandbox.names.lock();
     let (from_dns, file) = (names.peek(address), view.local.file());

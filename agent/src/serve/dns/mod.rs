@@ -7,7 +7,7 @@
 mod answer;
 pub mod hosts_file;
 mod journal;
-pub mod local;
+pub(crate) mod local;
 mod names;
 pub mod question;
 mod resolver;
@@ -21,11 +21,11 @@ use culvert_ebpf::{TCP, UDP};
 use socket2::SockRef;
 use tokio::net::{TcpStream, UdpSocket};
 
-pub use answer::observe;
+pub(crate) use answer::observe;
 use answer::{Reply, answer};
 pub use names::Names;
-pub use resolver::Resolver;
-pub use upstream::addresses_of;
+pub(crate) use resolver::Resolver;
+pub(crate) use upstream::addresses_of;
 
 use crate::serve::Service;
 
@@ -33,7 +33,7 @@ use crate::serve::Service;
 const MAX_QUESTION: usize = 1500;
 const TCP_IDLE: Duration = Duration::from_secs(10);
 
-pub async fn serve_udp(service: Arc<Service>, socket: Arc<UdpSocket>) {
+pub(crate) async fn serve_udp(service: Arc<Service>, socket: Arc<UdpSocket>) {
     let mut buffer = [0; MAX_QUESTION];
     loop {
         let Ok((length, client)) = socket.recv_from(&mut buffer).await else { continue };
@@ -52,7 +52,7 @@ pub async fn serve_udp(service: Arc<Service>, socket: Arc<UdpSocket>) {
     }
 }
 
-pub async fn serve_tcp(service: &Arc<Service>, stream: &mut TcpStream) {
+pub(crate) async fn serve_tcp(service: &Arc<Service>, stream: &mut TcpStream) {
     // Linger is turned off, so that closing the socket does not discard the last answer.
     let _ = SockRef::from(&*stream).set_linger(None);
     // A small buffer keeps answers from piling up for a client that never reads them.

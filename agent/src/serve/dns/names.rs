@@ -105,7 +105,7 @@ impl Names {
     }
 
     /// How many names have a synthetic address.
-    pub fn assigned(&self) -> usize {
+    pub(crate) fn assigned(&self) -> usize {
         self.pool.by_address.len()
     }
 
@@ -140,7 +140,7 @@ impl Names {
 
     /// Records that the kernel is given a synthetic address under `key`. Returns false if it
     /// already was.
-    pub fn mark_offered(&mut self, address: Ipv4Addr, key: u32) -> bool {
+    pub(crate) fn mark_offered(&mut self, address: Ipv4Addr, key: u32) -> bool {
         let entry = self.pool.by_address.get_mut(&address);
         entry.is_some_and(|(_, _, told)| std::mem::replace(told, key) != key)
     }
@@ -168,7 +168,7 @@ impl Names {
     }
 
     /// Records the name that a real address was returned for. If it has several, the latest wins.
-    pub fn remember(&mut self, address: IpAddr, name: &str) -> io::Result<()> {
+    pub(crate) fn remember(&mut self, address: IpAddr, name: &str) -> io::Result<()> {
         if !self.real.insert(address, name) {
             return Ok(());
         }
@@ -187,7 +187,7 @@ impl Names {
     }
 
     /// As [`Self::name_of`], without counting as a use.
-    pub fn peek(&self, address: IpAddr) -> Option<Arc<str>> {
+    pub(crate) fn peek(&self, address: IpAddr) -> Option<Arc<str>> {
         let synthetic =
             if let IpAddr::V4(v4) = address { self.pool.by_address.get(&v4) } else { None };
         let known = synthetic.map(|(name, ..)| name).or_else(|| self.real.names.get(&address));
@@ -196,7 +196,7 @@ impl Names {
 
     /// A real address that the sandbox was given for this name: the newest, and IPv4 if there is
     /// one. Addresses that were observed in audit mode count only while `auditing`.
-    pub fn real_address(&self, name: &str, auditing: bool) -> Option<IpAddr> {
+    pub(crate) fn real_address(&self, name: &str, auditing: bool) -> Option<IpAddr> {
         let given =
             auditing.then_some(&self.observed).into_iter().chain([&self.real]).flat_map(|recent| {
                 recent.order.iter().filter(|address| {
@@ -206,11 +206,11 @@ impl Names {
         given.copied().max_by_key(IpAddr::is_ipv4)
     }
 
-    pub fn observe(&mut self, address: IpAddr, name: &str) {
+    pub(crate) fn observe(&mut self, address: IpAddr, name: &str) {
         self.observed.insert(address, name);
     }
 
-    pub fn observed(&self, address: IpAddr) -> Option<Arc<str>> {
+    pub(crate) fn observed(&self, address: IpAddr) -> Option<Arc<str>> {
         self.observed.names.get(&address).cloned()
     }
 }

@@ -53,7 +53,7 @@ impl Question {
         Ok(Self { metadata: message.metadata, query, edns })
     }
 
-    pub fn record(&self, data: RData) -> Record {
+    pub(crate) fn record(&self, data: RData) -> Record {
         Record::from_rdata(self.query.name.clone(), TTL, data)
     }
 
@@ -144,7 +144,7 @@ pub fn host_name(name: &Name) -> Option<String> {
 }
 
 /// The address that a name under `in-addr.arpa` stands for.
-pub fn reversed(name: &str) -> Option<Ipv4Addr> {
+pub(crate) fn reversed(name: &str) -> Option<Ipv4Addr> {
     let backwards: Ipv4Addr = name.strip_suffix(".in-addr.arpa")?.parse().ok()?;
     Some(backwards.to_bits().swap_bytes().into())
 }

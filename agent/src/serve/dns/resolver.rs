@@ -113,7 +113,7 @@ struct State {
 
 /// Reads the file when a question comes, since it is not there yet when the sandbox appears.
 #[derive(Default)]
-pub struct Resolver {
+pub(crate) struct Resolver {
     state: Mutex<State>,
     reading: AtomicBool,
 }
@@ -143,7 +143,7 @@ impl Resolver {
     }
 
     /// Whether `name` is `stem`, as it is or with one of the search domains.
-    pub fn completes(&self, stem: &str, name: &str) -> bool {
+    pub(crate) fn completes(&self, stem: &str, name: &str) -> bool {
         let is_searched = |domain: &str| {
             let state = self.state.lock();
             state.settings.iter().flat_map(|own| &own.search.domains).any(|known| known == domain)

@@ -22,7 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(4);
 const MAX_ADDRESSES: usize = 16;
 
 /// Queries the upstream servers, and returns the first answer whose code is NOERROR or NXDOMAIN.
-pub async fn ask(service: &Service, name: &str, kind: RecordType) -> io::Result<Message> {
+pub(crate) async fn ask(service: &Service, name: &str, kind: RecordType) -> io::Result<Message> {
     let over_limit =
         || io::Error::other("the sandbox has used its share of the agent's descriptors");
     let _room = service.reserve().ok_or_else(over_limit)?;
@@ -87,12 +87,12 @@ async fn exchange(
     matching(&reply).ok_or_else(|| io::Error::other("its answer is not to the question"))
 }
 
-pub fn addresses_in(answer: &Message) -> impl Iterator<Item = IpAddr> {
+pub(crate) fn addresses_in(answer: &Message) -> impl Iterator<Item = IpAddr> {
     answer.answers.iter().filter_map(|record| Some(record.data.ip_addr()?.to_canonical()))
 }
 
 /// The real addresses of a name, IPv4 first.
-pub async fn addresses_of(service: &Service, name: &str) -> io::Result<Vec<IpAddr>> {
+pub(crate) async fn addresses_of(service: &Service, name: &str) -> io::Result<Vec<IpAddr>> {
     service.sandbox.resolver.refresh(&service.sandbox).await;
     let (v4, v6) =
         tokio::join!(ask(service, name, RecordType::A), ask(service, name, RecordType::AAAA));
@@ -104,14 +104,14 @@ pub async fn addresses_of(service: &Service, name: &str) -> io::Result<Vec<IpAdd
 
 /// Reads one length-prefixed message. One that is longer than `limit` is left unread, and returned
 /// as empty.
-pub async fn read_framed(stream: &mut TcpStream, limit: usize) -> io::Result<Vec<u8>> {
+pub(crate) async fn read_framed(stream: &mut TcpStream, limit: usize) -> io::Result<Vec<u8>> {
     let length = usize::from(stream.read_u16().await?);
     let mut message = vec![0; if length <= limit { length } else { 0 }];
     stream.read_exact(&mut message).await?;
     Ok(message)
 }
 
-pub async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> io::Result<()> {
+pub(crate) async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> io::Result<()> {
     let length = u16::try_from(message.len()).map_err(io::Error::other)?;
     stream.write_all(&[&length.to_be_bytes(), message].concat()).await
 }

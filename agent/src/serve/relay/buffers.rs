@@ -26,7 +26,7 @@ const INTERVALS: (Duration, Duration) = (Duration::from_millis(50), Duration::fr
 
 /// One connection's charge. An idle connection has no timer, and small messages cost no system
 /// call.
-pub struct Meter {
+pub(crate) struct Meter {
     own: Permit,
     all: Permit,
     moved: u64,
@@ -34,7 +34,7 @@ pub struct Meter {
 }
 
 impl Meter {
-    pub fn new(service: &Service) -> Self {
+    pub(crate) fn new(service: &Service) -> Self {
         let (own, all) =
             (service.sandbox.usage.buffered.empty_permit(), service.node.buffered.empty_permit());
         Self { own, all, moved: 0, next: None }
@@ -42,13 +42,18 @@ impl Meter {
 
     /// Charges for an accepted socket that is not being read yet. Returns false if that is over the
     /// limit.
-    pub fn charge_unread(&mut self, service: &Service) -> bool {
+    pub(crate) fn charge_unread(&mut self, service: &Service) -> bool {
         self.charge(UNREAD, service)
     }
 
     /// Must be called after each poll of the pump. It is ready when the queues have grown past the
     /// sandbox's limit.
-    pub fn poll(&mut self, cx: &mut Context<'_>, pump: &Pump, service: &Service) -> Poll<()> {
+    pub(crate) fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        pump: &Pump,
+        service: &Service,
+    ) -> Poll<()> {
         loop {
             let (moved, buffered) = (pump.bytes().0 + pump.bytes().1, pump.buffered());
             let fresh = moved - self.moved;
@@ -76,7 +81,7 @@ impl Meter {
 
     /// Sets the charge, and returns whether it fits. A sandbox may hold as much as is still free,
     /// so each one leaves room for the next.
-    pub fn charge(&mut self, bytes: usize, service: &Service) -> bool {
+    pub(crate) fn charge(&mut self, bytes: usize, service: &Service) -> bool {
         let growth = bytes.saturating_sub(self.own.resize(bytes));
         let (node, own) = (&service.node, service.sandbox.usage.buffered.get());
         let all = node.buffered.get() + growth;

@@ -23,7 +23,7 @@ use crate::telemetry::events::{Activity, Actor, Cause, Event, Traffic, Verdict};
 /// How long one of a name's addresses may take while there are others to try.
 const ATTEMPT: Duration = Duration::from_secs(3);
 
-pub struct Connection {
+pub(crate) struct Connection {
     pub service: Arc<Service>,
     /// Who dialled what. Its `stream` is filled in only for a handover.
     dial: Record,
@@ -37,10 +37,10 @@ pub struct Connection {
 }
 
 /// Why a connection was not opened.
-pub struct Refusal(Activity, Cause);
+pub(crate) struct Refusal(Activity, Cause);
 
 impl Connection {
-    pub fn new(service: &Arc<Service>, record: &Record) -> Self {
+    pub(crate) fn new(service: &Arc<Service>, record: &Record) -> Self {
         let mut connection = Self {
             service: Arc::clone(service),
             dial: Record { name: record.name.clone(), stream: None, ..*record },
@@ -62,7 +62,7 @@ impl Connection {
     }
 
     /// Returns the state for a handover. `open` is the age and the progress of an open stream.
-    pub fn record(&self, open: Option<(Duration, [Progress; 2])>) -> Record {
+    pub(crate) fn record(&self, open: Option<(Duration, [Progress; 2])>) -> Record {
         let Self { proxy_status, resolved, .. } = *self;
         let stream = open.map(|(age, [out, back])| Stream {
             proxy_status,
@@ -76,7 +76,7 @@ impl Connection {
         Record { stream, name, ..self.dial }
     }
 
-    pub fn is_dns(&self) -> bool {
+    pub(crate) fn is_dns(&self) -> bool {
         self.dial.destination.port() == 53
     }
 
@@ -102,7 +102,7 @@ impl Connection {
         }
     }
 
-    pub async fn open(&mut self) -> Result<(TcpStream, Vec<u8>), Refusal> {
+    pub(crate) async fn open(&mut self) -> Result<(TcpStream, Vec<u8>), Refusal> {
         if !self.dial.synthetic {
             self.use_listed_name().await;
         }
@@ -212,7 +212,7 @@ impl Connection {
     }
 
     /// Moves bytes until the connection ends, or the rules no longer allow it.
-    pub async fn carry(&mut self, pump: &mut Pump, meter: &mut Meter, began: Instant) {
+    pub(crate) async fn carry(&mut self, pump: &mut Pump, meter: &mut Meter, began: Instant) {
         let sandbox = Arc::clone(&self.service.sandbox);
         let mut views = sandbox.view.subscribe();
         // The rules may have changed during the handshake.
@@ -260,12 +260,12 @@ impl Connection {
     }
 
     /// Counts and refuses a connection that is over one of the sandbox's limits.
-    pub fn over(&mut self, limit: Counter, what: &str) -> Refusal {
+    pub(crate) fn over(&mut self, limit: Counter, what: &str) -> Refusal {
         self.service.sandbox.counters.bump(limit);
         self.deny(None, format!("the sandbox is at its limit of {what}").into())
     }
 
-    pub fn refuse(&self, Refusal(activity, reason): Refusal) {
+    pub(crate) fn refuse(&self, Refusal(activity, reason): Refusal) {
         self.count();
         self.report(activity, Some(reason), None);
     }

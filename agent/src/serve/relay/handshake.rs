@@ -30,7 +30,7 @@ pub enum Failure {
 }
 
 impl Failure {
-    pub fn activity(&self) -> Activity {
+    pub(crate) fn activity(&self) -> Activity {
         match self {
             Self::Refused { status: ..500, .. } => Activity::Refuse,
             _ => Activity::Fail,
@@ -38,7 +38,7 @@ impl Failure {
     }
 }
 
-pub fn timed_out(who: &str, timeout: Duration) -> String {
+pub(crate) fn timed_out(who: &str, timeout: Duration) -> String {
     format!("timed out: {who} did not answer in {timeout:?}")
 }
 
@@ -93,7 +93,7 @@ impl Answer {
 
     /// Describes a refused CONNECT to `port`. Some proxies allow CONNECT to only a few ports, which
     /// stops even plain HTTP, and their answer does not say so. The reason then names their setting.
-    pub fn refusal(&self, body: &[u8], port: u16) -> Failure {
+    pub(crate) fn refusal(&self, body: &[u8], port: u16) -> Failure {
         let setting = match (self.status, self.server.as_str(), self.phrase.as_str()) {
             (403, "squid", _) if port != 443 => Some("squid's SSL_ports"),
             (403, "tinyproxy", "Access violation") => Some("tinyproxy's ConnectPort"),
@@ -106,7 +106,7 @@ impl Answer {
 }
 
 /// Dials from the sandbox's namespace, as the workload would have.
-pub async fn dial(service: &Service, to: SocketAddr) -> io::Result<TcpStream> {
+pub(crate) async fn dial(service: &Service, to: SocketAddr) -> io::Result<TcpStream> {
     let socket = sockets::open(&service.netns, to)?;
     service.node.maps.clear_for_guard(&socket)?;
     // The workload's own keepalives end at the relay.
@@ -116,7 +116,7 @@ pub async fn dial(service: &Service, to: SocketAddr) -> io::Result<TcpStream> {
 
 /// Opens a tunnel to `authority` on behalf of the workload's socket from `source` to `listener`.
 /// Returns it with the proxy's status, and any bytes that the server has already sent.
-pub async fn tunnel(
+pub(crate) async fn tunnel(
     service: &Service,
     proxy: SocketAddr,
     authority: &str,

@@ -23,7 +23,12 @@ enum Sockets {
 }
 
 /// Takes over an accepted socket.
-pub fn start(service: &Arc<Service>, stream: TcpStream, source: SocketAddr, listener: SocketAddr) {
+pub(crate) fn start(
+    service: &Arc<Service>,
+    stream: TcpStream,
+    source: SocketAddr,
+    listener: SocketAddr,
+) {
     let sandbox = &service.sandbox;
     let source = SocketAddr::new(source.ip(), source.port());
     // A connection with no entry was not redirected by a hook. One that has closed is dropped too:
@@ -47,7 +52,7 @@ pub fn start(service: &Arc<Service>, stream: TcpStream, source: SocketAddr, list
 }
 
 /// Resumes a connection from another agent. It is judged again, but no limit refuses it.
-pub fn resume(
+pub(crate) fn resume(
     service: &Arc<Service>,
     PausedConnection { record, sockets }: PausedConnection,
 ) -> io::Result<()> {

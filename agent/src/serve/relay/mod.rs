@@ -9,7 +9,7 @@ pub mod handshake;
 mod lifecycle;
 mod pipes;
 mod pump;
-pub mod sockets;
+pub(crate) mod sockets;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -17,15 +17,15 @@ use std::time::Duration;
 
 use tokio::net::TcpListener;
 
-pub use lifecycle::resume;
-pub use pipes::expire_spare_pipes;
+pub(crate) use lifecycle::resume;
+pub(crate) use pipes::expire_spare_pipes;
 
 use crate::serve::Service;
 
 /// How long to wait when `accept` fails, which means that the agent is out of descriptors or memory.
 const BACK_OFF: Duration = Duration::from_millis(50);
 
-pub async fn accept(service: Arc<Service>, listener: Arc<TcpListener>, address: SocketAddr) {
+pub(crate) async fn accept(service: Arc<Service>, listener: Arc<TcpListener>, address: SocketAddr) {
     loop {
         match listener.accept().await {
             Ok((stream, source)) => lifecycle::start(&service, stream, source, address),

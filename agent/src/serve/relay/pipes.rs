@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::model::gauge::{Gauge, Permit};
 
 /// A larger pipe would save system calls, but a stalled stream would hold more memory.
-pub const CAPACITY: usize = 256 << 10;
+pub(crate) const CAPACITY: usize = 256 << 10;
 /// How many pipes one sandbox's stalled connections can hold. Its other connections copy instead.
 const PER_SANDBOX: usize = 64;
 /// How many all sandboxes can hold together, since the descriptors come from a fixed reserve.
@@ -21,14 +21,14 @@ const SPARE_LIFE: Duration = Duration::from_secs(1);
 static IN_USE: LazyLock<Gauge> = LazyLock::new(Gauge::default);
 static SPARE: Mutex<Vec<(OwnedFd, OwnedFd)>> = Mutex::new(Vec::new());
 
-pub struct Pipe {
+pub(crate) struct Pipe {
     pub output: OwnedFd,
     pub input: OwnedFd,
     _permits: [Permit; 2],
 }
 
 impl Pipe {
-    pub fn take(in_sandbox: &Gauge) -> Option<Self> {
+    pub(crate) fn take(in_sandbox: &Gauge) -> Option<Self> {
         let permits = [in_sandbox.take(PER_SANDBOX)?, IN_USE.take(PER_NODE)?];
         let spare = SPARE.lock().pop();
         let (output, input) = spare.or_else(|| {
@@ -42,7 +42,7 @@ impl Pipe {
 
     /// Returns the pipe to the pool. Other sandboxes use it next, so it must be empty. Drop a pipe
     /// that may still hold bytes.
-    pub fn give_back_empty(self) {
+    pub(crate) fn give_back_empty(self) {
         let mut spare = SPARE.lock();
         if spare.len() < MAX_SPARE {
             spare.push((self.output, self.input));
@@ -51,7 +51,7 @@ impl Pipe {
 }
 
 /// Closes the spare pipes every so often, so that an agent with no bulk traffic holds none.
-pub async fn expire_spare_pipes() {
+pub(crate) async fn expire_spare_pipes() {
     loop {
         tokio::time::sleep(SPARE_LIFE).await;
         let spare = std::mem::take(&mut *SPARE.lock());

@@ -56,7 +56,7 @@ struct Direction {
 
 /// This holds all of a connection's state between polls, so it can be dropped or paused at any
 /// time.
-pub struct Pump {
+pub(crate) struct Pump {
     workload: TcpStream,
     upstream: TcpStream,
     out: Direction,
@@ -65,29 +65,34 @@ pub struct Pump {
 
 impl Pump {
     /// `early` is what the server sent before the pump began.
-    pub fn new(workload: TcpStream, upstream: TcpStream, early: Vec<u8>) -> Self {
+    pub(crate) fn new(workload: TcpStream, upstream: TcpStream, early: Vec<u8>) -> Self {
         let back = Progress { buffered: early, ..Progress::default() };
         Self::resume(workload, upstream, Progress::default(), back)
     }
 
     /// Continues from the state that [`Pump::pause`] returned.
-    pub fn resume(workload: TcpStream, upstream: TcpStream, out: Progress, back: Progress) -> Self {
+    pub(crate) fn resume(
+        workload: TcpStream,
+        upstream: TcpStream,
+        out: Progress,
+        back: Progress,
+    ) -> Self {
         let out = Direction::resume(out, Counter::BytesSent);
         Self { workload, upstream, out, back: Direction::resume(back, Counter::BytesReceived) }
     }
 
     /// Returns the workload's socket and the upstream one, and the progress of the stream from
     /// each.
-    pub fn pause(self) -> io::Result<([TcpStream; 2], [Progress; 2])> {
+    pub(crate) fn pause(self) -> io::Result<([TcpStream; 2], [Progress; 2])> {
         Ok(([self.workload, self.upstream], [self.out.pause()?, self.back.pause()?]))
     }
 
-    pub fn sockets(&self) -> [&TcpStream; 2] {
+    pub(crate) fn sockets(&self) -> [&TcpStream; 2] {
         [&self.workload, &self.upstream]
     }
 
     /// The bytes that wait in the pump itself.
-    pub fn buffered(&self) -> usize {
+    pub(crate) fn buffered(&self) -> usize {
         let length = |direction: &Direction| match &direction.buffered {
             Buffer::Empty => 0,
             Buffer::Copied(bytes) => bytes.len(),
@@ -97,12 +102,12 @@ impl Pump {
     }
 
     /// The bytes that the workload has sent, and received.
-    pub fn bytes(&self) -> (u64, u64) {
+    pub(crate) fn bytes(&self) -> (u64, u64) {
         (self.out.bytes, self.back.bytes)
     }
 
     /// Ready when both directions have ended. After an error, dropping the pump resets both sockets.
-    pub fn poll(&mut self, cx: &mut Context<'_>, sandbox: &Sandbox) -> Poll<io::Result<()>> {
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>, sandbox: &Sandbox) -> Poll<io::Result<()>> {
         let out = self.out.poll(cx, &mut self.workload, &mut self.upstream, sandbox);
         let back = self.back.poll(cx, &mut self.upstream, &mut self.workload, sandbox);
         let result = match (out, back) {

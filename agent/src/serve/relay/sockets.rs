@@ -15,7 +15,7 @@ use crate::host::netns::Netns;
 const MAX_UNSENT: u32 = 256 << 10;
 
 /// Sets the options of a socket whose other end is at `peer`'s address.
-pub fn tune(socket: &Socket, peer: SocketAddr) -> io::Result<()> {
+pub(crate) fn tune(socket: &Socket, peer: SocketAddr) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
     // Until the stream has ended cleanly, a close sends a reset, even if the agent dies. So a peer
@@ -29,7 +29,7 @@ pub fn tune(socket: &Socket, peer: SocketAddr) -> io::Result<()> {
 }
 
 /// A socket inside the sandbox, ready to connect to `to`.
-pub fn open(netns: &Netns, to: SocketAddr) -> io::Result<Socket> {
+pub(crate) fn open(netns: &Netns, to: SocketAddr) -> io::Result<Socket> {
     let socket = netns.socket(to, Type::STREAM)?;
     tune(&socket, to).map(|()| socket)
 }
@@ -37,10 +37,10 @@ pub fn open(netns: &Netns, to: SocketAddr) -> io::Result<Socket> {
 /// A socket for the sandbox's next connection to the proxy. It is created when the previous
 /// connection ends, so that no client waits for it.
 #[derive(Default)]
-pub struct Spare(Mutex<Option<(SocketAddr, Option<Socket>)>>);
+pub(crate) struct Spare(Mutex<Option<(SocketAddr, Option<Socket>)>>);
 
 impl Spare {
-    pub fn take(&self, netns: &Netns, proxy: SocketAddr) -> io::Result<Socket> {
+    pub(crate) fn take(&self, netns: &Netns, proxy: SocketAddr) -> io::Result<Socket> {
         let spare = self.0.lock().replace((proxy, None));
         match spare {
             Some((made_for, Some(socket))) if made_for == proxy => Ok(socket),
@@ -50,7 +50,7 @@ impl Spare {
 
     /// Creates a new spare if the last one was taken. A sandbox that never used the proxy gets
     /// none.
-    pub fn replace_taken(&self, netns: &Netns) {
+    pub(crate) fn replace_taken(&self, netns: &Netns) {
         if let Some((proxy, spare @ None)) = &mut *self.0.lock() {
             *spare = open(netns, *proxy).ok();
         }
@@ -59,7 +59,7 @@ impl Spare {
 
 /// Over loopback the handshake has usually finished when `connect` returns, so this sends at once.
 /// A failed connection shows up as an error from the send.
-pub async fn connect_and_send(
+pub(crate) async fn connect_and_send(
     socket: Socket,
     to: SocketAddr,
     bytes: &[u8],

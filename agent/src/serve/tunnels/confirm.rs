@@ -15,7 +15,7 @@ use crate::serve::sandbox::Sandbox;
 ///
 /// The kernel releases the SYN-ACK at the relay's first packet. Switching `TCP_REPAIR` off sends a
 /// window probe, which has no data, and so does nothing to a connection that was not held.
-pub fn agree(sandbox: &Sandbox, accepted: &TcpStream) {
+pub(crate) fn agree(sandbox: &Sandbox, accepted: &TcpStream) {
     if !sandbox.tunnels.has_confirmed.load(Ordering::Relaxed) {
         return;
     }

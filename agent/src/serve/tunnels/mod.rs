@@ -3,7 +3,7 @@
 //! It gives the kernel each address's name, acts on the outcomes that the kernel reports, and
 //! [`watch`]es for tunnels that have to be cut.
 
-pub mod confirm;
+pub(crate) mod confirm;
 pub mod events;
 mod watch;
 
@@ -14,7 +14,7 @@ use bytemuck::Zeroable;
 use culvert_ebpf::{BadAnswer, Host, MAX_HOST, Tunnel, outcome};
 use tokio::sync::Notify;
 
-pub use watch::watch;
+pub(crate) use watch::watch;
 
 use crate::decide::Decision;
 use crate::model::HostUid;
@@ -24,7 +24,7 @@ use crate::serve::sandbox::{Sandbox, View};
 
 /// Signals from one sandbox's tunnel records to other tasks.
 #[derive(Default)]
-pub struct Signals {
+pub(crate) struct Signals {
     /// Makes [`watch`] check every tunnel.
     pub rescan: Notify,
     /// The proxy's answers are too long for the kernel.
@@ -36,7 +36,7 @@ pub struct Signals {
 
 /// Lets the kernel open tunnels to an address, under the name that it has now. The kernel has no
 /// rules by name, so an address to which one could apply is left to the relay.
-pub fn offer(service: &Service, view: &View, address: IpAddr, name: Option<&str>) {
+pub(crate) fn offer(service: &Service, view: &View, address: IpAddr, name: Option<&str>) {
     if view.tunnel_key == 0 {
         return;
     }

@@ -13,7 +13,7 @@ use crate::serve::Service;
 /// scans are at least this far apart.
 const PAUSE: Duration = Duration::from_millis(250);
 
-pub async fn watch(service: Arc<Service>) {
+pub(crate) async fn watch(service: Arc<Service>) {
     let (sandbox, timeout) = (&service.sandbox, service.node.limits.handshake_timeout);
     let mut views = sandbox.view.subscribe();
     // An earlier agent may have left tunnels, under other rules.

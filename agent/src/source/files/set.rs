@@ -11,7 +11,7 @@ use crate::policy::{self, Error, Policy, Reader};
 
 /// Parses a file only when its content has changed.
 #[derive(Default)]
-pub struct Files {
+pub(crate) struct Files {
     hasher: RandomState,
     good: Snapshot,
     /// The digest of the name and content that last failed to parse.
@@ -19,7 +19,7 @@ pub struct Files {
 }
 
 #[derive(Default)]
-pub struct Snapshot(HashMap<PathBuf, Parsed>);
+pub(crate) struct Snapshot(HashMap<PathBuf, Parsed>);
 
 #[derive(Clone)]
 struct Parsed {
@@ -28,7 +28,7 @@ struct Parsed {
 }
 
 impl Files {
-    pub fn read(&mut self, paths: &[PathBuf]) -> Result<Snapshot, Error> {
+    pub(crate) fn read(&mut self, paths: &[PathBuf]) -> Result<Snapshot, Error> {
         let (mut snapshot, mut ids) = (Snapshot::default(), HashSet::new());
         for file in policy::list_files(paths)? {
             let parsed = self.parse(&file, paths.contains(&file))?;
@@ -60,14 +60,14 @@ impl Files {
     }
 
     /// Takes a snapshot as the last good one, and returns its policies.
-    pub fn commit(&mut self, snapshot: Snapshot) -> Vec<Arc<Policy>> {
+    pub(crate) fn commit(&mut self, snapshot: Snapshot) -> Vec<Arc<Policy>> {
         (self.good, self.bad) = (snapshot, None);
         self.good.0.values().flat_map(|file| &file.policies).cloned().collect()
     }
 }
 
 #[derive(Default)]
-pub struct InForce(BTreeMap<Arc<str>, Entry>);
+pub(crate) struct InForce(BTreeMap<Arc<str>, Entry>);
 
 struct Entry {
     policy: Arc<Policy>,
@@ -77,7 +77,7 @@ struct Entry {
 
 impl InForce {
     /// Applies additions and changes at once, and removals that are due. True if anything changed.
-    pub fn replace(&mut self, policies: Vec<Arc<Policy>>, now: Instant) -> bool {
+    pub(crate) fn replace(&mut self, policies: Vec<Arc<Policy>>, now: Instant) -> bool {
         let mut before = std::mem::take(&mut self.0);
         let mut changed = false;
         for policy in policies {
@@ -95,15 +95,15 @@ impl InForce {
     }
 
     /// While the files are broken, nothing is known to be absent from them.
-    pub fn cancel_removals(&mut self) {
+    pub(crate) fn cancel_removals(&mut self) {
         self.0.values_mut().for_each(|entry| entry.removal = None);
     }
 
-    pub fn next_removal(&self) -> Option<Instant> {
+    pub(crate) fn next_removal(&self) -> Option<Instant> {
         self.0.values().filter_map(|entry| entry.removal).min()
     }
 
-    pub fn policies(&self) -> impl Iterator<Item = &Arc<Policy>> {
+    pub(crate) fn policies(&self) -> impl Iterator<Item = &Arc<Policy>> {
         self.0.values().map(|entry| &entry.policy)
     }
 }

@@ -25,7 +25,7 @@ const CONTENT: Mask = Mask::IN_MODIFY.union(Mask::IN_CLOSE_WRITE).union(Mask::IN
 /// One folder may be watched for several reasons, and an unlinked file's writer is of no interest.
 const OPTIONS: Mask = Mask::from_bits_retain(libc::IN_MASK_ADD | libc::IN_EXCL_UNLINK);
 
-pub struct Watch {
+pub(crate) struct Watch {
     /// This is `None` if the kernel has no inotify instance to spare. The files are then only
     /// polled.
     inotify: Option<Inotify>,
@@ -53,7 +53,7 @@ impl Target {
 }
 
 impl Watch {
-    pub fn new() -> Self {
+    pub(crate) fn new() -> Self {
         let inotify = Inotify::init(InitFlags::IN_CLOEXEC | InitFlags::IN_NONBLOCK);
         let inotify = inotify.inspect_err(|error| warn_polling(*error)).ok();
         Self { inotify, targets: HashMap::new(), writers: HashSet::new(), warned: false }
@@ -61,7 +61,7 @@ impl Watch {
 
     /// Watches whatever `paths` lead to now. Each ancestor is watched because it may be replaced,
     /// and each file because it may be a link or a mount, whose changes its folder never sees.
-    pub fn update(&mut self, paths: &[PathBuf]) {
+    pub(crate) fn update(&mut self, paths: &[PathBuf]) {
         let before = std::mem::take(&mut self.targets);
         for path in paths.iter().filter_map(|path| std::path::absolute(path).ok()) {
             for (height, step) in path.ancestors().enumerate() {
@@ -109,7 +109,7 @@ impl Watch {
     }
 
     /// Returns once something has changed, or at the deadline.
-    pub fn wait(&mut self, deadline: Instant) {
+    pub(crate) fn wait(&mut self, deadline: Instant) {
         while let Some(left) = deadline.checked_duration_since(Instant::now()) {
             let Some(inotify) = &self.inotify else { return sleep(left) };
             let timeout = PollTimeout::try_from(left).unwrap_or(PollTimeout::MAX);
@@ -123,7 +123,7 @@ impl Watch {
     }
 
     /// Whether anything has changed since the last call.
-    pub fn changed(&mut self) -> bool {
+    pub(crate) fn changed(&mut self) -> bool {
         let mut changed = false;
         for _ in 0..BATCHES {
             let Some(Ok(events)) = self.inotify.as_ref().map(Inotify::read_events) else { break };
@@ -153,7 +153,7 @@ impl Watch {
     }
 
     /// A policy file that someone has begun to write and has not closed.
-    pub fn unfinished(&self) -> Option<PathBuf> {
+    pub(crate) fn unfinished(&self) -> Option<PathBuf> {
         let files = self.writers.iter().filter_map(|(watch, name)| {
             let path = &self.targets.get(watch)?.path;
             Some(name.as_ref().map_or_else(|| path.clone(), |name| path.join(name)))

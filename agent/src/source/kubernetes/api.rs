@@ -20,7 +20,7 @@ use super::shallow::Shallow;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-pub enum Change<T> {
+pub(crate) enum Change<T> {
     /// A complete list, which replaces every object of its kind.
     Listed(Vec<T>),
     Applied(T),
@@ -30,7 +30,7 @@ pub enum Change<T> {
     Failed,
 }
 
-pub async fn connect() -> anyhow::Result<Client> {
+pub(crate) async fn connect() -> anyhow::Result<Client> {
     let mut config = kube::Config::infer().await?;
     // Failures must be reported, so that the cache is used. The watches retry by themselves.
     config.default_retry = false;
@@ -41,7 +41,7 @@ pub async fn connect() -> anyhow::Result<Client> {
     Ok(Client::try_from(config)?)
 }
 
-pub async fn follow_pods(client: Client, node_name: &str, node: &Shared) {
+pub(crate) async fn follow_pods(client: Client, node_name: &str, node: &Shared) {
     let api = Api::<Shallow<ApiPod>>::all_with(client, &ApiResource::erase::<Pod>(&()));
     // The API server's cache has an index by node. A consistent list would read every pod from
     // etcd.
@@ -53,7 +53,7 @@ pub async fn follow_pods(client: Client, node_name: &str, node: &Shared) {
     follow("pods", api, config, node, |_, _| false, Node::change_pods).await;
 }
 
-pub async fn follow_policies(client: Client, kind: Kind, node: &Shared) {
+pub(crate) async fn follow_policies(client: Client, kind: Kind, node: &Shared) {
     let resource = kind.resource();
     let api = Api::<Shallow<DynamicObject>>::all_with(client, &resource);
     let apply = |node: &mut Node, change| node.change_policies(kind, change);

@@ -29,18 +29,18 @@ struct Stored<T> {
 
 /// One cache file. [`Cache::store`] replaces its content in memory, and [`Cache::writer`] on the
 /// disk.
-pub struct Cache {
+pub(crate) struct Cache {
     path: PathBuf,
     content: watch::Sender<Vec<u8>>,
 }
 
 impl Cache {
-    pub fn new(state_dir: &Path, name: &str) -> Self {
+    pub(crate) fn new(state_dir: &Path, name: &str) -> Self {
         Self { path: state_dir.join("kubernetes").join(name), content: watch::Sender::default() }
     }
 
     /// An unusable file counts as none, so the agent waits for the API server.
-    pub fn load<T: DeserializeOwned>(&self) -> Option<T> {
+    pub(crate) fn load<T: DeserializeOwned>(&self) -> Option<T> {
         read(&self.path)
             .inspect_err(|error| warn!("ignoring {}: {error:#}", self.path.display()))
             .ok()
@@ -48,11 +48,11 @@ impl Cache {
     }
 
     /// Whether an earlier agent may have written the file, usable or not.
-    pub fn exists(&self) -> bool {
+    pub(crate) fn exists(&self) -> bool {
         !matches!(self.path.try_exists(), Ok(false))
     }
 
-    pub fn store(&self, content: impl Serialize) {
+    pub(crate) fn store(&self, content: impl Serialize) {
         match serde_json::to_vec(&Stored { format: FORMAT, content }) {
             Ok(new) if *self.content.borrow() != new => drop(self.content.send_replace(new)),
             Ok(_) => {}
@@ -61,7 +61,7 @@ impl Cache {
     }
 
     /// Keeps the file up to date. Changes that come close together share a write.
-    pub fn writer(&self) -> impl Future<Output = ()> + use<> {
+    pub(crate) fn writer(&self) -> impl Future<Output = ()> + use<> {
         let (path, mut content) = (self.path.clone(), self.content.subscribe());
         async move {
             while content.changed().await.is_ok() {

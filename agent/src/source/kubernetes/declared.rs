@@ -7,17 +7,17 @@ use serde::{Deserialize, Serialize};
 
 use super::privileges::Privileges;
 
-pub type Strings = BTreeMap<String, String>;
+pub(crate) type Strings = BTreeMap<String, String>;
 
 /// The few fields of a pod that matter here. The rest is never held in memory.
-pub type ApiPod = Object<Spec, Status>;
+pub(crate) type ApiPod = Object<Spec, Status>;
 
 /// A copy of the whole manifest, which is large and can hold secrets.
-pub const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
+pub(crate) const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub struct Spec {
+pub(crate) struct Spec {
     init_containers: Vec<ContainerSpec>,
     containers: Vec<ContainerSpec>,
     ephemeral_containers: Vec<ContainerSpec>,
@@ -57,7 +57,7 @@ struct Capabilities {
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub struct Status {
+pub(crate) struct Status {
     phase: String,
     init_container_statuses: Vec<ContainerStatus>,
     container_statuses: Vec<ContainerStatus>,
@@ -86,7 +86,7 @@ struct Terminated {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Declared {
+pub(crate) struct Declared {
     pub meta: Meta,
     /// The earliest `resourceVersion` at which the pod was seen with this metadata, or 0.
     #[serde(default)]
@@ -103,7 +103,7 @@ pub struct Declared {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Meta {
+pub(crate) struct Meta {
     pub name: String,
     pub namespace: String,
     pub labels: Strings,
@@ -112,7 +112,7 @@ pub struct Meta {
 
 /// The namespaces that a pod shares with the node, and its runtime class or handler.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Isolation {
+pub(crate) struct Isolation {
     pub host_network: bool,
     pub host_pid: bool,
     /// The pod's containers share one PID namespace.
@@ -123,7 +123,7 @@ pub struct Isolation {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DeclaredContainer {
+pub(crate) struct DeclaredContainer {
     pub name: String,
     pub id: Option<String>,
     pub privileges: Privileges,
@@ -137,7 +137,7 @@ impl Declared {
     ///
     /// Mirror pods are ignored. They name the static pod that they mirror in an annotation, which
     /// anyone could write to relabel another's pod, so static pods are learnt from the runtime.
-    pub fn read(pod: ApiPod) -> Option<(String, Self)> {
+    pub(crate) fn read(pod: ApiPod) -> Option<(String, Self)> {
         let version = version(&pod);
         let Object { metadata, spec, status, .. } = pod;
         let status = status.unwrap_or_default();
@@ -188,7 +188,7 @@ impl Declared {
 }
 
 /// A pod's `resourceVersion`, or 0 if that is not a number.
-pub fn version(pod: &ApiPod) -> u64 {
+pub(crate) fn version(pod: &ApiPod) -> u64 {
     pod.metadata.resource_version.as_ref().and_then(|text| text.parse().ok()).unwrap_or(0)
 }
 

@@ -17,9 +17,9 @@ use crate::model::status::{State, Transition};
 
 /// How many Events can be queued. More are dropped, but the log and `culvert status` still have
 /// them.
-pub const BACKLOG: usize = 512;
+pub(crate) const BACKLOG: usize = 512;
 /// The part of the backlog that a burst of Normal events cannot fill.
-pub const KEPT_FOR_WARNINGS: usize = BACKLOG / 4;
+pub(crate) const KEPT_FOR_WARNINGS: usize = BACKLOG / 4;
 /// The pause after each request, which limits a node to ten a second.
 const REQUEST_INTERVAL: Duration = Duration::from_millis(100);
 /// The API server's limit, in bytes.
@@ -50,7 +50,7 @@ pub struct Notice {
 impl Notice {
     /// The Events for a change of state. `pending` has none, since every pod is pending for a
     /// moment.
-    pub fn about(subject: Subject, transition: &Transition, occurrence: i64) -> Vec<Self> {
+    pub(crate) fn about(subject: Subject, transition: &Transition, occurrence: i64) -> Vec<Self> {
         let notice = |warning, reason: String, note: String| Self {
             subject: subject.clone(),
             warning,
@@ -108,7 +108,7 @@ impl Notice {
     }
 }
 
-pub async fn publish(client: Client, node: &str, mut notices: mpsc::Receiver<Notice>) {
+pub(crate) async fn publish(client: Client, node: &str, mut notices: mpsc::Receiver<Notice>) {
     while let Some(notice) = notices.recv().await {
         if notice.shared && notices.is_empty() {
             sleep(Duration::from_millis(rand::random_range(0..5000))).await;

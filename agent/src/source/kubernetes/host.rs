@@ -6,10 +6,10 @@ use nix::sys::statfs::{NSFS_MAGIC, statfs};
 
 /// Where the node's root folder can be seen.
 #[derive(Clone, Debug)]
-pub struct Host(pub PathBuf);
+pub(crate) struct Host(pub PathBuf);
 
 impl Host {
-    pub fn locate(&self, path: &Path) -> PathBuf {
+    pub(crate) fn locate(&self, path: &Path) -> PathBuf {
         // The node's /var/run is an absolute link, which would lead back into our own root.
         match path.strip_prefix("/var/run") {
             Ok(rest) => self.0.join("run").join(rest),
@@ -19,7 +19,7 @@ impl Host {
 
     /// Locates a namespace file that the runtime named. Returns `None` if its mount is not visible
     /// here, and only the empty file beneath it is.
-    pub fn namespace(&self, path: &str) -> Option<PathBuf> {
+    pub(crate) fn namespace(&self, path: &str) -> Option<PathBuf> {
         let path = self.locate(Path::new(path));
         statfs(&path).is_ok_and(|found| found.filesystem_type() == NSFS_MAGIC).then_some(path)
     }

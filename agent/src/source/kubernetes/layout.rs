@@ -23,7 +23,7 @@ pub fn pod_uid(path: &str) -> Option<String> {
 ///
 /// The systemd driver writes it as `SLICE:PREFIX:ID`. A runtime that takes that for a plain path
 /// still puts the container elsewhere, which shows only in the container's process.
-pub fn is_in_pod(cgroups_path: &str, uid: &str) -> bool {
+pub(crate) fn is_in_pod(cgroups_path: &str, uid: &str) -> bool {
     let parents = [cgroups_path.split_once(':'), cgroups_path.rsplit_once('/')];
     let mut uids =
         parents.iter().flatten().filter_map(|(parent, _)| pod_uid(&format!("/{parent}")));

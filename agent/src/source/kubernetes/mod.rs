@@ -50,7 +50,7 @@ const RESCAN: Duration = Duration::from_secs(60);
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "Kubernetes")]
 #[group(id = "kubernetes")]
-pub struct Options {
+pub(crate) struct Options {
     /// Follow this node's pods, and the cluster's policy resources
     #[arg(long, env = "CULVERT_NODE_NAME", value_name = "NAME")]
     pub node_name: Option<String>,
@@ -90,7 +90,7 @@ impl Options {
 
 /// Reports pods and policies until the controller stops listening. An outage of the API server or
 /// the runtime is waited out: only a fault in the agent's own set-up is an error.
-pub async fn run(
+pub(crate) async fn run(
     options: Options,
     cgroup_root: PathBuf,
     state_dir: PathBuf,
@@ -167,7 +167,7 @@ pub fn workload(pod: serde_json::Value) -> anyhow::Result<super::Workload> {
 
 /// The runtime sockets that answer on this node, or the error for each one that does not.
 #[derive(Debug)]
-pub struct Probe {
+pub(crate) struct Probe {
     /// The runtime's name, version and socket.
     pub cri: anyhow::Result<String>,
     /// NRI's socket.
@@ -175,7 +175,7 @@ pub struct Probe {
 }
 
 /// Looks for CRI and NRI. It registers no plugin, so it delays no pod.
-pub async fn probe(options: &Options) -> Probe {
+pub(crate) async fn probe(options: &Options) -> Probe {
     let cri = cri::Client::find(options).await;
     let nri = match options.no_nri {
         true => Err(anyhow::anyhow!("turned off by --no-nri")),

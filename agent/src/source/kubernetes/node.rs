@@ -22,11 +22,11 @@ use crate::model::{Identity, Workload};
 use crate::policy::{Mode, Policy};
 use crate::source::{Origin, Update, Updates};
 
-pub type Shared = Mutex<Node>;
-pub type Done = oneshot::Receiver<Result<(), String>>;
+pub(crate) type Shared = Mutex<Node>;
+pub(crate) type Done = oneshot::Receiver<Result<(), String>>;
 
 /// Where a [`Node`]'s changes go.
-pub struct Outputs {
+pub(crate) struct Outputs {
     pub updates: Updates,
     pub notices: mpsc::Sender<Notice>,
     /// The UIDs of pods that the runtime should be asked about.
@@ -44,7 +44,7 @@ struct Entry {
     transitions: i64,
 }
 
-pub struct Node {
+pub(crate) struct Node {
     pub tree: Tree,
     pub progress: watch::Sender<Progress>,
     outputs: Outputs,
@@ -56,7 +56,7 @@ pub struct Node {
 
 impl Node {
     /// Starts from the cache, so that a rebooted node need not wait for the API server.
-    pub fn new(tree: Tree, outputs: Outputs, agent_namespace: Option<String>) -> Self {
+    pub(crate) fn new(tree: Tree, outputs: Outputs, agent_namespace: Option<String>) -> Self {
         let resources = outputs.policy_cache.load().map(Resources::restored);
         let pods: Option<HashMap<String, Declared>> = outputs.pod_cache.load();
         let (cached, cached_pods) = (resources.is_some(), pods.is_some());
@@ -77,7 +77,7 @@ impl Node {
         node
     }
 
-    pub fn change_policies(&mut self, kind: Kind, change: Change<DynamicObject>) {
+    pub(crate) fn change_policies(&mut self, kind: Kind, change: Change<DynamicObject>) {
         let uid = |object: &DynamicObject| object.metadata.uid.clone().unwrap_or_default();
         let objects = match change {
             Change::Applied(object) => vec![object],
@@ -123,7 +123,7 @@ impl Node {
     }
 
     /// Whether a list shows some pod as it was before the metadata that is known here.
-    pub fn is_outdated(&self, pods: &[ApiPod]) -> bool {
+    pub(crate) fn is_outdated(&self, pods: &[ApiPod]) -> bool {
         pods.iter().any(|pod| {
             let entry = pod.metadata.uid.as_ref().and_then(|uid| self.pods.get(uid));
             let known = entry.and_then(|entry| entry.pod.declared.as_ref());
@@ -131,7 +131,7 @@ impl Node {
         })
     }
 
-    pub fn change_pods(&mut self, change: Change<ApiPod>) {
+    pub(crate) fn change_pods(&mut self, change: Change<ApiPod>) {
         match change {
             Change::Applied(pod) => self.declare(pod, true),
             Change::Deleted(pod) => self.declare(pod, false),
@@ -160,7 +160,7 @@ impl Node {
     }
 
     /// Applies a CRI listing of one pod, or of all.
-    pub fn list(
+    pub(crate) fn list(
         &mut self,
         only: Option<&str>,
         mut listings: HashMap<String, Listing>,
@@ -176,24 +176,24 @@ impl Node {
         }
     }
 
-    pub fn observe(&mut self, uid: &str, change: impl FnOnce(&mut Observed)) {
+    pub(crate) fn observe(&mut self, uid: &str, change: impl FnOnce(&mut Observed)) {
         change(&mut self.pods.entry(uid.to_owned()).or_default().pod.observed);
         self.publish(uid);
     }
 
-    pub fn observed(&self, uid: &str) -> Option<&Observed> {
+    pub(crate) fn observed(&self, uid: &str) -> Option<&Observed> {
         self.pods.get(uid).map(|entry| &entry.pod.observed)
     }
 
     /// Reads the cgroup tree with `read`, and asks the runtime about each pod that changed.
-    pub fn read_tree(&mut self, read: fn(&mut Tree) -> Changed) {
+    pub(crate) fn read_tree(&mut self, read: fn(&mut Tree) -> Changed) {
         for uid in read(&mut self.tree) {
             self.publish(&uid);
             self.outputs.poll_requests.send(uid).ok();
         }
     }
 
-    pub fn advance(&mut self, change: impl FnOnce(&mut Progress)) {
+    pub(crate) fn advance(&mut self, change: impl FnOnce(&mut Progress)) {
         self.progress.send_modify(change);
         if !self.synced && self.progress.borrow().complete() {
             self.synced = true;
@@ -236,7 +236,7 @@ impl Node {
     }
 
     /// Asks the controller to say when a pod's rules are in the kernel.
-    pub fn confirm(&mut self, uid: &str) -> Option<Done> {
+    pub(crate) fn confirm(&mut self, uid: &str) -> Option<Done> {
         let workload = self.workload(uid)?;
         let (done, answer) = oneshot::channel();
         self.pods.get_mut(uid)?.sent = Some(workload.clone());
@@ -246,7 +246,7 @@ impl Node {
 
     /// Whether a pod is known to need enforcement. Policy files are not known here, so for those
     /// the state that the controller last reported is used.
-    pub fn is_enforced(&self, uid: &str) -> bool {
+    pub(crate) fn is_enforced(&self, uid: &str) -> bool {
         let Some(Entry { sent: Some(workload), state, .. }) = self.pods.get(uid) else {
             return false;
         };
@@ -256,7 +256,7 @@ impl Node {
 
     /// Whether a policy would select the pod by a sandbox id that the API server has not confirmed
     /// yet.
-    pub fn awaits_owner(&self, uid: &str) -> bool {
+    pub(crate) fn awaits_owner(&self, uid: &str) -> bool {
         let Some(Entry { pod, sent: Some(workload), .. }) = self.pods.get(uid) else {
             return false;
         };
@@ -274,7 +274,7 @@ impl Node {
             .filter(|policy| policy.mode == Mode::Enforce)
     }
 
-    pub fn report(&mut self, transition: &Transition) {
+    pub(crate) fn report(&mut self, transition: &Transition) {
         let Some(entry) = self.pods.get_mut(&transition.key) else { return };
         let Some(meta) = entry.pod.meta() else { return };
         let subject = Subject {
@@ -293,7 +293,7 @@ impl Node {
         }
     }
 
-    pub fn report_source(&self, name: &str, up: bool) {
+    pub(crate) fn report_source(&self, name: &str, up: bool) {
         self.send(Update::Source { name: name.into(), up });
     }
 

@@ -14,7 +14,7 @@ const NRI_GRACE: Duration = Duration::from_secs(10);
 
 /// What CRI calls a pod sandbox: one set of namespaces for a pod's containers.
 #[derive(Clone, Debug, Default)]
-pub struct Sandbox {
+pub(crate) struct Sandbox {
     pub id: String,
     /// Nanoseconds since the epoch.
     pub created: i64,
@@ -28,7 +28,7 @@ pub struct Sandbox {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Phase {
+pub(crate) enum Phase {
     #[default]
     Created,
     Running,
@@ -37,7 +37,7 @@ pub enum Phase {
 
 /// One run of a container.
 #[derive(Clone, Debug, Default)]
-pub struct Instance {
+pub(crate) struct Instance {
     pub id: String,
     pub created: i64,
     pub phase: Phase,
@@ -52,16 +52,16 @@ pub struct Instance {
 
 impl Instance {
     /// Whether it runs, or is about to.
-    pub fn is_live(&self) -> bool {
+    pub(crate) fn is_live(&self) -> bool {
         self.phase != Phase::Exited && !self.unlisted
     }
 
-    pub fn is_running(&self) -> bool {
+    pub(crate) fn is_running(&self) -> bool {
         self.phase == Phase::Running && !self.unlisted
     }
 
     /// Whether the runtime's status has more to tell about it.
-    pub fn lacks_details(&self) -> bool {
+    pub(crate) fn lacks_details(&self) -> bool {
         !self.unlisted && !self.inspected || self.is_running() && self.pid.is_none()
     }
 
@@ -74,13 +74,13 @@ impl Instance {
 
 /// One pod's part of a CRI listing: its sandboxes, and its containers by name.
 #[derive(Debug, Default)]
-pub struct Listing {
+pub(crate) struct Listing {
     pub sandboxes: Vec<Sandbox>,
     pub instances: Vec<(String, Instance)>,
 }
 
 #[derive(Debug, Default)]
-pub struct Observed {
+pub(crate) struct Observed {
     pub sandbox: Option<Sandbox>,
     pub ready: bool,
     /// The newest instance of each container.
@@ -90,15 +90,15 @@ pub struct Observed {
 }
 
 impl Observed {
-    pub fn alive(&self) -> bool {
+    pub(crate) fn alive(&self) -> bool {
         self.ready || self.running()
     }
 
-    pub fn running(&self) -> bool {
+    pub(crate) fn running(&self) -> bool {
         self.instances.values().any(Instance::is_running)
     }
 
-    pub fn announce(&mut self, sandbox: Sandbox, instance: Option<(String, Instance)>) {
+    pub(crate) fn announce(&mut self, sandbox: Sandbox, instance: Option<(String, Instance)>) {
         let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as i64);
         self.add_sandbox(Sandbox { created: now, ..sandbox });
         if let Some((name, instance)) = instance {
@@ -107,14 +107,14 @@ impl Observed {
         self.valid_from = Some(Instant::now() + NRI_GRACE);
     }
 
-    pub fn stop(&mut self, sandbox_id: &str) {
+    pub(crate) fn stop(&mut self, sandbox_id: &str) {
         if self.sandbox.as_ref().is_some_and(|sandbox| sandbox.id == sandbox_id) {
             self.ready = false;
             self.instances.values_mut().for_each(|instance| instance.phase = Phase::Exited);
         }
     }
 
-    pub fn list(&mut self, mut listing: Listing, began: Instant) {
+    pub(crate) fn list(&mut self, mut listing: Listing, began: Instant) {
         let fresh = self.valid_from.is_none_or(|valid_from| valid_from <= began);
         if fresh {
             self.ready = false;
@@ -160,7 +160,7 @@ impl Observed {
 impl Sandbox {
     /// Adds what another report says. A sandbox never changes, so what a report omits stays as it
     /// was.
-    pub fn complete(&mut self, shape: Isolation, netns: Option<PathBuf>) {
+    pub(crate) fn complete(&mut self, shape: Isolation, netns: Option<PathBuf>) {
         self.netns = self.netns.take().or(netns);
         self.shape.host_network |= shape.host_network;
         self.shape.host_pid |= shape.host_pid;
@@ -173,7 +173,7 @@ impl Sandbox {
 }
 
 /// A pod's own labels and annotations, without the labels that the kubelet and the runtime add.
-pub fn meta(
+pub(crate) fn meta(
     name: String,
     namespace: String,
     mut labels: Strings,

@@ -8,7 +8,7 @@ use crate::model::{Container, Identity, Workload};
 const SANDBOX_IDS: [&str; 2] = ["openshell.io/sandbox-id", "openshell.ai/sandbox-id"];
 
 #[derive(Debug, Default)]
-pub struct Pod {
+pub(crate) struct Pod {
     /// The API server's last description, which is kept after a forced deletion.
     pub declared: Option<Declared>,
     /// The API server lists the pod now.
@@ -18,7 +18,7 @@ pub struct Pod {
 
 impl Pod {
     /// Records the API server's description, and whether the API server still lists the pod.
-    pub fn declare(&mut self, mut declared: Declared, listed: bool) {
+    pub(crate) fn declare(&mut self, mut declared: Declared, listed: bool) {
         if let Some(known) = self.declared.as_ref().filter(|known| known.meta == declared.meta)
             && (1..declared.version).contains(&known.version)
         {
@@ -28,26 +28,26 @@ impl Pod {
     }
 
     /// Whether the pod runs, or may yet.
-    pub fn exists(&self) -> bool {
+    pub(crate) fn exists(&self) -> bool {
         self.observed.alive() || self.listed && self.declared.as_ref().is_some_and(|pod| !pod.ended)
     }
 
     /// The runtime's labels are those of the moment the pod started, so the API server's come
     /// first.
-    pub fn meta(&self) -> Option<&Meta> {
+    pub(crate) fn meta(&self) -> Option<&Meta> {
         let observed = self.observed.sandbox.as_ref().map(|sandbox| &sandbox.meta);
         self.declared.as_ref().map(|declared| &declared.meta).or(observed)
     }
 
     /// The sandbox id that the pod claims, while its owner is unknown. A static pod has none.
-    pub fn unproven_id(&self) -> Option<&String> {
+    pub(crate) fn unproven_id(&self) -> Option<&String> {
         let annotations = &self.meta()?.annotations;
         let source = annotations.get("kubernetes.io/config.source");
         let awaited = self.declared.is_none() && source.is_none_or(|source| source == "api");
         claimed_id(annotations).filter(|_| awaited)
     }
 
-    pub fn workload(&self, uid: &str, cgroup: Option<String>) -> Option<Workload> {
+    pub(crate) fn workload(&self, uid: &str, cgroup: Option<String>) -> Option<Workload> {
         let Meta { name, namespace, labels, annotations } = self.meta()?.clone();
         let (declared, sandbox) = (self.declared.as_ref(), self.observed.sandbox.as_ref());
         let owned = declared.is_some_and(|declared| declared.sandbox_owned);

@@ -25,7 +25,7 @@ const DEFAULTS: [&str; 14] = [
 ];
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Privileges {
+pub(crate) struct Privileges {
     pub capabilities: BTreeSet<String>,
     pub privileged: bool,
 }
@@ -39,7 +39,7 @@ impl Default for Privileges {
 impl Privileges {
     /// The privileges that a runtime grants for a `securityContext`. It applies `ALL` before single
     /// names.
-    pub fn requested(add: &[String], drop: &[String], privileged: bool) -> Self {
+    pub(crate) fn requested(add: &[String], drop: &[String], privileged: bool) -> Self {
         let all = || capability::NAMES.iter().map(ToString::to_string).collect();
         if privileged {
             return Self { capabilities: all(), privileged };
@@ -57,7 +57,10 @@ impl Privileges {
     }
 
     /// Every capability in any set of an OCI spec, since the bounding set can be gained.
-    pub fn granted<'a>(sets: impl IntoIterator<Item = &'a String>, privileged: bool) -> Self {
+    pub(crate) fn granted<'a>(
+        sets: impl IntoIterator<Item = &'a String>,
+        privileged: bool,
+    ) -> Self {
         Self { capabilities: names(sets), privileged }
     }
 }

@@ -2,7 +2,7 @@
 //! inherited.
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum ListState {
+pub(crate) enum ListState {
     #[default]
     Awaited,
     Failed,
@@ -10,7 +10,7 @@ pub enum ListState {
 }
 
 impl ListState {
-    pub fn fail(&mut self) {
+    pub(crate) fn fail(&mut self) {
         if *self == Self::Awaited {
             *self = Self::Failed;
         }
@@ -18,7 +18,7 @@ impl ListState {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Progress {
+pub(crate) struct Progress {
     /// An earlier agent left the policies that it knew.
     pub cached: bool,
     /// An earlier agent left the pods that it knew.
@@ -29,7 +29,7 @@ pub struct Progress {
 }
 
 impl Progress {
-    pub fn knows_policies(&self) -> bool {
+    pub(crate) fn knows_policies(&self) -> bool {
         self.cached || self.policies == [ListState::Listed; 2]
     }
 
@@ -37,14 +37,14 @@ impl Progress {
     ///
     /// The runtime alone is not enough. It has only the labels that a pod started with, and no
     /// owner.
-    pub fn complete(&self) -> bool {
+    pub(crate) fn complete(&self) -> bool {
         let answers = [self.policies[0], self.policies[1], self.pods, self.runtime];
         let knows_pods =
             self.pods == ListState::Listed || self.cached_pods && self.runtime == ListState::Listed;
         !answers.contains(&ListState::Awaited) && self.knows_policies() && knows_pods
     }
 
-    pub fn stop_waiting(&mut self) {
+    pub(crate) fn stop_waiting(&mut self) {
         self.policies.iter_mut().chain([&mut self.pods]).for_each(ListState::fail);
     }
 }

@@ -18,7 +18,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub fn resource(self) -> ApiResource {
+    pub(crate) fn resource(self) -> ApiResource {
         let (group, version) = policy::API_VERSION.split_once('/').unwrap_or_default();
         let kind = match self {
             Self::ClusterEgressPolicy => policy::CLUSTER_KIND,
@@ -114,7 +114,7 @@ impl Resources {
     }
 
     /// Drops the resources of one kind whose UIDs are not to be kept.
-    pub fn retain(&mut self, kind: Kind, keep: impl Fn(&String) -> bool) {
+    pub(crate) fn retain(&mut self, kind: Kind, keep: impl Fn(&String) -> bool) {
         self.0.retain(|uid, entry| entry.kind != kind || keep(uid));
     }
 }

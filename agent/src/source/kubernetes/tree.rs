@@ -16,11 +16,11 @@ use super::layout;
 const MAX_DEPTH: usize = 12;
 
 /// The UIDs of pods whose cgroups, or whose containers' cgroups, came or went.
-pub type Changed = BTreeSet<String>;
+pub(crate) type Changed = BTreeSet<String>;
 
 /// Watches every folder down to the pods. What a pod makes below its containers is never read, so
 /// one that runs a kubelet of its own cannot pose as another pod.
-pub struct Tree {
+pub(crate) struct Tree {
     root: PathBuf,
     inotify: Inotify,
     /// Paths are from the root, with a leading slash. The root's is empty.
@@ -30,7 +30,7 @@ pub struct Tree {
 }
 
 impl Tree {
-    pub fn open(root: PathBuf) -> anyhow::Result<Self> {
+    pub(crate) fn open(root: PathBuf) -> anyhow::Result<Self> {
         fs::read_dir(&root).with_context(|| format!("cannot read {}", root.display()))?;
         let inotify = Inotify::init(InitFlags::IN_NONBLOCK | InitFlags::IN_CLOEXEC)
             .context("cannot watch the cgroup tree: raise fs.inotify.max_user_instances")?;
@@ -42,19 +42,19 @@ impl Tree {
 
     /// A pod's cgroup. If several have its name, the real one is nearest the root, since the
     /// others are in delegated subtrees.
-    pub fn pod(&self, uid: &str) -> Option<&String> {
+    pub(crate) fn pod(&self, uid: &str) -> Option<&String> {
         self.pods.get(uid)?.iter().min_by_key(|path| depth(path))
     }
 
     /// The ids of the containers that have a cgroup in a pod's.
-    pub fn containers(&self, uid: &str) -> BTreeSet<String> {
+    pub(crate) fn containers(&self, uid: &str) -> BTreeSet<String> {
         let names = self.pod(uid).map(|path| self.children(path)).unwrap_or_default();
         names.iter().filter_map(|name| layout::container_id(name)).map(String::from).collect()
     }
 
     /// Applies every queued event. The kernel queues an event before `mkdir` returns, so the
     /// result covers every cgroup that another program can have told us about.
-    pub fn drain(&mut self) -> Changed {
+    pub(crate) fn drain(&mut self) -> Changed {
         let mut changed = Changed::new();
         while let Ok(events) = self.inotify.read_events() {
             for event in events {
@@ -78,7 +78,7 @@ impl Tree {
     }
 
     /// Reads the whole tree, which repairs lost events and watches that could not be added.
-    pub fn rescan(&mut self) -> Changed {
+    pub(crate) fn rescan(&mut self) -> Changed {
         let mut changed = Changed::new();
         let removed = |path: &&String| matches!(self.locate(path).try_exists(), Ok(false));
         for path in self.folders.keys().filter(removed).cloned().collect::<Vec<_>>() {

@@ -12,7 +12,7 @@ use crate::policy::Rule;
 /// It is serialised as its text, so an event that was read from an agent has only [`Cause::Other`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "String", into = "String")]
-pub enum Cause {
+pub(crate) enum Cause {
     /// A real attempt was denied.
     Denied(Reason),
     /// An attempt would be denied, according to `explain` or to an audit of a name.

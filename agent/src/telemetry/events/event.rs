@@ -14,7 +14,7 @@ use crate::policy::Rule;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
-pub enum Verdict {
+pub(crate) enum Verdict {
     Proxy,
     Allow,
     Deny,
@@ -22,7 +22,7 @@ pub enum Verdict {
 
 /// The numbers are OCSF's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Activity {
+pub(crate) enum Activity {
     Open = 1,
     Close = 2,
     /// An open flow was cut.
@@ -32,7 +32,7 @@ pub enum Activity {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Actor {
+pub(crate) struct Actor {
     /// The PID on the node. It is zero if no hook saw the process.
     pub pid: u32,
     pub name: String,
@@ -42,7 +42,7 @@ pub struct Actor {
 }
 
 impl Actor {
-    pub fn new(caller: &culvert_ebpf::Caller, uid_map: Option<&UidMap>) -> Self {
+    pub(crate) fn new(caller: &culvert_ebpf::Caller, uid_map: Option<&UidMap>) -> Self {
         let name = caller.name.split(|byte| *byte == 0).next().unwrap_or_default();
         let host_uid = HostUid(caller.uid);
         let uid = uid_map.and_then(|map| map.to_container(host_uid));
@@ -51,14 +51,14 @@ impl Actor {
 
     /// Reads the process's executable, so the process must still be running. Refusals include it,
     /// since a proxy's rules name executables.
-    pub fn find_executable(&mut self) {
+    pub(crate) fn find_executable(&mut self) {
         let file = std::fs::read_link(format!("/proc/{}/exe", self.pid));
         self.executable = file.ok().map(|file| printable(file.as_os_str().as_bytes(), 512));
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct RuleName {
+pub(crate) struct RuleName {
     pub policy: Arc<str>,
     pub name: String,
 }
@@ -71,7 +71,7 @@ impl From<&Arc<Rule>> for RuleName {
 
 /// What a redirected connection carried, as the workload would count it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Traffic {
+pub(crate) struct Traffic {
     pub sent: u64,
     pub received: u64,
     pub milliseconds: u64,
@@ -79,7 +79,7 @@ pub struct Traffic {
 
 /// Any text in an event that the sandbox chose is printable ASCII.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Event {
+pub(crate) struct Event {
     /// A random UUID. It is absent from the events of an agent that predates the field.
     #[serde(default)]
     pub uid: Option<String>,
@@ -106,7 +106,12 @@ pub struct Event {
 }
 
 impl Event {
-    pub fn new(subject: &Arc<Subject>, activity: Activity, verdict: Verdict, protocol: u8) -> Self {
+    pub(crate) fn new(
+        subject: &Arc<Subject>,
+        activity: Activity,
+        verdict: Verdict,
+        protocol: u8,
+    ) -> Self {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         Self {
             uid: Some(random_uuid()),
@@ -130,12 +135,12 @@ impl Event {
     }
 
     /// Whether it was refused, failed or was cut, or would have been.
-    pub fn is_failure(&self) -> bool {
+    pub(crate) fn is_failure(&self) -> bool {
         !matches!(self.activity, Activity::Open | Activity::Close)
     }
 
     /// Such as `tcp example.com:443`, `dns example.com` or `icmp socket`.
-    pub fn destination(&self) -> String {
+    pub(crate) fn destination(&self) -> String {
         let (protocol, port) = (self.protocol_name(), self.port.unwrap_or(0));
         match (self.domain.as_deref(), self.address) {
             (name, _) if self.question => format!("dns {}", name.unwrap_or("message")),
@@ -145,7 +150,7 @@ impl Event {
         }
     }
 
-    pub fn protocol_name(&self) -> &'static str {
+    pub(crate) fn protocol_name(&self) -> &'static str {
         match self.protocol {
             1 => "icmp",
             6 => "tcp",

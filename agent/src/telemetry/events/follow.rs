@@ -16,7 +16,7 @@ const BACKLOG: usize = 2048;
 /// An event must match every field that is given.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, clap::Args)]
 #[command(next_help_heading = "Filters")]
-pub struct Filter {
+pub(crate) struct Filter {
     /// Only this sandbox: its name, NAMESPACE/NAME or its sandbox id
     #[arg(long, value_name = "NAME")]
     pub sandbox: Option<String>,
@@ -66,7 +66,7 @@ fn host(text: &str) -> Result<String, String> {
 }
 
 impl Filter {
-    pub fn matcher(self) -> impl Fn(&Event) -> bool + Send + Sync + 'static {
+    pub(crate) fn matcher(self) -> impl Fn(&Event) -> bool + Send + Sync + 'static {
         let hosts = self.host.as_deref().map(Hosts::parse);
         move |event| {
             self.sandbox.as_ref().is_none_or(|name| event.subject.is_named(name))
@@ -86,23 +86,23 @@ struct Follower {
 }
 
 #[derive(Default)]
-pub struct Followers(RwLock<Vec<Follower>>);
+pub(crate) struct Followers(RwLock<Vec<Follower>>);
 
-pub struct Feed {
+pub(crate) struct Feed {
     pub events: mpsc::Receiver<Arc<Event>>,
     missed: Arc<AtomicU64>,
 }
 
 impl Feed {
     /// How many events were dropped at a full queue since the last call.
-    pub fn take_missed(&self) -> u64 {
+    pub(crate) fn take_missed(&self) -> u64 {
         self.missed.swap(0, Relaxed)
     }
 }
 
 impl Followers {
     /// The filter runs before the queue, so unwanted events cannot displace wanted ones.
-    pub fn add(&self, filter: Filter) -> Feed {
+    pub(crate) fn add(&self, filter: Filter) -> Feed {
         let ((queue, events), missed) = (mpsc::channel(BACKLOG), Arc::<AtomicU64>::default());
         let mut followers = self.0.write();
         followers.retain(|follower| !follower.queue.is_closed());
@@ -115,7 +115,7 @@ impl Followers {
     }
 
     /// Queues the event for each follower that wants it. This never blocks.
-    pub fn offer(&self, event: &Arc<Event>) {
+    pub(crate) fn offer(&self, event: &Arc<Event>) {
         let followers = self.0.read();
         let present = followers.iter().filter(|follower| !follower.queue.is_closed());
         for follower in present.filter(|follower| (follower.wants)(event)) {

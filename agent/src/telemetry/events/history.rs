@@ -12,13 +12,13 @@ const OBSERVATIONS: usize = 128;
 
 /// The attempts of one program to reach one destination.
 #[derive(Clone, Debug)]
-pub struct Observation {
+pub(crate) struct Observation {
     pub latest: Arc<Event>,
     pub count: u64,
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct History {
+pub(crate) struct History {
     failures: VecDeque<Arc<Event>>,
     successes: VecDeque<Arc<Event>>,
     /// What was stopped or audited, least recent first.
@@ -28,7 +28,7 @@ pub struct History {
 }
 
 impl History {
-    pub fn record(&mut self, event: &Arc<Event>) {
+    pub(crate) fn record(&mut self, event: &Arc<Event>) {
         let (ring, room) = match event.is_failure() {
             true => (&mut self.failures, FAILURES),
             false => (&mut self.successes, SUCCESSES),
@@ -58,11 +58,11 @@ impl History {
     }
 
     /// The events are in no particular order.
-    pub fn events(&self) -> impl Iterator<Item = &Arc<Event>> {
+    pub(crate) fn events(&self) -> impl Iterator<Item = &Arc<Event>> {
         self.successes.iter().chain(&self.failures)
     }
 
-    pub fn observations(&self) -> &[Observation] {
+    pub(crate) fn observations(&self) -> &[Observation] {
         &self.observations
     }
 }

@@ -15,10 +15,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 
-pub use cause::Cause;
-pub use event::*;
-pub use follow::{Feed, Filter};
-pub use history::{History, Observation};
+pub(crate) use cause::Cause;
+pub(crate) use event::*;
+pub(crate) use follow::{Feed, Filter};
+pub(crate) use history::{History, Observation};
 
 use crate::model::gauge::{Gauge, Permit};
 use crate::model::text::ascii_json;
@@ -28,7 +28,7 @@ const QUEUE: usize = 8192;
 /// How long the writer sleeps after a batch, so that few events pay the cost of waking it.
 const BATCH_INTERVAL: Duration = Duration::from_millis(20);
 
-pub struct Events {
+pub(crate) struct Events {
     queue: SyncSender<(Arc<Event>, Permit)>,
     pub unwritten: Gauge,
     blocked: IntCounter,
@@ -38,7 +38,7 @@ pub struct Events {
 impl Events {
     /// Starts the thread that writes to `output`. `blocked` counts the events that were dropped,
     /// and `unwritten` those that are still queued.
-    pub fn start(
+    pub(crate) fn start(
         output: impl Write + Send + 'static,
         blocked: IntCounter,
         unwritten: Gauge,
@@ -51,12 +51,12 @@ impl Events {
         Ok(Self { queue, unwritten, blocked, followers: Default::default() })
     }
 
-    pub fn follow(&self, filter: Filter) -> Feed {
+    pub(crate) fn follow(&self, filter: Filter) -> Feed {
         self.followers.add(filter)
     }
 
     /// This never blocks on a reader.
-    pub fn publish(&self, history: &Mutex<History>, event: Event) {
+    pub(crate) fn publish(&self, history: &Mutex<History>, event: Event) {
         let event = Arc::new(event);
         history.lock().record(&event);
         self.followers.offer(&event);

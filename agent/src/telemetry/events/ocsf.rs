@@ -37,7 +37,7 @@ macro_rules! object {
 }
 
 impl Event {
-    pub fn ocsf(&self) -> impl Serialize {
+    pub(crate) fn ocsf(&self) -> impl Serialize {
         let stopped = self.verdict == Verdict::Deny || self.activity == Activity::Refuse;
         let (action, disposition) = match (self.audit, stopped, self.activity) {
             (true, ..) => ((3, "Observed"), (17, "Logged")),

@@ -9,11 +9,11 @@ use prometheus::{
     exponential_buckets,
 };
 
-pub use sandboxes::{Sample, Snapshot};
+pub(crate) use sandboxes::{Sample, Snapshot};
 
 /// The agent's own metrics. Those of sandboxes are read from the kernel at each scrape, so a
 /// sandbox's series end with it.
-pub struct Metrics {
+pub(crate) struct Metrics {
     registry: Registry,
     pub policy_errors: IntGaugeVec,
     pub source_up: IntGaugeVec,
@@ -35,7 +35,7 @@ fn add<M: Collector + Clone + 'static>(registry: &Registry, metric: Result<M>) -
 }
 
 impl Metrics {
-    pub fn new() -> Result<Self> {
+    pub(crate) fn new() -> Result<Self> {
         let registry = Registry::new();
         let counter = |name: &str, help: &str| add(&registry, IntCounter::new(name, help));
         let gauges = |name: &str, help: &str, labels: &[&str]| {
@@ -104,7 +104,7 @@ impl Metrics {
     }
 
     /// Renders every metric in Prometheus's text format.
-    pub fn render(&self, snapshot: Snapshot) -> Result<String> {
+    pub(crate) fn render(&self, snapshot: Snapshot) -> Result<String> {
         let mut families = self.registry.gather();
         families.extend(sandboxes::gather(snapshot)?);
         TextEncoder::new().encode_to_string(&families)

@@ -12,7 +12,7 @@ use crate::model::Subject;
 use crate::model::status::{PolicyStatus, State};
 
 /// One sandbox's figures at one moment.
-pub struct Sample {
+pub(crate) struct Sample {
     pub counters: Counters,
     pub open_connections: usize,
     pub buffered_bytes: usize,
@@ -20,7 +20,7 @@ pub struct Sample {
 }
 
 /// What a scrape reports about the node's sandboxes.
-pub struct Snapshot {
+pub(crate) struct Snapshot {
     pub ready: bool,
     pub policies: Vec<PolicyStatus>,
     /// A sandbox has no sample until its programs are attached.
@@ -143,7 +143,7 @@ impl Sample {
     }
 
     /// The counters by name, such as `connections_tcp_proxy`.
-    pub fn by_name(&self) -> BTreeMap<String, u64> {
+    pub(crate) fn by_name(&self) -> BTreeMap<String, u64> {
         let of = |family: &'static Family| {
             family.series.iter().map(move |(counter, values)| {
                 ([&[family.name], *values].concat().join("_"), self.get(*counter))
@@ -154,7 +154,7 @@ impl Sample {
     }
 }
 
-pub fn gather(snapshot: Snapshot) -> Result<Vec<MetricFamily>> {
+pub(crate) fn gather(snapshot: Snapshot) -> Result<Vec<MetricFamily>> {
     const WHO: [&str; 2] = ["namespace", "sandbox"];
     let registry = Registry::new();
     let gauges = |name: &str, help: &str, labels: &[&str]| {

@@ -35,7 +35,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 /// The kubelet's own limit.
 const MAX_MESSAGE: usize = 16 << 20;
 
-pub struct Client {
+pub(crate) struct Client {
     channel: Channel,
     pub socket: PathBuf,
     /// The runtime's name and version.
@@ -44,7 +44,7 @@ pub struct Client {
 
 impl Client {
     /// Connects to the first socket at which a runtime answers.
-    pub async fn find(options: &Options) -> anyhow::Result<Self> {
+    pub(crate) async fn find(options: &Options) -> anyhow::Result<Self> {
         let sockets = match &options.cri_socket {
             Some(socket) => vec![socket.clone()],
             None => SOCKETS.map(PathBuf::from).into(),
@@ -82,7 +82,10 @@ impl Client {
     }
 
     /// The sandboxes and containers of one pod, or of all, by pod UID.
-    pub async fn list(&self, only: Option<&str>) -> anyhow::Result<HashMap<String, Listing>> {
+    pub(crate) async fn list(
+        &self,
+        only: Option<&str>,
+    ) -> anyhow::Result<HashMap<String, Listing>> {
         let labels: BTreeMap<_, _> =
             only.map(|uid| (POD_UID.into(), uid.into())).into_iter().collect();
         let sandboxes =
@@ -124,13 +127,13 @@ impl Client {
         Ok(pods)
     }
 
-    pub async fn container(&self, id: String) -> anyhow::Result<Info> {
+    pub(crate) async fn container(&self, id: String) -> anyhow::Result<Info> {
         let request = wire::StatusRequest { id, verbose: true };
         let status: wire::ContainerStatus = self.call("ContainerStatus", request).await?;
         Ok(Info::read(&status.info))
     }
 
-    pub async fn sandbox(&self, id: String) -> anyhow::Result<(Isolation, Info)> {
+    pub(crate) async fn sandbox(&self, id: String) -> anyhow::Result<(Isolation, Info)> {
         let request = wire::StatusRequest { id, verbose: true };
         let wire::SandboxStatus { status, info } = self.call("PodSandboxStatus", request).await?;
         let info = Info::read(&info);

@@ -7,18 +7,18 @@ use serde_json::Value;
 
 use super::super::privileges::Privileges;
 
-pub struct Info(Value);
+pub(crate) struct Info(Value);
 
 impl Info {
-    pub fn read(info: &BTreeMap<String, String>) -> Self {
+    pub(crate) fn read(info: &BTreeMap<String, String>) -> Self {
         Self(info.get("info").and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default())
     }
 
-    pub fn pid(&self) -> Option<u32> {
+    pub(crate) fn pid(&self) -> Option<u32> {
         u32::try_from(self.0["pid"].as_u64()?).ok().filter(|pid| *pid != 0)
     }
 
-    pub fn privileges(&self) -> Option<Privileges> {
+    pub(crate) fn privileges(&self) -> Option<Privileges> {
         let sets = self.0["runtimeSpec"]["process"].get("capabilities")?;
         let sets: BTreeMap<String, Option<Vec<String>>> =
             serde_json::from_value(sets.clone()).ok()?;
@@ -27,11 +27,11 @@ impl Info {
         Some(Privileges::granted(sets.values().flatten().flatten(), privileged))
     }
 
-    pub fn annotation(&self, key: &str) -> Option<&str> {
+    pub(crate) fn annotation(&self, key: &str) -> Option<&str> {
         self.0["runtimeSpec"]["annotations"][key].as_str()
     }
 
-    pub fn netns(&self) -> Option<&str> {
+    pub(crate) fn netns(&self) -> Option<&str> {
         let namespaces = self.0["runtimeSpec"]["linux"]["namespaces"].as_array()?;
         namespaces.iter().find(|namespace| namespace["type"] == "network")?["path"].as_str()
     }

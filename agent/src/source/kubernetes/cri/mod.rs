@@ -18,7 +18,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::time::{sleep, timeout};
 use tracing::{debug, info, warn};
 
-pub use client::Client;
+pub(crate) use client::Client;
 
 use super::Options;
 use super::host::Host;
@@ -31,7 +31,7 @@ const RECONNECT: Duration = Duration::from_secs(1);
 /// The first and last pause between polls of a pod whose containers are starting or ending.
 const POLL_BACKOFF: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(2));
 
-pub async fn follow(
+pub(crate) async fn follow(
     options: &Options,
     node: &Shared,
     mut poll_requests: mpsc::UnboundedReceiver<String>,

@@ -4,16 +4,16 @@ use std::collections::BTreeMap;
 
 use prost::Message;
 
-pub const SANDBOX_READY: i32 = 0;
+pub(crate) const SANDBOX_READY: i32 = 0;
 
-pub const CONTAINER_CREATED: i32 = 0;
-pub const CONTAINER_EXITED: i32 = 2;
+pub(crate) const CONTAINER_CREATED: i32 = 0;
+pub(crate) const CONTAINER_EXITED: i32 = 2;
 
-pub const NAMESPACE_OF_POD: i32 = 0;
-pub const NAMESPACE_OF_NODE: i32 = 2;
+pub(crate) const NAMESPACE_OF_POD: i32 = 0;
+pub(crate) const NAMESPACE_OF_NODE: i32 = 2;
 
 #[derive(Message)]
-pub struct Version {
+pub(crate) struct Version {
     #[prost(string, tag = "2")]
     pub runtime_name: String,
     #[prost(string, tag = "3")]
@@ -21,25 +21,25 @@ pub struct Version {
 }
 
 #[derive(Message)]
-pub struct ListSandboxes {
+pub(crate) struct ListSandboxes {
     #[prost(message, optional, tag = "1")]
     pub filter: Option<SandboxFilter>,
 }
 
 #[derive(Message)]
-pub struct SandboxFilter {
+pub(crate) struct SandboxFilter {
     #[prost(btree_map = "string, string", tag = "3")]
     pub labels: BTreeMap<String, String>,
 }
 
 #[derive(Message)]
-pub struct Sandboxes {
+pub(crate) struct Sandboxes {
     #[prost(message, repeated, tag = "1")]
     pub items: Vec<Sandbox>,
 }
 
 #[derive(Message)]
-pub struct Sandbox {
+pub(crate) struct Sandbox {
     #[prost(string, tag = "1")]
     pub id: String,
     #[prost(message, required, tag = "2")]
@@ -57,7 +57,7 @@ pub struct Sandbox {
 }
 
 #[derive(Message)]
-pub struct SandboxMetadata {
+pub(crate) struct SandboxMetadata {
     #[prost(string, tag = "1")]
     pub name: String,
     #[prost(string, tag = "2")]
@@ -67,25 +67,25 @@ pub struct SandboxMetadata {
 }
 
 #[derive(Message)]
-pub struct ListContainers {
+pub(crate) struct ListContainers {
     #[prost(message, optional, tag = "1")]
     pub filter: Option<ContainerFilter>,
 }
 
 #[derive(Message)]
-pub struct ContainerFilter {
+pub(crate) struct ContainerFilter {
     #[prost(btree_map = "string, string", tag = "4")]
     pub labels: BTreeMap<String, String>,
 }
 
 #[derive(Message)]
-pub struct Containers {
+pub(crate) struct Containers {
     #[prost(message, repeated, tag = "1")]
     pub items: Vec<Container>,
 }
 
 #[derive(Message)]
-pub struct Container {
+pub(crate) struct Container {
     #[prost(string, tag = "1")]
     pub id: String,
     #[prost(message, required, tag = "3")]
@@ -99,14 +99,14 @@ pub struct Container {
 }
 
 #[derive(Message)]
-pub struct ContainerMetadata {
+pub(crate) struct ContainerMetadata {
     #[prost(string, tag = "1")]
     pub name: String,
 }
 
 /// Asks for a sandbox's status, or a container's.
 #[derive(Message)]
-pub struct StatusRequest {
+pub(crate) struct StatusRequest {
     #[prost(string, tag = "1")]
     pub id: String,
     #[prost(bool, tag = "2")]
@@ -114,13 +114,13 @@ pub struct StatusRequest {
 }
 
 #[derive(Message)]
-pub struct ContainerStatus {
+pub(crate) struct ContainerStatus {
     #[prost(btree_map = "string, string", tag = "2")]
     pub info: BTreeMap<String, String>,
 }
 
 #[derive(Message)]
-pub struct SandboxStatus {
+pub(crate) struct SandboxStatus {
     #[prost(message, required, tag = "1")]
     pub status: SandboxState,
     #[prost(btree_map = "string, string", tag = "2")]
@@ -128,7 +128,7 @@ pub struct SandboxStatus {
 }
 
 #[derive(Message)]
-pub struct SandboxState {
+pub(crate) struct SandboxState {
     #[prost(message, required, tag = "6")]
     pub linux: LinuxState,
     #[prost(btree_map = "string, string", tag = "7")]
@@ -140,19 +140,19 @@ pub struct SandboxState {
 }
 
 #[derive(Message)]
-pub struct LinuxState {
+pub(crate) struct LinuxState {
     #[prost(message, required, tag = "1")]
     pub namespaces: Namespaces,
 }
 
 #[derive(Message)]
-pub struct Namespaces {
+pub(crate) struct Namespaces {
     #[prost(message, optional, tag = "2")]
     pub options: Option<NamespaceOptions>,
 }
 
 #[derive(Message)]
-pub struct NamespaceOptions {
+pub(crate) struct NamespaceOptions {
     #[prost(int32, tag = "1")]
     pub network: i32,
     #[prost(int32, tag = "2")]
@@ -162,7 +162,7 @@ pub struct NamespaceOptions {
 }
 
 #[derive(Message)]
-pub struct UserNamespace {
+pub(crate) struct UserNamespace {
     #[prost(int32, tag = "1")]
     pub mode: i32,
 }

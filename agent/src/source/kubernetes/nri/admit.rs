@@ -17,7 +17,7 @@ use super::wire::{self, StateChange};
 /// CRI-O waits for the answer to `StartContainer`, but starts the container whatever it is. So
 /// every check that needs no process is also made at `CreateContainer`, where both runtimes heed a
 /// refusal.
-pub async fn admit(
+pub(crate) async fn admit(
     node: &Shared,
     host: &Host,
     change: StateChange,

@@ -22,8 +22,8 @@ pub enum Connection {
     Runtime = 2,
 }
 
-pub const REQUEST: u8 = 1;
-pub const RESPONSE: u8 = 2;
+pub(crate) const REQUEST: u8 = 1;
+pub(crate) const RESPONSE: u8 = 2;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {

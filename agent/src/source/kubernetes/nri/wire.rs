@@ -4,20 +4,20 @@ use std::collections::BTreeMap;
 
 use prost::Message;
 
-pub const RUNTIME_SERVICE: &str = "nri.pkg.api.v1alpha1.Runtime";
+pub(crate) const RUNTIME_SERVICE: &str = "nri.pkg.api.v1alpha1.Runtime";
 
-pub const RUN_POD_SANDBOX: i32 = 1;
-pub const STOP_POD_SANDBOX: i32 = 2;
-pub const CREATE_CONTAINER: i32 = 4;
-pub const START_CONTAINER: i32 = 6;
+pub(crate) const RUN_POD_SANDBOX: i32 = 1;
+pub(crate) const STOP_POD_SANDBOX: i32 = 2;
+pub(crate) const CREATE_CONTAINER: i32 = 4;
+pub(crate) const START_CONTAINER: i32 = 6;
 
 /// gRPC's status codes. `DEADLINE_EXCEEDED` is never sent, since the runtime would then drop the
 /// plugin and start the pod.
-pub const UNIMPLEMENTED: i32 = 12;
-pub const UNAVAILABLE: i32 = 14;
+pub(crate) const UNIMPLEMENTED: i32 = 12;
+pub(crate) const UNAVAILABLE: i32 = 14;
 
 #[derive(Message)]
-pub struct Request {
+pub(crate) struct Request {
     #[prost(string, tag = "1")]
     pub service: String,
     #[prost(string, tag = "2")]
@@ -29,7 +29,7 @@ pub struct Request {
 }
 
 #[derive(Message)]
-pub struct Response {
+pub(crate) struct Response {
     #[prost(message, required, tag = "1")]
     pub status: Status,
     #[prost(bytes = "vec", tag = "2")]
@@ -37,7 +37,7 @@ pub struct Response {
 }
 
 #[derive(Message)]
-pub struct Status {
+pub(crate) struct Status {
     #[prost(int32, tag = "1")]
     pub code: i32,
     #[prost(string, tag = "2")]
@@ -45,7 +45,7 @@ pub struct Status {
 }
 
 #[derive(Message)]
-pub struct Registration {
+pub(crate) struct Registration {
     #[prost(string, tag = "1")]
     pub name: String,
     /// Two digits, which order the plugins.
@@ -54,27 +54,27 @@ pub struct Registration {
 }
 
 #[derive(Message)]
-pub struct Subscription {
+pub(crate) struct Subscription {
     /// Bit `n - 1` stands for event `n`.
     #[prost(int32, tag = "2")]
     pub events: i32,
 }
 
 #[derive(Message)]
-pub struct Synchronize {
+pub(crate) struct Synchronize {
     #[prost(bool, tag = "3")]
     pub more: bool,
 }
 
 #[derive(Message)]
-pub struct Synchronized {
+pub(crate) struct Synchronized {
     #[prost(bool, tag = "2")]
     pub more: bool,
 }
 
 /// The argument of each call that is named after its event.
 #[derive(Message)]
-pub struct Subjects {
+pub(crate) struct Subjects {
     #[prost(message, required, tag = "1")]
     pub pod: Pod,
     #[prost(message, optional, tag = "2")]
@@ -83,7 +83,7 @@ pub struct Subjects {
 
 /// How older runtimes send every event but a container's creation.
 #[derive(Message)]
-pub struct StateChange {
+pub(crate) struct StateChange {
     #[prost(int32, tag = "1")]
     pub event: i32,
     #[prost(message, required, tag = "2")]
@@ -93,7 +93,7 @@ pub struct StateChange {
 }
 
 #[derive(Message)]
-pub struct Pod {
+pub(crate) struct Pod {
     #[prost(string, tag = "1")]
     pub id: String,
     #[prost(string, tag = "2")]
@@ -113,13 +113,13 @@ pub struct Pod {
 }
 
 #[derive(Message)]
-pub struct LinuxPod {
+pub(crate) struct LinuxPod {
     #[prost(message, repeated, tag = "5")]
     pub namespaces: Vec<Namespace>,
 }
 
 #[derive(Message)]
-pub struct Namespace {
+pub(crate) struct Namespace {
     #[prost(string, tag = "1")]
     pub kind: String,
     #[prost(string, tag = "2")]
@@ -127,7 +127,7 @@ pub struct Namespace {
 }
 
 #[derive(Message)]
-pub struct Container {
+pub(crate) struct Container {
     #[prost(string, tag = "1")]
     pub id: String,
     #[prost(string, tag = "3")]
@@ -139,7 +139,7 @@ pub struct Container {
 }
 
 #[derive(Message)]
-pub struct LinuxContainer {
+pub(crate) struct LinuxContainer {
     #[prost(string, tag = "5")]
     pub cgroups_path: String,
 }
