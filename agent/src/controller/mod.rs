@@ -49,7 +49,7 @@ use crate::source::substrate::Substrate;
 use crate::source::{Feed, Origin, Update};
 
 /// How often the monitor's counters are read. Events can be dropped, so the state does not rely on them.
-const LEAK_POLL: Duration = Duration::from_millis(250);
+const LEAK_POLL: Duration = Duration::from_millis(500);
 /// How often the agent lists the processes of a sandbox in which a runtime could start unannounced.
 const PROCESS_POLL: Duration = Duration::from_millis(25);
 

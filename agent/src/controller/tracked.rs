@@ -22,7 +22,7 @@ const WAKE_INTERVAL: Duration = Duration::from_millis(50);
 /// controller's time.
 const WAKE_COST_FACTOR: u32 = 20;
 /// No wake-up waits longer than this, so that a leak changes the state within a second.
-const MAX_WAKE_DELAY: Duration = Duration::from_millis(500);
+const MAX_WAKE_DELAY: Duration = Duration::from_millis(400);
 
 pub(crate) struct Tracked {
     pub workload: Workload,

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use nix::sched::{CloneFlags, setns};
 use nix::sys::socket::NetlinkAddr;
@@ -17,7 +17,8 @@ use tokio::io::Interest;
 use super::readable::{Owner, Readable, readable};
 
 /// The namespace that the agent started in, which is the node's.
-static HOME: LazyLock<io::Result<File>> = LazyLock::new(|| File::open("/proc/thread-self/ns/net"));
+static HOME: LazyLock<io::Result<Netns>> =
+    LazyLock::new(|| Netns::open(Path::new("/proc/thread-self/ns/net")));
 
 /// Addresses that are reserved for documentation, so that only a default route leads to them.
 const DISTANT: [IpAddr; 2] = [
@@ -25,7 +26,7 @@ const DISTANT: [IpAddr; 2] = [
     IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1)),
 ];
 
-fn home() -> io::Result<&'static File> {
+fn home() -> io::Result<&'static Netns> {
     HOME.as_ref().map_err(|error| io::Error::new(error.kind(), error.to_string()))
 }
 
@@ -33,6 +34,7 @@ fn home() -> io::Result<&'static File> {
 pub(crate) struct Netns {
     file: File,
     inode: u64,
+    cookie: OnceLock<u64>,
 }
 
 impl Netns {
@@ -42,7 +44,8 @@ impl Netns {
 
     /// The node's network namespace.
     pub(crate) fn home() -> io::Result<Self> {
-        home()?.try_clone()?.try_into()
+        let home = home()?;
+        Ok(Self { file: home.file.try_clone()?, inode: home.inode, cookie: home.cookie()?.into() })
     }
 
     /// The namespace with this cookie, if a process is in it.
@@ -85,7 +88,11 @@ impl Netns {
 
     /// The kernel's id for it, which is never reused before a reboot.
     pub(crate) fn cookie(&self) -> io::Result<u64> {
-        cookie(&self.enter(|| Socket::new(Domain::UNIX, Type::DGRAM, None))?)
+        if let Some(known) = self.cookie.get() {
+            return Ok(*known);
+        }
+        let found = cookie(&self.enter(|| Socket::new(Domain::UNIX, Type::DGRAM, None))?)?;
+        Ok(*self.cookie.get_or_init(|| found))
     }
 
     pub(crate) fn file(&self) -> &File {
@@ -103,13 +110,12 @@ impl Netns {
     }
 
     pub(crate) fn is_the_nodes(&self) -> bool {
-        home().and_then(File::metadata).is_ok_and(|own| own.ino() == self.inode)
+        home().is_ok_and(|home| home.inode == self.inode)
     }
 
     /// Whether `path` names the node's namespace.
     pub(crate) fn is_home(path: &Path) -> bool {
-        let own = home().and_then(File::metadata).map(|own| own.ino());
-        own.is_ok_and(|own| path.metadata().is_ok_and(|found| found.ino() == own))
+        home().is_ok_and(|home| home.is(path))
     }
 
     /// Runs `work` with this thread inside the namespace. A socket stays where it was made.
@@ -124,7 +130,7 @@ impl Netns {
                 }
             }
         }
-        let home = home()?;
+        let home = &home()?.file;
         setns(&self.file, CloneFlags::CLONE_NEWNET)?;
         let _return = Return(home);
         work()
@@ -163,7 +169,12 @@ impl Netns {
             })
             .filter(|address| !address.is_loopback())
             .collect();
-        let preferred = DISTANT.map(|to| self.source_for(to).ok());
+        // The routes are consulted only where a family has several addresses to choose from.
+        let rivals = |to: &IpAddr| {
+            found.iter().filter(|own| own.is_ipv4() == to.is_ipv4() && !is_link_local(own)).count()
+        };
+        let preferred =
+            DISTANT.map(|to| (rivals(&to) > 1).then(|| self.source_for(to).ok()).flatten());
         found.sort_by_key(|own| (is_link_local(own), !preferred.contains(&Some(*own)), *own));
         found.dedup();
         Ok(found)
@@ -182,7 +193,7 @@ impl TryFrom<File> for Netns {
     type Error = io::Error;
 
     fn try_from(file: File) -> io::Result<Self> {
-        Ok(Self { inode: file.metadata()?.ino(), file })
+        Ok(Self { inode: file.metadata()?.ino(), file, cookie: OnceLock::new() })
     }
 }
 

@@ -78,6 +78,7 @@ fn handle(node: &Node, record: &[u8]) {
     } else if let Ok(packet) = bytemuck::try_from_bytes::<Unaccounted>(record)
         && let Some(sandbox) = find(packet.sandbox)
     {
+        node.wake(&sandbox);
         node.events
             .publish(&sandbox.history, events::describe_unaccounted(&sandbox.view(), packet));
     } else if let Ok(seen) = bytemuck::try_from_bytes::<SeenAnswer>(record)

@@ -119,7 +119,5 @@ impl Attached {
             *current = Arc::new(view);
             changed
         });
-        // The processes or the tunnel key may be new, or a change to the file may have had no event.
-        old.local.wake();
     }
 }

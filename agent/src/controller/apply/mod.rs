@@ -58,6 +58,8 @@ pub(crate) struct Attached {
     written: Option<Config>,
     /// The mode for which the cgroup's links are complete, and whether they include the guard's.
     hooks: Option<(Mode, bool)>,
+    /// How many tunnels the kernel had begun at the last pass.
+    tunnels_begun: u64,
     /// What went wrong in the last pass.
     failures: Vec<String>,
 }
@@ -79,6 +81,7 @@ impl Attached {
             tunnels,
             written,
             hooks,
+            tunnels_begun: 0,
             failures,
         }
     }
@@ -110,8 +113,19 @@ impl Attached {
             cx.node.metrics.apply_errors.inc();
             tracing::error!(sandbox = workload.to_string(), "{}", self.failures.join("; "));
         }
+        self.refresh_local_names(depth);
         // Only now, so that no connection is judged before the sandbox's view is published.
         self.serving.iter_mut().for_each(Serving::open);
+    }
+
+    /// Has `/etc/hosts` read again. The processes may be new, the tunnel key may be new, or a change to
+    /// the file may have had no event. The last two matter only to a sandbox that uses its tunnels.
+    fn refresh_local_names(&mut self, depth: Depth) {
+        let (view, begun) = (self.sandbox.view(), self.sandbox.counters.get(Counter::TunnelsBegun));
+        let is_active = std::mem::replace(&mut self.tunnels_begun, begun) != begun;
+        if depth == Depth::Observe || is_active || view.local.lists_outside(&view) {
+            view.local.wake();
+        }
     }
 
     fn try_apply(

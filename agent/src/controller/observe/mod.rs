@@ -120,7 +120,8 @@ impl Observed {
             self.netns = network::open(&path, self.netns.as_ref())?;
         }
         let Some(netns) = &self.netns else { return Ok(()) };
-        let network = self.network.insert(Network::read(netns, rewrites)?);
+        let network =
+            self.network.insert(Network::read(netns, rewrites, self.roles.runtime.is_some())?);
         // A selected cgroup may hold several containers, each with a network namespace of its own.
         let firsts = members.list.iter().filter(|one| one.status.is_init() && one.executed);
         let others = firsts.filter(|one| one.userns_made_by_runtime && !one.in_node_netns);

@@ -18,6 +18,7 @@ pub(crate) struct Network {
     pub addresses: Vec<IpAddr>,
     /// All but loopback. Those of further containers in the same cgroup are included.
     pub interfaces: Vec<Interface>,
+    /// Read only where it decides something: under a fence, or where no monitor can be attached.
     pub has_packet_socket: bool,
     /// Read only for a sandbox that has been able to rewrite its packets.
     pub has_firewall: bool,
@@ -27,20 +28,27 @@ pub(crate) struct Network {
 }
 
 impl Network {
-    pub(crate) fn read(netns: &Netns, may_have_firewall: bool) -> io::Result<Self> {
+    pub(crate) fn read(
+        netns: &Netns,
+        may_have_firewall: bool,
+        is_fenced: bool,
+    ) -> io::Result<Self> {
         let (cookie, is_the_nodes) = (netns.cookie()?, netns.is_the_nodes());
         if is_the_nodes {
             return Ok(Self { cookie, is_the_nodes, ..Self::default() });
         }
-        Ok(Self {
+        let mut network = Self {
             cookie,
             is_the_nodes,
             addresses: netns.addresses()?,
             interfaces: interfaces::list(netns)?,
-            has_packet_socket: netns.has_packet_socket(),
+            has_packet_socket: false,
             has_firewall: may_have_firewall && firewall::exists(netns),
             has_stateful_firewall: firewall::is_stateful(netns),
-        })
+        };
+        let has_veth = network.veths().next().is_some();
+        network.has_packet_socket = (is_fenced || !has_veth) && netns.has_packet_socket();
+        Ok(network)
     }
 
     /// Adds the links to the node of another namespace that the sandbox has processes in.

@@ -61,6 +61,11 @@ impl LocalNames {
         self.known.lock().host_name.clone()
     }
 
+    /// Whether the file lists an address that the kernel must be given a name for.
+    pub(crate) fn lists_outside(&self, view: &View) -> bool {
+        self.file().entries.iter().any(|entry| is_outside(view, entry.0))
+    }
+
     /// Makes [`follow`] read the names again.
     pub(crate) fn wake(&self) {
         self.changed.notify_one();

@@ -73,6 +73,13 @@ impl Object {
         }
     }
 
+    /// The program behind this link.
+    pub fn program(&self) -> Result<Self> {
+        let [id] = self.figures(["prog_id"])?;
+        // SAFETY: there is no address, and the command returns a descriptor.
+        Ok(unsafe { Self::open(PROG_GET_FD_BY_ID, &[pair(id as u32, 0)]) }?)
+    }
+
     /// The descriptor, as an attribute.
     pub fn number(&self) -> u32 {
         self.0.as_raw_fd() as u32

@@ -1,11 +1,12 @@
 //! Every way from a client to the origin: with Culvert, with redsocks, and with neither.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use culvert_tests::network::{ORIGIN, OTHER};
 use culvert_tests::{Process, Proxy, policy, wait_until};
 
+use crate::bpf::Object;
 use crate::chart::Panel;
 use crate::comparison::{Comparison, Rounds};
 use crate::peers::{ECHO, SOURCE};
@@ -113,6 +114,9 @@ impl Measure {
         ensure_no_event_was_dropped(&agent)?;
         redsocks.ensure_running()?;
         self.report(&rounds, report);
+        if self.port == SOURCE {
+            time_the_monitor(&testbed, &mut sandboxes[7], report)?;
+        }
         Ok(())
     }
 
@@ -152,6 +156,28 @@ impl Measure {
             target: target.limit(),
         });
     }
+}
+
+/// Throughput is too noisy to show a cost of 2%, so the kernel times the monitor during direct downloads.
+fn time_the_monitor(testbed: &Testbed, sandbox: &mut Sandbox, report: &mut Report) -> Result<()> {
+    let (lab, _statistics) = (&testbed.lab, Object::run_time_statistics()?);
+    let pin = lab.pins()?.into_iter().find(|pin| pin.ends_with("-guard"));
+    let pin = lab.pin_dir().join(pin.context("timing the monitor needs a kernel with tcx")?);
+    let monitor = lab.node_mounts().enter(|| Object::pinned(&pin))?.program()?;
+    let comparison = Comparison { lasts: Duration::from_secs(3), pace: Duration::ZERO };
+    let [shares] = comparison.run(|_| {
+        let ([before], began) = (monitor.figures(["run_time_ns"])?, Instant::now());
+        sandbox.measure(&format!("bulk plain {} 1", OTHER.v4(SOURCE)))?;
+        let (elapsed, [after]) = (began.elapsed(), monitor.figures(["run_time_ns"])?);
+        ensure!(after > before, "the monitor did not run");
+        Ok(vec![100.0 * (after - before) as f64 / elapsed.as_nanos() as f64])
+    })?;
+    report.median(
+        "Direct bulk: % of its time in the monitor",
+        &shares.samples(),
+        Bound::Under(2.0),
+    );
+    Ok(())
 }
 
 /// Starts redsocks with its fastest settings: it splices, and logs nothing. If it exits, its clients
