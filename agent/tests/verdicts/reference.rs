@@ -95,9 +95,10 @@ fn expected(rules: &Effective, query: &Query<'_>) -> (&'static str, Option<Strin
     (verdict, rule.map(|rule| rule.name.clone()))
 }
 
-fn dial(probe: &mut Probe, protocol: Protocol, to: SocketAddr, connect: bool) -> Result<&str> {
+fn dial(probe: &mut Probe, protocol: Protocol, to: SocketAddr) -> Result<&str> {
     probe.socket(&protocol.to_string(), to)?;
-    let result = if connect { probe.connect(to) } else { probe.send_to(to, "x") };
+    // A UDP `connect` gets its verdict at the first datagram, which needs a route. There is none here.
+    let result = if protocol == Protocol::Tcp { probe.connect(to) } else { probe.send_to(to, "x") };
     Ok(match result.map(drop) {
         Ok(()) => "proxy",
         failed => match errno(failed) {
@@ -149,8 +150,7 @@ fn the_kernel_gives_the_verdict_and_the_rule_that_the_reference_gives() -> Resul
                 IpAddr::V4(v4) if rng.random_ratio(1, 4) => v4.to_ipv6_mapped().into(),
                 other => other,
             };
-            let connect = protocol == Protocol::Tcp || rng.random();
-            let got = dial(&mut probes[who], protocol, (written, port).into(), connect)?;
+            let got = dial(&mut probes[who], protocol, (written, port).into())?;
             assert_eq!(got, verdict, "seed {seed}: {query:?}, as {written}");
             rules_named.extend((verdict != "proxy").then_some(rule.clone()));
             verdicts.insert((verdict, rule.is_some()));

@@ -98,6 +98,7 @@ fn choose(
         _ => return Ok(Answer::Ready(Counter::DnsExpansion, NXDomain, None)),
     };
     if let Some((reason, rule)) = view.rules.refuses_name(view.quarantined, name) {
+        sandbox.resolver.note_absent(name, now);
         let code = if reason == Reason::Quarantine { Refused } else { NXDomain };
         return Err(Refusal(Counter::DnsDenied, code, Cause::Denied(reason), rule));
     }
@@ -221,6 +222,9 @@ impl Lookup {
                     }
                 }
                 let code = answer.metadata.response_code;
+                if code == NXDomain {
+                    sandbox.resolver.note_absent(&self.name, Instant::now());
+                }
                 request.question.reply(code, answer.answers, request.protocol == UDP)
             }
             // The code is not NXDOMAIN, since a client would cache that.

@@ -142,6 +142,11 @@ impl Resolver {
         settings.as_ref().map_or(Meaning::Name(name), |own| own.search.read(name, stems, now))
     }
 
+    /// Notes that a name got NXDOMAIN, so that the expansions that a resolver tries next get it too.
+    pub(super) fn note_absent(&self, name: &str, now: Instant) {
+        self.state.lock().stems.add(name, now);
+    }
+
     /// Whether `name` is `stem`, as it is or with one of the search domains.
     pub(crate) fn completes(&self, stem: &str, name: &str) -> bool {
         let is_searched = |domain: &str| {

@@ -48,7 +48,7 @@ impl Stems {
         recent.any(|(known, _)| **known == *stem)
     }
 
-    fn add(&mut self, stem: &str, now: Instant) {
+    pub(super) fn add(&mut self, stem: &str, now: Instant) {
         if self.0.len() == MAX_STEMS {
             self.0.pop_front();
         }

@@ -138,12 +138,19 @@ pub fn drawn(random: &mut StdRng) -> Case {
         from[random.random_range(0..from.len())]
     }
     let (options, peers) = (random.random_range(0..4), random.random_range(1..4));
-    Case {
+    let mut case = Case {
         protocol: pick(random, &PROTOCOLS),
         family: pick(random, &FAMILIES),
         binding: pick(random, &BINDINGS),
         options: OPTIONS.choose_multiple(random, options).copied().collect(),
         peers: (0..peers).map(|_| (pick(random, &PEERS), pick(random, &STYLES))).collect(),
         disconnects: random.random(),
+    };
+    // An IPv6 UDP socket that has been connected gets no answer to a later `sendto` another peer,
+    // even after a disconnect, and without Culvert too. So it connects to each later peer.
+    if (case.protocol, case.family) == (Protocol::Udp, Family::V6) {
+        let later = case.peers.iter_mut().skip_while(|(_, style)| *style == Style::Other);
+        later.filter(|(_, style)| *style == Style::Other).for_each(|peer| peer.1 = Style::Blocking);
     }
+    case
 }
