@@ -70,6 +70,10 @@ pub enum Reason {
     Unanswered = 14,
     /// A rule allows it, but an earlier redirect has left the UDP socket with a loopback address.
     LoopbackSource = 15,
+    /// A `tls` rule allows it, but it does not begin with a well-formed ClientHello.
+    NotHello = 20,
+    /// A `tls` rule allows it, but it ended or ran out of time before its ClientHello was whole.
+    UnfinishedHello = 21,
 
     // Only the agent gives the reasons below.
     /// The address is synthetic, but no name was assigned to it.
@@ -80,6 +84,10 @@ pub enum Reason {
     NotTcp = 130,
     /// UDP was sent to a synthetic address, which carries only TCP.
     UdpToName = 131,
+    /// Its ClientHello names a host that the `tls` rule does not cover.
+    OtherServerName = 135,
+    /// Its ClientHello names no host, and the `tls` rule lists some.
+    NoServerName = 136,
 }
 
 /// What [`decide`] needs to know about one attempt. The kernel answers from its maps, and the agent

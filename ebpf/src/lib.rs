@@ -11,6 +11,7 @@ mod decision;
 mod event;
 mod flow;
 mod guard;
+mod hello;
 mod rules;
 mod tunnel;
 
@@ -21,6 +22,7 @@ pub use decision::{Lookup, Reason, Stage, Verdict, decide, is_past};
 pub use event::*;
 pub use flow::*;
 pub use guard::*;
+pub use hello::*;
 pub use rules::*;
 pub use tunnel::*;
 

@@ -92,6 +92,7 @@ pub(crate) fn details(event: &Event) -> String {
     let parts = [
         event.actor.as_ref().map(actor),
         event.rule.as_ref().map(|rule| format!("rule {}/{}", rule.policy, rule.name)),
+        event.server_name.as_ref().map(|name| format!("server name {name}")),
         event.traffic.map(traffic),
         event
             .reason

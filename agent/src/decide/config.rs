@@ -66,7 +66,7 @@ pub(crate) fn config(rules: &Rules, place: &Placement<'_>) -> Config {
     let by_real_name = rules.allows_hosts && !dns.resolve.is_empty();
     let flags = [
         (flag::AUDIT, rules.effective.mode == Mode::Audit),
-        (flag::REDIRECT, proxy.redirect || by_real_name),
+        (flag::REDIRECT, proxy.redirect || by_real_name || !rules.tls_by_address.is_empty()),
         (flag::RELAY_NAMES, proxy.redirect || rules.allows_names),
         (flag::LOOPBACK_DNS, !proxy.redirect && !place.host_network),
         (flag::QUARANTINE, place.quarantined),

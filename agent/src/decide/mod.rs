@@ -1,6 +1,7 @@
 //! Turns merged policies into verdicts, and into the tables that the kernel holds. It does no I/O.
 
 mod config;
+mod hello;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,8 @@ pub(crate) struct Rules {
     names_uids: bool,
     allows_hosts: bool,
     allows_names: bool,
+    /// The `tls` rules that match addresses, which only the relay applies.
+    tls_by_address: Vec<Arc<Rule>>,
 }
 
 impl Rules {
@@ -47,7 +50,10 @@ impl From<Effective> for Rules {
         let allows_anywhere = allows(|rule| {
             rule.cidrs.is_empty() || rule.cidrs.iter().any(|cidr| cidr.prefix_len() == 0)
         });
+        let tls = effective.rules.iter().filter(|rule| rule.needs_hello());
+        let tls = tls.filter(|rule| rule.is_anywhere() || !rule.cidrs.is_empty());
         Self {
+            tls_by_address: tls.cloned().collect(),
             index: Index::new(&effective),
             names_uids: effective.rules.iter().any(|rule| !rule.uids.is_empty()),
             allows_hosts,

@@ -112,6 +112,7 @@ impl Tables {
             let anyone = (rule.uids.is_empty() || uids == Uids::Unknown).then_some(ANY_UID);
             for uid in named.filter(|uid| *uid != ANY_UID).chain(anyone) {
                 for (protocol, number) in [(Protocol::Tcp, TCP), (Protocol::Udp, UDP)] {
+                    // A `tls` rule gets no entry, which would open all of TCP.
                     if rule.protocols.is_empty() || rule.protocols.contains(&protocol) {
                         work += ports.len();
                         ensure!(work <= MAX_ENTRIES, too_many());

@@ -170,8 +170,9 @@ impl<'a> Simulator<'a> {
         } else {
             (Stage::Hook, query.uid)
         };
-        // The kernel's maps hold no names.
+        // The kernel's maps hold no names, and no `tls` rules.
         let rule = self.rules.index.decide(&Query { name: None, uid, ..query });
+        let rule = rule.filter(|rule| query.protocol == Protocol::Udp || !rule.needs_hello());
         let decision = Answers { config: &self.config, rule, unnamed: false }.decide(
             stage,
             &to,

@@ -76,7 +76,15 @@ pub(crate) fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: boo
     let unresolved = dial.name.filter(|_| dial.address.is_none() && by_rules);
     let is_real = unresolved.is_some_and(|name| fenced || cx.view.rules.resolves(name));
     let has_ranges = view.rules.effective.rules.iter().any(|rule| !rule.cidrs.is_empty());
+    let is_tls = dial.protocol == Protocol::Tcp
+        && view.rules.index.decide(dial).is_some_and(|rule| rule.needs_hello());
     let notes = [
+        (
+            is_tls && verdict == Verdict::Allow,
+            "the rule is for tls, so the connection must begin with a ClientHello for a name that \
+             the rule covers",
+        ),
+        (is_tls && fenced, "it is fenced, so no ClientHello is checked, and tls opens nothing"),
         (
             is_real && has_ranges,
             "rules with cidrs also apply to the name's real address; explain that address too",

@@ -169,7 +169,8 @@ fn rules(spec: &Mapping<'_>, policy: &Arc<str>) -> Result<Vec<Arc<Rule>>, Error>
             cidrs: fields.narrowing("cidrs", ITEMS, value::cidr)?,
             hosts: fields.narrowing("hosts", ITEMS, HostPattern::parse)?,
             ports: fields.narrowing("ports", SHORT_ITEMS, value::ports)?,
-            protocols: fields.narrowing("protocols", SHORT_ITEMS, value::protocol)?,
+            protocols: fields
+                .narrowing("protocols", SHORT_ITEMS, |text| value::protocol(action, text))?,
             uids: fields.narrowing("uids", SHORT_ITEMS, value::uid)?,
         }))
     };

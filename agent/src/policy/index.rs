@@ -69,6 +69,13 @@ impl Index {
         self.first(range, query.name, query.port, usize::MAX, |rule| rule.matches(query))
     }
 
+    /// The first `allow` rule that matches both a dial and the name in its ClientHello.
+    pub(crate) fn allows_hello(&self, dial: &Query<'_>, name: Option<&str>) -> Option<&Arc<Rule>> {
+        self.first(Some(destination(dial.address)), dial.name, dial.port, usize::MAX, |rule| {
+            rule.action == Action::Allow && rule.matches(dial) && rule.has_server_name(name)
+        })
+    }
+
     /// A `deny` rule that refuses this name over TCP, whatever the port and the user.
     pub fn denies_name(&self, name: &str) -> Option<&Arc<Rule>> {
         if self.suffixes.is_empty() {

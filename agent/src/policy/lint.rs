@@ -140,6 +140,16 @@ impl Checked {
             let message = "hosts are allowed over TCP only; for UDP, list cidrs";
             self.warn(field, &["protocols"], message);
         }
+        if rule.protocols.contains(&Protocol::Tls) && !rule.needs_hello() {
+            self.warn(field, &["protocols"], "tcp includes tls, so no ClientHello is checked");
+        }
+        if rule.needs_hello() && rule.hosts.is_empty() {
+            self.warn(
+                field,
+                &["protocols"],
+                "without hosts, tls accepts a ClientHello for any name",
+            );
+        }
         if rule.ports == [PortRange { first: 53, last: 53 }] {
             self.warn(field, &["ports"], "the agent answers port 53 itself; use dns.resolve");
         }

@@ -40,7 +40,20 @@ impl Rule {
     }
 
     pub(crate) fn has_protocol(&self, protocol: Protocol) -> bool {
-        self.protocols.is_empty() || self.protocols.contains(&protocol)
+        self.protocols.is_empty()
+            || self.protocols.contains(&protocol)
+            || (protocol == Protocol::Tcp && self.protocols.contains(&Protocol::Tls))
+    }
+
+    /// Whether the rule allows TCP only if it begins with a ClientHello.
+    pub(crate) fn needs_hello(&self) -> bool {
+        self.protocols.contains(&Protocol::Tls) && !self.protocols.contains(&Protocol::Tcp)
+    }
+
+    /// Whether the rule covers the name in a ClientHello. One without `hosts` covers any, and none.
+    pub(super) fn has_server_name(&self, name: Option<&str>) -> bool {
+        self.hosts.is_empty()
+            || name.is_some_and(|name| self.hosts.iter().any(|host| host.matches(name)))
     }
 
     /// Whether every port from `first` to `last` is among the rule's.
@@ -64,7 +77,7 @@ impl Rule {
             }
     }
 
-    fn has_address(&self, address: Option<IpAddr>) -> bool {
+    pub(crate) fn has_address(&self, address: Option<IpAddr>) -> bool {
         let destination = destination(address);
         self.cidrs.iter().any(|range| range.contains(&destination))
     }

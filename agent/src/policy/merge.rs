@@ -15,17 +15,16 @@ impl Effective {
         ranked.dedup();
         let mut merge = Merge { ranked: &ranked, conflicts: Vec::new() };
         let names: BTreeSet<_> = ranked.iter().map(|policy| policy.id.clone()).collect();
-        let rules = |action| {
-            let all = ranked.iter().flat_map(|policy| &policy.rules);
-            all.filter(move |rule| rule.action == action).cloned()
-        };
+        let mut rules: Vec<_> = ranked.iter().flat_map(|policy| &policy.rules).cloned().collect();
+        // The `tls` rules come last, so that a rule for all of TCP wins wherever it is written.
+        rules.sort_by_key(|rule| (rule.action == Action::Allow, rule.needs_hello()));
         let forbidden = ranked.iter().flat_map(|policy| &policy.forbidden_capabilities);
         Self {
             policies: names.into_iter().collect(),
             mode: merge.mode(),
             proxy: merge.proxy(),
             dns: merge.dns(),
-            rules: rules(Action::Deny).chain(rules(Action::Allow)).collect(),
+            rules,
             forbidden_capabilities: forbidden.cloned().collect(),
             conflicts: merge.conflicts,
         }

@@ -25,6 +25,9 @@ pub enum Mode {
 pub enum Protocol {
     Tcp,
     Udp,
+    /// TCP that begins with a ClientHello. Only a rule has it: a dial is TCP or UDP.
+    #[serde(skip_deserializing)]
+    Tls,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -89,7 +92,7 @@ pub struct Effective {
     pub mode: Mode,
     pub proxy: ProxySettings,
     pub dns: DnsSettings,
-    /// Every `deny` rule, then every `allow` rule. The first match decides.
+    /// Every `deny` rule, then every `allow` rule, with those for `tls` last. The first match decides.
     pub rules: Vec<Arc<Rule>>,
     /// Upper case, without `CAP_`, with `ALL` expanded.
     pub forbidden_capabilities: BTreeSet<String>,

@@ -49,7 +49,7 @@ impl<'a> Shadows<'a> {
         let rule = &self.rules[position];
         let port = rule.ports.first().map_or(0, |ports| ports.first);
         let name = host.map(HostPattern::suffix);
-        let found = self.index.first(range, name, port, position, |earlier| {
+        let mut covers = |earlier: &Rule| {
             self.spent += 1 + earlier.cidrs.len() + earlier.hosts.len();
             self.spent +=
                 earlier.ports.len() * rule.ports.len() + earlier.uids.len() * rule.uids.len();
@@ -59,7 +59,13 @@ impl<'a> Shadows<'a> {
                         || range
                             .is_some_and(|range| earlier.cidrs.iter().any(|c| c.contains(&range)))
                         || host.is_some_and(|host| earlier.hosts.iter().any(|h| h.covers(host)))))
-        });
+        };
+        let mut found = self.index.first(range, name, port, position, &mut covers);
+        // A rule for all of TCP comes before a `tls` rule, even if it is written after it.
+        if found.is_none() && rule.needs_hello() {
+            let is_plain = |other: &Rule| !other.needs_hello() && covers(other);
+            found = self.index.first(range, name, port, usize::MAX, is_plain);
+        }
         found.filter(|_| self.spent <= BUDGET).cloned()
     }
 }
@@ -68,9 +74,15 @@ impl<'a> Shadows<'a> {
 fn is_wider(wide: &Rule, narrow: &Rule) -> bool {
     let users = !narrow.uids.is_empty() && narrow.uids.iter().all(|uid| wide.uids.contains(uid));
     (wide.uids.is_empty() || users)
+        && (!wide.needs_hello() || (narrow.needs_hello() && has_server_names(wide, narrow)))
         && narrow.ports.iter().all(|ports| wide.has_ports(ports.first, ports.last))
         && (!narrow.ports.is_empty() || wide.has_ports(1, u16::MAX))
         && [Protocol::Tcp, Protocol::Udp]
             .into_iter()
             .all(|protocol| wide.has_protocol(protocol) || !narrow.has_protocol(protocol))
+}
+
+/// Whether `wide` accepts every name in a ClientHello that `narrow` does.
+fn has_server_names(wide: &Rule, narrow: &Rule) -> bool {
+    wide.hosts.is_empty() || wide.hosts == narrow.hosts || wide.cidrs.is_empty()
 }

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use ipnet::{IpNet, Ipv4Net};
 
 use super::error::suggest;
-use super::{Mode, PortRange, Protocol, limits};
+use super::{Action, Mode, PortRange, Protocol, limits};
 use crate::model::ContainerUid;
 
 /// One of a few words, in any case.
@@ -22,8 +22,14 @@ pub(super) fn mode(text: &str) -> Result<Mode, String> {
     keyword(text, &[("enforce", Mode::Enforce), ("audit", Mode::Audit)])
 }
 
-pub(super) fn protocol(text: &str) -> Result<Protocol, String> {
-    keyword(text, &[("tcp", Protocol::Tcp), ("udp", Protocol::Udp)])
+pub(super) fn protocol(action: Action, text: &str) -> Result<Protocol, String> {
+    let words = [("tcp", Protocol::Tcp), ("udp", Protocol::Udp), ("tls", Protocol::Tls)];
+    match keyword(text, &words)? {
+        Protocol::Tls if action == Action::Deny => Err("works only in an allow rule, since a \
+            workload could avoid the denial by not speaking TLS; deny tcp, which includes TLS"
+            .to_owned()),
+        protocol => Ok(protocol),
+    }
 }
 
 /// Includes the words of YAML 1.1, which kubectl reads.

@@ -38,8 +38,14 @@ pub struct Record {
     pub destination: SocketAddr,
     pub name: Option<Arc<str>>,
     pub synthetic: bool,
-    /// This is `None` until the upstream is open. Nothing has been read from the workload by then,
-    /// so the next agent can repeat the handshake.
+    /// What has been read of a ClientHello, and not yet forwarded.
+    #[serde(default, with = "base64_text", skip_serializing_if = "Vec::is_empty")]
+    pub hello: Vec<u8>,
+    /// The name in the ClientHello, once that is read. It is empty if the hello has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub server_name: Option<Arc<str>>,
+    /// This is `None` until the upstream is open. Nothing but `hello` has been read from the workload
+    /// by then, so the next agent can repeat the handshake.
     pub stream: Option<Stream>,
 }
 

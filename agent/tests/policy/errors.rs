@@ -66,7 +66,7 @@ fn a_bad_rule_is_refused_with_the_reason() {
         ("hosts: [api-*.example.com]", "whole labels"),
         ("hosts: [*.example.com]", "needs quotes"),
         ("hosts: [bücher.example]", "xn--"),
-        ("protocols: [icmp]", "expected one of tcp, udp"),
+        ("protocols: [icmp]", "expected one of tcp, udp, tls"),
         ("uids: [-1]", "is not a user id"),
         ("uids: [4294967295]", "is not a user id"),
         ("ports: [1], ports: [2]", "spec.allow[0].ports: duplicate key, first given on line 6"),

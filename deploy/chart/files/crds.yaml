@@ -102,13 +102,17 @@ spec:
                       nullable: true
                       type: array
                     protocols:
-                      description: tcp or udp. The default is both.
+                      description: >-
+                        tcp, udp or tls. The default is tcp and udp. Only an allow rule may have tls,
+                        which is TCP that begins with a ClientHello for a name that the rule covers.
                       items:
                         enum:
                         - tcp
                         - udp
+                        - tls
                         - TCP
                         - UDP
+                        - TLS
                         type: string
                       maxItems: 1024
                       minItems: 1
@@ -178,13 +182,17 @@ spec:
                       nullable: true
                       type: array
                     protocols:
-                      description: tcp or udp. The default is both.
+                      description: >-
+                        tcp, udp or tls. The default is tcp and udp. Only an allow rule may have tls,
+                        which is TCP that begins with a ClientHello for a name that the rule covers.
                       items:
                         enum:
                         - tcp
                         - udp
+                        - tls
                         - TCP
                         - UDP
+                        - TLS
                         type: string
                       maxItems: 1024
                       minItems: 1
@@ -495,13 +503,17 @@ spec:
                       nullable: true
                       type: array
                     protocols:
-                      description: tcp or udp. The default is both.
+                      description: >-
+                        tcp, udp or tls. The default is tcp and udp. Only an allow rule may have tls,
+                        which is TCP that begins with a ClientHello for a name that the rule covers.
                       items:
                         enum:
                         - tcp
                         - udp
+                        - tls
                         - TCP
                         - UDP
+                        - TLS
                         type: string
                       maxItems: 1024
                       minItems: 1
@@ -571,13 +583,17 @@ spec:
                       nullable: true
                       type: array
                     protocols:
-                      description: tcp or udp. The default is both.
+                      description: >-
+                        tcp, udp or tls. The default is tcp and udp. Only an allow rule may have tls,
+                        which is TCP that begins with a ClientHello for a name that the rule covers.
                       items:
                         enum:
                         - tcp
                         - udp
+                        - tls
                         - TCP
                         - UDP
+                        - TLS
                         type: string
                       maxItems: 1024
                       minItems: 1

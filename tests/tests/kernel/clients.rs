@@ -6,7 +6,7 @@ use culvert_tests::{Container, Lab, Proxy, also_relay_only, apply, wait_until};
 
 use crate::support::{enforce, enforced, musl_client, serve, unprotected};
 
-const TLS_SERVER: &str = "
+pub const TLS_SERVER: &str = "
     openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=origin.test \
         -addext subjectAltName=DNS:origin.test -keyout key.pem -out /shared/origin.pem
     exec socat OPENSSL-LISTEN:443,pf=ip6,fork,verify=0,cert=/shared/origin.pem,key=key.pem \

@@ -39,5 +39,6 @@ mod source_routing;
 mod special_names;
 mod streams;
 mod support;
+mod tls;
 mod tunnels;
 mod uncarried;

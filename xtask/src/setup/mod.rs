@@ -47,7 +47,9 @@ impl Need {
             Self::Upgrade => &[CONTAINERS, "bpftool git"],
             Self::Manifests => &["python3-venv unzip"],
             Self::Vm => &[CONTAINERS, PEERS, "kmod qemu-system-x86"],
-            Self::Bench => &[CONTAINERS, "dnsmasq-base nftables redsocks"],
+            Self::Bench => {
+                &[CONTAINERS, "dnsmasq-base libnginx-mod-stream nftables nginx redsocks"]
+            }
         }
     }
 }

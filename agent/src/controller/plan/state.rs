@@ -210,6 +210,10 @@ pub(crate) fn unfenceable(rules: &Rules) -> Vec<String> {
             "nobody is exempt: its proxy needs allow rules",
         ),
         (names_hosts, "its DNS is not seen, so the hosts in rules match nothing"),
+        (
+            rules.effective.rules.iter().any(|rule| rule.needs_hello()),
+            "its ClientHellos are not checked, so tls in a rule opens nothing",
+        ),
         (rules.names_uids(), "its users are not seen, so rules with uids only deny"),
     ];
     parts.into_iter().filter(|(applies, _)| *applies).map(|(_, text)| text.into()).collect()

@@ -70,7 +70,8 @@ impl Needs {
         let mut listed = dial.address.into_iter().flat_map(|address| file.names_of(address));
         let is_listed = listed.any(|name| dial.name == Some(name));
         let decide = if is_listed { Simulator::by_address } else { Simulator::by_name };
-        let verdict = decide(&cx.simulator, dial).verdict;
+        let decision = decide(&cx.simulator, dial);
+        let verdict = decision.verdict;
         if matches!(verdict, Verdict::Local | Verdict::ProxyAddress | Verdict::Dns) {
             return None;
         }
@@ -82,7 +83,9 @@ impl Needs {
         let refused = by_proxy && event.activity == Activity::Refuse;
         match verdict {
             Verdict::Allow => {
-                let failed = event.verdict == events::Verdict::Allow && !event.audit;
+                // A `tls` rule allows the dial, and may still refuse its ClientHello.
+                let is_hello = decision.needs_hello() && event.rule.is_some() && event.is_failure();
+                let failed = is_hello || event.verdict == events::Verdict::Allow && !event.audit;
                 return failed.then(|| failure(event));
             }
             Verdict::Proxy if !refused && (answered || cx.simulator.has_proxy()) => {

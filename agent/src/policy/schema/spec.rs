@@ -134,9 +134,10 @@ struct Rule {
     /// Destination ports, or ranges such as 8000-8100. The default is any.
     #[schemars(length(min = 1, max = SHORT_ITEMS))]
     ports: Vec<Port>,
-    /// tcp or udp. The default is both.
+    /// tcp, udp or tls. The default is tcp and udp. Only an allow rule may have tls, which is TCP that
+    /// begins with a ClientHello for a name that the rule covers.
     #[schemars(length(min = 1, max = SHORT_ITEMS))]
-    #[schemars(extend("items" = {"type": "string", "enum": ["tcp", "udp", "TCP", "UDP"]}))]
+    #[schemars(extend("items" = {"type": "string", "enum": ["tcp", "udp", "tls", "TCP", "UDP", "TLS"]}))]
     protocols: Vec<String>,
     /// User ids as the container sees them. The default is any.
     #[schemars(length(min = 1, max = SHORT_ITEMS))]

@@ -11,13 +11,14 @@ use tokio::net::TcpStream;
 
 use super::buffers::Meter;
 use super::handshake::{self, Failure};
+use super::hello;
 use super::pump::Pump;
 use crate::decide::Decision;
 use crate::model::HostUid;
-use crate::policy::Rule;
+use crate::policy::{Query, Rule};
 use crate::serve::handover::{Progress, Record, Stream};
 use crate::serve::sandbox::View;
-use crate::serve::{Service, dns};
+use crate::serve::{Service, dns, tunnels};
 use crate::telemetry::events::{Activity, Actor, Cause, Event, Traffic, Verdict};
 
 /// How long one of a name's addresses may take while there are others to try.
@@ -43,7 +44,7 @@ impl Connection {
     pub(crate) fn new(service: &Arc<Service>, record: &Record) -> Self {
         let mut connection = Self {
             service: Arc::clone(service),
-            dial: Record { name: record.name.clone(), stream: None, ..*record },
+            dial: Record { stream: None, ..record.clone() },
             verdict: Verdict::Deny,
             rule: None,
             proxy_status: None,
@@ -73,7 +74,7 @@ impl Connection {
         });
         // The next agent would take a listed name for one that DNS gave, and dial its address.
         let name = self.dial.name.clone().filter(|_| stream.is_some() || !self.is_listed);
-        Record { stream, name, ..self.dial }
+        Record { stream, name, ..self.dial.clone() }
     }
 
     pub(crate) fn is_dns(&self) -> bool {
@@ -102,7 +103,10 @@ impl Connection {
         }
     }
 
-    pub(crate) async fn open(&mut self) -> Result<(TcpStream, Vec<u8>), Refusal> {
+    pub(crate) async fn open(
+        &mut self,
+        workload: &mut TcpStream,
+    ) -> Result<(TcpStream, Vec<u8>), Refusal> {
         if !self.dial.synthetic {
             self.use_listed_name().await;
         }
@@ -116,6 +120,7 @@ impl Connection {
             return Err(self.over(Counter::LimitHandshakes, "unfinished handshakes"));
         };
         let (began, timeout) = (Instant::now(), limits.handshake_timeout);
+        let needs_hello = decision.needs_hello();
         let opened = tokio::time::timeout(timeout, async {
             match decision.rule {
                 Some(rule) => Ok((self.connect(&view, rule).await?, Vec::new())),
@@ -129,9 +134,42 @@ impl Connection {
             Err(Refusal(Activity::Fail, handshake::timed_out(who, timeout).into()))
         })?;
         service.node.metrics.handshake_seconds.observe(began.elapsed().as_secs_f64());
+        tunnels::confirm::agree(&service.sandbox, workload);
+        if needs_hello {
+            self.check_hello(workload, &view, began + timeout).await?;
+        }
         self.count();
         self.report(Activity::Open, None, None);
         Ok(opened)
+    }
+
+    async fn check_hello(
+        &mut self,
+        workload: &mut TcpStream,
+        view: &View,
+        deadline: Instant,
+    ) -> Result<(), Refusal> {
+        let hello = hello::read(workload, &mut self.dial.hello, deadline.into()).await;
+        self.dial.server_name = Some(hello.name().unwrap_or_default().into());
+        let decision = view.rules.judge_hello(&self.query(view), &hello);
+        self.enforce(&decision)?;
+        self.rule = decision.rule;
+        Ok(())
+    }
+
+    /// Returns what [`Self::open`] has read from the workload.
+    pub(crate) fn take_hello(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.dial.hello)
+    }
+
+    fn query(&self, view: &View) -> Query<'_> {
+        let Record { destination: to, synthetic, uid, .. } = self.dial;
+        view.query(
+            (!synthetic).then_some(to.ip()),
+            self.dial.name.as_deref(),
+            to.port(),
+            HostUid(uid),
+        )
     }
 
     async fn tunnel(&mut self, proxy: SocketAddr) -> Result<(TcpStream, Vec<u8>), Refusal> {
@@ -242,10 +280,18 @@ impl Connection {
         let (by_name, by_address) = (self.route(view, None), self.route(view, self.resolved));
         self.enforce(&by_name)?;
         self.enforce(&by_address)?;
-        if self.verdict == Verdict::Allow && by_name.rule.or(by_address.rule).is_none() {
-            return Err(self.deny(None, "the rule that allowed it is gone".into()));
+        if self.verdict != Verdict::Allow {
+            return Ok(());
         }
-        Ok(())
+        match (by_name.rule.or(by_address.rule), self.dial.server_name.as_deref()) {
+            (Some(rule), _) if !rule.needs_hello() => Ok(()),
+            (Some(_), Some(name)) => {
+                let name = Some(name).filter(|name| !name.is_empty());
+                self.enforce(&view.rules.judge_name(&self.query(view), name))
+            }
+            // A `tls` rule does not cover a flow whose beginning was not checked.
+            _ => Err(self.deny(None, "the rule that allowed it is gone".into())),
+        }
     }
 
     /// Fails if the decision is a denial.
@@ -290,6 +336,7 @@ impl Connection {
             let to = self.resolved.unwrap_or(self.dial.destination);
             Event {
                 domain: self.dial.name.clone(),
+                server_name: self.dial.server_name.clone().filter(|name| !name.is_empty()),
                 address: Some(to.ip()),
                 port: Some(to.port()),
                 source: Some(source),

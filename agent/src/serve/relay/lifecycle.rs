@@ -14,7 +14,7 @@ use super::connection::Connection;
 use super::pump::Pump;
 use crate::model::gauge::Permit;
 use crate::serve::handover::{PausedConnection, Record, Stream};
-use crate::serve::{Service, dns, tunnels};
+use crate::serve::{Service, dns};
 
 /// Dropping these resets the workload's connection, unless its stream has ended cleanly.
 enum Sockets {
@@ -39,8 +39,19 @@ pub(crate) fn start(
     let (destination, Caller { pid, uid, name: process }) = (dial.destination.into(), dial.caller);
     let synthetic = sandbox.view.borrow().is_synthetic(SocketAddr::ip(&destination));
     let name = sandbox.names.lock().name_of(destination.ip());
-    let record =
-        Record { pid, uid, process, source, listener, destination, name, synthetic, stream: None };
+    let record = Record {
+        pid,
+        uid,
+        process,
+        source,
+        listener,
+        destination,
+        name,
+        synthetic,
+        hello: Vec::new(),
+        server_name: None,
+        stream: None,
+    };
     let mut connection = Connection::new(service, &record);
     match service.admit() {
         Some(permits) => spawn(connection, Sockets::Accepted(stream), permits),
@@ -102,13 +113,13 @@ async fn run(connection: &mut Connection, sockets: &mut Option<Sockets>) {
         if connection.is_dns() {
             return Box::pin(dns::serve_tcp(&connection.service, stream)).await;
         }
-        let (upstream, early) = match Box::pin(connection.open()).await {
+        let (upstream, early) = match Box::pin(connection.open(stream)).await {
             Ok(opened) => opened,
             Err(refusal) => return connection.refuse(refusal),
         };
-        tunnels::confirm::agree(&connection.service.sandbox, stream);
         if let Some(Sockets::Accepted(stream)) = sockets.take() {
-            *sockets = Some(Sockets::Open(Pump::new(stream, upstream, early), Instant::now()));
+            let pump = Pump::new(stream, upstream, connection.take_hello(), early);
+            *sockets = Some(Sockets::Open(pump, Instant::now()));
         }
     }
     if let Some(Sockets::Open(pump, began)) = sockets {

@@ -6,6 +6,7 @@
 mod buffers;
 mod connection;
 pub mod handshake;
+mod hello;
 mod lifecycle;
 mod pipes;
 mod pump;

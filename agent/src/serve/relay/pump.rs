@@ -64,10 +64,16 @@ pub(crate) struct Pump {
 }
 
 impl Pump {
-    /// `early` is what the server sent before the pump began.
-    pub(crate) fn new(workload: TcpStream, upstream: TcpStream, early: Vec<u8>) -> Self {
-        let back = Progress { buffered: early, ..Progress::default() };
-        Self::resume(workload, upstream, Progress::default(), back)
+    /// `hello` and `early` are what was read from the workload and from the server before the pump began.
+    pub(crate) fn new(
+        workload: TcpStream,
+        upstream: TcpStream,
+        hello: Vec<u8>,
+        early: Vec<u8>,
+    ) -> Self {
+        let [out, back] =
+            [hello, early].map(|buffered| Progress { buffered, ..Progress::default() });
+        Self::resume(workload, upstream, out, back)
     }
 
     /// Continues from the state that [`Pump::pause`] returned.

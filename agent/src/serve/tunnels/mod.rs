@@ -45,8 +45,10 @@ pub(crate) fn offer(service: &Service, view: &View, address: IpAddr, name: Optio
         IpAddr::V6(v6) => format!("[{v6}]"),
     };
     let (text, limits) = (name.map_or_else(literal, str::to_owned), &service.node.limits);
-    let is_plain =
-        text.len() <= MAX_HOST && !name.is_some_and(|name| view.rules.index.may_name(name));
+    let real = Some(address).filter(|address| !view.is_synthetic(*address));
+    let is_plain = text.len() <= MAX_HOST
+        && !view.rules.checks_address(real)
+        && !name.is_some_and(|name| view.rules.index.may_name(name));
     let host = is_plain.then(|| {
         let mut host = Host {
             key: view.tunnel_key,

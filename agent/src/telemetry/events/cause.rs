@@ -74,6 +74,10 @@ fn denied(reason: Reason) -> &'static str {
         Reason::Unanswered => {
             "its handshake with the relay was dropped, as by a firewall on loopback or a socket option"
         }
+        Reason::NotHello => "it does not begin with a well-formed TLS ClientHello",
+        Reason::UnfinishedHello => "it did not finish its TLS ClientHello",
+        Reason::OtherServerName => "its TLS ClientHello names a host that the rule does not cover",
+        Reason::NoServerName => "its TLS ClientHello names no host",
         Reason::Unnamed => "this synthetic address stands for no name",
     }
 }

@@ -95,6 +95,9 @@ pub(crate) struct Event {
     /// The event is about a DNS question for `domain`, not about a connection to it.
     pub question: bool,
     pub domain: Option<Arc<str>>,
+    /// The name in the ClientHello, under a `tls` rule.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub server_name: Option<Arc<str>>,
     pub address: Option<IpAddr>,
     pub port: Option<u16>,
     pub source: Option<SocketAddr>,
@@ -123,6 +126,7 @@ impl Event {
             protocol,
             question: false,
             domain: None,
+            server_name: None,
             address: None,
             port: None,
             source: None,

@@ -128,6 +128,7 @@ impl Event {
                 protocol: protocol,
                 audit: self.audit,
                 dns_question? self.question.then_some(true),
+                server_name? self.server_name.as_deref(),
                 policy? rule.map(|rule| &rule.policy),
                 proxy_status? self.proxy_status,
                 uid? actor.and_then(|actor| actor.uid),

@@ -6,6 +6,7 @@ mod paths;
 mod rules;
 mod scale;
 mod sockmap;
+mod tls;
 
 use anyhow::Result;
 
@@ -13,10 +14,11 @@ use crate::report::Report;
 
 type Part = fn(&mut Report) -> Result<()>;
 
-pub const PARTS: [(&str, Part); 8] = [
+pub const PARTS: [(&str, Part); 9] = [
     ("connect", paths::connect),
     ("echo", paths::echo),
     ("bulk", paths::bulk),
+    ("tls", tls::run),
     ("rules", rules::run),
     ("dns", dns::run),
     ("idle", idle::run),

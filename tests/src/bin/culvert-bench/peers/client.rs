@@ -1,6 +1,7 @@
 //! The client. It takes a command on each line of its control socket, and answers with samples.
 //!
 //! `WAY` is `proxy` to send CONNECT itself, or `plain` to dial the address as if there were no proxy.
+//! `tls` is `plain` with a ClientHello as the first message.
 //! `ADDRESS` may have a name, which is looked up before anything is timed.
 //!
 //! | Command | Each sample |
@@ -22,7 +23,7 @@ use culvert_tests::{Proxy, TIMEOUT};
 use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, TYPE};
 use socket2::{Domain, Socket, Type};
 
-use super::{BULK, ECHO, ESTABLISHED};
+use super::{BULK, ECHO, ESTABLISHED, hello};
 
 /// The address in the first rule. Each later rule's is `RULE_STEP` further on.
 pub const FIRST_RULE: Ipv4Addr = Ipv4Addr::new(100, 96, 0, 1);
@@ -74,7 +75,7 @@ impl Client {
                     "connect" => times.map(|_| path.first_byte()).collect(),
                     "echo" => {
                         let stream = path.open()?;
-                        echo(&stream, &mut [0])?;
+                        echo(&stream, &mut path.first_message())?;
                         let samples = times.map(|_| timed(|| echo(&stream, &mut [0])));
                         let samples = samples.collect();
                         close(stream).and(samples)
@@ -100,6 +101,7 @@ impl Client {
 struct Path {
     dialled: SocketAddr,
     request: Option<String>,
+    hello: Option<Vec<u8>>,
 }
 
 impl Path {
@@ -107,7 +109,12 @@ impl Path {
         let request =
             (way == "proxy").then(|| format!("CONNECT {to} HTTP/1.1\r\nHost: {to}\r\n\r\n"));
         let proxy = (Ipv4Addr::LOCALHOST, Proxy::PORT).into();
-        Self { dialled: if request.is_some() { proxy } else { to }, request }
+        let hello = (way == "tls").then(hello::build);
+        Self { dialled: if request.is_some() { proxy } else { to }, request, hello }
+    }
+
+    fn first_message(&self) -> Vec<u8> {
+        self.hello.clone().unwrap_or_else(|| vec![0])
     }
 
     fn open(&self) -> Result<TcpStream> {
@@ -123,9 +130,9 @@ impl Path {
     }
 
     fn first_byte(&self) -> Result<f64> {
-        let began = Instant::now();
+        let (mut message, began) = (self.first_message(), Instant::now());
         let stream = self.open()?;
-        echo(&stream, &mut [0])?;
+        echo(&stream, &mut message)?;
         let taken = microseconds(began);
         close(stream).map(|()| taken)
     }
@@ -133,6 +140,7 @@ impl Path {
     fn download(&self, buffer: &mut [u8]) -> Result<f64> {
         let (began, mut total) = (Instant::now(), 0);
         let mut stream = self.open()?;
+        stream.write_all(self.hello.as_deref().unwrap_or_default())?;
         while let length @ 1.. = stream.read(buffer)? {
             total += length;
         }

@@ -2,17 +2,21 @@
 
 mod client;
 mod epoll;
+mod hello;
 mod servers;
 
 use anyhow::{Result, bail};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 pub use client::{FIRST_RULE, RULE_STEP, echo, host_name, timed};
+pub use hello::SERVER_NAME;
 
 /// The origin's port that sends back what it is sent.
 pub const ECHO: u16 = 7001;
 /// The origin's port that sends [`BULK`] bytes and closes.
 pub const SOURCE: u16 = 7002;
+/// The same, once it has read a ClientHello.
+pub const TLS_SOURCE: u16 = 7003;
 const BULK: usize = 64 << 20;
 /// The proxy's answer.
 const ESTABLISHED: &[u8] = b"HTTP/1.1 200 Connection established\r\n\r\n";

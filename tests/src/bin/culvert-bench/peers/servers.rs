@@ -13,7 +13,7 @@ use nix::fcntl::{FcntlArg, SpliceFFlags, fcntl, splice};
 use socket2::SockRef;
 
 use super::epoll::Epoll;
-use super::{BULK, ECHO, ESTABLISHED, SOURCE};
+use super::{BULK, ECHO, ESTABLISHED, SOURCE, TLS_SOURCE, hello};
 
 const MESSAGE: usize = 64 << 10;
 const PIPE: usize = 1 << 20;
@@ -65,14 +65,17 @@ impl Open {
 }
 
 pub fn origin() -> Result<()> {
-    let source = listen(Ipv4Addr::UNSPECIFIED, SOURCE)?;
-    thread::spawn(move || {
-        let block = vec![b'x'; 256 << 10];
-        for mut stream in source.incoming().flatten() {
-            // The client counts what it gets, so a failure does not go unseen.
-            let _ = (0..BULK / block.len()).try_for_each(|_| stream.write_all(&block));
-        }
-    });
+    for (port, hello) in [(TLS_SOURCE, hello::build().len()), (SOURCE, 0)] {
+        let source = listen(Ipv4Addr::UNSPECIFIED, port)?;
+        thread::spawn(move || {
+            let mut block = vec![b'x'; 256 << 10];
+            for mut stream in source.incoming().flatten() {
+                // The client counts what it gets, so a failure does not go unseen.
+                let _ = stream.read_exact(&mut block[..hello]);
+                let _ = (0..BULK / block.len()).try_for_each(|_| stream.write_all(&block));
+            }
+        });
+    }
     Open::serve(&listen(Ipv4Addr::UNSPECIFIED, ECHO)?, |open, from, message| match message {
         [] => Ok(()),
         _ => open.send(from, message),
