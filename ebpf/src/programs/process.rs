@@ -10,8 +10,11 @@ use aya_ebpf::Global;
 use aya_ebpf::bindings::bpf_sock;
 use aya_ebpf::helpers::generated as helpers;
 use bytemuck::{Pod, Zeroable};
-use culvert_ebpf::{Caller, Config, KernelLayout, MAX_PATH_DEPTH, PathComponent, Proxy, flag};
+use culvert_ebpf::{
+    Caller, Config, KernelLayout, MAX_PATH_DEPTH, PathComponent, Proxy, flag, is_past,
+};
 
+use crate::context::barrier;
 use crate::mem::blank;
 
 #[unsafe(no_mangle)]
@@ -152,25 +155,37 @@ fn runs(proxy: &Proxy) -> bool {
     let root: Path = read(read(task(), layout!(task_fs)), layout!(fs_root));
     let file: u64 = read(read(task(), layout!(task_mm)), layout!(mm_exe));
     let mut at: Path = read(file, layout!(file_path));
-    let mut matched = opaque(0);
-    for _ in 0..MAX_PATH_DEPTH + MAX_MOUNTS + 1 {
-        if (at.mount ^ root.mount) | (at.dentry ^ root.dentry) == 0 {
-            return matched == u64::from(proxy.depth);
+    // The walk has no branch but its end, because the verifier follows each one in every step.
+    blank!(dentries: [u64; 16]);
+    let mut depth = opaque(0);
+    let is_root = |at: &Path| barrier(at.mount ^ root.mount) | (at.dentry ^ root.dentry) == 0;
+    for _ in 0..MAX_PATH_DEPTH + MAX_MOUNTS {
+        if is_root(&at) {
+            break;
         }
         let mount = at.mount.wrapping_sub(layout!(mount_vfs));
-        if at.dentry == read::<u64>(mount, layout!(mount_root)) {
-            at.dentry = read(mount, layout!(mount_point));
-            at.mount = read::<u64>(mount, layout!(mount_parent)).wrapping_add(layout!(mount_vfs));
-            continue;
-        }
-        match proxy.executable.get(matched as usize) {
-            Some(expected) if is_named(at.dentry, expected) => {}
-            _ => return false,
-        }
-        matched = opaque(matched + 1);
-        at.dentry = read(at.dentry, layout!(dentry_parent));
+        // `within` is all ones, unless this is the root of a mount, which has no name of its own.
+        let apart = barrier(at.dentry ^ read::<u64>(mount, layout!(mount_root)));
+        let within = 0_u64.wrapping_sub(barrier((apart | barrier(apart.wrapping_neg())) >> 63));
+        let choose = |inside: u64, outside: u64| outside ^ (barrier(inside ^ outside) & within);
+        dentries[depth as usize % 16] = at.dentry;
+        depth = opaque(depth.wrapping_sub(within));
+        at.dentry =
+            read(choose(at.dentry + layout!(dentry_parent), mount + layout!(mount_point)), 0);
+        at.mount = choose(at.mount, read::<u64>(mount, layout!(mount_parent)) + layout!(mount_vfs));
     }
-    false
+    if !is_root(&at) || depth != u64::from(proxy.depth) {
+        return false;
+    }
+    for index in 0..MAX_PATH_DEPTH {
+        if is_past(index, &proxy.depth) {
+            break;
+        }
+        if !is_named(dentries[index], &proxy.executable[index]) {
+            return false;
+        }
+    }
+    true
 }
 
 /// Hides what is known of a value from the verifier, which then merges paths that differ only in it.
@@ -196,7 +211,7 @@ fn is_named(dentry: u64, expected: &PathComponent) -> bool {
     unsafe { helpers::bpf_probe_read_kernel_str(name.as_mut_ptr().cast(), 72, text) };
     let mut difference = 0;
     for index in 0..expected.len() {
-        difference |= name[index] ^ expected[index];
+        difference = barrier(difference | (name[index] ^ expected[index]));
     }
     difference == 0
 }
