@@ -47,10 +47,10 @@ fn flags(entry: &str) -> impl Iterator<Item = &str> {
     listed.take_while(|word| word.starts_with('-')).chain(aliases)
 }
 
-/// The values in an annotation such as `[possible values: a, b]`.
+/// The values in an annotation such as `[possible values: a, b]` or `[default: a b]`.
 fn values<'a>(entry: &'a str, kind: &str) -> impl Iterator<Item = &'a str> + use<'a> {
     let list = entry.split_once(&format!("[{kind}: ")).and_then(|(_, rest)| rest.split_once(']'));
-    list.into_iter().flat_map(|(list, _)| list.split(", "))
+    list.into_iter().flat_map(|(list, _)| list.split([',', ' ']).filter(|value| !value.is_empty()))
 }
 
 /// A flag or an argument, followed by its variable, its default and each value that it takes.
