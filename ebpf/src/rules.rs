@@ -4,8 +4,8 @@
 //! the protocol and the port then find a [`Match`]. Shorter prefixes are searched in turn, so a wide
 //! rule is stored once however many narrow ones lie within it.
 //!
-//! A trie gets slower as it grows, and long lists are mostly of single addresses and ports. So a
-//! hash map repeats the first step for those: see [`Exact`].
+//! A trie gets slower as it grows, and long lists are mostly of single ports at prefixes of a few
+//! lengths. So a hash map repeats the first step for those: see [`Exact`].
 
 use bytemuck::{Pod, Zeroable};
 
@@ -81,12 +81,36 @@ impl PortKey {
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct ExactKey {
     pub ruleset: u32,
-    pub address: Address,
-    pub protocol: u16,
-    pub port: Port,
+    address: Address,
+    /// The protocol, and in the high byte the number of host bits that are cleared in `address`.
+    kind: u16,
+    port: Port,
 }
 
-/// What the tries hold for one port of one address, whose node names no UID.
+impl ExactKey {
+    /// The key of the prefix that holds `address` and has `host_bits` bits, fewer than 128, left over.
+    #[inline(always)]
+    pub fn new(ruleset: u32, address: &Address, host_bits: u8, protocol: u8, port: Port) -> Self {
+        // `in_high` is all ones if the prefix ends in the high half. A branch would cost the verifier.
+        let (part, in_high) = (
+            (u64::MAX << (host_bits % 64)).to_be(),
+            0_u64.wrapping_sub((host_bits / 64 % 2).into()),
+        );
+        let [high, low]: [u64; 2] = bytemuck::cast(address.0);
+        let masked = [high & (part | !in_high), low & part & !in_high];
+        let kind = u16::from(host_bits) << 8 | u16::from(protocol);
+        Self { ruleset, address: Address(bytemuck::cast(masked)), kind, port }
+    }
+
+    /// The key of the entry that lists a family's hashed prefixes, other than single addresses. Each
+    /// byte of its [`Exact::parent`] is a number of host bits, or zero at the end of the list.
+    #[inline(always)]
+    pub fn lengths(ruleset: u32, is_v4: bool) -> Self {
+        Self { ruleset, kind: u16::MAX - u16::from(is_v4), ..Self::zeroed() }
+    }
+}
+
+/// What the tries hold for one port of a prefix that contains no other, and whose node names no UID.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct Exact {

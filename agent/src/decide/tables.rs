@@ -1,5 +1,6 @@
 //! Lowers rules into entries for the kernel's two tries. `ebpf/src/rules.rs` describes the look-up.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use crate::policy::{Action, PortRange, Protocol, Rule};
 /// Half of a map, so that a set and its replacement always fit side by side.
 const MAX_ENTRIES: usize = MAX_RULE_ENTRIES / 2;
 
-/// How many port entries an address may have, and still be repeated in the hash map.
+/// How many port entries a prefix may have, and still be repeated in the hash map.
 const MAX_REPEATED: usize = 32;
 
 const EVERY_PORT: [PortRange; 1] = [PortRange { first: 0, last: u16::MAX }];
@@ -36,6 +37,19 @@ pub struct Tables {
     pub exact: Vec<(ExactKey, Exact)>,
 }
 
+/// A prefix whose single ports the hash map can repeat. `ports` are its entries in [`Tables::ports`].
+struct Hashable {
+    prefix: IpNet,
+    parent: u16,
+    ports: Range<usize>,
+}
+
+impl Hashable {
+    fn host_bits(&self) -> u8 {
+        self.prefix.max_prefix_len() - self.prefix.prefix_len()
+    }
+}
+
 impl Tables {
     pub fn new(ruleset: u32, rules: &[Arc<Rule>], uids: Uids) -> Result<Self> {
         let mut tables = Self::default();
@@ -43,7 +57,9 @@ impl Tables {
         let mut nodes: HashMap<Vec<u32>, (u32, bool, Range<usize>)> = HashMap::new();
         // The prefixes that contain the current one, widest first.
         let mut enclosing: Vec<(IpNet, Vec<u32>)> = Vec::new();
-        for (prefix, own) in by_prefix(rules, uids) {
+        let mut hashable = Vec::new();
+        let mut prefixes = by_prefix(rules, uids).into_iter().peekable();
+        while let Some((prefix, own)) = prefixes.next() {
             while enclosing.last().is_some_and(|(outer, _)| !outer.contains(&prefix)) {
                 enclosing.pop();
             }
@@ -70,27 +86,49 @@ impl Tables {
                 .addresses
                 .push((key(ruleset, prefix), Node { id, parent, has_uids: has_uids.into() }));
             ensure!(tables.addresses.len() <= MAX_ENTRIES, too_many());
-            if prefix.prefix_len() == prefix.max_prefix_len() && !has_uids {
-                tables.repeat_exactly(prefix, parent, ports);
+            let is_innermost = prefixes.peek().is_none_or(|(next, _)| !prefix.contains(next));
+            // A mapped address in an IPv6 rule must not come to match IPv4.
+            let is_mapped = prefix.addr().to_canonical() != prefix.addr();
+            let is_plain = !is_mapped && !has_uids && ports.len() <= MAX_REPEATED;
+            let is_useful =
+                || prefix.prefix_len() != 0 && tables.ports[ports.clone()].iter().any(is_single);
+            if is_innermost && is_plain && is_useful() {
+                hashable.push(Hashable { prefix, parent, ports });
             }
             enclosing.push((prefix, own));
+        }
+        for is_v4 in [true, false] {
+            let family = hashable.iter().filter(|one| one.prefix.addr().is_ipv4() == is_v4);
+            tables.hash(ruleset, is_v4, &family.collect::<Vec<_>>());
         }
         Ok(tables)
     }
 
-    /// Repeats the single ports among an address's entries in the hash map, unless they are many.
-    fn repeat_exactly(&mut self, address: IpNet, parent: u16, ports: Range<usize>) {
-        // A mapped address in an IPv6 rule must not come to match IPv4.
-        let is_mapped = address.addr().to_canonical() != address.addr();
-        if is_mapped || ports.len() > MAX_REPEATED || self.exact.len() + ports.len() > MAX_EXACT / 2
-        {
-            return;
+    /// Repeats one family's single ports in the hash map: those of single addresses, and those of the
+    /// four most common other prefix lengths. Each length costs the kernel one more look-up.
+    fn hash(&mut self, ruleset: u32, is_v4: bool, prefixes: &[&Hashable]) {
+        let mut counts = [0; 128];
+        prefixes.iter().for_each(|one| counts[usize::from(one.host_bits())] += 1);
+        let mut common: Vec<u8> = (1..128).filter(|bits| counts[usize::from(*bits)] > 0).collect();
+        common.sort_by_key(|bits| Reverse(counts[usize::from(*bits)]));
+        common.resize(4, 0);
+        let is_hashed = |bits| bits == 0 || common.contains(&bits);
+        for one in prefixes.iter().filter(|one| is_hashed(one.host_bits())) {
+            if self.exact.len() + one.ports.len() >= MAX_EXACT / 2 {
+                break;
+            }
+            let single = self.ports[one.ports.clone()].iter().filter(|entry| is_single(entry));
+            self.exact.extend(single.map(|&(PortKey { protocol, port, .. }, found)| {
+                let address = one.prefix.addr().into();
+                let key = ExactKey::new(ruleset, &address, one.host_bits(), protocol as u8, port);
+                (key, Exact { found, parent: one.parent.into() })
+            }));
         }
-        let single = self.ports[ports].iter().filter(|(key, _)| key.bits == PortKey::HEAD + 16);
-        self.exact.extend(single.map(|&(PortKey { ruleset, protocol, port, .. }, found)| {
-            let key = ExactKey { ruleset, address: address.addr().into(), protocol, port };
-            (key, Exact { found, parent: parent.into() })
-        }));
+        let listed = common.iter().rev().fold(0, |list, bits| list << 8 | u32::from(*bits));
+        if listed != 0 {
+            let entry = Exact { found: Match::NONE, parent: listed };
+            self.exact.push((ExactKey::lengths(ruleset, is_v4), entry));
+        }
     }
 
     /// Adds the port entries of one node, and says whether any is for a particular UID.
@@ -133,6 +171,11 @@ impl Tables {
         }
         Ok(groups.keys().any(|(uid, _)| *uid != ANY_UID))
     }
+}
+
+/// Whether an entry is for one port.
+fn is_single((key, _): &(PortKey, Match)) -> bool {
+    key.bits == PortKey::HEAD + 16
 }
 
 fn too_many() -> String {
@@ -198,6 +241,20 @@ fn prefixes(mut first: u32, end: u32) -> impl Iterator<Item = (u16, u32)> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_hashed_key_is_that_of_the_prefix_around_an_address() {
+        for address in ["255.255.255.255", "ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff"] {
+            let address: std::net::IpAddr = address.parse().unwrap();
+            let longest = IpNet::from(address).prefix_len();
+            for host_bits in 0..longest {
+                let first = IpNet::new(address, longest - host_bits).unwrap().network();
+                let key = ExactKey::new(1, &address.into(), host_bits, TCP, Port::NONE);
+                let expected = culvert_ebpf::Address::from(first);
+                assert_eq!(&bytemuck::bytes_of(&key)[4..20], bytemuck::bytes_of(&expected));
+            }
+        }
+    }
 
     #[test]
     fn every_port_is_one_prefix() {

@@ -1,8 +1,8 @@
 //! Rule look-ups in the maps, for every program and both address families.
 
 use culvert_ebpf::{
-    ANY_UID, AddressKey, Config, Endpoint, ExactKey, Lookup, MAX_NESTING, MAX_UID_RANGES, Match,
-    PortKey, is_past,
+    ANY_UID, AddressKey, Config, Endpoint, Exact, ExactKey, Lookup, MAX_NESTING, MAX_UID_RANGES,
+    Match, PortKey, is_past,
 };
 
 use crate::maps::{ADDRESSES, EXACT, PORTS};
@@ -23,7 +23,8 @@ impl Lookup for PacketLookup<'_> {
 
     #[inline(always)]
     fn rule(&mut self, to: &Endpoint, protocol: u8) -> Match {
-        self.rule = lookup(self.config, to, protocol, self.host_uid);
+        // Packets are rarely judged, so they do without the look-ups that take long to verify.
+        self.rule = search::<false>(self.config, to, protocol, self.host_uid);
         self.rule
     }
 }
@@ -31,13 +32,23 @@ impl Lookup for PacketLookup<'_> {
 /// The rule that decides on a destination, for a caller with this host UID.
 #[inline(always)]
 pub fn lookup(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> Match {
+    search::<true>(config, to, protocol, host_uid)
+}
+
+/// `RANGES` says whether to look in the hash map for more than the single address.
+#[inline(always)]
+fn search<const RANGES: bool>(
+    config: &Config,
+    to: &Endpoint,
+    protocol: u8,
+    host_uid: u32,
+) -> Match {
     // A synthetic address stands for a name, so only the rules for any address apply to it.
     let mut prefix = if config.is_synthetic(&to.address) { 0 } else { 128 };
     let mut best = Match::NONE.0;
-    let (ruleset, protocol) = (config.ruleset, protocol.into());
+    let ruleset = config.ruleset;
     if prefix != 0
-        && let Some(exact) =
-            EXACT.get(&ExactKey { ruleset, address: to.address, protocol, port: to.port })
+        && let Some(exact) = hashed::<RANGES>(ruleset, to, protocol)
     {
         if exact.parent == 0 {
             return exact.found;
@@ -51,7 +62,7 @@ pub fn lookup(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> Ma
         ruleset,
         node: 0,
         uid: ANY_UID,
-        protocol,
+        protocol: protocol.into(),
         port: to.port,
     };
     for _ in 0..MAX_NESTING {
@@ -68,6 +79,19 @@ pub fn lookup(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> Ma
         address.bits = node.parent.into();
     }
     Match(best)
+}
+
+/// Looks for the address itself in the hash map, and then for each prefix length that is hashed.
+#[inline(always)]
+fn hashed<const RANGES: bool>(ruleset: u32, to: &Endpoint, protocol: u8) -> Option<&'static Exact> {
+    let find =
+        |host_bits| EXACT.get(&ExactKey::new(ruleset, &to.address, host_bits, protocol, to.port));
+    let single = find(0);
+    if !RANGES || single.is_some() {
+        return single;
+    }
+    let lengths = EXACT.get(&ExactKey::lengths(ruleset, to.address.is_v4()))?.parent;
+    lengths.to_le_bytes().into_iter().take_while(|host_bits| *host_bits != 0).find_map(find)
 }
 
 /// Returns [`ANY_UID`] for a host UID that the sandbox's map does not hold.
