@@ -10,7 +10,7 @@ use culvert_tests::outside::{ECHO, GREETER, SINK, SOURCE};
 use culvert_tests::{Agent, Container, Lab, Probe, Proxy, bpf, errno, policy, run, wait_until};
 use serde_json::json;
 
-use crate::support::{assert_failed, assert_reset, enforce, enforced, rules, unprotected};
+use crate::support::{assert_reset, enforce, enforced, rules, unprotected};
 
 pub fn by_kernel(agent: &Agent) -> Result<f64> {
     Ok(agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]))
@@ -43,7 +43,7 @@ pub fn statistic(sandbox: &Container, name: &str) -> Result<u64> {
 }
 
 #[test]
-fn a_tunnel_outlives_the_agent_and_none_begins_without_one() -> Result<()> {
+fn a_tunnel_outlives_the_agent_and_begins_without_one() -> Result<()> {
     let (_lab, sandbox, mut agent) = enforced(&[])?;
     let (mut open, mut late) = (sandbox.probe()?, sandbox.probe()?);
     let address = open.resolve("origin.test")?;
@@ -52,12 +52,12 @@ fn a_tunnel_outlives_the_agent_and_none_begins_without_one() -> Result<()> {
     agent.kill()?;
 
     assert_eq!(open.send("5000000\n")?.call("download")?, "5000000");
-    assert_failed(late.tcp((address, ECHO).into()));
+    late.tcp((address, ECHO).into())?.echo()?.call("close")?;
     open.call("close")?;
     agent.restart()?;
     agent.wait_for_event(&json!({"traffic": {"bytes_in": 5_000_000, "bytes_out": 8}}))?;
     agent.wait_for_metric("culvert_relay_connections", &[], |open| open == 0.0)?;
-    assert_eq!(by_kernel(&agent)?, 1.0);
+    assert_eq!(by_kernel(&agent)?, 2.0);
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use core::ptr;
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::bpf_get_socket_cookie;
+use aya_ebpf::helpers::generated::{bpf_get_socket_cookie, bpf_ktime_get_ns};
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{
     BadAnswer, Counter, MAX_ANSWER, MAX_READ, MAX_SEARCHED, ProxyEnd, Tunnel, is_past, outcome,
@@ -37,7 +37,10 @@ pub struct Scratch {
 pub fn take(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> i32 {
     // How many of its bytes were read before. After a lost packet this wraps, and exceeds its length.
     let known = tunnel.received_to.wrapping_add(tunnel.shift).wrapping_sub(segment.sequence());
-    if segment.has(RST) || (segment.has(FIN) && known == segment.length) {
+    // A silent proxy still acknowledges each of the workload's probes, so this needs no timer.
+    // SAFETY: the helper has no preconditions.
+    let is_late = unsafe { bpf_ktime_get_ns() } - tunnel.began >= tunnel.timeout;
+    if is_late || segment.has(RST) || (segment.has(FIN) && known == segment.length) {
         lifecycle::end_handshake(tunnel, outcome::UNANSWERED);
         lifecycle::report_outcome(tunnel);
         return reset(skb, segment, tunnel);

@@ -3,16 +3,11 @@
 use aya_ebpf::bindings::{
     BPF_SOCK_OPS_STATE_CB_FLAG, BPF_TCP_CLOSE_WAIT, BPF_TCP_ESTABLISHED, bpf_sock, bpf_sock_ops,
 };
-use aya_ebpf::helpers::generated::{
-    bpf_ktime_get_ns, bpf_sk_lookup_tcp, bpf_sk_release, bpf_sock_ops_cb_flags_set,
-};
-use culvert_ebpf::{
-    Address, Config, Counter, Event, HostKey, MAX_HOST, Port, Tunnel, outcome, phase,
-};
+use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sock_ops_cb_flags_set};
+use culvert_ebpf::{Config, Counter, Event, HostKey, MAX_HOST, Tunnel, outcome, phase};
 
-use crate::abi::CURRENT_NETNS;
 use crate::context::{self, Call, barrier, field};
-use crate::mem::{blank, copy};
+use crate::mem::copy;
 use crate::{maps, report};
 
 /// Prepares a tunnel during `connect`. Returns false if the connection must go to the relay instead.
@@ -26,7 +21,6 @@ pub fn prepare<const V6: bool>(config: &Config, call: Call<V6>, event: &Event) -
         || since(Counter::TunnelsEnded) + report::read(config.slot, Counter::Relayed)
             >= host.max_open.into()
         || since(Counter::TunnelsSettled) >= host.max_unanswered.into()
-        || !relay_listens(config, call)
     {
         return false;
     }
@@ -43,28 +37,6 @@ pub fn prepare<const V6: bool>(config: &Config, call: Call<V6>, event: &Event) -
     append_port(tunnel, event.destination.port.get().into());
     // The map reuses an entry's memory at once, so what was copied may be parts of two hosts.
     maps::HOSTS.get(&key).is_some_and(|again| core::ptr::eq(again, host))
-}
-
-/// Only the agent ends a handshake that takes too long, so none begins while it is down. Its IPv4
-/// listener is bound to a device, which hides it from this look-up. So on a kernel without IPv6,
-/// tunnels to known hosts go on opening.
-#[inline(always)]
-fn relay_listens<const V6: bool>(config: &Config, call: Call<V6>) -> bool {
-    if config.listeners.tcp6 == Port::NONE {
-        return true;
-    }
-    blank!(tuple: [u32; 9]);
-    tuple[7] = Address::LOOPBACK_V6.0[3];
-    tuple[8] = bytemuck::cast([Port::NONE, config.listeners.tcp6]);
-    // SAFETY: `tuple` is an IPv6 `bpf_sock_tuple`, and the reference that it finds is given back.
-    unsafe {
-        let found = bpf_sk_lookup_tcp(call.raw(), tuple.as_mut_ptr().cast(), 36, CURRENT_NETNS, 0);
-        if found.is_null() {
-            return false;
-        }
-        bpf_sk_release(found.cast());
-    }
-    true
 }
 
 #[inline(always)]
