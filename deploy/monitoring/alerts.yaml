@@ -9,7 +9,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The agent at {{ $labels.instance }} is down.
-          description: Its sandboxes stay enforced, with no relay or DNS. New ones may start unenforced.
+          description: Its sandboxes stay enforced, with no relay and no DNS for new names. New ones may start unenforced.
       - alert: CulvertAgentNotReady
         expr: culvert_ready == 0
         for: 5m

@@ -89,7 +89,9 @@ pub struct Listeners {
     pub tcp6: Port,
     pub udp4: Port,
     pub udp6: Port,
-    pub reserved: u32,
+    /// Changes with the rules, which invalidates every [`crate::DnsEntry`]. Zero means that only the
+    /// agent answers DNS.
+    pub dns_key: u32,
 }
 
 /// One line of a UID map.

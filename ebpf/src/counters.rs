@@ -57,6 +57,8 @@ pub enum Counter {
     /// The latest such packet's time in nanoseconds on the monotonic clock, and its [`crate::Sender`].
     UnaccountedAt,
     UnaccountedSender,
+    /// The [`crate::RateWindow`] of DNS questions, which the kernel and the agent both count in.
+    DnsWindow = 43,
 }
 
 #[repr(C)]

@@ -13,7 +13,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let path = SearchPath { domains: words.map(String::from).collect(), ndots };
     let (mut stems, now) = (Stems::default(), Instant::now());
     for name in lines {
-        if let Meaning::Name(meant) = path.read(name, &mut stems, now) {
+        let (meaning, revealed) = path.read(name, |stem| stems.has(stem, now));
+        revealed.inspect(|stem| stems.add(stem, now));
+        if let Meaning::Name(meant) = meaning {
             assert!(name.starts_with(meant), "{name:?} was read as {meant:?}");
         }
     }

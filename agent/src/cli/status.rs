@@ -9,7 +9,7 @@ use super::output::{self, BOLD, CYAN, Cell, GREEN, RED, YELLOW, field, plain, st
 use crate::daemon::control::{self, Request, Statuses};
 use crate::model::dirs::StateDir;
 use crate::model::status::{
-    ContainerStatus, GuardStatus, Measurement, State, Status, TunnelStatus,
+    ContainerStatus, DnsStatus, GuardStatus, Measurement, State, Status, TunnelStatus,
 };
 
 #[derive(Debug, clap::Args)]
@@ -147,6 +147,11 @@ fn tunnels(TunnelStatus { by, reason, confirm }: &TunnelStatus) -> Cell {
     plain(format!("by the {by}{confirmed}{}", since.unwrap_or_default()))
 }
 
+fn dns(DnsStatus { by, reason }: &DnsStatus) -> Cell {
+    let since = reason.as_ref().map(|reason| format!(": {reason}"));
+    plain(format!("known names are answered by the {by}{}", since.unwrap_or_default()))
+}
+
 fn short_map(map: &[[u32; 3]]) -> String {
     match map {
         [] => String::new(),
@@ -184,6 +189,7 @@ fn detail(status: &Status) -> String {
         field("Conflicts", status.conflicts.iter().map(|conflict| styled(YELLOW, conflict))),
         field("Proxy", [plain(proxy)]),
         field("Tunnels", status.tunnels.iter().map(tunnels)),
+        field("DNS", status.dns.iter().map(dns)),
         field("Containers", status.containers.iter().map(container)),
         field("Guard", status.guard.iter().map(guard)),
         field("Measured", status.measurement.iter().map(measurement)),

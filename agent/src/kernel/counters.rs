@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
-use culvert_ebpf::{Counter, Counters, MAX_SANDBOXES, Sender};
+use culvert_ebpf::{Counter, Counters, MAX_SANDBOXES, RateWindow, Sender};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::sys::Map;
@@ -81,6 +81,16 @@ impl Slot {
 
     pub(crate) fn raise(&self, counter: Counter, to: u64) {
         self.words()[counter as usize].fetch_max(to, Relaxed);
+    }
+
+    /// Counts a DNS question, unless this second has had `limit` already, the kernel's included. `now`
+    /// is in nanoseconds on the monotonic clock.
+    pub(crate) fn admit_question(&self, limit: u64, now: u64) -> bool {
+        let count = |word| {
+            let window = RateWindow(word).at(now);
+            window.has_room(limit).then_some(window.0 + 1)
+        };
+        self.words()[Counter::DnsWindow as usize].fetch_update(Relaxed, Relaxed, count).is_ok()
     }
 
     /// How many tunnels the kernel has begun, and not ended.

@@ -2,6 +2,7 @@
 
 pub mod btf;
 mod counters;
+mod dns;
 mod guard;
 mod hooks;
 mod layout;
@@ -23,6 +24,7 @@ use bytemuck::Zeroable;
 use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, Host, HostKey, MAX_HOSTS, Tunnel, kind};
 
 pub(crate) use counters::{CounterTable, Slot};
+pub(crate) use dns::{DnsMaps, DnsPrograms};
 pub(crate) use guard::Guards;
 pub(crate) use hooks::Hooks;
 pub(crate) use pins::Pins;
@@ -37,8 +39,10 @@ use crate::model::CgroupId;
 static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
 /// The pinned maps. Each is pinned under its own name, unless [`RENAMED_MAPS`] lists it.
-const MAPS: [&str; 12] = [
+const MAPS: [&str; 14] = [
     "CONFIGS",
+    "DNS_NAMES",
+    "DNS_SOCKETS",
     "FLOWS",
     "ADDRESSES",
     "PORTS",
@@ -61,6 +65,7 @@ pub(crate) struct Datapath {
     pub hooks: Hooks,
     pub guards: Guards,
     pub loopbacks: Loopbacks,
+    pub dns: DnsPrograms,
     pub maps: Arc<Maps>,
 }
 
@@ -78,7 +83,9 @@ impl Datapath {
         let hooks = Hooks::load(&mut ebpf, pins.clone()).map_err(lockdown::explain)?;
         let guards = Guards::load(&mut ebpf, pins.clone())?;
         let loopbacks = Loopbacks::load(&mut ebpf);
+        let dns = DnsPrograms::load(&mut ebpf);
         let maps = Maps {
+            dns: DnsMaps::open(&pins)?,
             configs: Map::open(&pins.map("CONFIGS"))?,
             flows: Map::open(&pins.map("FLOWS"))?,
             dials: Map::open(&pins.map("DIALS"))?,
@@ -86,7 +93,7 @@ impl Datapath {
             tunnels: Map::open(&pins.map("TUNNELS"))?,
             counters: CounterTable::new(&Map::open(&pins.map("COUNTERS"))?)?,
         };
-        Ok(Self { pins, hooks, guards, loopbacks, maps: Arc::new(maps) })
+        Ok(Self { pins, hooks, guards, loopbacks, dns, maps: Arc::new(maps) })
     }
 
     /// Opens the rule maps. Only one agent at a time may write them.
@@ -135,6 +142,7 @@ fn forward_trace(ebpf: &mut Ebpf) -> Result<()> {
 
 /// The maps that the controller, the relay and the metrics share.
 pub(crate) struct Maps {
+    pub dns: DnsMaps,
     configs: Map<u64, Config>,
     flows: Map<RawFd, Flow>,
     dials: Map<DialKey, Dial>,

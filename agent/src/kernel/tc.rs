@@ -33,6 +33,8 @@ pub(crate) enum Filter {
     DropAll = 0xc017_0002,
     Inbound = 0xc017_0003,
     Tunnel = 0xc017_0004,
+    AnswerDns = 0xc017_0053,
+    IsolateDns = 0xc017_0054,
 }
 
 impl Filter {
@@ -53,6 +55,8 @@ impl Filter {
             Self::DropAll => "stand_in",
             Self::Inbound => "witness",
             Self::Tunnel => "tunnel",
+            Self::AnswerDns => "answer_dns",
+            Self::IsolateDns => "isolate_dns",
         }
     }
 }

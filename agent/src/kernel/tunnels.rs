@@ -121,6 +121,7 @@ pub(super) fn remove_all(pins: &Pins) -> io::Result<()> {
     for id in pins.cgroups() {
         let netns = configs.get(&id.0)?.and_then(|config| namespaces.get(&config.netns));
         let Some(netns) = netns.filter(|netns| !netns.is_the_nodes()) else { continue };
+        super::dns::remove(netns)?;
         let reset = sockets::check_abort(netns).map_or(Ok(()), |()| reset_all(&tunnels, netns, id));
         netns.enter(|| LOOPBACK.remove(Filter::Tunnel)).and(reset)?;
     }

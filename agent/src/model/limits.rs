@@ -41,7 +41,7 @@ pub(crate) struct Limits {
     #[arg(default_value_t = MAX_RULE_ENTRIES as u32, value_parser = clap::value_parser!(u32).range(1..))]
     pub max_rule_entries: u32,
 
-    /// Carry every proxied connection through the agent's relay, and have the kernel open no tunnel
+    /// Carry every proxied connection through the agent's relay, and have the kernel open no tunnel and answer no DNS
     #[arg(long, env = "CULVERT_RELAY_ONLY", help_heading = NODE)]
     pub relay_only: bool,
 }

@@ -73,6 +73,9 @@ pub(crate) struct Status {
     pub measurement: Option<Measurement>,
     /// Absent while no dial is redirected to the proxy.
     pub tunnels: Option<TunnelStatus>,
+    /// Absent while no DNS question is redirected.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dns: Option<DnsStatus>,
     /// Filled in when the status is asked for.
     pub counters: BTreeMap<String, u64>,
 }
@@ -145,6 +148,14 @@ pub(crate) fn likely_cause(sender: Sender) -> &'static str {
 pub(crate) struct PolicyStatus {
     pub name: Arc<str>,
     pub sandboxes: usize,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct DnsStatus {
+    /// `kernel` if the kernel answers for known names, and otherwise `agent`.
+    pub by: String,
+    /// Why the agent answers every question.
+    pub reason: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -78,7 +78,10 @@ impl Serving {
             let bound = local(&socket)?;
             listeners.push(match kind {
                 Type::STREAM => Listener::Tcp(TcpListener::from_std(socket.into())?.into(), bound),
-                _ => Listener::Udp(UdpSocket::from_std(socket.into())?.into()),
+                _ => {
+                    service.node.maps.dns.mark_listener(&socket)?;
+                    Listener::Udp(UdpSocket::from_std(socket.into())?.into())
+                }
             });
             io::Result::Ok(Port::new(bound.port()))
         };
@@ -110,6 +113,7 @@ impl Serving {
         let Service { node, worker, tasks, .. } = &*self.service;
         self.service.spawn(&node.threads.background, tunnels::watch(Arc::clone(&self.service)));
         self.service.spawn(worker, dns::local::follow(Arc::clone(&self.service)));
+        self.service.spawn(worker, dns::cache::follow(Arc::clone(&self.service)));
         for listener in &self.listeners {
             let service = Arc::clone(&self.service);
             let task = match listener {

@@ -16,6 +16,7 @@ use crate::kernel::Slot;
 use crate::model::gauge::{Gauge, Rate};
 use crate::model::{Caller, CgroupId, HostUid, Identity, Subject, UidMap};
 use crate::policy::{Action, Protocol, Query};
+use crate::serve::dns::cache::Cache;
 use crate::serve::dns::local::LocalNames;
 use crate::serve::dns::{Names, Resolver};
 use crate::serve::tunnels::Signals;
@@ -27,6 +28,7 @@ pub(crate) struct Sandbox {
     pub counters: Slot,
     pub names: Mutex<Names>,
     pub resolver: Resolver,
+    pub dns_cache: Cache,
     pub usage: Usage,
     pub tunnels: Signals,
     pub history: Mutex<History>,
@@ -43,7 +45,6 @@ pub(crate) struct Usage {
     pub pipes: Gauge,
     /// In bytes.
     pub buffered: Gauge,
-    pub questions: Rate,
     pub events: Rate,
 }
 
@@ -54,6 +55,8 @@ pub(crate) struct View {
     pub rules: Arc<Rules>,
     /// The kernel's id for `rules`.
     pub ruleset: u32,
+    /// The key under which DNS answers are stored in the kernel. It is zero while the kernel gives none.
+    pub dns_key: u32,
     /// The key under which hosts are stored in the kernel. It is zero while the kernel opens no tunnels.
     pub tunnel_key: u32,
     /// The previous rule set, to which unread events may still refer.
@@ -79,6 +82,7 @@ impl View {
             subject: Arc::new(identity.into()),
             rules,
             ruleset: 0,
+            dns_key: 0,
             tunnel_key: 0,
             previous: None,
             uid_map: None,
@@ -140,13 +144,20 @@ impl View {
 }
 
 impl Sandbox {
-    pub(crate) fn new(id: CgroupId, counters: Slot, names: Names, view: View) -> Self {
+    pub(crate) fn new(
+        id: CgroupId,
+        counters: Slot,
+        names: Names,
+        dns_cache: Cache,
+        view: View,
+    ) -> Self {
         counters.set(Counter::Relayed, 0);
         Self {
             id,
             counters,
             names: Mutex::new(names),
             resolver: Resolver::default(),
+            dns_cache,
             usage: Usage::default(),
             tunnels: Signals::default(),
             history: Mutex::default(),

@@ -13,7 +13,7 @@ use crate::context::{self, field};
 use crate::mem::{blank, copy};
 use crate::packet::Packet;
 use crate::rules::PacketLookup;
-use crate::{maps, report};
+use crate::{dns, maps, report};
 
 #[cgroup_skb(egress)]
 pub fn backstop(context: SkBuffContext) -> i32 {
@@ -26,6 +26,9 @@ pub fn backstop(context: SkBuffContext) -> i32 {
     let to_dns = Port(field!(common, dst_port)) == Port::DNS;
     // SAFETY: `common` is this packet's socket. For a SYN-ACK the kernel gives the listener.
     let socket = unsafe { bpf_sk_fullsock(common) };
+    if looped && !socket.is_null() {
+        dns::renew(socket);
+    }
     let unchecked = !socket.is_null() && is_unchecked(socket);
     if looped && !to_dns && !unchecked && field!(skb, protocol) == SKB_IPV4 {
         return PASS;

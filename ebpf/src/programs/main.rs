@@ -18,6 +18,7 @@ mod backstop;
 mod connect;
 mod context;
 mod create;
+mod dns;
 mod dns_snoop;
 mod guard;
 mod maps;

@@ -15,7 +15,9 @@ use culvert_ebpf::{
     InterfaceKey, MAX_EXACT, MAX_HOSTS, MAX_INTERFACES, MAX_RULE_ENTRIES, MAX_SANDBOXES,
     MAX_TRACKED, Match, Node, PortKey, ProxyEnd, SynAck, TrackKey, Tunnel,
 };
+use culvert_ebpf::{DnsEntry, DnsKey, DnsSocket, MAX_DNS_NAMES};
 
+use crate::dns;
 use crate::tunnel::Scratch;
 
 /// A BTF map definition, for keys that aya's own types cannot express.
@@ -46,6 +48,12 @@ impl<K, V, const T: usize, const E: usize, const F: usize> Raw<K, V, T, E, F> {
     pub fn get(&self, key: &K) -> Option<&V> {
         // SAFETY: the kernel returns null or a value that lives until the program ends.
         unsafe { bpf_map_lookup_elem(handle(self), ptr::from_ref(key).cast()).cast::<V>().as_ref() }
+    }
+
+    #[inline(always)]
+    pub fn get_mut(&self, key: &K) -> Option<&'static mut V> {
+        // SAFETY: as for `get`. Any bits are valid in a value, whatever another CPU writes.
+        unsafe { bpf_map_lookup_elem(handle(self), ptr::from_ref(key).cast()).cast::<V>().as_mut() }
     }
 }
 
@@ -144,6 +152,29 @@ pub static HOSTS: Raw<
 static SCRATCH: Raw<u32, Scratch, { bpf_map_type::BPF_MAP_TYPE_PERCPU_ARRAY as usize }, 1, 0> =
     Raw::new();
 
+/// It evicts nothing. The agent keeps each sandbox within its share.
+#[btf_map]
+pub static DNS_NAMES: Raw<
+    DnsKey,
+    DnsEntry,
+    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
+    MAX_DNS_NAMES,
+    { BPF_F_NO_PREALLOC as usize },
+> = Raw::new();
+
+#[btf_map]
+pub static DNS_SOCKETS: Storage<DnsSocket> = Raw::new();
+
+/// It holds nothing between packets, so it is not pinned.
+#[btf_map]
+pub static DNS_SCRATCH: Raw<
+    u32,
+    dns::Scratch,
+    { bpf_map_type::BPF_MAP_TYPE_PERCPU_ARRAY as usize },
+    1,
+    0,
+> = Raw::new();
+
 #[btf_map]
 pub static ADDRESSES: Trie<AddressKey, Node> = Raw::new();
 
@@ -196,7 +227,7 @@ pub fn handle<M>(map: &M) -> *mut c_void {
 #[inline(always)]
 pub fn config() -> &'static mut Config {
     // SAFETY: the kernel allocates the storage when it attaches a program, and keeps this version
-    // of it alive until the program ends. Each program calls this once.
+    // of it alive until the program ends. No program holds two of these at a time.
     unsafe { &mut *bpf_get_local_storage(handle(&CONFIGS), 0).cast() }
 }
 

@@ -12,7 +12,7 @@ use crate::maps::{COUNTERS, EVENTS, handle};
 use crate::mem::blank;
 
 #[inline(always)]
-fn bump(value: *mut u64, amount: u64) {
+pub fn bump(value: *mut u64, amount: u64) {
     // SAFETY: `value` is an aligned word in a map. The target has no `fetch_add`, and this older
     // instruction runs on every architecture.
     unsafe { core::arch::asm!("lock *(u64 *)({0} + 0) += {1}", in(reg) value, in(reg) amount) };
@@ -36,6 +36,12 @@ pub fn add(slot: u32, counter: Counter, amount: u64) {
     {
         bump(value, amount);
     }
+}
+
+/// The place of the [`Counter`] with this number.
+#[inline(always)]
+pub fn word(slot: u32, index: usize) -> Option<&'static mut u64> {
+    counters(slot)?.values.get_mut(index)
 }
 
 #[inline(always)]

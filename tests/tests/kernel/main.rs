@@ -18,6 +18,7 @@ mod guard;
 mod handover;
 mod hosts_file;
 mod identity;
+mod known_names;
 mod lab;
 mod lifecycle;
 mod monitoring;

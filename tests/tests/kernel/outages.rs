@@ -23,14 +23,16 @@ fn with_the_agent_dead_only_what_needs_it_fails_and_without_a_timeout() -> Resul
     let (mut relayed, mut direct) = (sandbox.probe()?, sandbox.probe()?);
     relayed.tcp(OTHER.v4(ECHO))?.echo()?;
     direct.tcp(ORIGIN.v4(ECHO))?.echo()?;
+    direct.resolve("other.test")?;
     agent.kill()?;
 
     direct.echo()?.tcp(ORIGIN.v6(ECHO))?.echo()?;
     let cooperative = ["curl", "-sSpx", "127.0.0.1:3128", "http://origin.test/"];
     assert_eq!(sandbox.run(&cooperative)?.success()?, PAGE);
     assert_reset(relayed.receive());
+    relayed.tcp(OTHER.v4(ECHO))?.echo()?.dial("other.test", ECHO)?.echo()?;
     let arrivals = lab.outside().arrivals();
-    assert_failed(relayed.tcp(OTHER.v4(ECHO)));
+    assert_failed(relayed.tcp(OTHER.v6(ECHO)));
     assert_failed(crate::support::ask(
         &mut relayed,
         "a.test",

@@ -145,7 +145,7 @@ fn an_upgrade_leaves_no_old_program_and_events_go_on() -> Result<()> {
         anyhow::Ok([bpf::attached(&lab, sandbox.cgroup())?, on_loopback.collect()].concat())
     };
     let (links, programs) = (bpf::links(&lab, sandbox.cgroup())?, attached()?);
-    assert_eq!(programs.len(), bpf::attached(&lab, sandbox.cgroup())?.len() + 1);
+    assert_eq!(programs.len(), bpf::attached(&lab, sandbox.cgroup())?.len() + 2);
     // As if the old release had had a hook that the new one lacks.
     lab.node_mounts().enter(|| Ok(fs::rename(links.join("create"), links.join("former"))?))?;
 

@@ -230,7 +230,8 @@ fn guard_is_adopted(upgrade: fn(Agent) -> Result<Agent>, classic: bool) -> Resul
         "{status}"
     );
     assert!(!leaks(&lab, &sandbox)?);
-    wait_until("each filter to be there once", || Ok(filters(&lab, &sandbox)? == attached))?;
+    // The released agent has no DNS program.
+    wait_until("each filter to be there once", || Ok(filters(&lab, &sandbox)? == attached + 1))?;
     let by_guard = [("by", "guard")];
     new.wait_for_metric("culvert_dropped_packets_total", &by_guard, |count| count >= 2.0)
 }

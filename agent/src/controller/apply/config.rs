@@ -25,6 +25,7 @@ impl Attached {
     ) -> Result<Config> {
         let current = cx.node.maps.config(self.cgroup.id())?.unwrap_or_else(Config::zeroed);
         let mut config = self.compile(rules, &current);
+        config.listeners.dns_key = self.dns.key(&self.plan.dns, &config);
         config.tunnel_key = self.tunnels.key(&self.plan.tunnels, &config);
         if rules.effective.proxy.confirm && config.tunnel_key != 0 {
             config.flags |= flag::CONFIRM;
@@ -99,6 +100,7 @@ impl Attached {
             },
             rules: Arc::clone(rules),
             ruleset: config.ruleset,
+            dns_key: config.listeners.dns_key,
             tunnel_key: config.tunnel_key,
             previous: match old.ruleset == config.ruleset {
                 true => old.previous.clone(),

@@ -1,6 +1,6 @@
 //! The kernel objects that all sandboxes share: allocating them, and freeing what is no longer used.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,6 +13,7 @@ use crate::host::store::Store;
 use crate::kernel::{Datapath, Rulesets};
 use crate::model::{CgroupId, Identity};
 use crate::serve::dns::Names;
+use crate::serve::dns::cache::Cache;
 use crate::serve::node::Node;
 use crate::serve::sandbox::{Sandbox, View};
 
@@ -25,6 +26,8 @@ pub(crate) struct Context {
     pub rulesets: Rulesets,
     pub store: Store,
     slots: Slots,
+    /// The DNS entries that an earlier agent left, until their sandbox is registered or released.
+    inherited_names: HashMap<CgroupId, Vec<String>>,
     /// Released sandboxes whose last events may still be on their way, and when each was released.
     released: Vec<(CgroupId, Instant)>,
     pub next_sweep: Option<Instant>,
@@ -36,15 +39,24 @@ impl Context {
         datapath.guards.adopt()?;
         let (rulesets, slots) = (datapath.rulesets()?, Slots::new(Arc::clone(&node.maps.counters)));
         let (released, next_sweep) = (Vec::new(), Some(Instant::now()));
-        let mut cx = Self { node, datapath, rulesets, store, slots, released, next_sweep };
+        let inherited_names = node.maps.dns.list()?;
+        let mut cx =
+            Self { node, datapath, rulesets, store, slots, inherited_names, released, next_sweep };
         for config in cx.configs()? {
             cx.slots.adopt(CgroupId(config.sandbox), config.slot);
             cx.rulesets.reserve(config.ruleset);
         }
         let pinned = cx.datapath.pins.cgroups();
+        cx.forget_inherited_names(|id| !pinned.contains(&id));
         cx.store.retain(|id| pinned.contains(&id));
         cx.node.maps.forget_addresses(|id| !pinned.contains(&id))?;
         Ok(cx)
+    }
+
+    fn forget_inherited_names(&mut self, gone: impl Fn(CgroupId) -> bool) {
+        for (id, names) in self.inherited_names.extract_if(|id, _| gone(*id)) {
+            names.iter().for_each(|name| self.node.maps.dns.remove(id, name));
+        }
     }
 
     /// Every configuration in the kernel, of interfaces and of cgroups.
@@ -66,8 +78,12 @@ impl Context {
         let counters = self.slots.claim(id).context("the node has no room for another sandbox")?;
         let (names, view) =
             (Names::open(self.store.names(id)), View::new(identity, Arc::clone(rules)));
-        let sandbox = Arc::new(Sandbox::new(id, counters, names, view));
-        self.node.sandboxes.write().insert(id, Arc::clone(&sandbox));
+        let inherited = self.inherited_names.remove(&id).unwrap_or_default();
+        let cache = Cache::new(&self.node.maps.dns, id, inherited);
+        let sandbox = Arc::new(Sandbox::new(id, counters, names, cache, view));
+        if let Some(earlier) = self.node.sandboxes.write().insert(id, Arc::clone(&sandbox)) {
+            earlier.dns_cache.clear(&self.node.maps.dns, id);
+        }
         self.released.retain(|(released, _)| *released != id);
         self.next_sweep.get_or_insert(Instant::now());
         Ok(sandbox)
@@ -110,12 +126,14 @@ impl Context {
         let expired = self.released.extract_if(.., |(_, since)| now >= *since + LINGER);
         let expired: HashSet<CgroupId> = expired.map(|(id, _)| id).collect();
         for id in &expired {
-            self.node.sandboxes.write().remove(id);
+            let sandbox = self.node.sandboxes.write().remove(id);
+            sandbox.inspect(|sandbox| sandbox.dns_cache.clear(&self.node.maps.dns, *id));
             self.slots.release(*id);
             // A DNS question that was in flight at the release may have written its journal again.
             self.store.remove(*id);
         }
         if !expired.is_empty() {
+            self.forget_inherited_names(|id| expired.contains(&id));
             self.node.maps.forget_addresses(|id| expired.contains(&id))?;
         }
         self.datapath.guards.sweep()?;

@@ -2,6 +2,7 @@
 
 mod config;
 mod context;
+mod dns;
 pub(crate) mod guard;
 mod proxy;
 mod slots;
@@ -15,6 +16,7 @@ use bytemuck::Zeroable;
 use culvert_ebpf::{Config, Counter, Listeners, flag};
 
 pub(crate) use context::Context;
+use dns::Dns;
 use guard::Guard;
 use proxy::Proxy;
 use tunnels::Tunnels;
@@ -29,6 +31,7 @@ use crate::model::Workload;
 use crate::model::status::Status;
 use crate::policy::Mode;
 use crate::serve::Serving;
+use crate::serve::dns::cache;
 use crate::serve::sandbox::Sandbox;
 
 /// How much a pass checks again.
@@ -53,6 +56,7 @@ pub(crate) struct Attached {
     ruleset: Option<Arc<Ruleset>>,
     proxy: Option<Proxy>,
     guard: Guard,
+    dns: Dns,
     tunnels: Tunnels,
     /// The configuration that this agent wrote last.
     written: Option<Config>,
@@ -78,6 +82,7 @@ impl Attached {
             ruleset,
             proxy,
             guard,
+            dns: Dns::default(),
             tunnels,
             written,
             hooks,
@@ -113,6 +118,7 @@ impl Attached {
             cx.node.metrics.apply_errors.inc();
             tracing::error!(sandbox = workload.to_string(), "{}", self.failures.join("; "));
         }
+        self.serving.iter().for_each(|serving| cache::update(&serving.service));
         self.refresh_local_names(depth);
         // Only now, so that no connection is judged before the sandbox's view is published.
         self.serving.iter_mut().for_each(Serving::open);
@@ -126,6 +132,7 @@ impl Attached {
         if depth == Depth::Observe || is_active || view.local.lists_outside(&view) {
             view.local.wake();
         }
+        self.sandbox.dns_cache.wake();
     }
 
     fn try_apply(
@@ -163,6 +170,7 @@ impl Attached {
         self.guard.apply(cx, &self.plan, &self.observed, &config, depth)?;
         // After the configuration, through which a later agent finds the tunnel program.
         if let Some(serving) = &self.serving {
+            self.dns.apply(cx, &self.plan.dns, serving, depth);
             self.tunnels.apply(cx, &self.plan.tunnels, serving, depth);
         }
         // The configuration now also says that the guard and the tunnel program are attached.
@@ -181,6 +189,7 @@ impl Attached {
             observed: &self.observed,
             rules,
             in_kernel,
+            agent_dns_only: cx.node.limits.relay_only,
             sent_raw_frames: self.sandbox.counters.get(Counter::PacketSocketFrames) > 0,
             relay_only: tunnels::obstacle(cx, &self.sandbox),
         }
@@ -194,7 +203,7 @@ impl Attached {
         let cookie = self.observed.network.as_ref().map(|network| network.cookie);
         if let Some(old) = self.serving.take_if(|serving| Some(serving.cookie) != cookie) {
             tunnels::withdraw(cx, &old.service.netns, old.cookie, self.cgroup.id());
-            self.tunnels = Tunnels::default();
+            (self.tunnels, self.dns) = Default::default();
         }
         if let Some(netns) = self.observed.netns.clone().filter(|_| self.serving.is_none()) {
             let ports = in_kernel.map_or(Listeners::zeroed(), |config| config.listeners);
@@ -312,6 +321,7 @@ impl Attached {
         status.proxy = self.proxy.as_ref().and_then(Proxy::status);
         status.containers = plan.profile.status();
         status.guard = self.guard.status(cx, &plan.guard);
+        status.dns = self.dns.status(&plan.dns);
         status.measurement = Some(state::measurement(inputs, plan, &applied));
         status.tunnels = self.tunnels.status(&plan.tunnels, rules.effective.proxy.confirm);
         let mut assessment = state::assess(inputs, plan, &applied);

@@ -100,11 +100,14 @@ pub(crate) fn unconfirmed(status: &TunnelStatus) -> Option<String> {
     Some(format!("proxy.confirm has no effect, since it needs tunnels in the kernel: {reason}"))
 }
 
-/// Resets a sandbox's tunnels and detaches the program, even if the reset fails. The caller must
+/// Resets a sandbox's tunnels and detaches its programs, even if the reset fails. The caller must
 /// have made sure that no new tunnel can begin.
 pub(crate) fn withdraw(cx: &mut Context, netns: &Netns, cookie: u64, sandbox: CgroupId) {
     if netns.is_the_nodes() {
         return;
+    }
+    if let Err(error) = cx.datapath.dns.detach(netns, cookie, sandbox) {
+        tracing::warn!(%error, cgroup = sandbox.0, "cannot detach its DNS program");
     }
     let maps = &cx.node.maps;
     let reset = maps.config(sandbox).and_then(|config| {

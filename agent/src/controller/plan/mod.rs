@@ -3,6 +3,7 @@
 //! Everything here is pure, and is tested without root. Protection is lowered only on proof: where
 //! the observation is partial, the plan keeps what the kernel already has.
 
+mod dns;
 mod profile;
 pub(crate) mod state;
 #[cfg(test)]
@@ -10,6 +11,7 @@ mod tests;
 
 use culvert_ebpf::{Address, Config, UidRange, flag};
 
+pub(crate) use dns::DnsPlan;
 pub(crate) use profile::Profile;
 
 use super::observe::{Network, Observed, Role};
@@ -28,6 +30,8 @@ pub(crate) struct Inputs<'a> {
     pub in_kernel: Option<&'a Config>,
     /// The monitor has seen a frame from a packet socket.
     pub sent_raw_frames: bool,
+    /// The agent runs with `--relay-only`, which keeps every program off loopback.
+    pub agent_dns_only: bool,
     /// Why the kernel can open no tunnels here, for a reason that lies outside the sandbox's set-up.
     pub relay_only: Option<&'a str>,
 }
@@ -42,6 +46,7 @@ pub(crate) struct Plan {
     /// Why the sandbox is quarantined.
     pub offence: Option<String>,
     pub guard: GuardPlan,
+    pub dns: DnsPlan,
     /// [`flag::FENCED`] and [`flag::REWRITES_PACKETS`], where they apply.
     pub flags: u32,
     pub tunnels: TunnelPlan,
@@ -105,6 +110,7 @@ impl Plan {
                 "it was quarantined, and some of its processes cannot be read".into(),
             );
         }
+        plan.dns = plan.dns(inputs);
         (plan.flags, plan.guard) = plan.guard(inputs);
         plan.tunnels = plan.tunnels(inputs);
         plan

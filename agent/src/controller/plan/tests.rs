@@ -87,7 +87,15 @@ impl Case {
     fn inputs(&self) -> Inputs<'_> {
         let Self { workload, observed, rules, in_kernel, sent_raw_frames, .. } = self;
         let (in_kernel, sent_raw_frames) = (in_kernel.as_ref(), *sent_raw_frames);
-        Inputs { workload, observed, rules, in_kernel, sent_raw_frames, relay_only: None }
+        Inputs {
+            workload,
+            observed,
+            rules,
+            in_kernel,
+            sent_raw_frames,
+            agent_dns_only: false,
+            relay_only: None,
+        }
     }
 
     fn plan(&self) -> Plan {

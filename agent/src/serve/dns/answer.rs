@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use culvert_ebpf::{Counter, Reason, UDP};
 use hickory_proto::op::Message;
@@ -13,7 +13,7 @@ use hickory_proto::rr::{Name, RData, RecordType};
 use super::names::Unassigned;
 use super::question::{Question, host_name, reversed};
 use super::search::Meaning;
-use super::{local, upstream};
+use super::{cache, local, upstream};
 use crate::decide::{is_localhost, is_reserved};
 use crate::model::gauge::Permit;
 use crate::model::text::printable;
@@ -52,7 +52,8 @@ struct Refusal(Counter, ResponseCode, Cause, Option<Arc<Rule>>);
 
 pub(crate) fn answer(service: &Service, bytes: &[u8], protocol: u8) -> Reply {
     let (sandbox, now) = (&service.sandbox, Instant::now());
-    let within_rate = sandbox.usage.questions.admit(service.node.limits.max_dns_rate, now);
+    let limit = service.node.limits.max_dns_rate;
+    let within_rate = sandbox.counters.admit_question(limit, cache::clock().as_nanos() as u64);
     let request = match Question::parse(bytes) {
         Ok(question) => Request { question, protocol },
         Err(malformed) => {
@@ -64,13 +65,46 @@ pub(crate) fn answer(service: &Service, bytes: &[u8], protocol: u8) -> Reply {
     match choose(service, &request.question, within_rate, now) {
         Ok(Answer::Ready(counter, code, data)) => {
             sandbox.counters.bump(counter);
+            cache::store(service, &request.question.query, cache::MAX_FRESH);
             Reply::Now(request.question.reply_with(code, data, protocol == UDP))
         }
         Ok(Answer::Forward(name, _permit)) => {
             Reply::Later(Lookup { request, name, _permit }.into())
         }
-        Err(refusal) => Reply::Now(request.refuse(service, refusal)),
+        Err(refusal) => {
+            if refusal.0 == Counter::DnsDenied {
+                cache::store(service, &request.question.query, Duration::ZERO);
+            }
+            Reply::Now(request.refuse(service, refusal))
+        }
     }
+}
+
+/// The answer to a question that needs no new address and no look-up.
+pub(super) enum Known {
+    Ready(Counter, ResponseCode, Option<IpAddr>),
+    /// It is whatever a real resolver last said.
+    Real,
+}
+
+/// What [`choose`] would answer for a name that is no expansion, if that is settled. It changes nothing.
+pub(super) fn known(service: &Service, view: &View, name: &str, kind: RecordType) -> Option<Known> {
+    if view.rules.refuses_name(view.quarantined, name).is_some() {
+        return Some(Known::Ready(Counter::DnsDenied, NXDomain, None));
+    }
+    if view.rules.resolves(name) {
+        return Some(Known::Real);
+    }
+    let answer = match own_address(&service.sandbox, view, kind, name) {
+        Some(own) => own,
+        None if is_reverse(name) => return None,
+        None => without_address(view, kind, name).ok()?.or_else(|| {
+            let range = view.rules.effective.dns.synthetic_range;
+            Some(with_address(kind, service.sandbox.names.lock().synthetic(name, range)?))
+        })?,
+    };
+    let Answer::Ready(counter, code, data) = answer else { return None };
+    Some(Known::Ready(counter, code, data.and_then(|data| data.ip_addr())))
 }
 
 fn choose(
@@ -91,14 +125,14 @@ fn choose(
         let cause = "malformed DNS name: it is not a valid host name".into();
         return Err(Refusal(Counter::DnsMalformed, NXDomain, cause, None));
     };
-    let name = match sandbox.resolver.meaning(&literal, now) {
+    let name = match cache::meaning(service, &literal, now) {
         // For names under `dns.resolve`, the real resolver decides which of them exist.
         _ if view.rules.resolves(&literal) => &literal,
         Meaning::Name(name) => name,
         _ => return Ok(Answer::Ready(Counter::DnsExpansion, NXDomain, None)),
     };
     if let Some((reason, rule)) = view.rules.refuses_name(view.quarantined, name) {
-        sandbox.resolver.note_absent(name, now);
+        cache::reveal(service, name, now);
         let code = if reason == Reason::Quarantine { Refused } else { NXDomain };
         return Err(Refusal(Counter::DnsDenied, code, Cause::Denied(reason), rule));
     }
@@ -137,29 +171,15 @@ fn synthesize(
     let names = &service.sandbox.names;
     let found = |data| Ok(Answer::Ready(Counter::DnsSynthetic, NoError, Some(data)));
     let empty = |code| Ok(Answer::Ready(Counter::DnsEmpty, code, None));
-    if name.ends_with(".in-addr.arpa") || name.ends_with(".ip6.arpa") {
+    if is_reverse(name) {
         let known = reversed(name).and_then(|address| names.lock().name_of(address.into()));
         let known =
             known.and_then(|name| Name::from_labels(name.split('.').map(str::as_bytes)).ok());
         let known = known.filter(|_| kind == RecordType::PTR);
         return known.map_or(empty(NXDomain), |name| found(RData::PTR(PTR(name))));
     }
-    match kind {
-        _ if is_reserved(name) => return empty(NXDomain),
-        RecordType::A if is_localhost(name) => return found(Ipv4Addr::LOCALHOST.into()),
-        RecordType::AAAA if is_localhost(name) => return found(Ipv6Addr::LOCALHOST.into()),
-        // A resolver with no IPv4 address asks only for AAAA. The mapped form reaches the relay too.
-        RecordType::AAAA if view.ipv6_only => {}
-        RecordType::A => {}
-        // An ordinary look-up brings these questions, and does as well without their answers.
-        RecordType::AAAA | RecordType::HTTPS | RecordType::SVCB | RecordType::PTR => {
-            return empty(NoError);
-        }
-        _ if is_localhost(name) => return empty(NoError),
-        _ => {
-            let cause = Cause::NotResolved(kind.to_string());
-            return Err(Refusal(Counter::DnsEmpty, NoError, cause, None));
-        }
+    if let Some(answer) = without_address(view, kind, name)? {
+        return Ok(answer);
     }
     let (range, limit) = (view.rules.effective.dns.synthetic_range, service.node.limits.max_names);
     let address = names.lock().assign(name, range, limit, now).map_err(|error| {
@@ -170,7 +190,34 @@ fn synthesize(
     if names.lock().mark_offered(address, view.tunnel_key) {
         tunnels::offer(service, view, address.into(), Some(name));
     }
-    found(if kind == RecordType::A { address.into() } else { address.to_ipv6_mapped().into() })
+    Ok(with_address(kind, address))
+}
+
+fn is_reverse(name: &str) -> bool {
+    name.ends_with(".in-addr.arpa") || name.ends_with(".ip6.arpa")
+}
+
+/// Answers a question, unless that takes the name's synthetic address.
+fn without_address(view: &View, kind: RecordType, name: &str) -> Result<Option<Answer>, Refusal> {
+    let found = |data| Ok(Some(Answer::Ready(Counter::DnsSynthetic, NoError, Some(data))));
+    let empty = |code| Ok(Some(Answer::Ready(Counter::DnsEmpty, code, None)));
+    match kind {
+        _ if is_reserved(name) => empty(NXDomain),
+        RecordType::A if is_localhost(name) => found(Ipv4Addr::LOCALHOST.into()),
+        RecordType::AAAA if is_localhost(name) => found(Ipv6Addr::LOCALHOST.into()),
+        // A resolver with no IPv4 address asks only for AAAA. The mapped form reaches the relay too.
+        RecordType::AAAA if view.ipv6_only => Ok(None),
+        RecordType::A => Ok(None),
+        // An ordinary look-up brings these questions, and does as well without their answers.
+        RecordType::AAAA | RecordType::HTTPS | RecordType::SVCB | RecordType::PTR => empty(NoError),
+        _ if is_localhost(name) => empty(NoError),
+        _ => Err(Refusal(Counter::DnsEmpty, NoError, Cause::NotResolved(kind.to_string()), None)),
+    }
+}
+
+fn with_address(kind: RecordType, address: Ipv4Addr) -> Answer {
+    let data = if kind == RecordType::A { address.into() } else { address.to_ipv6_mapped().into() };
+    Answer::Ready(Counter::DnsSynthetic, NoError, Some(data))
 }
 
 impl Request {
@@ -214,6 +261,7 @@ impl Lookup {
         match answer {
             Ok(mut answer) => {
                 sandbox.counters.bump(Counter::DnsResolved);
+                cache::store_real(service, &request.question.query, &self.name, &answer);
                 // The client may have spelt the name in other capitals, or with a search domain.
                 let sent = answer.queries.pop().map(|query| query.name);
                 for record in &mut answer.answers {
@@ -223,7 +271,7 @@ impl Lookup {
                 }
                 let code = answer.metadata.response_code;
                 if code == NXDomain {
-                    sandbox.resolver.note_absent(&self.name, Instant::now());
+                    cache::reveal(service, &self.name, Instant::now());
                 }
                 request.question.reply(code, answer.answers, request.protocol == UDP)
             }

@@ -122,11 +122,15 @@ async fn read(service: &Arc<Service>, local: &LocalNames, asked: Instant) {
         let file = Arc::new(HostsFile::parse(&bytes.unwrap_or_default()));
         let host_name = host_name(&view).filter(|name| file.address_of(name).is_none());
         let known = Known { file: Arc::clone(&file), host_name, read: Some(began) };
+        let is_renamed = known.host_name != view.local.host_name();
         let old = std::mem::replace(&mut *view.local.known.lock(), known).file;
 
         let Some(service) = service.upgrade().filter(|own| !own.stop.is_cancelled()) else {
             return;
         };
+        if is_renamed {
+            service.sandbox.dns_cache.wake();
+        }
         let view = service.sandbox.view();
         if std::mem::replace(&mut reader.tunnel_key, view.tunnel_key) != view.tunnel_key
             || old != file

@@ -2,9 +2,11 @@
 //!
 //! Each name gets a synthetic address ([`names`]), so no question leaves the sandbox and the relay
 //! knows the name behind every dial. Only names under `dns.resolve` go [`upstream`]. Names
-//! that need no question, such as those in `/etc/hosts`, are [`local`].
+//! that need no question, such as those in `/etc/hosts`, are [`local`]. Answers are kept in the
+//! kernel's [`cache`], which gives them from then on.
 
 mod answer;
+pub(crate) mod cache;
 pub mod hosts_file;
 mod journal;
 pub(crate) mod local;

@@ -12,8 +12,9 @@ use ipnet::Ipv4Net;
 use super::journal::{Journal, Line};
 
 /// An address is reassigned only after this long without a question or a dial. Until then a full
-/// pool refuses new names, since a program may still hold the address.
-const IDLE: Duration = Duration::from_secs(24 * 60 * 60);
+/// pool refuses new names, since a program may still hold the address. That is a day after the last
+/// question that the kernel may have answered.
+const IDLE: Duration = Duration::from_secs(24 * 60 * 60).saturating_add(super::cache::MAX_FRESH);
 /// How often a full pool is searched for idle addresses.
 const RECLAIM_EVERY: Duration = Duration::from_secs(60);
 /// How many real addresses keep their name. Past this the oldest loses it, and the proxy is given
@@ -92,6 +93,8 @@ pub struct Names {
     journal: Journal,
     /// The range that was last found full, and when.
     full: Option<(Ipv4Net, Instant)>,
+    /// How often names have lost their addresses.
+    pub(super) reclaims: u64,
 }
 
 impl Names {
@@ -101,7 +104,7 @@ impl Names {
             IpAddr::V4(address) if line.synthetic => pool.insert(address, line.name, now),
             address => drop(real.insert(address, line.name)),
         });
-        Self { pool, real, observed: Recent::default(), journal, full: None }
+        Self { pool, real, observed: Recent::default(), journal, full: None, reclaims: 0 }
     }
 
     /// How many names have a synthetic address.
@@ -138,6 +141,11 @@ impl Names {
         Ok(address)
     }
 
+    /// The synthetic address that a name has already. This does not count as a use.
+    pub(super) fn synthetic(&self, name: &str, range: Ipv4Net) -> Option<Ipv4Addr> {
+        self.pool.by_name.get(name).copied().filter(|address| range.contains(address))
+    }
+
     /// Records that the kernel is given a synthetic address under `key`. Returns false if it
     /// already was.
     pub(crate) fn mark_offered(&mut self, address: Ipv4Addr, key: u32) -> bool {
@@ -152,6 +160,7 @@ impl Names {
             return Ok(false);
         }
         by_name.retain(|_, address| by_address.contains_key(address));
+        self.reclaims += 1;
         self.compact().map(|()| true)
     }
 

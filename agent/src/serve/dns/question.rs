@@ -1,14 +1,15 @@
 //! Parses and validates a sandbox's DNS question, and builds replies to it. It does no I/O.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
+use culvert_ebpf::{MAX_DNS_REPLY, OPT_RECORD};
 use hickory_proto::op::{Edns, Message, MessageType, Metadata, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{DNSClass, Name, RData, Record};
 
 /// A synthetic address never changes, so the TTL only bounds how long clients miss a policy change.
-const TTL: u32 = 30;
+pub(super) const TTL: u32 = 30;
 /// The largest UDP reply, which fits any path.
-pub const MAX_UDP: u16 = 1232;
+pub const MAX_UDP: u16 = MAX_DNS_REPLY;
 const HEADER: usize = 12;
 
 #[derive(Debug)]
@@ -60,9 +61,9 @@ impl Question {
     /// A reply with at most one record, for the name as it was asked.
     pub fn reply_with(&self, code: ResponseCode, data: Option<RData>, over_udp: bool) -> Vec<u8> {
         match data {
-            None => self.short_reply(code, &[]),
-            Some(RData::A(address)) => self.short_reply(code, &address.octets()),
-            Some(RData::AAAA(address)) => self.short_reply(code, &address.octets()),
+            None => self.short_reply(code, None),
+            Some(RData::A(address)) => self.short_reply(code, Some(address.0.into())),
+            Some(RData::AAAA(address)) => self.short_reply(code, Some(address.0.into())),
             Some(data) => self.reply(code, vec![self.record(data)], over_udp),
         }
     }
@@ -70,11 +71,10 @@ impl Question {
     /// Encodes a reply with no record, or with one address, as nearly all are. Such a reply is
     /// never too long for a client, and writing it by hand avoids the general encoder's name
     /// compression.
-    fn short_reply(&self, code: ResponseCode, address: &[u8]) -> Vec<u8> {
-        const QUESTIONS_NAME: [u8; 2] = [0xc0, HEADER as u8];
+    fn short_reply(&self, code: ResponseCode, address: Option<IpAddr>) -> Vec<u8> {
         let Self { metadata, query, edns } = self;
         let flags = [0x80 | u8::from(metadata.recursion_desired), 0x80 | code.low()];
-        let [answers, extras] = [!address.is_empty(), edns.is_some()].map(u8::from);
+        let [answers, extras] = [address.is_some(), edns.is_some()].map(u8::from);
         let [high, low] = u16::from(query.query_type).to_be_bytes();
         let mut bytes = Vec::with_capacity(320);
         bytes.extend(metadata.id.to_be_bytes());
@@ -84,16 +84,11 @@ impl Question {
             bytes.extend(label);
         }
         bytes.extend([0, high, low, 0, 1]);
-        if !address.is_empty() {
-            bytes.extend(QUESTIONS_NAME);
-            bytes.extend([high, low, 0, 1]);
-            bytes.extend(TTL.to_be_bytes());
-            bytes.extend([0, address.len() as u8]);
-            bytes.extend(address);
+        if let Some(address) = address {
+            bytes.extend(address_record(address, TTL));
         }
         if edns.is_some() {
-            let [high, low] = MAX_UDP.to_be_bytes();
-            bytes.extend([0, 0, 41, high, low, 0, 0, 0, 0, 0, 0]);
+            bytes.extend(OPT_RECORD);
         }
         bytes
     }
@@ -118,6 +113,16 @@ impl Question {
         message.answers.clear();
         message.to_vec().unwrap_or_default()
     }
+}
+
+/// Encodes an A or AAAA record for the name in a reply's question.
+pub(super) fn address_record(address: IpAddr, ttl: u32) -> Vec<u8> {
+    let (kind, octets): (u8, &[u8]) = match address {
+        IpAddr::V4(v4) => (1, &v4.octets()),
+        IpAddr::V6(v6) => (28, &v6.octets()),
+    };
+    let start = [0xc0, HEADER as u8, 0, kind, 0, 1];
+    [&start[..], &ttl.to_be_bytes(), &[0, octets.len() as u8], octets].concat()
 }
 
 /// A name in lower case, if it is safe to put in a CONNECT line.

@@ -12,8 +12,10 @@ use std::time::{Duration, Instant};
 use nix::fcntl::OFlag;
 use nix::sys::statvfs::{FsFlags, fstatvfs};
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::search::{Meaning, SearchPath, Stems};
+use crate::host::file_watches::{FileWatch, FileWatches};
 use crate::host::folder::fd_path;
 use crate::host::process::Process;
 use crate::host::users;
@@ -28,7 +30,7 @@ pub(super) const TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 struct Settings {
-    search: SearchPath,
+    search: Arc<SearchPath>,
     servers: Vec<SocketAddr>,
 }
 
@@ -40,7 +42,7 @@ impl Settings {
         let domains = domains.filter(|domain| !domain.is_empty()).collect();
         let servers = config.nameservers.iter().take(3).map(|ip| (IpAddr::from(ip), 53).into());
         Self {
-            search: SearchPath { domains, ndots: config.ndots as usize },
+            search: SearchPath { domains, ndots: config.ndots as usize }.into(),
             servers: servers.collect(),
         }
     }
@@ -103,6 +105,20 @@ fn read(process: Process, view: &View) -> Option<Settings> {
     Some(settings)
 }
 
+/// Reads the sandbox's file now, and notifies `changed` at its next change.
+pub(super) fn watch_and_read(
+    sandbox: &Sandbox,
+    watches: &Arc<FileWatches>,
+    changed: &Arc<Notify>,
+) -> Option<FileWatch> {
+    let view = sandbox.view();
+    let file = view.firsts.iter().find_map(|first| open_regular(*first, FILE));
+    let folder = || view.firsts.first()?.open(Path::new("/etc"), OFlag::O_PATH).ok();
+    let watch = file.or_else(folder).and_then(|file| watches.add(&file, changed));
+    sandbox.resolver.read(&view);
+    watch
+}
+
 #[derive(Default)]
 struct State {
     settings: Option<Settings>,
@@ -127,9 +143,7 @@ impl Resolver {
         }
         let sandbox = Arc::clone(sandbox);
         let reading = tokio::task::spawn_blocking(move || {
-            let settings = Settings::of(&sandbox.view());
-            let mut state = sandbox.resolver.state.lock();
-            (state.settings, state.read) = (Some(settings), Some((Instant::now(), newest)));
+            sandbox.resolver.read(&sandbox.view());
             sandbox.resolver.reading.store(false, Relaxed);
         });
         if last.is_none() {
@@ -137,13 +151,35 @@ impl Resolver {
         }
     }
 
-    pub(super) fn meaning<'a>(&self, name: &'a str, now: Instant) -> Meaning<'a> {
-        let State { settings, stems, .. } = &mut *self.state.lock();
-        settings.as_ref().map_or(Meaning::Name(name), |own| own.search.read(name, stems, now))
+    /// This blocks for as long as the sandbox's file system does.
+    fn read(&self, view: &View) {
+        let began = Instant::now();
+        let settings = Settings::of(view);
+        let mut state = self.state.lock();
+        if state.read.is_none_or(|(other, _)| other <= began) {
+            state.settings = Some(settings);
+            state.read = Some((began, view.firsts.first().copied()));
+        }
     }
 
-    /// Notes that a name got NXDOMAIN, so that the expansions that a resolver tries next get it too.
-    pub(super) fn note_absent(&self, name: &str, now: Instant) {
+    /// `None` until the file has been read.
+    pub(super) fn search_path(&self) -> Option<Arc<SearchPath>> {
+        self.state.lock().settings.as_ref().map(|own| Arc::clone(&own.search))
+    }
+
+    /// As [`SearchPath::read`]. `in_kernel` tells of the stems that only the kernel has seen.
+    pub(super) fn meaning<'a>(
+        &self,
+        name: &'a str,
+        now: Instant,
+        in_kernel: impl Fn(&str) -> bool,
+    ) -> (Meaning<'a>, Option<&'a str>) {
+        let State { settings, stems, .. } = &*self.state.lock();
+        let Some(Settings { search, .. }) = settings else { return (Meaning::Name(name), None) };
+        search.read(name, |stem| stems.has(stem, now) || in_kernel(stem))
+    }
+
+    pub(super) fn note_stem(&self, name: &str, now: Instant) {
         self.state.lock().stems.add(name, now);
     }
 

@@ -14,8 +14,7 @@ use std::time::{Duration, Instant};
 
 use crate::decide::is_reserved;
 
-/// How long a resolver may take from one candidate to the next.
-const STEM_LIFETIME: Duration = Duration::from_secs(5);
+const STEM_LIFETIME: Duration = Duration::from_nanos(culvert_ebpf::STEM_LIFETIME);
 const MAX_STEMS: usize = 256;
 
 /// Last labels that are assumed to be a top-level domain and not a namespace, if nothing else
@@ -42,13 +41,13 @@ pub enum Meaning<'a> {
 pub struct Stems(VecDeque<(Box<str>, Instant)>);
 
 impl Stems {
-    fn has(&self, stem: &str, now: Instant) -> bool {
+    pub fn has(&self, stem: &str, now: Instant) -> bool {
         let mut recent =
             self.0.iter().rev().take_while(|(_, at)| now.duration_since(*at) < STEM_LIFETIME);
         recent.any(|(known, _)| **known == *stem)
     }
 
-    pub(super) fn add(&mut self, stem: &str, now: Instant) {
+    pub fn add(&mut self, stem: &str, now: Instant) {
         if self.0.len() == MAX_STEMS {
             self.0.pop_front();
         }
@@ -84,17 +83,25 @@ impl SearchPath {
         clusters.any(|cluster| domain == cluster || stem_of(domain, cluster).is_some())
     }
 
-    pub fn read<'a>(&self, name: &'a str, stems: &mut Stems, now: Instant) -> Meaning<'a> {
+    /// What comes before the search domain that ends `name`.
+    pub(super) fn stem<'a>(&self, name: &'a str) -> Option<&'a str> {
+        self.split(name).map(|(_, stem)| stem)
+    }
+
+    /// Returns what a name means, and the stem that the question reveals, if any. `is_recent` tells
+    /// whether the name itself, or its stem, was revealed just before.
+    pub fn read<'a>(
+        &self,
+        name: &'a str,
+        is_recent: impl Fn(&str) -> bool,
+    ) -> (Meaning<'a>, Option<&'a str>) {
         let Some((position, stem)) = self.split(name) else {
-            // This name will be refused, so the resolver may go on to its expansions.
-            if is_reserved(name) {
-                stems.add(name, now);
-            }
-            return Meaning::Name(name);
+            // A reserved name will be refused, so the resolver may go on to its expansions.
+            return (Meaning::Name(name), is_reserved(name).then_some(name));
         };
         // Its own expansions came first, so this is the name as the program gave it.
-        if stems.has(name, now) {
-            return Meaning::Name(name);
+        if is_recent(name) {
+            return (Meaning::Name(name), None);
         }
         let domain = &self.domains[position];
         let in_cluster = self.is_in_cluster(domain);
@@ -104,15 +111,16 @@ impl SearchPath {
             // Its own first expansion is therefore answered as the pod's name.
             let is_pod =
                 self.split(stem).is_some_and(|(position, pod)| position == 0 && dots(pod) == 1);
-            return match (in_cluster, is_pod && position == 0) {
+            let meaning = match (in_cluster, is_pod && position == 0) {
                 (true, true) => Meaning::Name(stem),
                 (true, false) => Meaning::Expansion,
-                (false, _) if stems.has(stem, now) => Meaning::Expansion,
+                (false, _) if is_recent(stem) => Meaning::Expansion,
                 (false, _) => Meaning::Name(name),
             };
+            return (meaning, None);
         }
         let ending = stem.rsplit('.').next().unwrap_or(stem);
-        let fresh = !stems.has(stem, now) && !TOP_LEVEL.contains(&ending);
+        let fresh = !is_recent(stem) && !TOP_LEVEL.contains(&ending);
         let meant = if domain.starts_with("svc.") {
             fresh && (1..=2).contains(&dots(stem))
         } else if position == 0 {
@@ -123,12 +131,9 @@ impl SearchPath {
             fresh
         };
         if meant {
-            return Meaning::Name(name);
+            return (Meaning::Name(name), None);
         }
-        if position == 0 {
-            stems.add(stem, now);
-        }
-        Meaning::Expansion
+        (Meaning::Expansion, (position == 0).then_some(stem))
     }
 }
 
@@ -148,9 +153,10 @@ mod tests {
         let mut tries: Vec<_> = path.domains.iter().map(|end| format!("{name}.{end}")).collect();
         tries.insert(if dots(name) >= path.ndots { 0 } else { tries.len() }, name.into());
         let mut stems = Stems::default();
-        let mut ask = |name| match path.read(name, &mut stems, Instant::now()) {
-            Meaning::Name(found) => Some(found.to_owned()),
-            Meaning::Expansion => None,
+        let mut ask = |name| {
+            let (meaning, revealed) = path.read(name, |stem| stems.has(stem, Instant::now()));
+            revealed.inspect(|stem| stems.add(stem, Instant::now()));
+            if let Meaning::Name(found) = meaning { Some(found.to_owned()) } else { None }
         };
         tries.iter().find_map(|name| ask(name)).unwrap()
     }
@@ -182,7 +188,7 @@ mod tests {
     fn an_expansion_is_recognised_without_earlier_questions() {
         for name in ["api.example.com.team.svc", "example.com.svc", "example.com"] {
             let name = format!("{name}.cluster.local");
-            let meaning = path(&POD, 5).read(&name, &mut Stems::default(), Instant::now());
+            let (meaning, _) = path(&POD, 5).read(&name, |_| false);
             assert_eq!(meaning, Meaning::Expansion, "{name}");
         }
     }

@@ -3,7 +3,7 @@
 
 mod cases;
 mod pair;
-mod resolvers;
+pub mod resolvers;
 mod sockets;
 mod table;
 

@@ -29,13 +29,19 @@ const BUILD: &str = r#"umask 022; cd "$0"
     musl-gcc -static -o musl lookup.c
     GOCACHE="$0/go-cache" go build -ldflags=-w -o go lookup.go"#;
 
-pub fn compare(lab: &Lab, sandboxes: &[Container; 2]) -> Result<Vec<Difference>> {
+pub const ALL: [&str; 4] = ["glibc", "musl", "go", "c-ares"];
+
+/// Builds a program for each of [`ALL`] in `/shared`, which looks its arguments up.
+pub fn build(lab: &Lab) -> Result<()> {
     lab.share("lookup.c", include_str!("../programs/lookup.c"))?;
     lab.share("lookup.go", include_str!("../programs/lookup.go"))?;
-    run(lab.on_node("sh")?.args(["-ec", BUILD]).arg(lab.shared()))?.success()?;
+    run(lab.on_node("sh")?.args(["-ec", BUILD]).arg(lab.shared()))?.success().map(drop)
+}
 
+pub(super) fn compare(lab: &Lab, sandboxes: &[Container; 2]) -> Result<Vec<Difference>> {
+    build(lab)?;
     let mut differences = Vec::new();
-    for resolver in ["glibc", "musl", "go", "c-ares"] {
+    for resolver in ALL {
         let (without, with) =
             (look_up(&sandboxes[0], resolver)?, look_up(&sandboxes[1], resolver)?);
         for (((name, fact), without), with) in NAMES.into_iter().zip(without).zip(with) {

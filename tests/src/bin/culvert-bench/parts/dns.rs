@@ -43,7 +43,7 @@ pub fn run(report: &mut Report) -> Result<()> {
         [name.to_string(), figure(samples.median()), figure(samples.percentile(99)), ratio]
     });
     table("A DNS answer, in µs", ["", "median", "p99", "ratio (middle half)"], rows);
-    report.median("DNS: Culvert / dnsmasq", &known.over(dnsmasq), Bound::AtMost(1.0));
+    report.median("DNS: a known name / dnsmasq", &known.over(dnsmasq), Bound::AtMost(0.5));
     Ok(())
 }
 

@@ -1,0 +1,151 @@
+//! The programs on a sandbox's loopback that answer DNS, and their maps.
+//!
+//! Like the tunnel program, they are classic tc filters on every kernel.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use aya::Ebpf;
+use bytemuck::Zeroable;
+use culvert_ebpf::{DnsEntry, DnsKey, DnsSocket, MAX_DNS_NAMES};
+
+use super::Pins;
+use super::sys::Map;
+use super::tc::{Chain, Filter, Program};
+use crate::host::netns::Netns;
+use crate::model::CgroupId;
+use crate::model::gauge::Gauge;
+
+const LOOPBACK: Chain = Chain { index: 1, ingress: false, pins: PathBuf::new(), tcx: false };
+/// The second is needed only in a network namespace that sandboxes share.
+const FILTERS: [Filter; 2] = [Filter::AnswerDns, Filter::IsolateDns];
+
+pub(crate) struct DnsPrograms {
+    /// If the kernel refused one, the agent answers every question.
+    programs: Result<Vec<Program>>,
+    /// The sandboxes that need them, by the cookie of their network namespace.
+    users: HashMap<u64, HashSet<CgroupId>>,
+}
+
+impl DnsPrograms {
+    pub(super) fn load(ebpf: &mut Ebpf) -> Self {
+        let programs: Result<_> = FILTERS.iter().map(|kind| Program::load(ebpf, *kind)).collect();
+        if let Err(error) = &programs {
+            tracing::warn!("every DNS question will go to the agent: {error:#}");
+        }
+        Self { programs, users: HashMap::new() }
+    }
+
+    /// Attaches this agent's programs in place of an earlier one's. Returns false if they were attached.
+    pub(crate) fn attach(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> Result<bool> {
+        let programs = self.programs.as_ref().map_err(|error| anyhow!("{error}"))?;
+        let users = self.users.entry(cookie).or_default();
+        users.insert(sandbox);
+        let attach = || {
+            let attached = LOOPBACK.programs()?;
+            let needed = programs.iter().take(users.len());
+            let mut is_changed = false;
+            for program in needed.filter(|program| !attached.contains(&program.id)) {
+                LOOPBACK.attach(program)?;
+                is_changed = true;
+            }
+            Ok(is_changed)
+        };
+        netns.enter(attach).context("cannot attach to its loopback")
+    }
+
+    /// Detaches what no other sandbox in the namespace needs.
+    pub(crate) fn detach(
+        &mut self,
+        netns: &Netns,
+        cookie: u64,
+        sandbox: CgroupId,
+    ) -> io::Result<()> {
+        let mut users = self.users.remove(&cookie).unwrap_or_default();
+        users.remove(&sandbox);
+        let unused = FILTERS.get(users.len()..).unwrap_or_default();
+        if !users.is_empty() {
+            self.users.insert(cookie, users);
+        }
+        netns.enter(|| unused.iter().try_for_each(|kind| LOOPBACK.remove(*kind)))
+    }
+}
+
+/// Detaches the programs from a namespace. This needs no loaded program.
+pub(super) fn remove(netns: &Netns) -> io::Result<()> {
+    netns.enter(|| FILTERS.iter().try_for_each(|kind| LOOPBACK.remove(*kind)))
+}
+
+/// Every sandbox's DNS entries. Names are in lower case, with no trailing dot.
+pub(crate) struct DnsMaps {
+    names: Map<DnsKey, DnsEntry>,
+    sockets: Map<RawFd, DnsSocket>,
+    /// How many entries the sandboxes hold beyond their guaranteed ones.
+    pub lent: Gauge,
+}
+
+impl DnsMaps {
+    pub(super) fn open(pins: &Pins) -> Result<Self> {
+        let (names, sockets) = (pins.map("DNS_NAMES"), pins.map("DNS_SOCKETS"));
+        Ok(Self {
+            names: Map::open(&names)?,
+            sockets: Map::open(&sockets)?,
+            lent: Gauge::default(),
+        })
+    }
+
+    pub(crate) fn get(&self, sandbox: CgroupId, name: &str) -> Option<DnsEntry> {
+        self.names.get(&key(sandbox, name)).ok().flatten()
+    }
+
+    /// If this fails, the name is left with no entry.
+    pub(crate) fn set(&self, sandbox: CgroupId, name: &str, entry: &DnsEntry) {
+        if let Err(error) = self.names.insert(&key(sandbox, name), entry) {
+            tracing::debug!(%error, "cannot store a DNS answer in the kernel");
+            self.remove(sandbox, name);
+        }
+    }
+
+    pub(crate) fn remove(&self, sandbox: CgroupId, name: &str) {
+        if let Err(error) = self.names.remove(&key(sandbox, name)) {
+            tracing::warn!(%error, "cannot remove a DNS answer from the kernel");
+        }
+    }
+
+    /// The names that each sandbox has.
+    pub(crate) fn list(&self) -> io::Result<HashMap<CgroupId, Vec<String>>> {
+        let mut found = HashMap::<_, Vec<_>>::new();
+        for key in self.names.keys(2 * MAX_DNS_NAMES)? {
+            found.entry(CgroupId(key.sandbox)).or_default().push(name(&key));
+        }
+        Ok(found)
+    }
+
+    /// Marks one of the agent's UDP listeners, which a sandbox's neighbours then cannot reach.
+    pub(crate) fn mark_listener(&self, socket: impl AsFd) -> io::Result<()> {
+        let mark = DnsSocket { is_listener: 1, ..DnsSocket::zeroed() };
+        self.sockets.insert(&socket.as_fd().as_raw_fd(), &mark)
+    }
+}
+
+fn key(sandbox: CgroupId, name: &str) -> DnsKey {
+    let mut key = DnsKey { sandbox: sandbox.0, ..DnsKey::zeroed() };
+    let wire =
+        name.split('.').flat_map(|label| [label.len() as u8].into_iter().chain(label.bytes()));
+    bytemuck::bytes_of_mut(&mut key.name).iter_mut().zip(wire).for_each(|(to, byte)| *to = byte);
+    key
+}
+
+fn name(key: &DnsKey) -> String {
+    let (mut rest, mut labels) = (bytemuck::bytes_of(&key.name), Vec::new());
+    while let [length @ 1..=63, after @ ..] = rest
+        && let Some((label, after)) = after.split_at_checked((*length).into())
+    {
+        labels.push(String::from_utf8_lossy(label));
+        rest = after;
+    }
+    labels.join(".")
+}
