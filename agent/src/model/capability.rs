@@ -1,57 +1,19 @@
 //! Linux capabilities, by name and by bit.
 
 use std::collections::BTreeSet;
+use std::sync::LazyLock;
+
+use capctl::Cap;
 
 /// The kernel's capabilities without `CAP_`, each at the index of its bit.
-pub(crate) const NAMES: [&str; 41] = [
-    "CHOWN",
-    "DAC_OVERRIDE",
-    "DAC_READ_SEARCH",
-    "FOWNER",
-    "FSETID",
-    "KILL",
-    "SETGID",
-    "SETUID",
-    "SETPCAP",
-    "LINUX_IMMUTABLE",
-    "NET_BIND_SERVICE",
-    "NET_BROADCAST",
-    "NET_ADMIN",
-    "NET_RAW",
-    "IPC_LOCK",
-    "IPC_OWNER",
-    "SYS_MODULE",
-    "SYS_RAWIO",
-    "SYS_CHROOT",
-    "SYS_PTRACE",
-    "SYS_PACCT",
-    "SYS_ADMIN",
-    "SYS_BOOT",
-    "SYS_NICE",
-    "SYS_RESOURCE",
-    "SYS_TIME",
-    "SYS_TTY_CONFIG",
-    "MKNOD",
-    "LEASE",
-    "AUDIT_WRITE",
-    "AUDIT_CONTROL",
-    "SETFCAP",
-    "MAC_OVERRIDE",
-    "MAC_ADMIN",
-    "SYSLOG",
-    "WAKE_ALARM",
-    "BLOCK_SUSPEND",
-    "AUDIT_READ",
-    "PERFMON",
-    "BPF",
-    "CHECKPOINT_RESTORE",
-];
+static NAMES: LazyLock<Vec<String>> =
+    LazyLock::new(|| Cap::iter().map(|cap| cap.to_string().replace("CAP_", "")).collect());
 
 /// The capabilities with which a sandbox can change its packets after the hooks have seen them.
 pub(crate) const REWRITING: [&str; 2] = ["NET_ADMIN", "SYS_ADMIN"];
 
-/// The mask of every capability in [`NAMES`].
-pub(crate) const ALL: u64 = (1 << NAMES.len()) - 1;
+/// The mask of every capability, up to the kernel's newest.
+pub(crate) const ALL: u64 = (1 << (Cap::CHECKPOINT_RESTORE as u32 + 1)) - 1;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("unknown capability {name:?}; did you mean {nearest}?")]
@@ -90,7 +52,8 @@ fn bits(written: &str) -> Result<u64, Unknown> {
     }
     NAMES.iter().position(|known| *known == name).map(|bit| 1 << bit).ok_or_else(|| {
         let distance = |known: &&str| strsim::osa_distance(known, name);
-        let nearest = NAMES.into_iter().chain(["ALL"]).min_by_key(distance).unwrap_or("ALL");
+        let known = NAMES.iter().map(String::as_str).chain(["ALL"]);
+        let nearest = known.min_by_key(distance).unwrap_or("ALL");
         Unknown { name: written, nearest }
     })
 }

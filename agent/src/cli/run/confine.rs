@@ -4,6 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use capctl::{CapSet, CapState};
 use nix::errno::Errno;
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::prctl;
@@ -40,24 +41,14 @@ fn become_user(user: &User) -> nix::Result<()> {
     setgroups(&user.groups)?;
     setresgid(user.gid, user.gid, user.gid)?;
     setresuid(user.uid, user.uid, user.uid)?;
-    keep_only(kept)?;
+    keep_only(kept).map_err(|error| Errno::from_raw(error.code()))?;
     prctl::set_no_new_privs()?;
     // The command runs as the same user, and must not be able to trace this process or take its
     // descriptors.
     prctl::set_dumpable(false)
 }
 
-/// Every capability that root keeps has a number below 32.
-fn keep_only(kept: u64) -> nix::Result<()> {
-    const VERSION_3: u32 = 0x2008_0522;
-    let mut header = [VERSION_3, 0];
-    // Effective, permitted and inheritable, for the low capabilities and then the high ones.
-    let mut sets = [0_u32; 6];
-    // SAFETY: `header` and `sets` have the layouts and sizes of version 3.
-    unsafe {
-        Errno::result(libc::syscall(libc::SYS_capget, header.as_mut_ptr(), sets.as_mut_ptr()))?;
-        let low = sets[1] & kept as u32;
-        sets = [low, low, 0, 0, 0, 0];
-        Errno::result(libc::syscall(libc::SYS_capset, header.as_mut_ptr(), sets.as_ptr())).map(drop)
-    }
+fn keep_only(kept: u64) -> capctl::Result<()> {
+    let permitted = CapState::get_current()?.permitted & CapSet::from_bitmask_truncate(kept);
+    CapState { effective: permitted, permitted, inheritable: CapSet::empty() }.set_current()
 }

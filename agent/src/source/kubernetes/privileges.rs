@@ -40,7 +40,7 @@ impl Privileges {
     /// The privileges that a runtime grants for a `securityContext`. It applies `ALL` before single
     /// names.
     pub(crate) fn requested(add: &[String], drop: &[String], privileged: bool) -> Self {
-        let all = || capability::NAMES.iter().map(ToString::to_string).collect();
+        let all = || capability::names(capability::ALL).into_iter().collect();
         if privileged {
             return Self { capabilities: all(), privileged };
         }
