@@ -24,31 +24,27 @@ pub(crate) struct Args {
 
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let (mut reader, mut seen) = (Reader::default(), HashSet::new());
-    let mut failed = false;
+    let (mut failed, mut warned) = (false, false);
+    let mut fail = |error: Error| {
+        failed = true;
+        output::say("error", error);
+    };
     for path in &args.paths {
-        let files = files(path).unwrap_or_else(|error| {
-            failed = true;
-            output::say("error", error);
-            Vec::new()
-        });
-        for file in files {
+        for file in files(path).map_err(&mut fail).unwrap_or_default() {
             if !seen.insert(file.canonicalize().unwrap_or_else(|_| file.clone())) {
                 continue;
             }
             let name = if is_stdin(&file) { "stdin".into() } else { file.to_string_lossy() };
             match read(&file).and_then(|bytes| reader.check(&name, &bytes, file == *path)) {
                 Ok(checked) => {
-                    failed |= args.strict && !checked.warnings.is_empty();
+                    warned |= !checked.warnings.is_empty();
                     report(&name, &checked);
                 }
-                Err(error) => {
-                    failed = true;
-                    output::say("error", error);
-                }
+                Err(error) => fail(error),
             }
         }
     }
-    Ok(if failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    Ok(if failed || args.strict && warned { ExitCode::FAILURE } else { ExitCode::SUCCESS })
 }
 
 fn is_stdin(path: &Path) -> bool {

@@ -88,17 +88,14 @@ pub(crate) fn word(event: &Event) -> (&'static str, anstyle::Style) {
 
 /// The event's process, rule and result.
 pub(crate) fn details(event: &Event) -> String {
-    let answer = || event.proxy_status.map(|status| format!("the proxy answered {status}"));
+    let status = event.proxy_status.filter(|_| event.traffic.is_none());
+    let answer = status.map(|status| format!("the proxy answered {status}"));
     let parts = [
         event.actor.as_ref().map(actor),
         event.rule.as_ref().map(|rule| format!("rule {}/{}", rule.policy, rule.name)),
         event.server_name.as_ref().map(|name| format!("server name {name}")),
         event.traffic.map(traffic),
-        event
-            .reason
-            .clone()
-            .map(String::from)
-            .or_else(|| answer().filter(|_| event.traffic.is_none())),
+        event.reason.clone().map(String::from).or(answer),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join("  ")
 }

@@ -6,15 +6,16 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
-use super::events;
 use super::output::{self, CYAN, GREEN, RED, YELLOW, field, plain, styled};
+use super::{events, offline};
 use crate::daemon::control::{self, Request};
 use crate::explain::{Destination, Explanation, Outcome, Question};
 use crate::model::ContainerUid;
 use crate::model::dirs::StateDir;
 use crate::policy::Protocol;
 
-/// Apart from 1 for an error and 2 for bad usage, so that a script can tell them from a verdict.
+/// The exit code for a verdict that `--expect` does not list. An error exits with 1 and bad usage
+/// with 2, so a script can tell the three apart.
 const UNEXPECTED: u8 = 3;
 
 #[derive(Debug, clap::Args)]
@@ -73,15 +74,13 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let named = || args.sandbox.clone().context("name the sandbox, before HOST:PORT");
     let answer = match &args.pod {
         Some(file) => {
-            let pod = super::offline::pod(file, args.sandbox.as_deref(), &args.namespace)?;
-            super::offline::explain(&args.policy, &pod, &question)?
+            let pod = offline::pod(file, args.sandbox.as_deref(), &args.namespace)?;
+            offline::explain(&args.policy, &pod, &question)?
         }
         None if args.policy.is_empty() => {
             control::ask(&args.state.state_dir, &Request::Explain { sandbox: named()?, question })?
         }
-        None => {
-            super::offline::explain(&args.policy, &super::offline::cgroup(&named()?)?, &question)?
-        }
+        None => offline::explain(&args.policy, &offline::cgroup(&named()?)?, &question)?,
     };
     if args.json { output::json(&answer) } else { output::print(&describe(&answer)) }?;
     if args.expect.is_empty() || args.expect.contains(&answer.verdict) {

@@ -67,7 +67,7 @@ fn fail_when_told_to_stop() -> nix::Result<()> {
     Ok(())
 }
 
-/// The connect hook answers by changing the port. Without it, the port stays as it was asked.
+/// The connect hook answers by changing the port. If no hook is attached, the port is unchanged.
 fn ask() -> io::Result<u16> {
     let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?;
     socket.connect((gate::ADDRESS, gate::ASK))?;

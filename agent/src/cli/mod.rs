@@ -56,7 +56,7 @@ enum Command {
     /// Wait until this pod is enforced, as its first init container
     Gate(gate::Args),
     /// Succeed if this container's agent is the one in charge of the node
-    InCharge(in_charge::Args),
+    InCharge(crate::model::dirs::StateDir),
     /// Mount a BPF file system on the node, from the chart's init container
     #[command(hide = true)]
     MountBpffs(mount_bpffs::Args),

@@ -11,7 +11,9 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, ensure};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns};
-use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
+use nix::sys::statfs::BPF_FS_MAGIC;
+
+use crate::host::folder::is_on;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -24,7 +26,7 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
-    if !args.unless_mounted.is_some_and(|dir| is_bpffs(&dir)) {
+    if !args.unless_mounted.is_some_and(|dir| is_on(&dir, BPF_FS_MAGIC)) {
         enter_node().context(
             "cannot enter the node's mount namespace, which takes hostPID, SYS_ADMIN, SYS_CHROOT \
              and SYS_PTRACE",
@@ -35,10 +37,6 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn is_bpffs(dir: &Path) -> bool {
-    statfs(dir).is_ok_and(|found| found.filesystem_type() == BPF_FS_MAGIC)
-}
-
 fn enter_node() -> Result<()> {
     Ok(setns(File::open("/proc/1/ns/mnt")?, CloneFlags::CLONE_NEWNS)?)
 }
@@ -47,7 +45,7 @@ fn mount_once(dir: &Path) -> Result<()> {
     // Two pods can start at once, and a second mount would hide the pins in the first.
     let lock = File::open(dir)?;
     lock.lock()?;
-    if is_bpffs(dir) {
+    if is_on(dir, BPF_FS_MAGIC) {
         return Ok(());
     }
     ensure!(fs::read_dir(dir)?.next().is_none(), "the folder is not empty");

@@ -26,7 +26,7 @@ const ACTOR: u64 = 1 << 63;
 
 pub(super) struct Actors {
     pub substrate: Substrate,
-    /// The actor behind each interface. That stays so, whatever becomes of the actor's bundles.
+    /// The actor behind each interface. An entry stays even if the actor's bundles are removed.
     active: BTreeMap<InterfaceKey, Activation>,
     /// The keys that are in the overview.
     listed: BTreeSet<String>,
@@ -61,14 +61,12 @@ impl Actors {
         resync: bool,
     ) {
         let Observation { links, placed, unreadable, mut problems } = self.substrate.observe();
-        let key =
-            |link: &Link| InterfaceKey { netns: link.cookie, index: link.interface.index.into() };
-        let links: BTreeMap<_, _> = links.into_iter().map(|link| (key(&link), link)).collect();
+        let links: BTreeMap<_, _> = links.into_iter().map(|link| (link.key, link)).collect();
         self.end_activations(cx, &links, &unreadable);
         let mut replaced = Vec::new();
         for (key, link) in links {
             let (worker, name) = (link.worker.clone(), link.interface.name.clone());
-            replaced.extend(self.assign(cx, key, link).map(|id| (key, id)));
+            replaced.extend(self.assign(cx, link).map(|id| (key, id)));
             if self.active.get(&key).is_none_or(|activation| !activation.link.is_certain) {
                 let problem =
                     format!("Culvert cannot tell which actor is behind its interface {name}");
@@ -82,9 +80,12 @@ impl Actors {
                 entries.insert(actor.workload.key.clone(), idle(&actor, &rules, has_worker));
             }
         }
-        for (key, activation) in &mut self.active {
-            let entry = activation.fence(cx, selection, *key, resync);
-            entries.extend(entry.map(|entry| (activation.actor.workload.key.clone(), entry)));
+        for activation in self.active.values_mut() {
+            let key = activation.actor.workload.key.clone();
+            match selection.rules_for(&activation.actor.workload.identity) {
+                Some(rules) => drop(entries.insert(key, activation.fence(cx, &rules, resync))),
+                None => activation.release(cx),
+            }
         }
         // This comes after the new fences, so that an interface is never without one.
         replaced.into_iter().for_each(|(key, id)| end_fence(cx, key, id, false));
@@ -100,17 +101,15 @@ impl Actors {
         entries.into_iter().for_each(|(key, entry)| reporter.publish(&key, entry));
     }
 
-    /// Decides which actor is behind an interface. Returns the id of an earlier, wrong guess.
-    fn assign(&mut self, cx: &Context, key: InterfaceKey, mut link: Link) -> Option<CgroupId> {
+    /// Decides which actor is behind an interface. If another actor was wrongly assigned to it
+    /// before, this returns that actor's id.
+    fn assign(&mut self, cx: &Context, mut link: Link) -> Option<CgroupId> {
+        let key = link.key;
         let known = self.active.get_mut(&key);
+        let in_kernel = || cx.datapath.guards.all().find(|(at, _)| *at == key);
         let owner = match &known {
             Some(known) => known.link.is_certain.then(|| id_of(&known.actor).0),
-            None => cx
-                .datapath
-                .guards
-                .all()
-                .find(|(at, _)| *at == key)
-                .map(|(_, config)| config.sandbox),
+            None => in_kernel().map(|(_, config)| config.sandbox),
         };
         let mut candidates = std::mem::take(&mut link.candidates).into_iter();
         let actor = candidates.find(|actor| owner.is_none_or(|owner| owner == id_of(actor).0))?;
@@ -167,43 +166,30 @@ fn end_fence(cx: &mut Context, key: InterfaceKey, id: CgroupId, is_deleted: bool
 }
 
 impl Activation {
-    /// Returns `None` if no policy selects the actor.
-    fn fence(
-        &mut self,
-        cx: &mut Context,
-        selection: &mut Selection,
-        key: InterfaceKey,
-        resync: bool,
-    ) -> Option<Entry> {
-        let (id, workload) = (id_of(&self.actor), &self.actor.workload);
-        let Some(rules) = selection.rules_for(&workload.identity) else {
-            if self.sandbox.take().is_some() || !cx.datapath.guards.of(id).is_empty() {
-                cx.release(id);
-            }
-            self.ruleset = None;
-            return None;
-        };
+    /// Ends the fence of an actor that no policy selects.
+    fn release(&mut self, cx: &mut Context) {
+        let id = id_of(&self.actor);
+        if self.sandbox.take().is_some() || !cx.datapath.guards.of(id).is_empty() {
+            cx.release(id);
+        }
+        self.ruleset = None;
+    }
+
+    fn fence(&mut self, cx: &mut Context, rules: &Arc<Rules>, resync: bool) -> Entry {
+        let workload = &self.actor.workload;
         let (mut status, forbidden) =
-            (describe(workload, &rules), &rules.effective.forbidden_capabilities);
+            (describe(workload, rules), &rules.effective.forbidden_capabilities);
         let offence = Profile::declared(workload).offence(forbidden).or_else(|| {
             (!self.actor.is_complete && !forbidden.is_empty())
                 .then(|| "its bundles cannot be read, so it may hold a forbidden capability".into())
         });
-        let outcome = self.apply(cx, key, &rules, offence.is_some(), resync);
-        let assessment = match outcome {
+        let assessment = match self.apply(cx, rules, offence.is_some(), resync) {
             Ok(()) => {
-                let (hook, interfaces) =
-                    (cx.datapath.guards.hook().into(), vec![self.link.interface.name.clone()]);
-                status.measurement = Some(Measurement {
-                    measured: true,
-                    interfaces: interfaces.clone(),
-                    reason: None,
-                });
-                status.guard = Some(GuardStatus {
-                    hook,
-                    interfaces,
-                    reason: format!("it runs under {RUNTIME}"),
-                });
+                let interfaces = vec![self.link.interface.name.clone()];
+                let (hook, reason) =
+                    (cx.datapath.guards.hook().into(), format!("it runs under {RUNTIME}"));
+                status.guard = Some(GuardStatus { hook, interfaces: interfaces.clone(), reason });
+                status.measurement = Some(Measurement { measured: true, interfaces, reason: None });
                 Assessment::served(rules.effective.mode, Some(RUNTIME), offence, Vec::new())
             }
             Err(error) => {
@@ -211,13 +197,12 @@ impl Activation {
                 Assessment::failure(format!("{error:#}"))
             }
         };
-        Some(Entry::new(status, assessment, self.sandbox.clone()))
+        Entry::new(status, assessment, self.sandbox.clone())
     }
 
     fn apply(
         &mut self,
         cx: &mut Context,
-        key: InterfaceKey,
         wanted: &Arc<Rules>,
         forbidden: bool,
         resync: bool,
@@ -243,7 +228,7 @@ impl Activation {
         let (ruleset, quarantined) = (place.ruleset, place.quarantined);
         let view = View { ruleset, quarantined, ..View::new(identity, Arc::clone(rules)) };
         sandbox.view.send_replace(Arc::new(view));
-        guard::attach(cx, Some(&self.link.netns), key, &config, resync)?;
+        guard::attach(cx, Some(&self.link.netns), self.link.key, &config, resync)?;
         loaded.context("its rules are not those of its policy")
     }
 }

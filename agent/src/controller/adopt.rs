@@ -41,8 +41,8 @@ impl Controller {
         self.release_orphans();
     }
 
-    /// Releases the links that no tracked workload owns, once their cgroup is known to be gone. One that
-    /// still exists may lie outside a mistaken `--cgroup-root`, and must not be opened by that mistake.
+    /// Releases the links that no tracked workload owns, once their cgroup is known to be gone. A
+    /// cgroup that still exists may lie outside a wrong `--cgroup-root`, and must stay enforced.
     pub(super) fn release_orphans(&mut self) {
         let owned: HashSet<_> =
             self.tracked.values().filter_map(Tracked::cgroup).map(Cgroup::id).collect();

@@ -67,13 +67,10 @@ impl Overview {
         };
         // The rows are copied first, so that the controller does not wait for a scrape.
         let rows: Vec<_> = self.entries.read().values().map(row).collect();
-        let rows = rows.into_iter();
-        let sandboxes = rows.map(|(who, state, one)| (who, state, one.map(|one| one.sample())));
-        Snapshot {
-            ready: self.readiness().is_ok(),
-            policies: self.policies(),
-            sandboxes: sandboxes.collect(),
-        }
+        let (ready, policies) = (self.readiness().is_ok(), self.policies());
+        let sandboxes =
+            rows.into_iter().map(|(who, state, one)| (who, state, one.map(|one| one.sample())));
+        Snapshot { ready, policies, sandboxes: sandboxes.collect() }
     }
 
     pub(crate) fn health(&self) -> Result<(), String> {

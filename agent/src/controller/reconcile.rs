@@ -161,10 +161,8 @@ impl Controller {
         let observed = Observed::read(&cgroup, workload, rewrites, &Observed::default());
         if observed.holds_agent || cgroup.path() == self.cgroup_root {
             self.release(tracked);
-            return Err(Assessment::new(
-                State::Degraded,
-                "it holds the agent itself, so it is not enforced",
-            ));
+            let reason = "it holds the agent itself, so it is not enforced";
+            return Err(Assessment::new(State::Degraded, reason));
         }
         let sandbox = self.cx.register(cgroup.id(), &workload.identity, rules);
         let sandbox = sandbox

@@ -1,15 +1,14 @@
 //! `/metrics`, `/healthz` and `/readyz`.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::header::CONTENT_TYPE;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
-use hyper::{Response, StatusCode};
+use hyper::{Response, StatusCode, http};
 use hyper_util::rt::TokioIo;
 use tokio::net::{TcpListener, TcpSocket};
 
@@ -47,22 +46,19 @@ pub(crate) async fn serve(listener: TcpListener, overview: Arc<Overview>, metric
         let Some(permit) = open.take(MAX_CONNECTIONS) else { continue };
         let (overview, metrics) = (Arc::clone(&overview), Arc::clone(&metrics));
         let routes = service_fn(move |request: hyper::Request<_>| {
-            let response = respond(request.uri().path(), &overview, &metrics);
-            std::future::ready(Ok::<_, Infallible>(response))
+            std::future::ready(respond(request.uri().path(), &overview, &metrics))
         });
         tokio::spawn(async move {
             let mut server = http1::Builder::new();
-            let served = server
-                .keep_alive(false)
-                .max_buf_size(1 << 16)
-                .serve_connection(TokioIo::new(stream), routes);
+            server.keep_alive(false).max_buf_size(1 << 16);
+            let served = server.serve_connection(TokioIo::new(stream), routes);
             let _ = tokio::time::timeout(LIFETIME, served).await;
             drop(permit);
         });
     }
 }
 
-fn respond(path: &str, overview: &Overview, metrics: &Metrics) -> Response<String> {
+fn respond(path: &str, overview: &Overview, metrics: &Metrics) -> http::Result<Response<String>> {
     let probe = |result: Result<(), String>| match result {
         Ok(()) => (StatusCode::OK, "ok\n".to_owned()),
         Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, cause + "\n"),
@@ -76,9 +72,6 @@ fn respond(path: &str, overview: &Overview, metrics: &Metrics) -> Response<Strin
         },
         _ => (StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n".to_owned()),
     };
-    let mut response = Response::new(body);
-    *response.status_mut() = status;
-    let text = HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
-    response.headers_mut().insert(CONTENT_TYPE, text);
-    response
+    let content_type = "text/plain; version=0.0.4; charset=utf-8";
+    Response::builder().status(status).header(CONTENT_TYPE, content_type).body(body)
 }

@@ -92,8 +92,8 @@ impl Agent {
             inherited: Some(state),
         };
         let engine = Engine::new(&self.resources, config, std::io::stdout())?;
-        let commands = control::serve(commands, overview, Arc::downgrade(&engine.node));
-        let _commands = AbortOnDropHandle::new(self.admin.spawn(commands));
+        let server = control::Server { overview, node: Arc::downgrade(&engine.node) };
+        let _commands = AbortOnDropHandle::new(self.admin.spawn(control::serve(commands, server)));
 
         self.feed.rewind();
         let successor = Successor::next(&successors, rank);

@@ -1,7 +1,7 @@
 //! What an OCI bundle's `config.json` grants its container.
 
 use std::collections::BTreeMap;
-use std::fs::OpenOptions;
+use std::fs::File;
 use std::io::{BufReader, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
@@ -51,10 +51,9 @@ struct Namespace {
 impl Bundle {
     /// `None` if the folder has no whole `config.json`.
     pub(crate) fn read(folder: &Path) -> Option<Self> {
-        let mut options = OpenOptions::new();
-        let file =
-            options.read(true).custom_flags(libc::O_NONBLOCK).open(folder.join("config.json"));
-        serde_json::from_reader(BufReader::new(file.ok()?.take(MAX_SIZE))).ok()
+        let path = folder.join("config.json");
+        let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path).ok()?;
+        serde_json::from_reader(BufReader::new(file.take(MAX_SIZE))).ok()
     }
 
     /// What the container holds or can gain.

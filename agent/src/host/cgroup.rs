@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
-use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, statfs};
+use nix::sys::statfs::CGROUP2_SUPER_MAGIC;
 
+use super::folder::{is_on, subfolders};
 use crate::model::CgroupId;
 
 /// These bound how much of a sandbox is read. It may have made any number of cgroups and processes.
@@ -18,9 +19,7 @@ const MAX_PROCESSES: usize = 1024;
 
 /// Finds the v2 tree at `given`, or under it on a hybrid host.
 pub(crate) fn find_tree(given: &Path) -> Result<PathBuf> {
-    let is_v2 = |path: &PathBuf| {
-        statfs(path).is_ok_and(|found| found.filesystem_type() == CGROUP2_SUPER_MAGIC)
-    };
+    let is_v2 = |path: &PathBuf| is_on(path, CGROUP2_SUPER_MAGIC);
     [given.to_owned(), given.join("unified")].into_iter().find(is_v2).with_context(|| {
         format!(
             "there is no cgroup v2 tree at {}: boot the node with \
@@ -119,9 +118,7 @@ impl Cgroup {
     }
 
     pub(crate) fn children(&self) -> Vec<Self> {
-        let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
-        let folders = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
-        folders.filter_map(|entry| Self::at(entry.path()).ok()).collect()
+        subfolders(&self.path).filter_map(|entry| Self::at(entry.path()).ok()).collect()
     }
 
     /// This cgroup and those below it, shallowest first, and at most `limit` in all.

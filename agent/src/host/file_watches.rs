@@ -63,7 +63,8 @@ impl FileWatches {
             self.waiting.lock().entry(descriptor).or_default().push(Arc::clone(changed));
             Some(FileWatch { watches: Arc::clone(self), descriptor, changed: Arc::clone(changed) })
         };
-        // A watch can end before it is on record. Adding it again then gives another descriptor.
+        // A watch can fire before it is in `waiting`. So it is added twice: a second descriptor
+        // that differs from the first shows that the file changed in between.
         let (first, second) = (add()?, add()?);
         if first.descriptor != second.descriptor {
             changed.notify_one();

@@ -7,9 +7,22 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use nix::sys::statfs::{FsType, statfs};
+
 /// A path that leads to an open file, wherever that file is mounted.
 pub(crate) fn fd_path(file: &impl AsRawFd) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
+/// Whether `path` is on a file system of this kind.
+pub(crate) fn is_on(path: &Path, kind: FsType) -> bool {
+    statfs(path).is_ok_and(|found| found.filesystem_type() == kind)
+}
+
+/// The folders in `dir`. There are none if `dir` is unreadable.
+pub(crate) fn subfolders(dir: &Path) -> impl Iterator<Item = fs::DirEntry> + use<> {
+    let entries = fs::read_dir(dir).into_iter().flatten().flatten();
+    entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
 }
 
 /// The numbers of the entries named `<prefix><number>`. The list is empty if `dir` is unreadable.

@@ -12,8 +12,8 @@ pub(crate) const REMEDY: &str = "boot the node with lockdown=integrity instead; 
 const MODES: [&str; 2] =
     ["/sys/kernel/security/lockdown", "/proc/1/root/sys/kernel/security/lockdown"];
 
-/// Without securityfs this goes by the boot options, which a kernel may have ignored. So it serves
-/// to explain why the programs were refused, and not to predict that.
+/// Without securityfs this reads the boot options, which a kernel may have ignored. So use it only
+/// to explain a failure to load the programs, and never to predict one.
 pub(crate) fn is_confidentiality() -> bool {
     let modes = MODES.iter().find_map(|path| fs::read_to_string(path).ok());
     says_confidentiality(modes.as_deref(), &fs::read_to_string("/proc/cmdline").unwrap_or_default())

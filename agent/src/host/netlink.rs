@@ -10,7 +10,6 @@ const HEADER: usize = 16;
 const DATAGRAM: usize = 32 << 10;
 /// This bounds a dump, since a sandbox may have created any number of interfaces.
 const MAX_REPLIES: usize = 1024;
-const ATTRIBUTE_KIND: u16 = 0x3fff;
 
 /// A message's body: a fixed structure, and attributes behind it.
 #[derive(Clone, Default)]
@@ -50,7 +49,7 @@ impl Attributes<'_> {
             let [length, found] = read::<[u16; 2]>(rest)?;
             let value = rest.get(4..length.into())?;
             rest = rest.get(usize::from(length).next_multiple_of(4)..).unwrap_or_default();
-            Some((found & ATTRIBUTE_KIND, Self(value)))
+            Some((found & libc::NLA_TYPE_MASK as u16, Self(value)))
         });
         each.filter_map(move |(found, value)| (found == kind).then_some(value))
     }

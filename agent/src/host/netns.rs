@@ -10,10 +10,11 @@ use std::sync::{LazyLock, OnceLock};
 
 use nix::sched::{CloneFlags, setns};
 use nix::sys::socket::NetlinkAddr;
-use nix::sys::statfs::{NSFS_MAGIC, statfs};
+use nix::sys::statfs::NSFS_MAGIC;
 use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 
+use super::folder::{is_on, numbered};
 use super::readable::{Owner, Readable, readable};
 
 /// The namespace that the agent started in, which is the node's.
@@ -39,7 +40,8 @@ pub(crate) struct Netns {
 
 impl Netns {
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
-        File::open(path)?.try_into()
+        let file = File::open(path)?;
+        Ok(Self { inode: file.metadata()?.ino(), file, cookie: OnceLock::new() })
     }
 
     /// The node's network namespace.
@@ -59,27 +61,23 @@ impl Netns {
         let mut seen = std::collections::HashSet::new();
         let mounted = |pid: u32| {
             let is_new = seen.insert(std::fs::read_link(format!("/proc/{pid}/ns/mnt")).ok()?);
-            let table =
-                BufReader::new(File::open(format!("/proc/{pid}/mounts")).ok().filter(|_| is_new)?);
-            table.split(b'\n').map_while(Result::ok).find_map(|line| {
-                let name = str::from_utf8(&line)
-                    .ok()?
-                    .strip_prefix("nsfs /run/netns/")?
-                    .split(' ')
-                    .next()?;
+            let table = File::open(format!("/proc/{pid}/mounts")).ok().filter(|_| is_new)?;
+            BufReader::new(table).split(b'\n').map_while(Result::ok).find_map(|line| {
+                let line = str::from_utf8(&line).ok()?;
+                let name = line.strip_prefix("nsfs /run/netns/")?.split(' ').next()?;
                 let path = format!("/proc/{pid}/root/run/netns/{name}");
                 let netns = Self::is_one(path.as_ref()).then(|| Self::open(path.as_ref()))?.ok()?;
                 (netns.cookie().ok()? == cookie).then_some(netns)
             })
         };
-        let pids = || super::folder::numbered(Path::new("/proc"), "").into_iter();
+        let pids = || numbered(Path::new("/proc"), "").into_iter();
         Self::find(cookie).or_else(|| pids().find_map(mounted))
     }
 
     /// The cookie and the handle of each namespace that a process is in.
     pub(crate) fn all() -> impl Iterator<Item = (u64, Self)> {
         let mut seen = std::collections::HashSet::new();
-        let pids = super::folder::numbered::<u32>(Path::new("/proc"), "").into_iter();
+        let pids = numbered::<u32>(Path::new("/proc"), "").into_iter();
         let theirs = pids.map(|pid| Self::open(Path::new(&format!("/proc/{pid}/ns/net"))));
         let all = std::iter::once(Self::home()).chain(theirs).flatten();
         all.filter(move |netns| seen.insert(netns.inode))
@@ -101,7 +99,7 @@ impl Netns {
 
     /// Whether `path` is a namespace. A runtime leaves a plain file where one was mounted.
     pub(crate) fn is_one(path: &Path) -> bool {
-        statfs(path).is_ok_and(|found| found.filesystem_type() == NSFS_MAGIC)
+        is_on(path, NSFS_MAGIC)
     }
 
     /// Whether `path` names this namespace.
@@ -170,11 +168,11 @@ impl Netns {
             .filter(|address| !address.is_loopback())
             .collect();
         // The routes are consulted only where a family has several addresses to choose from.
-        let rivals = |to: &IpAddr| {
+        let choices = |to: &IpAddr| {
             found.iter().filter(|own| own.is_ipv4() == to.is_ipv4() && !is_link_local(own)).count()
         };
         let preferred =
-            DISTANT.map(|to| (rivals(&to) > 1).then(|| self.source_for(to).ok()).flatten());
+            DISTANT.map(|to| (choices(&to) > 1).then(|| self.source_for(to).ok()).flatten());
         found.sort_by_key(|own| (is_link_local(own), !preferred.contains(&Some(*own)), *own));
         found.dedup();
         Ok(found)
@@ -186,14 +184,6 @@ impl Netns {
         let socket = std::net::UdpSocket::from(self.socket(to, Type::DGRAM)?);
         socket.connect(to)?;
         Ok(socket.local_addr()?.ip())
-    }
-}
-
-impl TryFrom<File> for Netns {
-    type Error = io::Error;
-
-    fn try_from(file: File) -> io::Result<Self> {
-        Ok(Self { inode: file.metadata()?.ino(), file, cookie: OnceLock::new() })
     }
 }
 
@@ -210,9 +200,10 @@ impl Changes {
     }
 
     pub(crate) async fn next(&self) {
-        // A sandbox can make changes without pause.
+        // A sandbox can send an endless stream of changes, so other tasks run first.
         tokio::task::yield_now().await;
-        // Only the fact of a message matters. An error means that some were lost, which says the same.
+        // The message's content is not needed. An error means that messages were lost, so it also
+        // counts as a change.
         let discard = |socket: &Owner<Socket>| io::Read::read(&mut &socket.0, &mut [0; 1]);
         let _ = self.0.async_io(Interest::READABLE, discard).await;
     }
@@ -224,12 +215,10 @@ pub(crate) fn is_link_local(address: &IpAddr) -> bool {
 
 /// The kernel's id for the namespace that a socket is in.
 pub(crate) fn cookie(socket: &impl AsRawFd) -> io::Result<u64> {
-    const SO_NETNS_COOKIE: libc::c_int = 71;
     let (mut cookie, mut length) = (0_u64, 8);
-    let into = (&raw mut cookie).cast();
+    let (fd, into) = (socket.as_raw_fd(), (&raw mut cookie).cast());
     // SAFETY: the kernel writes at most `length` bytes to `cookie`.
-    let result = unsafe {
-        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, SO_NETNS_COOKIE, into, &mut length)
-    };
+    let result =
+        unsafe { libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_NETNS_COOKIE, into, &mut length) };
     if result == 0 { Ok(cookie) } else { Err(io::Error::last_os_error()) }
 }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
 use nix::sched::{CloneFlags, setns};
 
-use super::folder::numbered;
+use super::folder::{fd_path, numbered};
 pub use crate::model::Process;
 
 /// The parts of `/proc/PID/status` that matter here.
@@ -82,9 +82,8 @@ impl Process {
 
     /// Whether it has called `execve`. Until then a container's first process is still the runtime's.
     pub fn has_executed(self) -> bool {
-        const PF_FORKNOEXEC: u64 = 0x40;
         let flags = stat_fields(self.pid).and_then(|fields| fields.get(6)?.parse::<u64>().ok());
-        flags.is_some_and(|flags| flags & PF_FORKNOEXEC == 0)
+        flags.is_some_and(|flags| flags & libc::PF_FORKNOEXEC as u64 == 0)
     }
 
     pub(crate) fn path(self, entry: &str) -> PathBuf {
@@ -125,7 +124,7 @@ impl Process {
     /// `path` with its symbolic links resolved, as the process sees it.
     pub(crate) fn resolve(self, path: &Path) -> Option<PathBuf> {
         let file = self.open(path, OFlag::O_PATH).ok()?;
-        let full = fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()?;
+        let full = fs::read_link(fd_path(&file)).ok()?;
         let root = fs::read_link(self.path("root")).ok()?;
         Some(Path::new("/").join(full.strip_prefix(root).ok()?))
     }

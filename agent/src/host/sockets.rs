@@ -15,7 +15,7 @@ const SOCK_DIAG_BY_FAMILY: u16 = 20;
 const SOCK_DESTROY: u16 = 21;
 const TCP_TIME_WAIT: u8 = 6;
 const TCP_LISTEN: u8 = 10;
-const ANY_COOKIE: u64 = u64::MAX;
+pub(crate) const ANY_COOKIE: u64 = u64::MAX;
 /// How many listeners are returned for one port and family. A sandbox may have any number.
 const MAX_LISTENERS: usize = 128;
 

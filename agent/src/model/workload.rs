@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::Identity;
+use super::{Identity, Subject};
 
 /// A pod, or anything else that may be selected as one sandbox.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,8 +47,7 @@ pub struct Container {
 /// Writes the name that logs use.
 impl std::fmt::Display for Workload {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Identity { namespace, name, .. } = &self.identity;
-        if self.is_pod() { write!(f, "{namespace}/{name}") } else { f.write_str(name) }
+        Subject::from(&self.identity).fmt(f)
     }
 }
 

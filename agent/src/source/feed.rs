@@ -47,21 +47,17 @@ impl Feed {
 
     /// Makes [`Feed::next`] begin with everything that is known.
     pub(crate) fn rewind(&mut self) {
-        let policies = self.policies.clone().into_iter();
-        let policies = policies.map(|(origin, (policies, errors))| Update::Policies {
-            origin,
-            policies,
-            errors,
-        });
-        let workloads = self.workloads.values().cloned();
-        let workloads = workloads.map(|workload| Update::Workload { workload, done: None });
-        let sources =
-            self.sources.clone().into_iter().map(|(name, up)| Update::Source { name, up });
-        self.replay = policies
-            .chain(workloads)
-            .chain(sources)
-            .chain(self.synced.then_some(Update::Synced))
-            .collect();
+        self.replay.clear();
+        for (origin, (policies, errors)) in self.policies.clone() {
+            self.replay.push_back(Update::Policies { origin, policies, errors });
+        }
+        for workload in self.workloads.values().cloned() {
+            self.replay.push_back(Update::Workload { workload, done: None });
+        }
+        for (name, up) in self.sources.clone() {
+            self.replay.push_back(Update::Source { name, up });
+        }
+        self.replay.extend(self.synced.then_some(Update::Synced));
     }
 
     /// Returns the next update, or a source's fatal error. Nothing is lost if this is cancelled.

@@ -12,7 +12,7 @@ use crate::host::cgroup;
 use crate::host::process::Process;
 use crate::kernel::Pins;
 use crate::model::capability;
-use crate::source::kubernetes;
+use crate::source::kubernetes::{self, probe_cri, probe_nri};
 
 /// The inode number that the kernel gives to its first PID namespace.
 const INITIAL_PID_NAMESPACE: u64 = 0xEFFF_FFFC;
@@ -67,26 +67,21 @@ pub(crate) fn examine(
     pin_dir: &Path,
     options: &kubernetes::Options,
 ) -> Vec<Finding> {
-    let shown = |path: &Path| path.display().to_string();
     let privileges = Finding::of("privileges", privileges(), Health::Failed);
     let privileged = privileges.health == Health::Ok;
+    let cgroups = cgroup::find_root(cgroup_root).map(|root| root.display().to_string());
     let mut findings = vec![
         privileges.with_remedy("run it as root, or add these to the container's capabilities"),
         Finding::of("processes", processes(), Health::Warning)
             .with_remedy("use hostPID: true or --pid=host, unless the node is itself a container"),
-        Finding::of(
-            "cgroups",
-            cgroup::find_root(cgroup_root).map(|root| shown(&root)),
-            Health::Failed,
-        ),
-        Finding::of("bpffs", Pins::check(pin_dir).map(|_| shown(pin_dir)), Health::Failed),
+        Finding::of("cgroups", cgroups, Health::Failed),
+        Finding::of("bpffs", Pins::check(pin_dir).map(|_| pin_dir.display()), Health::Failed),
     ];
     findings.extend(runtime(options));
-    match privileged {
-        true => findings.extend(kernel::examine(cgroup_root)),
-        false => {
-            findings.push(Finding::new("kernel", Health::Skipped, "trying it needs privileges"))
-        }
+    if privileged {
+        findings.extend(kernel::examine(cgroup_root));
+    } else {
+        findings.push(Finding::new("kernel", Health::Skipped, "trying it needs privileges"));
     }
     findings
 }
@@ -108,20 +103,20 @@ fn processes() -> anyhow::Result<&'static str> {
 }
 
 fn runtime(options: &kubernetes::Options) -> Vec<Finding> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let probe = match runtime.map(|runtime| runtime.block_on(kubernetes::probe(options))) {
-        Ok(probe) => probe,
+    let probes = async { (probe_cri(options).await, probe_nri(options).await) };
+    let (cri, nri) = match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => runtime.block_on(probes),
         Err(error) => return vec![Finding::new("runtime", Health::Failed, error)],
     };
     let is_node = options.node_name.is_some() || options.cri_socket.is_some();
-    if probe.cri.is_err() && !is_node {
+    if cri.is_err() && !is_node {
         let detail = "no CRI socket answers, which matters only on a Kubernetes node";
         return vec![Finding::new("runtime", Health::Skipped, detail)];
     }
     vec![
-        Finding::of("runtime", probe.cri, Health::Failed)
+        Finding::of("runtime", cri, Health::Failed)
             .with_remedy("name the runtime's socket with --cri-socket"),
-        Finding::of("nri", probe.nri, Health::Warning).with_remedy(
+        Finding::of("nri", nri, Health::Warning).with_remedy(
             "turn NRI on in the runtime, or start each sandbox with `culvert gate`; \
              otherwise a pod can dial before it is enforced",
         ),

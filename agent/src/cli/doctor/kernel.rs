@@ -21,9 +21,8 @@ const NEWER: &str = "use Linux 5.14 or later";
 pub(crate) fn examine(cgroup_root: &Path) -> Vec<Finding> {
     if let Err(error) = isolate() {
         let remedy = "use a kernel with CONFIG_NET_NS, and raise user.max_net_namespaces";
-        return vec![
-            Finding::new("namespaces", Health::Failed, format!("{error:#}")).with_remedy(remedy),
-        ];
+        let finding = Finding::new("namespaces", Health::Failed, format!("{error:#}"));
+        return vec![finding.with_remedy(remedy)];
     }
     let mut findings = vec![
         Finding::of("socket cookies", cookies(), Health::Failed).with_remedy(NEWER),
@@ -83,11 +82,10 @@ fn descriptors() -> Result<&'static str> {
 }
 
 fn abort() -> Result<&'static str> {
-    const ANY_COOKIE: u64 = u64::MAX;
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
     let mut stream = TcpStream::connect(listener.local_addr()?)?;
     let here = Netns::open("/proc/thread-self/ns/net".as_ref())?;
-    sockets::abort(&here, stream.local_addr()?, stream.peer_addr()?, ANY_COOKIE)?;
+    sockets::abort(&here, stream.local_addr()?, stream.peer_addr()?, sockets::ANY_COOKIE)?;
     stream.set_nonblocking(true)?;
     let aborted =
         stream.read(&mut [0]).is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock);

@@ -130,10 +130,8 @@ fn summary(history: &History, dropped: u64) -> String {
         ]
     };
     let rows: Vec<_> = refused.iter().take(SUMMARY_LINES).map(row).collect();
-    let more = refused
-        .len()
-        .checked_sub(SUMMARY_LINES + 1)
-        .map(|more| format!("  and {} more\n", more + 1));
+    let omitted = refused.len() - rows.len();
+    let more = if omitted > 0 { format!("  and {omitted} more\n") } else { String::new() };
     let title = styled(BOLD, format!("culvert: {bound}{total} {attempts} {verb}"));
-    format!("{title}\n{}{}", output::table(&rows), more.unwrap_or_default())
+    format!("{title}\n{}{more}", output::table(&rows))
 }

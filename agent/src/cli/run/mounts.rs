@@ -10,9 +10,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
-use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, PROC_SUPER_MAGIC, statfs};
+use nix::sys::statfs::{CGROUP2_SUPER_MAGIC, PROC_SUPER_MAGIC};
 
-use crate::host::folder::fd_path;
+use crate::host::folder::{fd_path, is_on};
 
 /// The C library asks these daemons for names before it sends a question that the hooks could see.
 const NAME_SERVICES: [&str; 2] = ["/run/systemd/resolve/io.systemd.Resolve", "/run/nscd/socket"];
@@ -23,21 +23,19 @@ pub(crate) struct DetachedMount(OwnedFd);
 
 impl DetachedMount {
     pub(crate) fn new(kind: &CStr) -> Result<Self> {
-        const FSCONFIG_SET_STRING: u32 = 1;
-        const FSCONFIG_CMD_CREATE: u32 = 6;
-        const CLOEXEC: u32 = 1;
         // SAFETY: each pointer is null or a C string, and `fsopen` and `fsmount` return new descriptors.
         let make = || unsafe {
             let own = |fd| Errno::result(fd).map(|fd| OwnedFd::from_raw_fd(fd as RawFd));
-            let context = own(libc::syscall(libc::SYS_fsopen, kind.as_ptr(), CLOEXEC))?;
+            let context =
+                own(libc::syscall(libc::SYS_fsopen, kind.as_ptr(), libc::FSOPEN_CLOEXEC))?;
             let (fd, none) = (context.as_raw_fd(), std::ptr::null());
             for (command, key, value) in [
-                (FSCONFIG_SET_STRING, c"mode".as_ptr(), c"700".as_ptr()),
-                (FSCONFIG_CMD_CREATE, none, none),
+                (libc::FSCONFIG_SET_STRING, c"mode".as_ptr(), c"700".as_ptr()),
+                (libc::FSCONFIG_CMD_CREATE, none, none),
             ] {
                 Errno::result(libc::syscall(libc::SYS_fsconfig, fd, command, key, value, 0))?;
             }
-            own(libc::syscall(libc::SYS_fsmount, fd, CLOEXEC, 0))
+            own(libc::syscall(libc::SYS_fsmount, fd, libc::FSMOUNT_CLOEXEC, 0))
         };
         make()
             .map(Self)
@@ -49,13 +47,11 @@ impl DetachedMount {
     }
 
     fn attach(&self, target: &Path) -> io::Result<()> {
-        const BOTH_BY_DESCRIPTOR: u32 = 0x04 | 0x40;
+        let flags = libc::MOVE_MOUNT_F_EMPTY_PATH | libc::MOVE_MOUNT_T_EMPTY_PATH;
         let (target, empty) = (File::open(target)?, c"".as_ptr());
         let (from, to) = (self.0.as_raw_fd(), target.as_raw_fd());
         // SAFETY: both paths are C strings.
-        let moved = unsafe {
-            libc::syscall(libc::SYS_move_mount, from, empty, to, empty, BOTH_BY_DESCRIPTOR)
-        };
+        let moved = unsafe { libc::syscall(libc::SYS_move_mount, from, empty, to, empty, flags) };
         Ok(Errno::result(moved).map(drop)?)
     }
 }
@@ -69,29 +65,26 @@ pub(crate) fn isolate(cgroup: &Path, pins: &DetachedMount) -> Result<()> {
     change(None, "/".as_ref(), None, MsFlags::MS_REC | MsFlags::MS_SLAVE)?;
     let (table, own) = (fs::read("/proc/self/mountinfo")?, File::open(cgroup)?);
     let inert = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOEXEC;
-    let is = |path: &Path, kind| statfs(path).is_ok_and(|found| found.filesystem_type() == kind);
 
     // A read-only mount is not enough: `clone3` can start a process in any cgroup whose folder the
     // user owns and can open.
     let mut pins = Some(pins);
-    for (_, point) in
-        mounted(&table, b"cgroup2").filter(|(_, point)| is(point, CGROUP2_SUPER_MAGIC))
-    {
+    let trees = mounted(&table, b"cgroup2").filter(|(_, point)| is_on(point, CGROUP2_SUPER_MAGIC));
+    for (_, point) in trees {
         // The next mount hides the pins. They then last as long as any process in this namespace.
         pins.take().map(|pins| pins.attach(&point)).transpose().context("cannot mount the pins")?;
         change(Some(&fd_path(&own)), &point, None, MsFlags::MS_BIND)?;
         let read_only = MsFlags::MS_BIND | MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY;
         change(None, &point, None, read_only | inert)?;
     }
-    for (_, point) in
-        mounted(&table, b"proc").filter(|(whole, point)| *whole && is(point, PROC_SUPER_MAGIC))
-    {
+    let whole_procs = mounted(&table, b"proc").filter(|(is_whole, _)| *is_whole);
+    for (_, point) in whole_procs.filter(|(_, point)| is_on(point, PROC_SUPER_MAGIC)) {
         change(Some("proc".as_ref()), &point, Some("proc"), inert)?;
     }
     for socket in NAME_SERVICES.map(Path::new).into_iter().filter(|socket| socket.exists()) {
         change(Some("/dev/null".as_ref()), socket, None, MsFlags::MS_BIND)?;
     }
-    if is(".".as_ref(), CGROUP2_SUPER_MAGIC) || is(".".as_ref(), PROC_SUPER_MAGIC) {
+    if is_on(".".as_ref(), CGROUP2_SUPER_MAGIC) || is_on(".".as_ref(), PROC_SUPER_MAGIC) {
         std::env::set_current_dir("/")?;
     }
     Ok(())

@@ -84,10 +84,9 @@ pub(crate) fn reap(pid: libc::pid_t, options: libc::c_int) -> Option<(Pid, u8)> 
     let mut status = 0;
     // SAFETY: the kernel writes one integer to `status`.
     let ended = unsafe { libc::waitpid(pid, &mut status, options) };
-    let code = if libc::WIFEXITED(status) {
-        libc::WEXITSTATUS(status)
-    } else {
-        128 + libc::WTERMSIG(status)
+    let code = match libc::WIFEXITED(status) {
+        true => libc::WEXITSTATUS(status),
+        false => 128 + libc::WTERMSIG(status),
     };
     (ended > 0).then(|| (Pid::from_raw(ended), code as u8))
 }

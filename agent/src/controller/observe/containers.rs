@@ -69,7 +69,7 @@ impl Instance {
             Some((true, first)) => {
                 instance.first = Some(first.process);
                 instance.is_single_process = listed.is_complete && listed.pids.len() == 1;
-                instance.read_powers(&first, std::slice::from_ref(&first));
+                instance.read_privileges(&first, std::slice::from_ref(&first));
             }
             Some((false, Member { process, .. })) => {
                 // A source may still report a PID that another process has taken since.
@@ -96,7 +96,7 @@ impl Instance {
     ) -> Self {
         let mut instance = Self { first: Some(anchor.process), ..Self::default() };
         let first = members.list.iter().find(|one| one.process == anchor.process);
-        let is_read = first.is_some_and(|first| instance.read_powers(first, &members.list));
+        let is_read = first.is_some_and(|first| instance.read_privileges(first, &members.list));
         let before = before.first();
         if is_partial || !is_read && before.is_some_and(|one| one.first == instance.first) {
             instance.capabilities |= before.map_or(0, |one| one.capabilities);
@@ -116,7 +116,7 @@ impl Instance {
     }
 
     /// Adds what `members` hold or can gain. Returns false if none of them shows that.
-    fn read_powers(&mut self, first: &Member, members: &[Member]) -> bool {
+    fn read_privileges(&mut self, first: &Member, members: &[Member]) -> bool {
         self.pidns = first.process.namespace("pid");
         // Capabilities in a user namespace that the workload made do not reach the sandbox's.
         let owners = ["pid", "net"].map(|kind| users::owner_of(first.process, kind));

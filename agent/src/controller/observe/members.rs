@@ -42,11 +42,8 @@ impl Members {
         let listed = cgroup.processes();
         let mut list: Vec<_> = listed.pids.iter().copied().filter_map(Member::read).collect();
         list.sort_by_key(|member| member.process.started);
-        Self {
-            is_partial: !listed.is_complete || list.len() < listed.pids.len(),
-            list,
-            pids: listed.pids,
-        }
+        let is_partial = !listed.is_complete || list.len() < listed.pids.len();
+        Self { list, pids: listed.pids, is_partial }
     }
 }
 

@@ -33,14 +33,16 @@ use crate::model::{UidMap, Workload};
 pub(crate) struct Observed {
     pub populated: bool,
     pub roles: Roles,
-    /// Its processes, if it is no pod and its anchor is in the node's PID namespace. A runtime can then start beside the
-    /// anchor at any time, and the cgroup announces nothing, since it is populated already.
+    /// The PIDs to poll, if the sandbox is not a pod and its anchor is in the node's PID namespace. A
+    /// runtime can then start beside the anchor at any time, and a cgroup that is already populated
+    /// sends no event for that.
     pub watched_pids: Option<Vec<u32>>,
     pub uid_map: Option<UidMap>,
     pub containers: Vec<Instance>,
     /// The cgroup holds the agent, whose own sockets must never be hooked.
     pub holds_agent: bool,
-    /// The sandbox's network namespace. It stays for a while after its last process, for the next one.
+    /// The sandbox's network namespace. It is kept for a while after its last process ends, in case
+    /// another starts in it.
     pub netns: Option<Arc<Netns>>,
     pub network: Option<Network>,
     /// Why the network namespace could not be read. `network` is then the last good reading.
@@ -95,12 +97,8 @@ impl Observed {
                 workload.containers.iter().filter_map(find).collect()
             }
             Some(anchor) => {
-                vec![Instance::of_cgroup(
-                    anchor,
-                    &members,
-                    now.roles.is_partial,
-                    &before.containers,
-                )]
+                let is_partial = now.roles.is_partial;
+                vec![Instance::of_cgroup(anchor, &members, is_partial, &before.containers)]
             }
             None if now.roles.is_partial => before.containers.clone(),
             None => Vec::new(),

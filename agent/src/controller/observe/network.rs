@@ -70,8 +70,9 @@ impl Network {
         })
     }
 
-    /// Its ways out other than veths to the node. With `makes_own`, a tap or a veth to another
-    /// namespace is taken for the sandbox's own, as for a virtual machine or a nested container.
+    /// The interfaces through which packets can leave, other than veths to the node. With
+    /// `makes_own`, a tap or a veth to another namespace is assumed to lead to the sandbox's own
+    /// virtual machine or nested container.
     pub(crate) fn other_exits(&self, makes_own: bool) -> impl Iterator<Item = &Interface> {
         let is_internal = makes_own && self.veths().next().is_some();
         self.interfaces.iter().filter(move |one| match (one.peer, one.kind.as_str()) {
@@ -83,8 +84,8 @@ impl Network {
     }
 }
 
-/// The namespace at `path`, which may be the `current` one. That one also stays if the process behind
-/// `path` has just ended.
+/// Opens the namespace at `path`. Returns `current` instead if that is the same namespace, or if the
+/// process behind `path` has just ended.
 pub(crate) fn open(path: &Path, current: Option<&Arc<Netns>>) -> io::Result<Option<Arc<Netns>>> {
     if current.is_some_and(|netns| netns.is(path)) {
         return Ok(current.cloned());

@@ -1,10 +1,10 @@
 //! Answers the requests on the control socket.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use culvert_ebpf::{TCP, UDP};
 
-use super::Statuses;
+use super::{Server, Statuses};
 use crate::controller::{Entry, Overview};
 use crate::decide::Simulator;
 use crate::explain::suggest::{self, Suggestion};
@@ -12,7 +12,6 @@ use crate::explain::{Context, Explanation, Host, NOBODY, Question};
 use crate::model::HostUid;
 use crate::model::status::{State, Status};
 use crate::policy::Protocol;
-use crate::serve::node::Node;
 use crate::serve::sandbox::Sandbox;
 use crate::telemetry::events::{Event, Filter};
 
@@ -55,8 +54,7 @@ pub(crate) fn status(overview: &Overview, name: Option<&str>) -> Answer<Statuses
 
 /// Calls `work` on a sandbox, with the configuration that is in the kernel now.
 fn with_context<T>(
-    overview: &Overview,
-    node: &Weak<Node>,
+    Server { overview, node }: &Server,
     name: &str,
     work: impl FnOnce(&Context, &Sandbox, &Status) -> Answer<T>,
 ) -> Answer<T> {
@@ -86,13 +84,8 @@ fn own_address(cx: &Context, sandbox: &Sandbox, question: &Question) -> Option<Q
     Some(own)
 }
 
-pub(crate) fn explain(
-    overview: &Overview,
-    node: &Weak<Node>,
-    name: &str,
-    question: &Question,
-) -> Answer<Explanation> {
-    with_context(overview, node, name, |cx, sandbox, status| {
+pub(crate) fn explain(server: &Server, name: &str, question: &Question) -> Answer<Explanation> {
+    with_context(server, name, |cx, sandbox, status| {
         let first = cx.view.firsts.iter().find_map(|first| first.status());
         let user = first.map_or(NOBODY, |first| HostUid(first.uid));
         let explain = |question| Explanation::new(cx, Some(&sandbox.names.lock()), user, question);
@@ -122,13 +115,12 @@ pub(crate) fn explain(
 }
 
 pub(crate) fn suggest(
-    overview: &Overview,
-    node: &Weak<Node>,
+    server: &Server,
     name: &str,
     openshell: bool,
     enforce: bool,
 ) -> Answer<Suggestion> {
-    with_context(overview, node, name, |cx, sandbox, status| {
+    with_context(server, name, |cx, sandbox, status| {
         // The history is copied, so that the sandbox's traffic does not wait for this.
         let history = sandbox.history.lock().clone();
         match openshell {

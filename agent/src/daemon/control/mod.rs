@@ -31,25 +31,15 @@ const MAX_REQUEST: u64 = 1 << 16;
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "ask", rename_all = "lowercase")]
 pub(crate) enum Request {
-    Status {
-        sandbox: Option<String>,
-    },
-    Explain {
-        sandbox: String,
-        question: Question,
-    },
-    Suggest {
-        sandbox: String,
-        openshell: bool,
-        enforce: bool,
-    },
+    /// Asks for the [`Statuses`] of one sandbox, or of all.
+    Status { sandbox: Option<String> },
+    /// Asks what becomes of one connection.
+    Explain { sandbox: String, question: Question },
+    /// Asks for the rules that a sandbox's traffic so far would need.
+    Suggest { sandbox: String, openshell: bool, enforce: bool },
     /// Asks for the `last` events that match, and with `follow` for new ones. Each is a
     /// [`Streamed`].
-    Events {
-        filter: Filter,
-        last: usize,
-        follow: bool,
-    },
+    Events { filter: Filter, last: usize, follow: bool },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -90,39 +80,43 @@ pub(crate) fn listen(state_dir: &Path, name: &str) -> Result<UnixListener> {
     with_socket_path(state_dir, name, bind).with_context(|| format!("cannot create {name}"))
 }
 
-/// Answers commands. `node` is weak so that no client keeps it alive, and clients that follow its
-/// events are disconnected when it is dropped.
-pub(crate) async fn serve(listener: UnixListener, overview: Arc<Overview>, node: Weak<Node>) {
+/// The running agent's state, from which commands are answered.
+#[derive(Clone)]
+pub(crate) struct Server {
+    pub overview: Arc<Overview>,
+    /// This is weak so that no client keeps the node alive. Clients that follow its events are
+    /// disconnected when it is dropped.
+    pub node: Weak<Node>,
+}
+
+/// Answers commands.
+pub(crate) async fn serve(listener: UnixListener, server: Server) {
     loop {
         match listener.accept().await {
             Ok((stream, _)) if stream.peer_cred().is_ok_and(|peer| peer.uid() == 0) => {
-                tokio::spawn(respond(stream, Arc::clone(&overview), node.clone()));
+                tokio::spawn(respond(stream, server.clone()));
             }
             _ => tokio::time::sleep(std::time::Duration::from_millis(100)).await,
         }
     }
 }
 
-async fn respond(
-    mut stream: UnixStream,
-    overview: Arc<Overview>,
-    node: Weak<Node>,
-) -> io::Result<()> {
+async fn respond(mut stream: UnixStream, server: Server) -> io::Result<()> {
     let mut line = String::new();
     BufReader::new((&mut stream).take(MAX_REQUEST)).read_line(&mut line).await?;
     let stream = &mut stream;
     match serde_json::from_str(&line) {
         Ok(Request::Status { sandbox }) => {
-            send(stream, answers::status(&overview, sandbox.as_deref())).await
+            send(stream, answers::status(&server.overview, sandbox.as_deref())).await
         }
         Ok(Request::Explain { sandbox, question }) => {
-            send(stream, answers::explain(&overview, &node, &sandbox, &question)).await
+            send(stream, answers::explain(&server, &sandbox, &question)).await
         }
         Ok(Request::Suggest { sandbox, openshell, enforce }) => {
-            send(stream, answers::suggest(&overview, &node, &sandbox, openshell, enforce)).await
+            send(stream, answers::suggest(&server, &sandbox, openshell, enforce)).await
         }
         Ok(Request::Events { filter, last, follow }) => {
-            events(stream, &overview, &node, filter, last, follow).await
+            events(stream, &server, filter, last, follow).await
         }
         Err(error) => refuse(stream, format!("the agent is another release: {error}")).await,
     }
@@ -138,8 +132,7 @@ async fn refuse(stream: &mut UnixStream, message: String) -> io::Result<()> {
 
 async fn events(
     stream: &mut UnixStream,
-    overview: &Overview,
-    node: &Weak<Node>,
+    Server { overview, node }: &Server,
     filter: Filter,
     last: usize,
     follow: bool,
@@ -148,7 +141,7 @@ async fn events(
     let feed = node.upgrade().filter(|_| follow).map(|node| node.events.follow(filter.clone()));
     let recent = match answers::recent(overview, filter, last) {
         Ok(recent) => recent,
-        // The sandbox may yet start.
+        // A client may follow a sandbox that has not started yet.
         Err(_) if follow => Vec::new(),
         Err(message) => return refuse(stream, message).await,
     };

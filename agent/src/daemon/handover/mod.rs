@@ -117,9 +117,8 @@ impl Successor {
             let listeners: Vec<_> = handed.listeners.iter().map(AsFd::as_fd).collect();
             self.0.send(&Message::Listeners { sandbox }, &listeners)?;
             for PausedConnection { record, sockets } in &handed.connections {
-                let (record, sockets) = (Box::new(record.clone()), sockets.iter().map(AsFd::as_fd));
-                self.0
-                    .send(&Message::Connection { sandbox, record }, &sockets.collect::<Vec<_>>())?;
+                let message = Message::Connection { sandbox, record: Box::new(record.clone()) };
+                self.0.send(&message, &sockets.iter().map(AsFd::as_fd).collect::<Vec<_>>())?;
             }
         }
         self.0.send(&Message::End, &[])?;

@@ -18,11 +18,10 @@ pub(crate) struct Files {
     bad: Option<(u64, Error)>,
 }
 
-#[derive(Default)]
-pub(crate) struct Snapshot(HashMap<PathBuf, Parsed>);
+type Snapshot = HashMap<PathBuf, Parsed>;
 
 #[derive(Clone)]
-struct Parsed {
+pub(crate) struct Parsed {
     digest: u64,
     policies: Vec<Arc<Policy>>,
 }
@@ -38,14 +37,14 @@ impl Files {
                     Error::in_file(file.display(), format!("{} is defined twice", again.id));
                 return Err(policy::load(paths).err().unwrap_or(plain));
             }
-            snapshot.0.insert(file, parsed);
+            snapshot.insert(file, parsed);
         }
         Ok(snapshot)
     }
 
     fn parse(&mut self, file: &PathBuf, named: bool) -> Result<Parsed, Error> {
         let bytes = policy::read_file(file)?;
-        let before = self.good.0.get(file);
+        let before = self.good.get(file);
         let expected = named || before.is_some_and(|before| !before.policies.is_empty());
         let digest = self.hasher.hash_one((file, &bytes));
         if let Some(same) = before.filter(|before| before.digest == digest) {
@@ -62,7 +61,7 @@ impl Files {
     /// Takes a snapshot as the last good one, and returns its policies.
     pub(crate) fn commit(&mut self, snapshot: Snapshot) -> Vec<Arc<Policy>> {
         (self.good, self.bad) = (snapshot, None);
-        self.good.0.values().flat_map(|file| &file.policies).cloned().collect()
+        self.good.values().flat_map(|file| &file.policies).cloned().collect()
     }
 }
 

@@ -114,10 +114,8 @@ pub(crate) async fn publish(client: Client, node: &str, mut notices: mpsc::Recei
             sleep(Duration::from_millis(rand::random_range(0..5000))).await;
         }
         let event = notice.event(node);
-        let api = Api::namespaced(
-            client.clone(),
-            event.metadata.namespace.as_deref().unwrap_or_default(),
-        );
+        let namespace = event.metadata.namespace.as_deref().unwrap_or_default();
+        let api = Api::namespaced(client.clone(), namespace);
         for pause in [1, 4, 15, 40].map(Duration::from_secs) {
             match timeout(Duration::from_secs(10), api.create(&PostParams::default(), &event)).await
             {

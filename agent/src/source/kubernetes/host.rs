@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use nix::sys::statfs::{NSFS_MAGIC, statfs};
+use crate::host::netns::Netns;
 
 /// Where the node's root folder can be seen.
 #[derive(Clone, Debug)]
@@ -21,7 +21,7 @@ impl Host {
     /// here, and only the empty file beneath it is.
     pub(crate) fn namespace(&self, path: &str) -> Option<PathBuf> {
         let path = self.locate(Path::new(path));
-        statfs(&path).is_ok_and(|found| found.filesystem_type() == NSFS_MAGIC).then_some(path)
+        Netns::is_one(&path).then_some(path)
     }
 }
 

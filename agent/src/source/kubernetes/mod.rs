@@ -65,12 +65,8 @@ pub(crate) struct Options {
     pub cri_socket: Option<PathBuf>,
 
     /// The runtime's NRI socket on the node
-    #[arg(
-        long,
-        env = "CULVERT_NRI_SOCKET",
-        value_name = "PATH",
-        default_value = "/var/run/nri/nri.sock"
-    )]
+    #[arg(long, env = "CULVERT_NRI_SOCKET", value_name = "PATH")]
+    #[arg(default_value = "/var/run/nri/nri.sock")]
     pub nri_socket: PathBuf,
 
     /// Do not ask the runtime to hold pods until they are enforced
@@ -143,7 +139,7 @@ pub(crate) async fn run(
 }
 
 async fn follow_tree(node: &Shared) -> std::io::Result<()> {
-    let inotify = readable(node.lock().tree.as_fd().try_clone_to_owned()?)?;
+    let inotify = readable(node.lock().tree.inotify.as_fd().try_clone_to_owned()?)?;
     let mut rescans = interval(RESCAN);
     rescans.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
@@ -165,24 +161,15 @@ pub fn workload(pod: serde_json::Value) -> anyhow::Result<super::Workload> {
     pod.workload(&uid, None).context("it has no spec")
 }
 
-/// The runtime sockets that answer on this node, or the error for each one that does not.
-#[derive(Debug)]
-pub(crate) struct Probe {
-    /// The runtime's name, version and socket.
-    pub cri: anyhow::Result<String>,
-    /// NRI's socket.
-    pub nri: anyhow::Result<String>,
+/// Looks for CRI, and returns the runtime's name, version and socket.
+pub(crate) async fn probe_cri(options: &Options) -> anyhow::Result<String> {
+    let client = cri::Client::find(options).await?;
+    Ok(format!("{} at {}", client.runtime, client.socket.display()))
 }
 
-/// Looks for CRI and NRI. It registers no plugin, so it delays no pod.
-pub(crate) async fn probe(options: &Options) -> Probe {
-    let cri = cri::Client::find(options).await;
-    let nri = match options.no_nri {
-        true => Err(anyhow::anyhow!("turned off by --no-nri")),
-        false => nri::connect(options).await,
-    };
-    Probe {
-        cri: cri.map(|client| format!("{} at {}", client.runtime, client.socket.display())),
-        nri: nri.map(|_| options.nri_socket.display().to_string()),
-    }
+/// Looks for NRI, and returns its socket. It registers no plugin, so it delays no pod.
+pub(crate) async fn probe_nri(options: &Options) -> anyhow::Result<String> {
+    anyhow::ensure!(!options.no_nri, "turned off by --no-nri");
+    nri::connect(options).await?;
+    Ok(options.nri_socket.display().to_string())
 }

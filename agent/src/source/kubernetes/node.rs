@@ -1,6 +1,7 @@
 //! The merged state of this node's pods and of the policies. Each change is sent to the controller.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
 use std::time::Instant;
 
 use kube::api::DynamicObject;
@@ -12,7 +13,7 @@ use super::api::Change;
 use super::cache::Cache;
 use super::declared::{self, ApiPod, Declared};
 use super::events::{self, Notice, Subject};
-use super::observed::{Listing, Observed};
+use super::observed::{Listings, Observed};
 use super::pod::Pod;
 use super::progress::{ListState, Progress};
 use super::resources::{Kind, Resources};
@@ -160,12 +161,7 @@ impl Node {
     }
 
     /// Applies a CRI listing of one pod, or of all.
-    pub(crate) fn list(
-        &mut self,
-        only: Option<&str>,
-        mut listings: HashMap<String, Listing>,
-        began: Instant,
-    ) {
+    pub(crate) fn list(&mut self, only: Option<&str>, mut listings: Listings, began: Instant) {
         let uids: HashSet<String> = match only {
             Some(uid) => [uid.to_owned()].into(),
             None => self.pods.keys().chain(listings.keys()).cloned().collect(),
@@ -267,11 +263,8 @@ impl Node {
         })
     }
 
-    fn enforcing(&self) -> impl Iterator<Item = &Policy> {
-        self.resources
-            .policies()
-            .map(|policy| &**policy)
-            .filter(|policy| policy.mode == Mode::Enforce)
+    fn enforcing(&self) -> impl Iterator<Item = &Arc<Policy>> {
+        self.resources.policies().filter(|policy| policy.mode == Mode::Enforce)
     }
 
     pub(crate) fn report(&mut self, transition: &Transition) {

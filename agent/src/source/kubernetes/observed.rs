@@ -1,7 +1,7 @@
 //! A pod as the runtime reports it, through CRI listings and NRI calls that can arrive out of
 //! order.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -71,6 +71,9 @@ impl Instance {
         (self.is_live(), self.created)
     }
 }
+
+/// A CRI listing, by pod UID.
+pub(crate) type Listings = HashMap<String, Listing>;
 
 /// One pod's part of a CRI listing: its sandboxes, and its containers by name.
 #[derive(Debug, Default)]

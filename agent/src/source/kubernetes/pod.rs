@@ -56,12 +56,11 @@ impl Pod {
         let shape = declared.map(|pod| &pod.shape).or(sandbox.map(|sandbox| &sandbox.shape))?;
         // A class can have any name, while its handler says what really runs the pod.
         let handler = sandbox.map(|sandbox| &sandbox.shape.runtime).filter(|name| !name.is_empty());
+        let live_sandbox = sandbox.filter(|_| self.observed.alive());
         Some(Workload {
             key: uid.to_owned(),
             identity: Identity { name, namespace, sandbox_id, labels, annotations, cgroup },
-            netns: sandbox
-                .filter(|_| self.observed.alive())
-                .and_then(|sandbox| sandbox.netns.clone()),
+            netns: live_sandbox.and_then(|sandbox| sandbox.netns.clone()),
             host_network: shape.host_network,
             host_pid: shape.host_pid,
             own_users: shape.own_users,

@@ -76,8 +76,8 @@ impl Resources {
         document["apiVersion"] = resource.api_version.as_str().into();
         document["kind"] = resource.kind.as_str().into();
         document["metadata"] = json!({"name": name});
-        // `kubectl apply` drops a key with no value, which can widen a rule. Its copy shows the
-        // key.
+        // `kubectl apply` drops a key with no value, which can widen a rule. The copy of the
+        // manifest in its annotation still has the key.
         let applied = metadata.annotations.as_ref().and_then(|all| all.get(LAST_APPLIED));
         if let Some(copy) = applied.filter(|copy| copy.contains(":null")) {
             document["metadata"]["annotations"] = json!({LAST_APPLIED: copy});

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -11,6 +10,8 @@ use nix::sys::inotify::{AddWatchFlags as Mask, InitFlags, Inotify, WatchDescript
 use tracing::warn;
 
 use super::layout;
+use crate::host::cgroup::path_of;
+use crate::host::folder::subfolders;
 
 /// No kubelet puts pods this deep, even on a node that runs in a container.
 const MAX_DEPTH: usize = 12;
@@ -22,7 +23,7 @@ pub(crate) type Changed = BTreeSet<String>;
 /// one that runs a kubelet of its own cannot pose as another pod.
 pub(crate) struct Tree {
     root: PathBuf,
-    inotify: Inotify,
+    pub inotify: Inotify,
     /// Paths are from the root, with a leading slash. The root's is empty.
     folders: HashMap<String, Option<WatchDescriptor>>,
     watches: HashMap<WatchDescriptor, String>,
@@ -80,7 +81,7 @@ impl Tree {
     /// Reads the whole tree, which repairs lost events and watches that could not be added.
     pub(crate) fn rescan(&mut self) -> Changed {
         let mut changed = Changed::new();
-        let removed = |path: &&String| matches!(self.locate(path).try_exists(), Ok(false));
+        let removed = |path: &&String| matches!(path_of(&self.root, path).try_exists(), Ok(false));
         for path in self.folders.keys().filter(removed).cloned().collect::<Vec<_>>() {
             self.forget(&path, &mut changed);
         }
@@ -92,7 +93,7 @@ impl Tree {
         // Watching comes before listing, so a child made in between is seen twice rather than
         // never.
         let mask = Mask::IN_CREATE | Mask::IN_DELETE | Mask::IN_ONLYDIR;
-        let watch = match self.inotify.add_watch(&self.locate(&path), mask) {
+        let watch = match self.inotify.add_watch(&path_of(&self.root, &path), mask) {
             Ok(watch) => Some(watch),
             Err(Errno::ENOENT) => return,
             Err(error) => {
@@ -138,21 +139,8 @@ impl Tree {
     }
 
     fn children(&self, path: &str) -> Vec<String> {
-        let entries = fs::read_dir(self.locate(path)).into_iter().flatten().flatten();
-        entries
-            .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
-            .filter_map(|entry| entry.file_name().into_string().ok())
-            .collect()
-    }
-
-    fn locate(&self, path: &str) -> PathBuf {
-        self.root.join(path.trim_start_matches('/'))
-    }
-}
-
-impl AsFd for Tree {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.inotify.as_fd()
+        let folders = subfolders(&path_of(&self.root, path));
+        folders.filter_map(|entry| entry.file_name().into_string().ok()).collect()
     }
 }
 

@@ -116,13 +116,8 @@ impl Folders {
             newest = newest.max(written.zip(worker.map(|uid| printable(uid.as_bytes(), 255))));
             let (capabilities, user) = (capability::names(bundle.capabilities()), bundle.user());
             let (uid, gid) = (Some(user.uid), Some(user.gid));
-            found.containers.push(Container {
-                name,
-                capabilities,
-                uid,
-                gid,
-                ..Container::default()
-            });
+            let container = Container { name, capabilities, uid, gid, ..Container::default() };
+            found.containers.push(container);
         }
         Bundles { worker: newest.map(|(_, worker)| worker), ..found }
     }

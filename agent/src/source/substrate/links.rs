@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use culvert_ebpf::InterfaceKey;
+
 use super::folders::Bundles;
 use super::worker::{Network, Worker};
 use super::{Actor, Observation, Substrate};
@@ -14,7 +16,8 @@ const SHARED_VETH: &str = "ateom0";
 /// An interface on which an actor's frames arrive.
 pub(crate) struct Link {
     pub netns: Arc<Netns>,
-    pub cookie: u64,
+    /// The interface's key in the kernel's maps.
+    pub key: InterfaceKey,
     pub interface: Interface,
     pub worker: String,
     /// The actors that it may belong to, the likeliest first.
@@ -33,7 +36,7 @@ impl Substrate {
         seen: &mut Observation,
     ) {
         let before = seen.links.len();
-        self.find_shared_link(uid, worker, placed, seen);
+        seen.links.extend(self.shared_link(uid, worker, placed));
         self.find_own_links(uid, worker, seen);
         let is_idle = worker.actors.is_empty() && seen.links.len() == before;
         let problem = match &worker.unknown {
@@ -46,22 +49,14 @@ impl Substrate {
         seen.problems.entry(uid.to_owned()).or_insert(problem);
     }
 
-    fn find_shared_link(
-        &self,
-        uid: &str,
-        worker: &Worker,
-        placed: &[Bundles],
-        seen: &mut Observation,
-    ) {
-        let veth = worker.network.interfaces.iter().find(|one| one.name == SHARED_VETH);
-        let Some(veth) = veth else { return };
+    fn shared_link(&self, uid: &str, worker: &Worker, placed: &[Bundles]) -> Option<Link> {
+        let veth = worker.network.interfaces.iter().find(|one| one.name == SHARED_VETH)?;
         let is_here = |bundles: &&Bundles| bundles.worker.as_deref() == Some(uid);
         let mut newer = placed.iter().take_while(|bundles| !is_here(bundles));
         let is_certain = newer.all(|bundles| bundles.worker.is_some() || bundles.is_complete);
         let candidates =
             placed.iter().filter(is_here).filter_map(|bundles| self.actor(bundles, uid));
-        seen.links
-            .push(Link { is_certain, ..link(uid, &worker.network, veth, candidates.collect()) });
+        Some(Link { is_certain, ..link(uid, &worker.network, veth, candidates.collect()) })
     }
 
     fn find_own_links(&self, uid: &str, worker: &Worker, seen: &mut Observation) {
@@ -93,7 +88,7 @@ impl Substrate {
 }
 
 fn link(worker: &str, network: &Network, interface: &Interface, candidates: Vec<Actor>) -> Link {
-    let (netns, interface, worker) =
-        (Arc::clone(&network.netns), interface.clone(), worker.to_owned());
-    Link { netns, cookie: network.cookie, interface, worker, candidates, is_certain: true }
+    let key = InterfaceKey { netns: network.cookie, index: interface.index.into() };
+    let (netns, interface) = (Arc::clone(&network.netns), interface.clone());
+    Link { netns, key, interface, worker: worker.to_owned(), candidates, is_certain: true }
 }

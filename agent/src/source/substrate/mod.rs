@@ -37,7 +37,7 @@ pub(crate) const RUNTIME: &str = "substrate";
 /// this.
 const SHARED_NETNS: &str = "ateom:";
 const POOL_LABEL: &str = "ate.dev/worker-pool";
-/// How often everything is read though nothing was announced. The folders may not exist yet.
+/// How often everything is read without an inotify event, since the folders may not exist yet.
 const POLL: Duration = Duration::from_secs(5);
 /// A worker is inconsistent for a moment while it starts or stops an actor. Only a problem that
 /// lasts this long is reported.
@@ -59,9 +59,11 @@ pub(crate) struct Observation {
     pub placed: Vec<(Actor, bool)>,
     /// The workers that could not be read. Their links may exist though they are not listed.
     pub unreadable: BTreeSet<String>,
-    /// Why a worker's actors may not all be found, by its pod's UID. The empty key is the node.
-    pub problems: BTreeMap<String, String>,
+    pub problems: Problems,
 }
+
+/// Why a worker's actors may not all be found, by its pod's UID. The empty key is the node.
+type Problems = BTreeMap<String, String>;
 
 /// What Kubernetes says of a pod.
 #[derive(Clone, PartialEq)]
@@ -174,11 +176,8 @@ impl Substrate {
         seen
     }
 
-    /// Returns the problems that have lasted for [`GRACE`], and schedules a look at the others.
-    pub(crate) fn lasting(
-        &mut self,
-        mut problems: BTreeMap<String, String>,
-    ) -> BTreeMap<String, String> {
+    /// Returns the problems that have lasted for [`GRACE`], and schedules a poll for the others.
+    pub(crate) fn lasting(&mut self, mut problems: Problems) -> Problems {
         let now = Instant::now();
         self.problem_since.retain(|worker, _| problems.contains_key(worker));
         problems.retain(|worker, _| {
@@ -225,10 +224,8 @@ impl Substrate {
         // Anyone can set the label, so such a pod is reported and never entered.
         for (uid, pod) in self.pods.iter().flatten() {
             if pod.pool.is_some() && pod.running && !self.workers.contains_key(uid) {
-                seen.problems.insert(
-                    uid.clone(),
-                    "it has no folder in --substrate-dir, or no cgroup".into(),
-                );
+                let problem = "it has no folder in --substrate-dir, or no cgroup";
+                seen.problems.insert(uid.clone(), problem.into());
             }
         }
         Ok(())

@@ -147,14 +147,8 @@ impl Network {
             }
         });
         let (_watch, (interfaces, bundles)) = (AbortOnDropHandle::new(task), Default::default());
-        Ok(Self {
-            cookie: netns.cookie()?,
-            netns: Arc::new(netns),
-            interfaces,
-            bundles,
-            is_outdated,
-            _watch,
-        })
+        let (cookie, netns) = (netns.cookie()?, Arc::new(netns));
+        Ok(Self { netns, cookie, interfaces, bundles, is_outdated, _watch })
     }
 
     fn refresh(&mut self) -> io::Result<()> {

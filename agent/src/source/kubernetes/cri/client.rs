@@ -1,6 +1,6 @@
 //! Read-only calls to the container runtime.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -10,11 +10,12 @@ use prost::Message;
 use tokio::net::UnixStream;
 use tonic::client::Grpc;
 use tonic::transport::{Channel, Endpoint};
+use tonic::{Request, Response};
 use tonic_prost::ProstCodec;
 
 use super::super::Options;
 use super::super::declared::Isolation;
-use super::super::observed::{self, Instance, Listing, Phase, Sandbox};
+use super::super::observed::{self, Instance, Listings, Phase, Sandbox};
 use super::info::Info;
 use super::wire;
 
@@ -73,19 +74,14 @@ impl Client {
             async move { UnixStream::connect(path).await.map(TokioIo::new) }
         });
         let channel = Endpoint::from_static("http://localhost").connect_with_connector_lazy(dial);
-        let client = Self { channel, socket, runtime: String::new() };
+        let mut client = Self { channel, socket, runtime: String::new() };
         let version: wire::Version = client.call("Version", ()).await?;
-        Ok(Self {
-            runtime: format!("{} {}", version.runtime_name, version.runtime_version),
-            ..client
-        })
+        client.runtime = format!("{} {}", version.runtime_name, version.runtime_version);
+        Ok(client)
     }
 
     /// The sandboxes and containers of one pod, or of all, by pod UID.
-    pub(crate) async fn list(
-        &self,
-        only: Option<&str>,
-    ) -> anyhow::Result<HashMap<String, Listing>> {
+    pub(crate) async fn list(&self, only: Option<&str>) -> anyhow::Result<Listings> {
         let labels: BTreeMap<_, _> =
             only.map(|uid| (POD_UID.into(), uid.into())).into_iter().collect();
         let sandboxes =
@@ -96,7 +92,7 @@ impl Client {
             self.call("ListContainers", containers)
         )?;
 
-        let mut pods = HashMap::<String, Listing>::new();
+        let mut pods = Listings::new();
         for sandbox in sandboxes.items {
             let wire::SandboxMetadata { name, uid, namespace } = sandbox.metadata;
             pods.entry(uid).or_default().sandboxes.push(Sandbox {
@@ -164,15 +160,11 @@ impl Client {
         let mut grpc = Grpc::new(self.channel.clone()).max_decoding_message_size(MAX_MESSAGE);
         let call = async {
             grpc.ready().await?;
-            let answer =
-                grpc.unary(tonic::Request::new(request), path, ProstCodec::default()).await;
-            answer
-                .map(tonic::Response::into_inner)
-                .map_err(|status| anyhow!("{}", status.message()))
+            let answer = grpc.unary(Request::new(request), path, ProstCodec::default()).await;
+            answer.map(Response::into_inner).map_err(|status| anyhow!("{}", status.message()))
         };
         let answer = tokio::time::timeout(TIMEOUT, call).await;
-        answer
-            .unwrap_or_else(|_| Err(anyhow!("no answer in {TIMEOUT:?}")))
-            .context(method.to_owned())
+        let timed_out = |_| Err(anyhow!("no answer in {TIMEOUT:?}"));
+        answer.unwrap_or_else(timed_out).context(method.to_owned())
     }
 }

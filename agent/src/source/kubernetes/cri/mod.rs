@@ -108,11 +108,8 @@ impl Runtime<'_> {
             && pause < POLL_BACKOFF.1
         {
             self.read_init_pids(&uid).await;
-            pause = if timeout(pause, again.notified()).await.is_ok() {
-                POLL_BACKOFF.0
-            } else {
-                pause * 2
-            };
+            let is_asked_again = timeout(pause, again.notified()).await.is_ok();
+            pause = if is_asked_again { POLL_BACKOFF.0 } else { pause * 2 };
         }
         uid
     }
@@ -122,7 +119,13 @@ impl Runtime<'_> {
     /// `init.pid` file that runc writes earlier.
     async fn read_init_pids(&self, uid: &str) {
         let tasks = self.client.socket.with_file_name("io.containerd.runtime.v2.task/k8s.io");
-        for (name, id) in self.starting_in_shared_namespace(uid) {
+        let is_starting = |pod: &Observed, instance: &Instance| {
+            pod.sandbox.as_ref().is_some_and(|sandbox| sandbox.shape.shared_pid)
+                && instance.phase == Phase::Created
+                && instance.is_live()
+                && instance.pid.is_none()
+        };
+        for (name, id) in self.instances(uid, is_starting) {
             let (bundle, began) = (self.host.locate(&tasks.join(&id)), Instant::now());
             while bundle.exists() && began.elapsed() < POLL_BACKOFF.1 {
                 let written = fs::read_to_string(bundle.join("init.pid"));
@@ -135,15 +138,16 @@ impl Runtime<'_> {
         }
     }
 
-    fn starting_in_shared_namespace(&self, uid: &str) -> Vec<(String, String)> {
+    /// The container name and the id of each of a pod's instances that passes `test`.
+    fn instances(
+        &self,
+        uid: &str,
+        test: fn(&Observed, &Instance) -> bool,
+    ) -> Vec<(String, String)> {
         let node = self.node.lock();
-        let shared = |pod: &&Observed| pod.sandbox.as_ref().is_some_and(|one| one.shape.shared_pid);
-        (node.observed(uid).filter(shared).iter())
-            .flat_map(|pod| &pod.instances)
-            .filter(|(_, instance)| instance.phase == Phase::Created && instance.is_live())
-            .filter(|(_, instance)| instance.pid.is_none())
-            .map(|(name, instance)| (name.clone(), instance.id.clone()))
-            .collect()
+        let Some(pod) = node.observed(uid) else { return Vec::new() };
+        let found = pod.instances.iter().filter(|(_, instance)| test(pod, instance));
+        found.map(|(name, instance)| (name.clone(), instance.id.clone())).collect()
     }
 
     /// Changes an instance, unless a newer one has taken its place.
@@ -187,13 +191,8 @@ impl Runtime<'_> {
     }
 
     async fn inspect_containers(&self, uid: &str) -> anyhow::Result<()> {
-        let wanted: Vec<_> = (self.node.lock().observed(uid).iter())
-            .flat_map(|pod| &pod.instances)
-            .filter(|(_, instance)| instance.lacks_details())
-            .map(|(name, instance)| (name.clone(), instance.id.clone()))
-            .collect();
         let mut outcome = Ok(());
-        for (name, id) in wanted {
+        for (name, id) in self.instances(uid, |_, instance| instance.lacks_details()) {
             match self.client.container(id.clone()).await {
                 Ok(info) => self.update_instance(uid, &name, &id, |instance| {
                     instance.pid = info.pid().or(instance.pid);

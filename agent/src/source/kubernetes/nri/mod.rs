@@ -64,21 +64,15 @@ impl Plugin<'_> {
     /// Answers calls one by one, which is how the runtime makes them.
     async fn session(&mut self, stream: UnixStream) -> anyhow::Result<std::convert::Infallible> {
         let mut wire = Framed::new(stream, Codec::default());
+        let registration = wire::Registration { name: "culvert".into(), index: "10".into() };
         let register = Request {
             service: wire::RUNTIME_SERVICE.into(),
             method: "RegisterPlugin".into(),
-            payload: wire::Registration { name: "culvert".into(), index: "10".into() }
-                .encode_to_vec(),
+            payload: registration.encode_to_vec(),
             timeout_nanoseconds: 0,
         };
-        let body = register.encode_to_vec().into();
-        wire.send(Message {
-            connection: Connection::Runtime,
-            stream: 1,
-            kind: frame::REQUEST,
-            body,
-        })
-        .await?;
+        let (connection, body) = (Connection::Runtime, register.encode_to_vec().into());
+        wire.send(Message { connection, stream: 1, kind: frame::REQUEST, body }).await?;
         while let Some(message) = wire.next().await.transpose()? {
             match (message.connection, message.kind) {
                 (Connection::Runtime, frame::RESPONSE) => {
@@ -87,13 +81,12 @@ impl Plugin<'_> {
                 }
                 (Connection::Plugin, frame::REQUEST) => {
                     // Closing the connection instead would let the runtime start the pod.
-                    let response =
-                        self.answer(message.body.clone()).await.unwrap_or_else(|error| {
-                            warn!("refused an NRI call that cannot be read: {error}");
-                            let message = format!("Culvert cannot read this call: {error}");
-                            let status = Status { code: wire::UNAVAILABLE, message };
-                            Response { status, payload: Vec::new() }
-                        });
+                    let answer = self.answer(message.body.clone()).await;
+                    let response = answer.unwrap_or_else(|error| {
+                        warn!("refused an NRI call that cannot be read: {error}");
+                        let message = format!("Culvert cannot read this call: {error}");
+                        Response::failure(wire::UNAVAILABLE, message)
+                    });
                     let body = response.encode_to_vec().into();
                     wire.send(Message { kind: frame::RESPONSE, body, ..message }).await?;
                 }
@@ -107,21 +100,14 @@ impl Plugin<'_> {
         let request = Request::decode(body)?;
         let payload = request.payload.as_slice();
         let success = |payload| Ok(Response { status: Status::default(), payload });
-        let failure =
-            |code, message| Ok(Response { status: Status { code, message }, payload: Vec::new() });
+        let failure = |code, message| Ok(Response::failure(code, message));
         let named = |event| {
             let wire::Subjects { pod, container } = wire::Subjects::decode(payload)?;
             anyhow::Ok(StateChange { event, pod, container })
         };
         let change = match request.method.as_str() {
             "Configure" => {
-                let events = [
-                    wire::RUN_POD_SANDBOX,
-                    wire::STOP_POD_SANDBOX,
-                    wire::CREATE_CONTAINER,
-                    wire::START_CONTAINER,
-                ];
-                let events = events.iter().map(|event| 1 << (event - 1)).sum();
+                let events = wire::EVENTS.iter().map(|event| 1 << (event - 1)).sum();
                 return success(wire::Subscription { events }.encode_to_vec());
             }
             // The pods that it lists are already running, and CRI tells more about them.

@@ -11,6 +11,10 @@ pub(crate) const STOP_POD_SANDBOX: i32 = 2;
 pub(crate) const CREATE_CONTAINER: i32 = 4;
 pub(crate) const START_CONTAINER: i32 = 6;
 
+/// The events that the plugin subscribes to.
+pub(crate) const EVENTS: [i32; 4] =
+    [RUN_POD_SANDBOX, STOP_POD_SANDBOX, CREATE_CONTAINER, START_CONTAINER];
+
 /// gRPC's status codes. `DEADLINE_EXCEEDED` is never sent, since the runtime would then drop the
 /// plugin and start the pod.
 pub(crate) const UNIMPLEMENTED: i32 = 12;
@@ -34,6 +38,12 @@ pub(crate) struct Response {
     pub status: Status,
     #[prost(bytes = "vec", tag = "2")]
     pub payload: Vec<u8>,
+}
+
+impl Response {
+    pub(crate) fn failure(code: i32, message: String) -> Self {
+        Self { status: Status { code, message }, payload: Vec::new() }
+    }
 }
 
 #[derive(Message)]
