@@ -179,9 +179,11 @@ fn the_command_reads_the_terminal_and_ctrl_c_ends_it() -> Result<()> {
     let (station, pty) = (Workstation::new()?, nix::pty::openpty(None, None)?);
     let script = r#"read word < /dev/tty; echo "$word" > "$SHARED/typed"; exec sleep 600"#;
     let mut command = station.run("", script)?;
-    // SAFETY: the closure makes two system calls, which are async-signal-safe.
+    // SAFETY: the closure makes three system calls, which are async-signal-safe.
     unsafe {
         command.pre_exec(|| {
+            // A shell that starts the tests in the background makes them ignore this signal.
+            libc::signal(libc::SIGINT, libc::SIG_DFL);
             Ok(setsid().and(Errno::result(libc::ioctl(0, libc::TIOCSCTTY, 0))).map(drop)?)
         })
     };
