@@ -132,7 +132,9 @@ impl Attached {
         if depth == Depth::Observe || is_active || view.local.lists_outside(&view) {
             view.local.wake();
         }
-        self.sandbox.dns_cache.wake();
+        if depth > Depth::Rules {
+            self.sandbox.dns_cache.wake();
+        }
     }
 
     fn try_apply(

@@ -90,7 +90,9 @@ impl Found {
     pub fn record_use(&self, now: u64) {
         // A resolver goes on to the expansions of a name that does not exist.
         let is_absent = self.answer.code == NXDOMAIN && self.answer.counter != EXPANSION.counter;
-        touch(&self.name, is_absent, now);
+        if is_absent || self.entry.used != second(now) {
+            touch(&self.name, is_absent, now);
+        }
         if self.entry.search.stem_length != 0 {
             touch(&self.stem, self.holds(self.entry.search.reveals), now);
         }
@@ -98,9 +100,14 @@ impl Found {
 }
 
 #[inline(always)]
+pub fn second(now: u64) -> u32 {
+    (now / 1_000_000_000) as u32
+}
+
+#[inline(always)]
 fn touch(key: &DnsKey, is_revealed: bool, now: u64) {
     if let Some(entry) = DNS_NAMES.get_mut(key) {
-        entry.used = (now / 1_000_000_000) as u32;
+        entry.used = second(now);
         if is_revealed {
             entry.revealed = now;
         }

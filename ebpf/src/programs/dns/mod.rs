@@ -87,7 +87,7 @@ pub fn answer_dns(context: TcContext) -> i32 {
     if !RateWindow(*window).at(now).has_room(found.entry.max_rate.into()) {
         found.answer = OVER_RATE;
     }
-    if now / 1_000_000_000 >= found.answer.fresh_until.into() && is_received(skb, packet) {
+    if cache::second(now) >= found.answer.fresh_until && is_received(skb, packet) {
         return NEXT;
     }
     if found.answer.counter != OVER_RATE.counter {

@@ -77,12 +77,18 @@ fn exchange(probe: &mut Probe, seed: u64, question: &[u8]) -> Result<Vec<u8>> {
 #[test]
 fn the_kernels_replies_are_the_agents_byte_for_byte_and_share_its_rate() -> Result<()> {
     let lab = Lab::new()?;
-    let sandbox = lab.container("box").start()?;
+    let sandbox = lab.container("box").capabilities(&["NET_RAW"]).start()?;
     let policy = selecting_boxes(&["deny: [{hosts: [denied.test]}]"]);
     let mut agent = lab.agent(&policy).args(&["--max-dns-rate", RATE]).start()?;
     agent.wait_for_state(&sandbox, "enforced")?;
     let mut probe = sandbox.probe()?;
     names().iter().try_for_each(|name| ask(&mut probe, name, TYPE::A).map(drop))?;
+    // A quarantine stops the kernel's answers too, and they are back when it ends.
+    probe.udp(RESOLVER.v4(53))?;
+    agent.apply(selecting_boxes(&["forbiddenCapabilities: [NET_RAW]"]))?;
+    let question = dns::query(7, ["origin", "test"], TYPE::A);
+    assert_eq!(Reply::parse(&probe.send(&question)?.receive()?)?.code, RCODE::Refused);
+    agent.apply(&policy)?;
     agent.kill()?;
 
     let mut answered = Vec::new();
@@ -109,7 +115,6 @@ fn the_kernels_replies_are_the_agents_byte_for_byte_and_share_its_rate() -> Resu
     let mut agent = lab.agent(&policy).args(&["--max-dns-rate", "3"]).start()?;
     agent.wait_for_state(&sandbox, "enforced")?;
     agent.kill()?;
-    let question = dns::query(7, ["origin", "test"], TYPE::A);
     probe.udp(RESOLVER.v4(53))?;
     for code in [RCODE::Refused, RCODE::NoError] {
         let mut next = || Reply::parse(&probe.send(&question)?.receive()?);

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use bytemuck::Zeroable;
-use culvert_ebpf::{Counter, DnsAnswer, DnsEntry, NXDOMAIN, Search};
+use culvert_ebpf::{Counter, DnsAnswer, DnsEntry, Search};
 use hickory_proto::op::{Message, ResponseCode};
 use hickory_proto::rr::RecordType;
 
@@ -133,16 +133,10 @@ pub(super) fn renew(entry: &mut DnsEntry, kind: RecordType, fresh_for: Duration)
 /// Keeps a real answer's code and addresses, without the aliases that led to them.
 pub(super) fn set_real(entry: &mut DnsEntry, kind: RecordType, real: &Message) {
     let Some(index) = DnsEntry::index(kind.into()) else { return };
-    // The rules may have changed during the look-up, and given the name another answer.
-    if ![0, Counter::DnsResolved as u8].contains(&entry.answers[index].counter) {
-        return;
-    }
     let ttl = real.answers.iter().map(|record| record.ttl).fold(TTL, u32::min);
     let of_kind = |address: &IpAddr| address.is_ipv4() == (kind == RecordType::A);
     let addresses = upstream::addresses_in(real).filter(of_kind).map(|address| (address, ttl));
-    let code = real.metadata.response_code;
-    let is_absent = code.low() == NXDOMAIN;
-    set(entry, index, Counter::DnsResolved, code, addresses.filter(|_| !is_absent));
+    set(entry, index, Counter::DnsResolved, real.metadata.response_code, addresses);
 }
 
 /// The addresses in an entry's answers.

@@ -15,6 +15,7 @@ use nix::time::{ClockId, clock_gettime};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::answer::{Known, known};
 use super::question::host_name;
 use super::search::{Meaning, SearchPath};
 use super::{local, resolver};
@@ -100,13 +101,18 @@ pub(super) fn store(service: &Service, query: &Query, fresh_for: Duration) {
     let Some(name) = host_name(&query.name) else { return };
     let is_own = service.sandbox.is_called(&service.sandbox.view(), &name);
     let fresh_for = fresh_for.min(if is_own { resolver::MAX_AGE } else { MAX_FRESH });
-    edit(service, &name, |entry| entry::renew(entry, query.query_type, fresh_for));
+    edit(service, &name, |entry, _| entry::renew(entry, query.query_type, fresh_for));
 }
 
 /// Keeps a real resolver's answer for `resolved`, which the kernel gives only while no agent listens.
 pub(super) fn store_real(service: &Service, query: &Query, resolved: &str, answer: &Message) {
     if host_name(&query.name).is_some_and(|name| name == resolved) {
-        edit(service, resolved, |entry| entry::set_real(entry, query.query_type, answer));
+        edit(service, resolved, |entry, view| {
+            // The rules may have changed during the look-up.
+            if matches!(known(service, view, resolved, query.query_type), Some(Known::Real)) {
+                entry::set_real(entry, query.query_type, answer);
+            }
+        });
     }
 }
 
@@ -127,10 +133,10 @@ pub(super) fn meaning<'a>(service: &Service, name: &'a str, now: Instant) -> Mea
 /// Notes that a resolver may go on to the expansions of `stem`, as it does once that got NXDOMAIN.
 pub(super) fn reveal(service: &Service, stem: &str, now: Instant) {
     service.sandbox.resolver.note_stem(stem, now);
-    edit(service, stem, |entry| entry.revealed = clock().as_nanos() as u64);
+    edit(service, stem, |entry, _| entry.revealed = clock().as_nanos() as u64);
 }
 
-fn edit(service: &Service, name: &str, change: impl FnOnce(&mut DnsEntry)) {
+fn edit(service: &Service, name: &str, change: impl FnOnce(&mut DnsEntry, &View)) {
     let (sandbox, maps) = (&service.sandbox, &service.node.maps.dns);
     let state = &mut *sandbox.dns_cache.state.lock();
     let view = sandbox.view();
@@ -145,7 +151,7 @@ fn edit(service: &Service, name: &str, change: impl FnOnce(&mut DnsEntry)) {
     state.follow_settings(service, &view);
 
     let mut entry = entry::build(service, &view, name, maps.get(sandbox.id, name));
-    change(&mut entry);
+    change(&mut entry, &view);
     state.insert(service, name, &entry);
     state.insert_stem(service, &view, name, &entry);
 }
