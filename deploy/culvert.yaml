@@ -161,6 +161,12 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    publicOnly:
+                      description: >-
+                        true keeps the names in hosts from reaching a private, loopback or link-local
+                        address. Only for an allow rule with hosts.
+                      nullable: true
+                      type: boolean
                     uids:
                       description: User ids as the container sees them. The default
                         is any.
@@ -244,6 +250,12 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    publicOnly:
+                      description: >-
+                        true keeps the names in hosts from reaching a private, loopback or link-local
+                        address. Only for an allow rule with hosts.
+                      nullable: true
+                      type: boolean
                     uids:
                       description: User ids as the container sees them. The default
                         is any.
@@ -571,6 +583,12 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    publicOnly:
+                      description: >-
+                        true keeps the names in hosts from reaching a private, loopback or link-local
+                        address. Only for an allow rule with hosts.
+                      nullable: true
+                      type: boolean
                     uids:
                       description: User ids as the container sees them. The default
                         is any.
@@ -654,6 +672,12 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    publicOnly:
+                      description: >-
+                        true keeps the names in hosts from reaching a private, loopback or link-local
+                        address. Only for an allow rule with hosts.
+                      nullable: true
+                      type: boolean
                     uids:
                       description: User ids as the container sees them. The default
                         is any.

@@ -35,6 +35,8 @@ pub mod flag {
     pub const FENCED: u32 = 1 << 9;
     /// The guard only counts what it would drop. Set in an interface's copy of the configuration.
     pub const MONITORED: u32 = 1 << 10;
+    /// A rule may cover a name, so the connect hook looks for a [`crate::Name`].
+    pub const NAMES: u32 = 1 << 11;
     /// A redirected `connect` returns only once the proxy or the relay has agreed.
     pub const CONFIRM: u32 = 1 << 15;
 }

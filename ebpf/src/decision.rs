@@ -30,7 +30,8 @@ pub enum Verdict {
     ProxyAddress,
     /// An `allow` rule lets it go direct.
     Allow,
-    /// It is redirected. From a hook it may go to the relay, which decides again with the name.
+    /// It is redirected. From a hook it may go to a real address of its name if a rule allows that,
+    /// or to the relay, which decides again.
     Proxy,
     Deny(Reason),
 }
@@ -70,6 +71,8 @@ pub enum Reason {
     Unanswered = 14,
     /// A rule allows it, but an earlier redirect has left the UDP socket with a loopback address.
     LoopbackSource = 15,
+    /// A rule with `publicOnly` covers the name, whose real address is not public.
+    NotPublic = 16,
     /// A `tls` rule allows it, but it does not begin with a well-formed ClientHello.
     NotHello = 20,
     /// A `tls` rule allows it, but it ended or ran out of time before its ClientHello was whole.
@@ -107,6 +110,12 @@ pub trait Lookup {
     /// Whether the destination is a synthetic address that has no name. Only the agent can know.
     #[inline(always)]
     fn is_unnamed(&self) -> bool {
+        false
+    }
+
+    /// Whether the rule that matched has `publicOnly`, and the name's real address is not public.
+    #[inline(always)]
+    fn is_not_public(&self) -> bool {
         false
     }
 }
@@ -153,12 +162,14 @@ pub fn decide(stage: Stage, to: &Endpoint, protocol: u8, lookup: &mut impl Looku
     }
 
     let rule = lookup.rule(to, protocol);
-    // A synthetic address leads nowhere. Only the relay can dial the name that it stands for.
-    let needs_relay = at_hook && lookup.config().is_synthetic(&to.address);
-    let redirect = if needs_relay { flag::RELAY_NAMES } else { flag::REDIRECT };
+    // A synthetic address leads nowhere, so even an allowed dial to one has to be redirected.
+    let is_synthetic = at_hook && lookup.config().is_synthetic(&to.address);
+    let redirect = if is_synthetic { flag::RELAY_NAMES } else { flag::REDIRECT };
     if rule.denies() {
         Verdict::Deny(Reason::Rule)
-    } else if rule.allows() && !needs_relay {
+    } else if lookup.is_not_public() {
+        Verdict::Deny(Reason::NotPublic)
+    } else if rule.allows() && !is_synthetic {
         Verdict::Allow
     } else if matches!(stage, Stage::Fence) {
         Verdict::Deny(Reason::Fence)
@@ -207,7 +218,7 @@ impl Config {
 
     /// Whether the hooks handle a destination although it is local: DNS, or the relay's port.
     #[inline(always)]
-    fn intercepts(&self, to: &Endpoint, protocol: u8) -> bool {
+    pub fn intercepts(&self, to: &Endpoint, protocol: u8) -> bool {
         if to.port == Port::DNS {
             return !self.has(flag::LOOPBACK_DNS);
         }

@@ -26,6 +26,8 @@ pub mod kind {
     /// A UDP socket that is connected to `dialled`, and has not been allowed to send yet. Programs
     /// connect such sockets only to learn their own address, so the first datagram gets the verdict.
     pub const UNDECIDED: u32 = 8;
+    /// Connected directly to a real address of the name behind `dialled`: see [`crate::NamedFlow`].
+    pub const NAMED: u32 = 9;
 }
 
 /// The process behind a socket call.

@@ -13,6 +13,7 @@ mod event;
 mod flow;
 mod guard;
 mod hello;
+mod names;
 mod rules;
 mod tunnel;
 
@@ -25,6 +26,7 @@ pub use event::*;
 pub use flow::*;
 pub use guard::*;
 pub use hello::*;
+pub use names::*;
 pub use rules::*;
 pub use tunnel::*;
 
@@ -68,7 +70,10 @@ const _: () = {
     assert!(size_of::<Event>() == 96);
     assert!(size_of::<Abort>() == 64);
     assert!(size_of::<HostKey>() == 24);
-    assert!(size_of::<Host>() == 144);
+    assert!(size_of::<Host>() == 152);
+    assert!(size_of::<Name>() == 936);
+    assert!(size_of::<NamedFlow>() == 312);
+    assert!(size_of::<Approval>() == 16);
     assert!(size_of::<Tunnel>() == 328);
     assert!(size_of::<BadAnswer>() == 1368);
     assert!(size_of::<ProxyEnd>() == 8);

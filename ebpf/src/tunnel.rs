@@ -6,7 +6,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::{Address, Caller, Endpoint};
 
 /// How many host names the kernel stores. A dial to an address without one goes to the relay.
-pub const MAX_HOSTS: usize = 8192;
+pub const MAX_HOSTS: usize = 1 << 16;
 /// The longest host that leaves room for a port in [`Tunnel::authority`].
 pub const MAX_HOST: usize = 120;
 /// How much of one packet the kernel searches for the end of the answer's header.
@@ -23,8 +23,7 @@ pub struct HostKey {
     pub address: Address,
 }
 
-/// The host that a CONNECT names for an address. The agent stores one only if no rule's `hosts` can
-/// apply to it.
+/// The host that a CONNECT names for an address.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct Host {
@@ -34,6 +33,8 @@ pub struct Host {
     pub max_open: u32,
     pub max_unanswered: u32,
     pub length: u32,
+    /// One if a rule's `hosts` may apply. A dial then needs a [`crate::Name`] that says none does.
+    pub is_ruled: u64,
     /// How long the proxy has to answer, in nanoseconds.
     pub timeout: u64,
     pub text: [u64; MAX_HOST / 8],

@@ -110,7 +110,7 @@ pub(crate) fn explain(
     let user = sandbox.user.map_or(NOBODY, HostUid);
     let simulator = Simulator::assumed(&view.rules, offence.is_some(), profile.is_fenced());
     let cx = explain::Context { view: &view, simulator };
-    let mut answer = Explanation::new(&cx, None, user, question);
+    let mut answer = Explanation::new(&cx, None, &[], user, question);
     answer.notes.extend(offence.into_iter().chain(view.rules.effective.conflicts.iter().cloned()));
     Ok(answer)
 }

@@ -104,6 +104,7 @@ impl Engine {
             connections: Gauge::default(),
             connection_budget: *connection_budget,
             buffered: Gauge::default(),
+            name_shares: Default::default(),
             sandboxes: Default::default(),
             handover: config.inherited.unwrap_or_default().into(),
             wakeups: wake,

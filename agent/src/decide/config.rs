@@ -62,12 +62,13 @@ impl Placement<'_> {
 /// The generation is left for the caller, who knows the previous one.
 pub(crate) fn config(rules: &Rules, place: &Placement<'_>) -> Config {
     let (proxy, dns) = (&rules.effective.proxy, &rules.effective.dns);
-    // An `allow` rule's host may have a real address, which only the relay can tell from others.
+    // An `allow` rule's host may have a real address, which the kernel may not know by its name.
     let by_real_name = rules.allows_hosts && !dns.resolve.is_empty();
     let flags = [
         (flag::AUDIT, rules.effective.mode == Mode::Audit),
         (flag::REDIRECT, proxy.redirect || by_real_name || !rules.tls_by_address.is_empty()),
         (flag::RELAY_NAMES, proxy.redirect || rules.allows_names),
+        (flag::NAMES, rules.judges_names()),
         (flag::LOOPBACK_DNS, !proxy.redirect && !place.host_network),
         (flag::QUARANTINE, place.quarantined),
         (flag::REWRITES_PACKETS, place.rewrites_packets),

@@ -1,7 +1,9 @@
 //! Turns merged policies into verdicts, and into the tables that the kernel holds. It does no I/O.
 
+mod clauses;
 mod config;
 mod hello;
+mod public;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -9,6 +11,7 @@ mod verdicts;
 
 use std::sync::Arc;
 
+pub(crate) use clauses::{Allowance, Ruling};
 pub(crate) use config::{Exemption, Placement, config, uid_ranges};
 pub use tables::{Tables, Uids};
 pub(crate) use verdicts::{Decision, Simulator, is_localhost, is_reserved};
@@ -22,6 +25,7 @@ pub(crate) struct Rules {
     names_uids: bool,
     allows_hosts: bool,
     allows_names: bool,
+    names_hosts: bool,
     /// The `tls` rules that match addresses, which only the relay applies.
     tls_by_address: Vec<Arc<Rule>>,
 }
@@ -57,6 +61,7 @@ impl From<Effective> for Rules {
             index: Index::new(&effective),
             names_uids: effective.rules.iter().any(|rule| !rule.uids.is_empty()),
             allows_hosts,
+            names_hosts: effective.rules.iter().any(|rule| !rule.hosts.is_empty()),
             allows_names: allows_hosts || allows_anywhere,
             effective,
         }

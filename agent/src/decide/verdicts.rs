@@ -7,6 +7,7 @@ use bytemuck::Zeroable;
 use culvert_ebpf::{Config, Endpoint, Lookup, Match, Port, Reason, Stage, Verdict};
 use culvert_ebpf::{TCP, UDP, decide, flag};
 
+use super::public::is_public;
 use super::{Placement, Rules};
 use crate::model::Caller;
 use crate::policy::{Action, Protocol, Query, Rule};
@@ -29,6 +30,8 @@ struct Answers<'a> {
     config: &'a Config,
     rule: Option<&'a Arc<Rule>>,
     unnamed: bool,
+    /// The real address of the name that the rule matched, if that is known.
+    real: Option<IpAddr>,
 }
 
 impl Lookup for Answers<'_> {
@@ -43,13 +46,18 @@ impl Lookup for Answers<'_> {
     fn is_unnamed(&self) -> bool {
         self.unnamed
     }
+
+    fn is_not_public(&self) -> bool {
+        self.rule.zip(self.real).is_some_and(|(rule, real)| rule.public_only && !is_public(real))
+    }
 }
 
 impl Answers<'_> {
     fn decide(mut self, stage: Stage, to: &Endpoint, protocol: Protocol) -> Decision {
         let protocol = if protocol == Protocol::Tcp { TCP } else { UDP };
         let verdict = decide(stage, to, protocol, &mut self);
-        let by_rule = matches!(verdict, Verdict::Allow | Verdict::Deny(Reason::Rule));
+        let by_rule =
+            matches!(verdict, Verdict::Allow | Verdict::Deny(Reason::Rule | Reason::NotPublic));
         Decision { verdict, rule: self.rule.filter(|_| by_rule).cloned() }
     }
 }
@@ -58,7 +66,26 @@ impl Rules {
     /// Decides where the relay takes a connection. `query.address` is absent if it is synthetic.
     pub(crate) fn route(&self, quarantined: bool, query: &Query<'_>) -> Decision {
         let unnamed = query.address.is_none() && query.name.is_none();
-        self.in_agent(quarantined, self.index.decide(query), unnamed, query.protocol)
+        let rule = self.index.decide(query);
+        let is_limited = rule.is_some_and(|rule| rule.public_only && rule.has_name(query));
+        let real = query.address.filter(|_| is_limited);
+        self.in_agent(quarantined, rule, (unnamed, real), query.protocol)
+    }
+
+    /// Decides on `query.address` as a real address of a name that `rule` allows.
+    pub(crate) fn reach(&self, rule: &Arc<Rule>, query: &Query<'_>) -> Decision {
+        let denying = self.index.decide(query).filter(|first| first.action == Action::Deny);
+        self.in_agent(false, denying.or(Some(rule)), (false, query.address), query.protocol)
+    }
+
+    /// Narrows the decision on a name by its real addresses. It stands if it leaves one to dial, or
+    /// if none is known.
+    pub(crate) fn reach_any(&self, by_name: Decision, query: &Query, real: &[IpAddr]) -> Decision {
+        let Some(rule) = by_name.rule.as_ref().filter(|_| by_name.verdict == Verdict::Allow) else {
+            return by_name;
+        };
+        let each = real.iter().map(|to| self.reach(rule, &Query { address: Some(*to), ..*query }));
+        each.min_by_key(|decision| decision.denial().is_some()).unwrap_or(by_name)
     }
 
     /// Returns the reason and the rule if DNS must refuse a name. A name that no rule allows still
@@ -69,7 +96,7 @@ impl Rules {
         name: &str,
     ) -> Option<(Reason, Option<Arc<Rule>>)> {
         let decision =
-            self.in_agent(quarantined, self.index.denies_name(name), false, Protocol::Tcp);
+            self.in_agent(quarantined, self.index.denies_name(name), (false, None), Protocol::Tcp);
         match decision.denial()? {
             Reason::NoRule => None,
             Reason::Rule => Some((Reason::DeniedName, decision.rule)),
@@ -83,13 +110,13 @@ impl Rules {
         &self,
         quarantined: bool,
         rule: Option<&Arc<Rule>>,
-        unnamed: bool,
+        (unnamed, real): (bool, Option<IpAddr>),
         protocol: Protocol,
     ) -> Decision {
         let redirect = if self.effective.proxy.redirect { flag::REDIRECT } else { 0 };
         let quarantine = if quarantined { flag::QUARANTINE } else { 0 };
         let config = &Config { flags: redirect | quarantine, ..Config::zeroed() };
-        Answers { config, rule, unnamed }.decide(Stage::Agent, &Endpoint::NONE, protocol)
+        Answers { config, rule, unnamed, real }.decide(Stage::Agent, &Endpoint::NONE, protocol)
     }
 }
 
@@ -152,10 +179,7 @@ impl<'a> Simulator<'a> {
         }
         let synthetic = self.rules.effective.dns.synthetic_range.network().into();
         let decision = self.by_address(&Query { address: Some(synthetic), ..*query });
-        // The relay resolves an allowed name, and checks the real address against the `deny` rules.
-        let real =
-            (decision.verdict == Verdict::Allow).then(|| self.rules.route(quarantined, query));
-        real.filter(|real| real.denial() == Some(Reason::Rule)).unwrap_or(decision)
+        self.rules.reach_any(decision, query, query.address.as_slice())
     }
 
     /// A program dials `query.address`, for which the sandbox's table of names has `query.name`.
@@ -170,10 +194,10 @@ impl<'a> Simulator<'a> {
         } else {
             (Stage::Hook, query.uid)
         };
-        // The kernel's maps hold no names, and no `tls` rules.
+        // The tries hold no names, and no `tls` rules. The hook's verdicts on names are the relay's.
         let rule = self.rules.index.decide(&Query { name: None, uid, ..query });
         let rule = rule.filter(|rule| query.protocol == Protocol::Udp || !rule.needs_hello());
-        let decision = Answers { config: &self.config, rule, unnamed: false }.decide(
+        let decision = Answers { config: &self.config, rule, unnamed: false, real: None }.decide(
             stage,
             &to,
             query.protocol,

@@ -97,9 +97,11 @@ impl Explanation {
     }
 
     /// `names` is the table of a running sandbox, and `user` the caller if the question names none.
+    /// `resolved` holds the real addresses that the agent last found for the destination.
     pub(crate) fn new(
         cx: &Context,
         names: Option<&Names>,
+        resolved: &[IpAddr],
         user: HostUid,
         question: &Question,
     ) -> Self {
@@ -122,7 +124,12 @@ impl Explanation {
             true => cx.simulator.by_address(&query),
             false => cx.simulator.by_name(&query),
         };
+        // A rule for the dialled address itself leaves no name to look up.
+        let by_address = view.rules.index.decide(&Query { name: None, ..query });
+        let resolved = if real.is_some() && by_address.is_some() { &[] } else { resolved };
+        let decision = view.rules.reach_any(decision, &query, resolved);
         let mut notes = words::notes(cx, &query, decision.verdict, question.uid.is_some());
+        notes.extend(words::resolved_note(&query, &decision, resolved));
         notes.extend(words::hosts_notes(cx, &file, &query, &decision, alias.is_some()));
         // Only a rule with `cidrs` opens an address that the file gave.
         let to_allow = Query { name: query.name.filter(|_| alias.is_none()), ..query };

@@ -1,5 +1,7 @@
 //! Words a decision for an operator: why it was made, what would change it, and its caveats.
 
+use std::net::IpAddr;
+
 use culvert_ebpf::{Reason, Verdict};
 
 use super::Context;
@@ -37,6 +39,11 @@ pub(crate) fn remedy(cx: &Context, dial: &Query, decision: &Decision) -> Option<
             Reason::Rule | Reason::DeniedName => {
                 "narrow or remove that rule. No allow rule overrides a deny rule".into()
             }
+            Reason::NotPublic => {
+                "if the address is meant to be private, allow the name in a rule without publicOnly, \
+                 ahead of that one"
+                    .into()
+            }
             Reason::Quarantine => {
                 "remove the forbidden capability from the sandbox, or from forbiddenCapabilities"
                     .into()
@@ -53,7 +60,7 @@ pub(crate) fn remedy(cx: &Context, dial: &Query, decision: &Decision) -> Option<
     })
 }
 
-/// The narrowest rule for one dial. `hosts` allow only TCP, and only through the relay.
+/// The narrowest rule for one dial. `hosts` allow only TCP, and nothing in a fenced sandbox.
 fn allow_rule(cx: &Context, dial: &Query) -> String {
     let real = dial.address.filter(|address| !cx.simulator.is_synthetic(*address));
     let to = match (&dial.name, real) {
@@ -91,7 +98,7 @@ pub(crate) fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: boo
         ),
         (
             unresolved.is_some() && !is_real && has_ranges && verdict == Verdict::Allow,
-            "deny rules with cidrs also apply to the addresses that the relay finds for the name",
+            "deny rules with cidrs also apply to the addresses that the agent finds for the name",
         ),
         (
             unresolved.is_some() && !is_real && has_ranges && verdict != Verdict::Allow,
@@ -124,6 +131,17 @@ pub(crate) fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: boo
     notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.to_owned()).collect()
 }
 
+/// What the real addresses of a name have to do with a decision.
+pub(crate) fn resolved_note(dial: &Query, decision: &Decision, real: &[IpAddr]) -> Option<String> {
+    let rule = decision.rule.as_ref()?;
+    if real.is_empty() {
+        let is_open = rule.public_only && dial.address.is_none();
+        return is_open.then(|| "publicOnly refuses it if the name has no public address".into());
+    }
+    let real: Vec<_> = real.iter().map(IpAddr::to_string).collect();
+    Some(format!("the name last resolved to {}", real.join(", ")))
+}
+
 /// What `/etc/hosts` has to do with a decision. `is_listed` says that `dial.name` is from there.
 pub(crate) fn hosts_notes(
     cx: &Context,
@@ -141,7 +159,7 @@ pub(crate) fn hosts_notes(
                 Some("a rule allows the address itself, so no rule with hosts applies".into())
             }
             Verdict::Allow => Some(
-                "the relay dials what DNS gives for the name; the listed address needs a rule \
+                "it goes to what DNS gives for the name; the listed address needs a rule \
                  with cidrs"
                     .into(),
             ),

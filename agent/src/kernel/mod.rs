@@ -6,13 +6,13 @@ mod dns;
 mod guard;
 mod hooks;
 mod layout;
+mod names;
 mod pins;
 mod rulesets;
 pub(crate) mod sys;
 mod tc;
 mod tunnels;
 
-use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::{io, mem};
@@ -21,12 +21,13 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Zeroable;
-use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, Host, HostKey, MAX_HOSTS, Tunnel, kind};
+use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, Tunnel, kind};
 
 pub(crate) use counters::{CounterTable, Slot};
 pub(crate) use dns::{DnsMaps, DnsPrograms};
 pub(crate) use guard::Guards;
 pub(crate) use hooks::Hooks;
+pub(crate) use names::NameMaps;
 pub(crate) use pins::Pins;
 pub(crate) use rulesets::{Ruleset, Rulesets};
 use sys::Map;
@@ -39,7 +40,7 @@ use crate::model::CgroupId;
 static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
 /// The pinned maps. Each is pinned under its own name, unless [`RENAMED_MAPS`] lists it.
-const MAPS: [&str; 14] = [
+const MAPS: [&str; 16] = [
     "CONFIGS",
     "DNS_NAMES",
     "DNS_SOCKETS",
@@ -50,14 +51,20 @@ const MAPS: [&str; 14] = [
     "DIALS",
     "COUNTERS",
     "EVENTS",
-    "HOSTS",
+    "NAMES",
+    "NAMED_FLOWS",
+    "APPROVALS",
     "TUNNELS",
     "PROXY_ENDS",
     "SYN_ACKS",
 ];
 /// A map's name in the programs, and the name of its pin, which the stored format fixes.
-const RENAMED_MAPS: [(&str, &str); 3] =
-    [("INTERFACES", "POSTS"), ("INBOUND", "CALLERS"), ("CONNTRACK", "SIGHTINGS")];
+const RENAMED_MAPS: [(&str, &str); 4] = [
+    ("HOSTS", "TUNNEL_HOSTS"),
+    ("INTERFACES", "POSTS"),
+    ("INBOUND", "CALLERS"),
+    ("CONNTRACK", "SIGHTINGS"),
+];
 
 /// The loaded programs and their maps. Loading attaches nothing and changes no existing map.
 pub(crate) struct Datapath {
@@ -89,7 +96,7 @@ impl Datapath {
             configs: Map::open(&pins.map("CONFIGS"))?,
             flows: Map::open(&pins.map("FLOWS"))?,
             dials: Map::open(&pins.map("DIALS"))?,
-            hosts: Map::open(&pins.map("HOSTS"))?,
+            names: NameMaps::open(&pins)?,
             tunnels: Map::open(&pins.map("TUNNELS"))?,
             counters: CounterTable::new(&Map::open(&pins.map("COUNTERS"))?)?,
         };
@@ -146,7 +153,7 @@ pub(crate) struct Maps {
     configs: Map<u64, Config>,
     flows: Map<RawFd, Flow>,
     dials: Map<DialKey, Dial>,
-    hosts: Map<HostKey, Host>,
+    pub names: NameMaps,
     tunnels: Map<RawFd, Tunnel>,
     pub counters: Arc<CounterTable>,
 }
@@ -169,25 +176,12 @@ impl Maps {
         Ok(())
     }
 
-    /// Removes the hosts, and the dials that nobody accepted, of the sandboxes that `gone` names.
+    /// Removes the names, and the dials that nobody accepted, of the sandboxes that `gone` names.
     pub(crate) fn forget_addresses(&self, gone: impl Fn(CgroupId) -> bool) -> io::Result<()> {
         let keys = self.dials.keys(1 << 16)?;
         let mut stale = keys.iter().filter(|key| gone(CgroupId(key.sandbox)));
         stale.try_for_each(|key| self.dials.remove(key))?;
-        let keys = self.hosts.keys(2 * MAX_HOSTS)?;
-        let mut stale = keys.iter().filter(|key| gone(CgroupId(key.sandbox)));
-        stale.try_for_each(|key| self.hosts.remove(key))
-    }
-
-    /// Sets the host that the kernel puts in a CONNECT for an address. `None` leaves it to the relay.
-    pub(crate) fn name_host(
-        &self,
-        sandbox: CgroupId,
-        address: IpAddr,
-        host: Option<&Host>,
-    ) -> io::Result<()> {
-        let key = HostKey { sandbox: sandbox.0, address: address.into() };
-        host.map_or_else(|| self.hosts.remove(&key), |host| self.hosts.insert(&key, host))
+        self.names.forget(gone)
     }
 
     /// An item for each TCP socket in `netns`, which is `None` unless it is the sandbox's tunnel.

@@ -160,7 +160,8 @@ pub(super) fn rule_fields<'a>(
 
 fn rules(spec: &Mapping<'_>, policy: &Arc<str>) -> Result<Vec<Arc<Rule>>, Error> {
     let read = |(action, position, field): (Action, usize, Field<'_>)| {
-        let fields = field.object(&["name", "cidrs", "hosts", "ports", "protocols", "uids"])?;
+        let known = ["name", "cidrs", "hosts", "ports", "protocols", "uids", "publicOnly"];
+        let fields = field.object(&known)?;
         let name = fields.parse("name", value::label)?;
         Ok(Arc::new(Rule {
             action,
@@ -172,9 +173,24 @@ fn rules(spec: &Mapping<'_>, policy: &Arc<str>) -> Result<Vec<Arc<Rule>>, Error>
             protocols: fields
                 .narrowing("protocols", SHORT_ITEMS, |text| value::protocol(action, text))?,
             uids: fields.narrowing("uids", SHORT_ITEMS, value::uid)?,
+            public_only: public_only(&fields, action)?,
         }))
     };
     rule_fields(spec)?.into_iter().map(read).collect()
+}
+
+fn public_only(rule: &Mapping<'_>, action: Action) -> Result<bool, Error> {
+    let parse = |text: &str| match value::boolean(text)? {
+        true if action == Action::Deny => {
+            Err("has no meaning in a deny rule; set it on the allow rule, or deny cidrs".into())
+        }
+        true if rule.get("hosts").is_none() => {
+            Err("applies only to hosts, and this rule has none; to refuse addresses, deny cidrs"
+                .into())
+        }
+        value => Ok(value),
+    };
+    Ok(rule.parse("publicOnly", parse)?.unwrap_or_default())
 }
 
 fn capabilities(spec: &Mapping<'_>) -> Result<BTreeSet<String>, Error> {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use ipnet::IpNet;
@@ -23,12 +24,12 @@ enum Key<'a> {
 }
 
 /// Finds the few rules that could match, and leaves the verdict to [`Rule::matches`]. It therefore
-/// stores only hashes, at eight bytes an entry, and a collision costs one more comparison.
+/// stores only hashes, at twelve bytes an entry, and a collision costs one more comparison.
 #[derive(Clone, Debug)]
 pub struct Index {
     rules: Vec<Arc<Rule>>,
-    /// A key's hash and a rule's position, sorted.
-    entries: Vec<(u32, u32)>,
+    /// A key's hash, a port and a rule's position, sorted.
+    entries: Vec<(u32, Option<u16>, u32)>,
     /// The hash of every host pattern's suffix, whatever its ports.
     suffixes: BTreeSet<u32>,
     prefix_lengths: BTreeSet<u8>,
@@ -52,7 +53,9 @@ impl Index {
             let names = rule.hosts.iter().map(|host| Key::Suffix(host.suffix()));
             let keys = ranges.chain(names).chain(rule.is_anywhere().then_some(Key::Anywhere));
             let keys = keys.flat_map(|key| ports.iter().map(move |port| (key, *port)));
-            entries.extend(keys.map(|key| (hasher.hash_one(key) as u32, position as u32)));
+            entries.extend(
+                keys.map(|(key, port)| (hasher.hash_one(key) as u32, port, position as u32)),
+            );
         }
         entries.sort_unstable();
         entries.dedup();
@@ -97,6 +100,34 @@ impl Index {
         !self.suffixes.is_empty() && suffixes(Some(name)).any(is_indexed)
     }
 
+    /// The positions of the rules that could match a name or an address, on any port. The name is as
+    /// for [`Self::may_name`].
+    pub(crate) fn candidates<'a>(
+        &'a self,
+        address: Option<IpAddr>,
+        name: Option<&'a str>,
+    ) -> impl Iterator<Item = usize> {
+        self.keys(Some(destination(address)), name).flat_map(|key| {
+            let hash = self.hasher.hash_one(key) as u32;
+            let bucket = &self.entries[self.entries.partition_point(|entry| entry.0 < hash)..];
+            bucket.iter().take_while(move |entry| entry.0 == hash).map(|entry| entry.2 as usize)
+        })
+    }
+
+    /// The keys of the rules that could match all of `range`, or `name`.
+    fn keys<'a>(
+        &'a self,
+        range: Option<IpNet>,
+        name: Option<&'a str>,
+    ) -> impl Iterator<Item = Key<'a>> {
+        let ranges = range.into_iter().flat_map(|range| {
+            let lengths = self.prefix_lengths.range(..=range.prefix_len());
+            lengths.filter_map(move |length| IpNet::new(range.addr(), *length).ok())
+        });
+        let ranges = ranges.map(|range| Key::Range(range.trunc()));
+        ranges.chain(suffixes(name).map(Key::Suffix)).chain([Key::Anywhere])
+    }
+
     /// Finds the first rule before position `before` that `accept` takes. The candidates are the
     /// rules that could match `port`, and either all of `range` or `name`.
     pub(super) fn first(
@@ -107,20 +138,14 @@ impl Index {
         mut before: usize,
         mut accept: impl FnMut(&Rule) -> bool,
     ) -> Option<&Arc<Rule>> {
-        let ranges = range.into_iter().flat_map(|range| {
-            let lengths = self.prefix_lengths.range(..=range.prefix_len());
-            lengths.filter_map(move |length| IpNet::new(range.addr(), *length).ok())
-        });
         let name = name.map(|name| name.strip_suffix('.').unwrap_or(name).to_ascii_lowercase());
-        let suffixes = suffixes(name.as_deref());
-        let keys = ranges.map(|range| Key::Range(range.trunc())).chain(suffixes.map(Key::Suffix));
+        let hashes = self.keys(range, name.as_deref()).map(|key| self.hasher.hash_one(key) as u32);
 
         let mut found = None;
-        for key in keys.chain([Key::Anywhere]).flat_map(|key| [(key, None), (key, Some(port))]) {
-            let hash = self.hasher.hash_one(key) as u32;
-            let bucket = &self.entries[self.entries.partition_point(|entry| entry.0 < hash)..];
-            let bucket = bucket.iter().take_while(|entry| entry.0 == hash);
-            let mut ahead = bucket.map(|entry| entry.1 as usize).take_while(|at| *at < before);
+        for key in hashes.flat_map(|hash| [(hash, None), (hash, Some(port))]) {
+            let start = self.entries.partition_point(|entry| (entry.0, entry.1) < key);
+            let bucket = self.entries[start..].iter().take_while(|entry| (entry.0, entry.1) == key);
+            let mut ahead = bucket.map(|entry| entry.2 as usize).take_while(|at| *at < before);
             if let Some(position) = ahead.find(|at| accept(&self.rules[*at])) {
                 (found, before) = (Some(&self.rules[position]), position);
             }

@@ -82,8 +82,8 @@ impl Rule {
         self.cidrs.iter().any(|range| range.contains(&destination))
     }
 
-    /// Only the relay can dial a name, and it carries only TCP.
-    fn has_name(&self, query: &Query<'_>) -> bool {
+    /// A name is allowed only over TCP.
+    pub(crate) fn has_name(&self, query: &Query<'_>) -> bool {
         (self.action == Action::Deny || query.protocol == Protocol::Tcp)
             && query.name.is_some_and(|name| self.hosts.iter().any(|host| host.matches(name)))
     }

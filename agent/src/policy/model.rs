@@ -62,6 +62,8 @@ pub struct Rule {
     pub ports: Vec<PortRange>,
     pub protocols: Vec<Protocol>,
     pub uids: Vec<ContainerUid>,
+    /// The names in `hosts` reach only public addresses.
+    pub public_only: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

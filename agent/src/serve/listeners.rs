@@ -67,6 +67,7 @@ impl Serving {
         let worker = worker.clone();
         let service =
             Arc::new(Service { node, sandbox, netns, spare, stop, worker, tasks, paused });
+        service.sandbox.table.lock().serve_with(&service);
         let mut listeners = Vec::new();
         let mut listen = |address: IpAddr, wanted, kind| {
             let fits = |socket: &mut Socket| {

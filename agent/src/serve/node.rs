@@ -14,6 +14,7 @@ use crate::model::CgroupId;
 use crate::model::gauge::Gauge;
 use crate::model::limits::Limits;
 use crate::serve::handover::HandoverState;
+use crate::serve::named;
 use crate::serve::sandbox::Sandbox;
 use crate::serve::threads::Threads;
 use crate::telemetry::events::{Event, Events};
@@ -33,6 +34,7 @@ pub(crate) struct Node {
     pub connection_budget: usize,
     /// Bytes that wait in the relay's sockets, over all sandboxes.
     pub buffered: Gauge,
+    pub name_shares: named::Shares,
     /// The sandboxes that the kernel's events may name. A released one stays until its last events
     /// are read.
     pub sandboxes: RwLock<HashMap<CgroupId, Arc<Sandbox>>>,

@@ -6,14 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use aya::maps::{MapData, RingBuf};
-use culvert_ebpf::{Abort, BadAnswer, Reason, SeenAnswer, Tunnel, Unaccounted, Verdict};
+use culvert_ebpf::{
+    Abort, BadAnswer, NamedFlow, Reason, SeenAnswer, TCP, Tunnel, Unaccounted, Verdict,
+};
 
 use crate::host::readable::{Readable, readable};
 use crate::model::CgroupId;
 use crate::model::gauge::Permit;
 use crate::serve::node::Node;
 use crate::serve::sandbox::Sandbox;
-use crate::serve::{dns, tunnels};
+use crate::serve::{dns, named, tunnels};
 
 /// Only refusals wake the reader. Other events wait this long at most.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -71,6 +73,10 @@ fn handle(node: &Node, record: &[u8]) {
         && let Some(sandbox) = find(tunnel.sandbox)
     {
         tunnels::on_outcome(node, &sandbox, tunnel);
+    } else if let Ok(flow) = bytemuck::try_from_bytes::<NamedFlow>(record)
+        && let Some(sandbox) = find(flow.sandbox)
+    {
+        named::on_record(node, &sandbox, flow);
     } else if let Ok(answer) = bytemuck::try_from_bytes::<BadAnswer>(record)
         && let Some(sandbox) = find(answer.tunnel.sandbox)
     {
@@ -93,6 +99,12 @@ fn on_decision(node: &Node, sandbox: &Sandbox, record: &culvert_ebpf::Event) {
     let (view, address) = (sandbox.view(), record.destination.address.into());
     if record.verdict() == Verdict::Deny(Reason::NotServed) {
         node.wake(sandbox);
+    }
+    // The refusal may rest on real addresses that the name no longer has.
+    if record.protocol == TCP
+        && matches!(record.verdict(), Verdict::Deny(Reason::Rule | Reason::NotPublic))
+    {
+        named::refresh_on_use(sandbox, address);
     }
     let name = match record.audit {
         0 => sandbox.names.lock().name_of(address),

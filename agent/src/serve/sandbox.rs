@@ -1,10 +1,10 @@
 //! One sandbox, as the relay, DNS and events see it.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use culvert_ebpf::{Counter, Endpoint};
+use culvert_ebpf::{Counter, Endpoint, Match, Verdict};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -15,10 +15,11 @@ use crate::host::sockets;
 use crate::kernel::Slot;
 use crate::model::gauge::{Gauge, Rate};
 use crate::model::{Caller, CgroupId, HostUid, Identity, Subject, UidMap};
-use crate::policy::{Action, Protocol, Query};
+use crate::policy::{Action, Protocol, Query, Rule};
 use crate::serve::dns::cache::Cache;
 use crate::serve::dns::local::LocalNames;
 use crate::serve::dns::{Names, Resolver};
+use crate::serve::named::Table;
 use crate::serve::tunnels::Signals;
 use crate::telemetry::events::History;
 use crate::telemetry::metrics::Sample;
@@ -27,6 +28,8 @@ pub(crate) struct Sandbox {
     pub id: CgroupId,
     pub counters: Slot,
     pub names: Mutex<Names>,
+    /// What the kernel holds of them. Where both are locked, `names` comes first.
+    pub table: Mutex<Table>,
     pub resolver: Resolver,
     pub dns_cache: Cache,
     pub usage: Usage,
@@ -57,6 +60,8 @@ pub(crate) struct View {
     pub ruleset: u32,
     /// The key under which DNS answers are stored in the kernel. It is zero while the kernel gives none.
     pub dns_key: u32,
+    /// The generation of the kernel's configuration.
+    pub generation: u32,
     /// The key under which hosts are stored in the kernel. It is zero while the kernel opens no tunnels.
     pub tunnel_key: u32,
     /// The previous rule set, to which unread events may still refer.
@@ -83,6 +88,7 @@ impl View {
             rules,
             ruleset: 0,
             dns_key: 0,
+            generation: 0,
             tunnel_key: 0,
             previous: None,
             uid_map: None,
@@ -113,6 +119,13 @@ impl View {
         }
     }
 
+    /// The rule that a kernel record names, unless its rule set is long gone.
+    pub(crate) fn rule(&self, ruleset: u32, rule: Match) -> Option<&Arc<Rule>> {
+        let previous = self.previous.as_ref().filter(|(id, _)| *id == ruleset);
+        let rules = if self.ruleset == ruleset { &self.rules } else { &previous?.1 };
+        rules.effective.rules.get(rule.index()?)
+    }
+
     pub(crate) fn caller(&self, uid: HostUid) -> Caller {
         UidMap::caller(self.uid_map.as_ref(), uid)
     }
@@ -141,6 +154,23 @@ impl View {
         let denied = file.matching(&self.rules, &query, Action::Deny).map(|name| &**name);
         self.rules.route(self.quarantined, &Query { name: denied.or(name), ..query })
     }
+
+    /// Decides on `real` as the address of a connection, whose name has the decision `by_name`.
+    pub(crate) fn route_real(
+        &self,
+        by_name: Decision,
+        name: Option<&str>,
+        real: SocketAddr,
+        uid: HostUid,
+    ) -> Decision {
+        let query = self.query(Some(real.ip()), name, real.port(), uid);
+        match by_name.verdict {
+            Verdict::Allow => self.rules.reach_any(by_name, &query, &[real.ip()]),
+            // An open connection whose name has lost its rule may still have one for its address.
+            Verdict::Proxy => self.rules.route(self.quarantined, &query),
+            _ => by_name,
+        }
+    }
 }
 
 impl Sandbox {
@@ -149,6 +179,7 @@ impl Sandbox {
         counters: Slot,
         names: Names,
         dns_cache: Cache,
+        table: Table,
         view: View,
     ) -> Self {
         counters.set(Counter::Relayed, 0);
@@ -156,6 +187,7 @@ impl Sandbox {
             id,
             counters,
             names: Mutex::new(names),
+            table: Mutex::new(table),
             resolver: Resolver::default(),
             dns_cache,
             usage: Usage::default(),

@@ -56,6 +56,7 @@ fn a_bad_rule_is_refused_with_the_reason() {
         ("ports: [https]", "is not a port"),
         ("ports: [90-80]", "runs backwards"),
         ("ports: [0443]", "octal"),
+        ("publicOnly: true", "publicOnly: \"true\" "),
         ("ports: 443", "expected a list"),
         ("cidrs: [10.0.0.0/33]", "0 to 32"),
         ("cidrs: [010.0.0.1]", "is not an address"),

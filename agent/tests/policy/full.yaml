@@ -30,6 +30,7 @@ spec:
       ports: [5432, 8000-8100]
       protocols: [tcp]
       uids: [1000, 3285581824]
+      publicOnly: true
   deny:
     - ports: [25]
   forbiddenCapabilities: [SYS_ADMIN]

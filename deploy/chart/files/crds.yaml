@@ -118,6 +118,12 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    publicOnly:
+                      description: >-
+                        true keeps the names in hosts from reaching a private, loopback or link-local
+                        address. Only for an allow rule with hosts.
+                      nullable: true
+                      type: boolean
                     uids:
                       description: User ids as the container sees them. The default is any.
                       items:
@@ -198,6 +204,12 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    publicOnly:
+                      description: >-
+                        true keeps the names in hosts from reaching a private, loopback or link-local
+                        address. Only for an allow rule with hosts.
+                      nullable: true
+                      type: boolean
                     uids:
                       description: User ids as the container sees them. The default is any.
                       items:
@@ -519,6 +531,12 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    publicOnly:
+                      description: >-
+                        true keeps the names in hosts from reaching a private, loopback or link-local
+                        address. Only for an allow rule with hosts.
+                      nullable: true
+                      type: boolean
                     uids:
                       description: User ids as the container sees them. The default is any.
                       items:
@@ -599,6 +617,12 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    publicOnly:
+                      description: >-
+                        true keeps the names in hosts from reaching a private, loopback or link-local
+                        address. Only for an allow rule with hosts.
+                      nullable: true
+                      type: boolean
                     uids:
                       description: User ids as the container sees them. The default is any.
                       items:

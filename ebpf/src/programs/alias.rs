@@ -35,8 +35,9 @@ hooks! {
 #[inline(always)]
 fn show_dialled<const V6: bool>(call: Call<V6>) {
     if let Some(flow) = maps::flow(call.socket())
-        && (flow.kind == kind::REDIRECTED || flow.kind == kind::TUNNELLED)
-        && flow.via == call.endpoint()
+        && (flow.kind == kind::NAMED
+            || matches!(flow.kind, kind::REDIRECTED | kind::TUNNELLED)
+                && flow.via == call.endpoint())
     {
         call.rewrite(&flow.dialled);
     }

@@ -13,7 +13,7 @@ use crate::context::{self, field};
 use crate::mem::{blank, copy};
 use crate::packet::Packet;
 use crate::rules::PacketLookup;
-use crate::{dns, maps, report};
+use crate::{dns, maps, named, report};
 
 #[cgroup_skb(egress)]
 pub fn backstop(context: SkBuffContext) -> i32 {
@@ -53,10 +53,19 @@ pub fn backstop(context: SkBuffContext) -> i32 {
     let stays_inside = looped
         && (!to_dns || config.has(flag::LOOPBACK_DNS))
         && (!unchecked || config.is_local(&packet.destination.address));
+    let mut flow = maps::flow(socket);
     let passed = if stays_inside {
         has_own_source(config, packet)
+    } else if let Some(flow) = flow.as_mut().filter(|flow| is_named(flow, socket, packet)) {
+        if named::lifecycle::is_approved(config, socket, flow) {
+            clear(flow, packet);
+            return PASS;
+        }
+        // The agent has been asked, and either approves the connection or aborts it.
+        report::count(config, Counter::DroppedPackets);
+        return REFUSE;
     } else {
-        passes(config, skb, socket, packet)
+        passes(config, skb, (socket, flow), packet)
     };
     if passed {
         return PASS;
@@ -69,6 +78,14 @@ pub fn backstop(context: SkBuffContext) -> i32 {
         report::abort(config, socket, unsafe { bpf_get_socket_cookie(skb.cast()) });
     }
     REFUSE
+}
+
+/// Whether the socket went direct under a name, and nothing has rewritten its packet.
+#[inline(always)]
+fn is_named(flow: &Flow, socket: *mut bpf_sock, packet: &Packet) -> bool {
+    flow.kind == kind::NAMED
+        && packet.protocol == TCP
+        && context::peer(socket) == packet.destination
 }
 
 /// Whether this is a UDP socket whose peer the connect hook may have passed without approving it.
@@ -122,7 +139,12 @@ fn has_own_source(config: &Config, packet: &Packet) -> bool {
 }
 
 #[inline(always)]
-fn passes(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &Packet) -> bool {
+fn passes(
+    config: &Config,
+    skb: *mut __sk_buff,
+    (socket, flow): (*mut bpf_sock, Option<&mut Flow>),
+    packet: &Packet,
+) -> bool {
     let to = &packet.destination;
     // This hook runs after netfilter. A packet that goes elsewhere than its socket says has been
     // rewritten inside the sandbox, and nothing that was approved for the socket covers it.
@@ -133,7 +155,7 @@ fn passes(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &
     }
     // SAFETY: the helper takes this program's context.
     let mut uid = unsafe { bpf_get_socket_uid(skb) };
-    if let Some(flow) = maps::flow(socket) {
+    if let Some(flow) = flow {
         if flow.kind == kind::UNPROVEN && to_peer {
             return true;
         }

@@ -4,14 +4,14 @@ use aya_ebpf::helpers::generated::{bpf_bind, bpf_get_netns_cookie};
 use aya_ebpf::macros::cgroup_sock_addr;
 use aya_ebpf::programs::SockAddrContext;
 use culvert_ebpf::{
-    Address, Caller, Config, Counter, Endpoint, Event, Flow, Lookup, MAX_OWN_ADDRESSES, Match,
-    Port, Reason, Stage, TCP, UDP, Verdict, decide, flag, gate, kind,
+    Address, Caller, Clause, Config, Counter, Endpoint, Event, Flow, Lookup, MAX_OWN_ADDRESSES,
+    Match, Name, Port, Reason, Stage, TCP, UDP, Verdict, clause, decide, flag, gate, kind,
 };
 
 use crate::abi::{AF_INET, LOOPBACK, PASS, REFUSE};
 use crate::context::{self, Call, field};
 use crate::mem::{blank, copy};
-use crate::{maps, process, report, rules, tunnel};
+use crate::{maps, named, process, report, rules, tunnel};
 
 #[cgroup_sock_addr(connect4)]
 pub fn connect4(context: SockAddrContext) -> i32 {
@@ -34,13 +34,16 @@ pub fn sendmsg6(context: SockAddrContext) -> i32 {
 }
 
 /// The look-ups for a system call. They also collect the caller and the rule for its event.
-struct CallLookup<'a> {
+struct CallLookup<'a, const CONNECT: bool> {
     config: &'a mut Config,
     caller: &'a mut Caller,
     rule: Match,
+    /// The destination's name, if the rules by name have decided, and what they said.
+    name: Option<&'static Name>,
+    clause: &'a mut Clause,
 }
 
-impl Lookup for CallLookup<'_> {
+impl<const CONNECT: bool> Lookup for CallLookup<'_, CONNECT> {
     #[inline(always)]
     fn config(&self) -> &Config {
         self.config
@@ -53,8 +56,23 @@ impl Lookup for CallLookup<'_> {
 
     #[inline(always)]
     fn rule(&mut self, to: &Endpoint, protocol: u8) -> Match {
-        self.rule = rules::lookup(self.config, to, protocol, self.caller.uid);
+        let (config, uid) = (&*self.config, self.caller.uid);
+        self.rule = rules::lookup(config, to, protocol, uid);
+        // A rule for a real address decides whatever name the address has.
+        if CONNECT
+            && protocol == TCP
+            && (self.rule == Match::NONE || self.rule.allows() && config.is_synthetic(&to.address))
+            && let Some(name) = named::find(config, &to.address)
+            && named::judge(config, name, to.port, uid, self.clause)
+        {
+            (self.name, self.rule) = (Some(name), self.clause.rule);
+        }
         self.rule
+    }
+
+    #[inline(always)]
+    fn is_not_public(&self) -> bool {
+        CONNECT && self.clause.flags & clause::NOT_PUBLIC != 0
     }
 }
 
@@ -63,9 +81,11 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
     let to = call.endpoint();
     let protocol = if CONNECT { call.protocol().min(255) as u8 } else { UDP };
     blank!(caller: Caller);
-    let mut lookup = CallLookup { config: maps::config(), caller, rule: Match::NONE };
-    let verdict = decide(Stage::Hook, &to, protocol, &mut lookup);
-    let CallLookup { config, caller, rule } = lookup;
+    blank!(clause: Clause);
+    let (config, rule) = (maps::config(), Match::NONE);
+    let mut lookup = CallLookup::<CONNECT> { config, caller, rule, name: None, clause };
+    let mut verdict = decide(Stage::Hook, &to, protocol, &mut lookup);
+    let CallLookup { config, caller, rule, name, clause } = lookup;
 
     // A cooperative client ends here, before anything is allocated or read from the task.
     if matches!(verdict, Verdict::Local) {
@@ -91,7 +111,24 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
     }
     trace(call, event, verdict);
     let enforced = !config.has(flag::AUDIT);
+    if let Some(name) = name
+        && matches!(verdict, Verdict::Allow | Verdict::Proxy)
+    {
+        if rule.allows() && named::connect(config, call, (name, clause), flow, event) {
+            return PASS;
+        }
+        // What a rule by name allows never goes to the dialled address unchecked.
+        verdict = Verdict::Proxy;
+    }
     match verdict {
+        Verdict::Deny(Reason::NoRule)
+            if CONNECT
+                && !V6
+                && protocol == UDP
+                && named::needs_ipv6(config, &event.destination) =>
+        {
+            return REFUSE;
+        }
         Verdict::Exempt => {
             (flow.kind, flow.exempt) = (kind::NONE, event.caller.pid);
             if !CONNECT {
@@ -121,7 +158,7 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
         }
         Verdict::Deny(reason) if enforced => return refuse(config, event, reason),
         Verdict::Dns | Verdict::Proxy if enforced => {
-            return redirect::<V6, CONNECT>(config, call, flow, event);
+            return redirect::<V6, CONNECT>(config, call, flow, event, name.is_some());
         }
         _ => {}
     }
@@ -177,6 +214,7 @@ fn redirect<const V6: bool, const CONNECT: bool>(
     call: Call<V6>,
     flow: &mut Flow,
     event: &mut Event,
+    is_judged: bool,
 ) -> i32 {
     let ports = &config.listeners;
     let tcp = CONNECT && event.protocol == TCP;
@@ -200,7 +238,7 @@ fn redirect<const V6: bool, const CONNECT: bool>(
     }
     flow.kind = kind::REDIRECTED;
     let for_proxy = tcp && !v6 && event.destination.port != Port::DNS && event.rule == Match::NONE;
-    if for_proxy && tunnel::lifecycle::prepare(config, call, event) {
+    if for_proxy && tunnel::lifecycle::prepare(config, call, event, is_judged) {
         (flow.kind, via) = (kind::TUNNELLED, config.proxy.address);
     }
     (flow.exempt, flow.via) = (0, via);

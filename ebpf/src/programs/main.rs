@@ -23,6 +23,7 @@ mod dns_snoop;
 mod guard;
 mod maps;
 mod mem;
+mod named;
 mod packet;
 mod process;
 mod report;

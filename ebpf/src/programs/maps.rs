@@ -11,9 +11,10 @@ use aya_ebpf::helpers::generated::{
 };
 use aya_ebpf::macros::btf_map;
 use culvert_ebpf::{
-    AddressKey, Config, Counters, Dial, DialKey, Event, Exact, ExactKey, Flow, Host, HostKey,
-    InterfaceKey, MAX_EXACT, MAX_HOSTS, MAX_INTERFACES, MAX_RULE_ENTRIES, MAX_SANDBOXES,
-    MAX_TRACKED, Match, Node, PortKey, ProxyEnd, SynAck, TrackKey, Tunnel,
+    AddressKey, Approval, Config, Counters, Dial, DialKey, Event, Exact, ExactKey, Flow, Host,
+    HostKey, InterfaceKey, MAX_APPROVALS, MAX_EXACT, MAX_HOSTS, MAX_INTERFACES, MAX_NAMES,
+    MAX_RULE_ENTRIES, MAX_SANDBOXES, MAX_TRACKED, Match, Name, NamedFlow, Node, PortKey, ProxyEnd,
+    SynAck, TrackKey, Tunnel,
 };
 use culvert_ebpf::{DnsEntry, DnsKey, DnsSocket, MAX_DNS_NAMES};
 
@@ -139,11 +140,29 @@ pub static PROXY_ENDS: Storage<ProxyEnd> = Raw::new();
 pub static SYN_ACKS: Storage<SynAck> = Raw::new();
 
 #[btf_map]
-pub static HOSTS: Raw<
+pub static NAMED_FLOWS: Storage<NamedFlow> = Raw::new();
+
+/// It evicts nothing. The agent keeps each sandbox to its share.
+type ByAddress<V, const ENTRIES: usize> = Raw<
     HostKey,
-    Host,
+    V,
+    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
+    ENTRIES,
+    { BPF_F_NO_PREALLOC as usize },
+>;
+
+#[btf_map]
+pub static HOSTS: ByAddress<Host, MAX_HOSTS> = Raw::new();
+
+#[btf_map]
+pub static NAMES: ByAddress<Name, MAX_NAMES> = Raw::new();
+
+#[btf_map]
+pub static APPROVALS: Raw<
+    Approval,
+    u32,
     { bpf_map_type::BPF_MAP_TYPE_LRU_HASH as usize },
-    MAX_HOSTS,
+    MAX_APPROVALS,
     0,
 > = Raw::new();
 

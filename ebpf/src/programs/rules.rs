@@ -96,7 +96,7 @@ fn hashed<const RANGES: bool>(ruleset: u32, to: &Endpoint, protocol: u8) -> Opti
 
 /// Returns [`ANY_UID`] for a host UID that the sandbox's map does not hold.
 #[inline(always)]
-fn container_uid(config: &Config, host_uid: u32) -> u32 {
+pub fn container_uid(config: &Config, host_uid: u32) -> u32 {
     for index in 0..MAX_UID_RANGES {
         if is_past(index, &config.uid_count) {
             break;

@@ -15,7 +15,7 @@ use culvert_ebpf::{
 use crate::context::{self, field};
 use crate::guard::inbound;
 use crate::mem::{blank, copy};
-use crate::{maps, report, tunnel};
+use crate::{maps, named, report, tunnel};
 
 /// How often a SYN to the relay is sent again before its connection is aborted.
 const MAX_SYN_RETRIES: u32 = 2;
@@ -23,26 +23,31 @@ const MAX_SYN_RETRIES: u32 = 2;
 #[sock_ops]
 pub fn handshake(context: SockOpsContext) -> u32 {
     let op = field!(context.ops, op);
-    let closes = op == BPF_SOCK_OPS_STATE_CB
-        && field!(context.ops, __bindgen_anon_1.args[1]) == BPF_TCP_CLOSE;
+    let changes = op == BPF_SOCK_OPS_STATE_CB;
     let stalls = op == BPF_SOCK_OPS_RTO_CB
         && field!(context.ops, state) == BPF_TCP_SYN_SENT
-        && field!(context.ops, __bindgen_anon_1.args[0]) >= MAX_SYN_RETRIES;
+        && field!(context.ops, __bindgen_anon_1.args[0]) >= 1;
     let opens = op == BPF_SOCK_OPS_TCP_CONNECT_CB || op == BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB;
-    if !opens && !closes && !stalls {
+    if !opens && !changes && !stalls {
         return 1;
     }
     let socket = field!(context.ops, __bindgen_anon_2.sk);
     if socket.is_null() {
         return 1;
     }
-    if closes {
-        tunnel::lifecycle::end(socket, field!(context.ops, __bindgen_anon_1.args[0]));
+    if changes {
+        if field!(context.ops, __bindgen_anon_1.args[1]) == BPF_TCP_CLOSE {
+            tunnel::lifecycle::end(socket, field!(context.ops, __bindgen_anon_1.args[0]));
+        }
+        named::lifecycle::on_state(context.ops, socket);
         return 1;
     }
     let config = maps::config();
     if stalls {
-        give_up(config, context.ops, socket);
+        named::lifecycle::on_lost_syn(socket);
+        if field!(context.ops, __bindgen_anon_1.args[0]) >= MAX_SYN_RETRIES {
+            give_up(config, context.ops, socket);
+        }
         return 1;
     }
     let recorded = if op == BPF_SOCK_OPS_TCP_CONNECT_CB {
@@ -50,6 +55,9 @@ pub fn handshake(context: SockOpsContext) -> u32 {
         tunnel::lifecycle::begin(context.ops, socket, flow.kind == kind::TUNNELLED);
         if !tunnel::confirm::begin(config, socket, flow) {
             report::count(config, Counter::InternalErrors);
+        }
+        if flow.kind == kind::NAMED {
+            named::lifecycle::begin(context.ops, socket);
         }
         if flow.kind != kind::REDIRECTED {
             return 1;

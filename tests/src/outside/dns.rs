@@ -9,14 +9,15 @@
 //! | any other name under `.test`, and `db.team.svc.cluster.local` | the origin |
 //! | anything else | NXDOMAIN |
 //!
-//! Each name that exists also has the TXT record [`TEXT`].
+//! Each name that exists also has the TXT record [`TEXT`]. A test can [publish](super::Outside::publish)
+//! other answers.
 
 use std::io::{Read, Write};
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use anyhow::Result;
-use simple_dns::rdata::{RData, TXT};
+use simple_dns::rdata::{CNAME, RData, TXT};
 use simple_dns::{CLASS, Name, Packet, PacketFlag, QTYPE, Question, ResourceRecord};
 pub use simple_dns::{RCODE, TYPE};
 
@@ -25,6 +26,15 @@ use super::{Records, lock};
 use crate::network::{Host, LOOPBACK, ORIGIN, OTHER, PUBLIC, RESOLVER};
 
 pub const TEXT: &str = "from the real name server";
+
+#[derive(Clone, Debug)]
+pub enum Published {
+    /// These addresses, with this TTL.
+    Addresses(Vec<IpAddr>, u32),
+    /// A CNAME record, followed by the addresses that are published for its target.
+    Alias(&'static str),
+    Failure,
+}
 
 /// A recursive query for the given labels, which may hold any bytes.
 pub fn query<'a>(id: u16, labels: impl IntoIterator<Item = &'a str>, kind: TYPE) -> Vec<u8> {
@@ -95,13 +105,41 @@ fn answer(query: &[u8], records: &Records) -> Result<Vec<u8>> {
     reply.set_flags(PacketFlag::RECURSION_DESIRED | PacketFlag::RECURSION_AVAILABLE);
     for question in query.questions {
         lock(&records.questions).push(question.qname.to_string().to_lowercase());
-        match look_up(&question.qname) {
-            Ok(host) => reply.answers.extend(record(&question, host)),
+        let found = published(&question.qname, question.qtype, records);
+        match found
+            .unwrap_or_else(|| Ok(Vec::from_iter(record(&question, look_up(&question.qname)?))))
+        {
+            Ok(answers) => reply.answers.extend(answers),
             Err(code) => *reply.rcode_mut() = code,
         }
         reply.questions.push(question);
     }
     Ok(reply.build_bytes_vec_compressed()?)
+}
+
+fn published<'a>(
+    name: &Name<'a>,
+    kind: QTYPE,
+    records: &Records,
+) -> Option<Result<Vec<ResourceRecord<'a>>, RCODE>> {
+    let record = |ttl, data| ResourceRecord::new(name.clone(), CLASS::IN, ttl, data);
+    let answer = lock(&records.published).get(&name.to_string().to_lowercase())?.clone();
+    Some(match answer {
+        Published::Addresses(addresses, ttl) => {
+            let data = addresses.into_iter().filter_map(|address| match (address, kind) {
+                (IpAddr::V4(v4), QTYPE::TYPE(TYPE::A)) => Some(RData::A(v4.into())),
+                (IpAddr::V6(v6), QTYPE::TYPE(TYPE::AAAA)) => Some(RData::AAAA(v6.into())),
+                _ => None,
+            });
+            Ok(data.map(|data| record(ttl, data)).collect())
+        }
+        Published::Alias(target) => {
+            let target = Name::new_unchecked(target);
+            let alias = record(60, RData::CNAME(CNAME(target.clone())));
+            published(&target, kind, records)?.map(|rest| [vec![alias], rest].concat())
+        }
+        Published::Failure => Err(RCODE::ServerFailure),
+    })
 }
 
 fn look_up(name: &Name) -> Result<Host, RCODE> {

@@ -5,6 +5,7 @@ mod origins;
 mod server;
 mod tap;
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -29,6 +30,7 @@ pub struct Arrival {
 struct Records {
     arrivals: Mutex<Vec<Arrival>>,
     questions: Mutex<Vec<String>>,
+    published: Mutex<HashMap<String, dns::Published>>,
     sourced: AtomicU64,
 }
 
@@ -68,6 +70,11 @@ impl Outside {
     /// The names that the name server has been asked about, in order and in lower case.
     pub fn questions(&self) -> Vec<String> {
         lock(&self.records.questions).clone()
+    }
+
+    /// Sets what the name server answers for a name from now on.
+    pub fn publish(&self, name: &str, answer: dns::Published) {
+        lock(&self.records.published).insert(name.into(), answer);
     }
 
     /// How many bytes the [`SOURCE`] service has been able to write.

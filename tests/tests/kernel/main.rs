@@ -17,6 +17,7 @@ mod floods;
 mod guard;
 mod handover;
 mod hosts_file;
+mod hosts_rules;
 mod identity;
 mod known_names;
 mod lab;

@@ -13,6 +13,7 @@ use crate::decide::{self, Placement, Rules};
 use crate::host::netns::is_link_local;
 use crate::host::process::Process;
 use crate::model::{Subject, Workload};
+use crate::serve::named;
 use crate::serve::sandbox::View;
 
 impl Attached {
@@ -33,8 +34,6 @@ impl Attached {
         if config.has(flag::CONFIRM) || current.has(flag::CONFIRM) {
             self.sandbox.tunnels.has_confirmed.store(true, Ordering::Relaxed);
         }
-        // The view comes first, so that every event finds the rules that it names.
-        self.publish(workload, rules, &config);
 
         // The kernel may have recognised the awaited proxy since the observation.
         let claim = Process { pid: current.proxy.pid, started: current.proxy.started };
@@ -43,13 +42,28 @@ impl Attached {
             (config.proxy.pid, config.proxy.started) = (claim.pid, claim.started);
         }
         config.generation = current.generation;
-        if config != current {
+        let is_changed = config != current;
+        if is_changed {
             if self.written.is_some_and(|ours| !ours.has(flag::AWAIT_PROXY) && ours != current) {
                 cx.node.metrics.repairs.inc();
             }
             // A counter would start again after a release, and match sockets from before it.
             config.generation = rand::random_range(1..=u32::MAX);
+        }
+        // The view comes first, so that every event finds the rules that it names.
+        let is_new = self.sandbox.view().generation != config.generation;
+        self.publish(workload, rules, &config);
+        let service = self.serving.as_ref().map(|serving| &serving.service);
+        if is_changed {
+            if let Some(service) =
+                service.filter(|_| current.has(flag::NAMES) || config.has(flag::NAMES))
+            {
+                named::judge_open(service);
+            }
             cx.node.maps.configure(&config).context("cannot write its configuration")?;
+        }
+        if let Some(service) = service.filter(|_| is_new) {
+            named::rewrite(service);
         }
         Ok(*self.written.insert(config))
     }
@@ -101,6 +115,7 @@ impl Attached {
             rules: Arc::clone(rules),
             ruleset: config.ruleset,
             dns_key: config.listeners.dns_key,
+            generation: config.generation,
             tunnel_key: config.tunnel_key,
             previous: match old.ruleset == config.ruleset {
                 true => old.previous.clone(),

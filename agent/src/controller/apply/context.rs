@@ -50,6 +50,7 @@ impl Context {
         cx.forget_inherited_names(|id| !pinned.contains(&id));
         cx.store.retain(|id| pinned.contains(&id));
         cx.node.maps.forget_addresses(|id| !pinned.contains(&id))?;
+        cx.node.name_shares.adopt(&cx.node.maps.names)?;
         Ok(cx)
     }
 
@@ -80,9 +81,11 @@ impl Context {
             (Names::open(self.store.names(id)), View::new(identity, Arc::clone(rules)));
         let inherited = self.inherited_names.remove(&id).unwrap_or_default();
         let cache = Cache::new(&self.node.maps.dns, id, inherited);
-        let sandbox = Arc::new(Sandbox::new(id, counters, names, cache, view));
+        let table = self.node.name_shares.table(&self.node.maps.names, id);
+        let sandbox = Arc::new(Sandbox::new(id, counters, names, cache, table, view));
         if let Some(earlier) = self.node.sandboxes.write().insert(id, Arc::clone(&sandbox)) {
             earlier.dns_cache.clear(&self.node.maps.dns, id);
+            self.node.maps.forget_addresses(|gone| gone == id)?;
         }
         self.released.retain(|(released, _)| *released != id);
         self.next_sweep.get_or_insert(Instant::now());

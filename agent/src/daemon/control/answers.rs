@@ -12,6 +12,7 @@ use crate::explain::{Context, Explanation, Host, NOBODY, Question};
 use crate::model::HostUid;
 use crate::model::status::{State, Status};
 use crate::policy::Protocol;
+use crate::serve::named;
 use crate::serve::sandbox::Sandbox;
 use crate::telemetry::events::{Event, Filter};
 
@@ -88,7 +89,11 @@ pub(crate) fn explain(server: &Server, name: &str, question: &Question) -> Answe
     with_context(server, name, |cx, sandbox, status| {
         let first = cx.view.firsts.iter().find_map(|first| first.status());
         let user = first.map_or(NOBODY, |first| HostUid(first.uid));
-        let explain = |question| Explanation::new(cx, Some(&sandbox.names.lock()), user, question);
+        let host = &question.destination.host;
+        let resolved =
+            named::last_addresses(sandbox, host.name().map(|name| &**name), host.address());
+        let explain =
+            |question| Explanation::new(cx, Some(&sandbox.names.lock()), &resolved, user, question);
         let own = own_address(cx, sandbox, question);
         let mut answer = explain(own.as_ref().unwrap_or(question));
         if own.is_some() {

@@ -106,6 +106,7 @@ fn add_rules(rules: &mut Vec<Rule>, ports: BTreeMap<(Protocol, Host), BTreeSet<u
             ports: ranges(&ports),
             protocols: vec![protocol],
             uids: Vec::new(),
+            public_only: false,
         });
     }
 }

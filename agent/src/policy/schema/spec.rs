@@ -120,7 +120,7 @@ struct Dns {
 /// Matches traffic that meets every field given. With neither cidrs nor hosts, it matches any
 /// destination, and with both, either.
 #[derive(Default, JsonSchema)]
-#[schemars(default, deny_unknown_fields)]
+#[schemars(default, rename_all = "camelCase", deny_unknown_fields)]
 struct Rule {
     /// What events call the rule. The default is its position, such as `allow[3]`.
     #[schemars(length(min = 1, max = 253))]
@@ -143,6 +143,9 @@ struct Rule {
     #[schemars(length(min = 1, max = SHORT_ITEMS))]
     #[schemars(extend("items" = {"type": "integer", "format": "int64", "minimum": 0, "maximum": u32::MAX - 1}))]
     uids: Vec<u32>,
+    /// true keeps the names in hosts from reaching a private, loopback or link-local address. Only
+    /// for an allow rule with hosts.
+    public_only: bool,
 }
 
 /// A number, or a string that holds a range or a number.

@@ -13,13 +13,14 @@ use hickory_proto::rr::{Name, RData, RecordType};
 use super::names::Unassigned;
 use super::question::{Question, host_name, reversed};
 use super::search::Meaning;
-use super::{cache, local, upstream};
+use super::{cache, direct, upstream};
 use crate::decide::{is_localhost, is_reserved};
 use crate::model::gauge::Permit;
 use crate::model::text::printable;
 use crate::policy::Rule;
+use crate::serve::Service;
+use crate::serve::named::{self, Resolved};
 use crate::serve::sandbox::{Sandbox, View};
-use crate::serve::{Service, tunnels};
 use crate::telemetry::events::{Activity, Cause, Event, Verdict};
 
 pub(crate) enum Reply {
@@ -32,6 +33,8 @@ pub(crate) enum Reply {
 pub(crate) struct Lookup {
     request: Request,
     name: String,
+    /// Set if the answer is synthetic, and waits this long for the real addresses behind it.
+    direct: Option<Duration>,
     _permit: Permit,
 }
 
@@ -45,6 +48,8 @@ enum Answer {
     Ready(Counter, ResponseCode, Option<RData>),
     /// A real resolver has to be asked for this name.
     Forward(String, Permit),
+    /// An `allow` rule may cover this name. Its look-up may take this long, if one is due.
+    Direct(String, Duration),
 }
 
 /// A question that is refused or has failed, which raises an event.
@@ -69,7 +74,21 @@ pub(crate) fn answer(service: &Service, bytes: &[u8], protocol: u8) -> Reply {
             Reply::Now(request.question.reply_with(code, data, protocol == UDP))
         }
         Ok(Answer::Forward(name, _permit)) => {
-            Reply::Later(Lookup { request, name, _permit }.into())
+            Reply::Later(Lookup { request, name, direct: None, _permit }.into())
+        }
+        Ok(Answer::Direct(name, timeout)) => {
+            let is_due = Resolved::of(service, &name).time_left().is_zero();
+            match sandbox
+                .usage
+                .handshakes
+                .take(service.node.limits.max_handshakes)
+                .filter(|_| is_due)
+            {
+                Some(_permit) => {
+                    Reply::Later(Lookup { request, name, direct: Some(timeout), _permit }.into())
+                }
+                None => Reply::Now(request.answer_direct(service, &name)),
+            }
         }
         Err(refusal) => {
             if refusal.0 == Counter::DnsDenied {
@@ -83,6 +102,8 @@ pub(crate) fn answer(service: &Service, bytes: &[u8], protocol: u8) -> Reply {
 /// The answer to a question that needs no new address and no look-up.
 pub(super) enum Known {
     Ready(Counter, ResponseCode, Option<IpAddr>),
+    /// The addresses of a name that may go direct, and how long it is until its next look-up.
+    Direct(Vec<IpAddr>, Duration),
     /// It is whatever a real resolver last said.
     Real,
 }
@@ -98,9 +119,18 @@ pub(super) fn known(service: &Service, view: &View, name: &str, kind: RecordType
     let answer = match own_address(&service.sandbox, view, kind, name) {
         Some(own) => own,
         None if is_reverse(name) => return None,
+        None if direct::timeout(view, kind, name).is_some() => {
+            let real = Resolved::of(service, name);
+            let found = direct::addresses(service, view, kind, name, &real);
+            let is_settled = !found.is_empty() || real.expires != 0;
+            return is_settled.then(|| Known::Direct(found, real.time_left()));
+        }
         None => without_address(view, kind, name).ok()?.or_else(|| {
             let range = view.rules.effective.dns.synthetic_range;
-            Some(with_address(kind, service.sandbox.names.lock().synthetic(name, range)?))
+            Some(with_address(
+                kind,
+                service.sandbox.names.lock().all_synthetic(name, range).next()?,
+            ))
         })?,
     };
     let Answer::Ready(counter, code, data) = answer else { return None };
@@ -139,6 +169,8 @@ fn choose(
     if !view.rules.resolves(name) {
         let kind = question.query.query_type;
         let own = own_address(sandbox, &view, kind, name);
+        let own =
+            own.or_else(|| Some(Answer::Direct(name.into(), direct::timeout(&view, kind, name)?)));
         return own.map_or_else(|| synthesize(service, &view, kind, name, now), Ok);
     }
     let Some(permit) = sandbox.usage.handshakes.take(service.node.limits.max_handshakes) else {
@@ -182,18 +214,12 @@ fn synthesize(
         return Ok(answer);
     }
     let (range, limit) = (view.rules.effective.dns.synthetic_range, service.node.limits.max_names);
-    let address = names.lock().assign(name, range, limit, now).map_err(|error| {
-        let full = matches!(error, Unassigned::Full);
-        let counter = if full { Counter::LimitNames } else { Counter::DnsFailed };
-        Refusal(counter, ServFail, error.to_string().into(), None)
-    })?;
-    if names.lock().mark_offered(address, view.tunnel_key) {
-        tunnels::offer(service, view, address.into(), Some(name));
-    }
+    let address = names.lock().assign(name, range, limit, now)?;
+    named::offer(service, address.into());
     Ok(with_address(kind, address))
 }
 
-fn is_reverse(name: &str) -> bool {
+pub(super) fn is_reverse(name: &str) -> bool {
     name.ends_with(".in-addr.arpa") || name.ends_with(".ip6.arpa")
 }
 
@@ -220,7 +246,33 @@ fn with_address(kind: RecordType, address: Ipv4Addr) -> Answer {
     Answer::Ready(Counter::DnsSynthetic, NoError, Some(data))
 }
 
+impl From<Unassigned> for Refusal {
+    fn from(error: Unassigned) -> Self {
+        let full = matches!(error, Unassigned::Full);
+        let counter = if full { Counter::LimitNames } else { Counter::DnsFailed };
+        Self(counter, ServFail, error.to_string().into(), None)
+    }
+}
+
 impl Request {
+    fn answer_direct(&self, service: &Service, name: &str) -> Vec<u8> {
+        let (question, sandbox) = (&self.question, &service.sandbox);
+        let real = Resolved::of(service, name);
+        if let Err(error) = direct::assign(service, name, &real) {
+            return self.refuse(service, error.into());
+        }
+        let found =
+            direct::addresses(service, &sandbox.view(), question.query.query_type, name, &real);
+        sandbox.counters.bump(if found.is_empty() {
+            Counter::DnsEmpty
+        } else {
+            Counter::DnsSynthetic
+        });
+        cache::store(service, &question.query, real.time_left());
+        let records = found.into_iter().map(|address| question.record(address.into())).collect();
+        question.reply(NoError, records, self.protocol == UDP)
+    }
+
     fn refuse(&self, service: &Service, Refusal(counter, code, cause, rule): Refusal) -> Vec<u8> {
         report(service, counter, self.protocol, |event| {
             let labels: Vec<&[u8]> = self.question.query.name.iter().collect();
@@ -245,15 +297,21 @@ fn report(service: &Service, counter: Counter, protocol: u8, fill: impl FnOnce(&
 }
 
 impl Lookup {
-    pub(crate) async fn finish(self, service: &Service) -> Vec<u8> {
+    pub(crate) async fn finish(self, service: &Arc<Service>) -> Vec<u8> {
         let (request, sandbox) = (&self.request, &service.sandbox);
+        if let Some(timeout) = self.direct {
+            // The look-up leaves its result in the entry of the name's address, so that comes first.
+            if direct::assign(service, &self.name, &Resolved::of(service, &self.name)).is_ok() {
+                let _ = tokio::time::timeout(timeout, named::refresh(service, &self.name)).await;
+            }
+            return request.answer_direct(service, &self.name);
+        }
         let answer = upstream::ask(service, &self.name, request.question.query.query_type).await;
         let answer = answer.and_then(|answer| {
-            let view = sandbox.view();
             for address in upstream::addresses_in(&answer) {
                 let saved = sandbox.names.lock().remember(address, &self.name);
                 // A synthetic address keeps its own name, whatever a real resolver says.
-                local::offer(service, &view, address);
+                named::offer(service, address);
                 saved?;
             }
             Ok(answer)

@@ -20,7 +20,7 @@ use super::resolver::{MAX_AGE, TIMEOUT, open_regular, read_up_to};
 use crate::host::file_watches::FileWatch;
 use crate::model::gauge::Rate;
 use crate::serve::sandbox::View;
-use crate::serve::{Service, tunnels};
+use crate::serve::{Service, named};
 
 /// A sandbox that changes its file more often than this in a second is next read after [`PAUSE`].
 const MAX_READS: u64 = 50;
@@ -47,8 +47,8 @@ struct Known {
 #[derive(Default)]
 struct Reader {
     watch: Option<FileWatch>,
-    /// The tunnel key under which the kernel has the file's addresses.
-    tunnel_key: u32,
+    /// The generation under which the kernel has the file's addresses.
+    generation: u32,
 }
 
 impl LocalNames {
@@ -132,12 +132,12 @@ async fn read(service: &Arc<Service>, local: &LocalNames, asked: Instant) {
             service.sandbox.dns_cache.wake();
         }
         let view = service.sandbox.view();
-        if std::mem::replace(&mut reader.tunnel_key, view.tunnel_key) != view.tunnel_key
+        if std::mem::replace(&mut reader.generation, view.generation) != view.generation
             || old != file
         {
             let listed = old.entries.iter().chain(&file.entries).map(|entry| entry.0);
             let listed: BTreeSet<_> = listed.filter(|to| is_outside(&view, *to)).collect();
-            listed.into_iter().for_each(|address| offer(&service, &view, address));
+            named::offer_all(&service, listed);
         }
     });
     let _ = reading.await;
@@ -157,21 +157,4 @@ fn is_outside(view: &View, address: IpAddr) -> bool {
     let is_own = address.is_loopback() || view.addresses.contains(&address);
     let is_special = matches!(address, IpAddr::V6(v6) if v6.segments()[0] >= 0xfe00);
     !(is_own || is_special || address.is_unspecified() || view.is_synthetic(address))
-}
-
-/// Gives the kernel the name that an address has now, from DNS or else from `/etc/hosts`.
-pub(crate) fn offer(service: &Service, view: &View, address: IpAddr) {
-    // The lock is held to the end, so that an older name cannot overwrite a newer one.
-    let names = service.sandbox.names.lock();
-    let (from_dns, file) = (names.peek(address), view.local.file());
-    let name = if view.is_synthetic(address) {
-        let Some(name) = &from_dns else { return };
-        Some(name)
-    } else {
-        // A name that a rule may match comes first, since it leaves the address to the relay.
-        let mut all = from_dns.iter().chain(file.names_of(address));
-        let ruled = all.find(|name| view.rules.index.may_name(name));
-        ruled.or(from_dns.as_ref()).or_else(|| file.main_name(address))
-    };
-    tunnels::offer(service, view, address, name.map(|name| &**name));
 }

@@ -1,12 +1,14 @@
 //! The sandbox's DNS, answered by the agent.
 //!
 //! Each name gets a synthetic address ([`names`]), so no question leaves the sandbox and the relay
-//! knows the name behind every dial. Only names under `dns.resolve` go [`upstream`]. Names
-//! that need no question, such as those in `/etc/hosts`, are [`local`]. Answers are kept in the
+//! knows the name behind every dial. Only names under `dns.resolve`, and those that a rule lets go
+//! [`direct`], are looked up [`upstream`].
+//! Names that need no question, such as those in `/etc/hosts`, are [`local`]. Answers are kept in the
 //! kernel's [`cache`], which gives them from then on.
 
 mod answer;
 pub(crate) mod cache;
+mod direct;
 pub mod hosts_file;
 mod journal;
 pub(crate) mod local;

@@ -53,9 +53,10 @@ impl Recent {
 
 #[derive(Debug, Default)]
 struct Pool {
-    by_name: HashMap<Arc<str>, Ipv4Addr>,
-    /// Each address's name, its time of last use, and the tunnel key under which the kernel has it.
-    by_address: HashMap<Ipv4Addr, (Arc<str>, Instant, u32)>,
+    /// A name that goes direct has several addresses if it has several real ones.
+    by_name: HashMap<Arc<str>, Vec<Ipv4Addr>>,
+    /// Each address's name, and its time of last use.
+    by_address: HashMap<Ipv4Addr, (Arc<str>, Instant)>,
     /// The address that was assigned last. The search resumes there, so a freed address is reused
     /// late.
     cursor: u32,
@@ -64,10 +65,10 @@ struct Pool {
 impl Pool {
     fn insert(&mut self, address: Ipv4Addr, name: &str, now: Instant) {
         let name: Arc<str> = name.into();
-        if let Some((old, ..)) = self.by_address.insert(address, (Arc::clone(&name), now, 0)) {
-            self.by_name.remove(&old);
+        if let Some((old, ..)) = self.by_address.insert(address, (Arc::clone(&name), now)) {
+            self.by_name.entry(old).or_default().retain(|known| *known != address);
         }
-        self.by_name.insert(name, address);
+        self.by_name.entry(name).or_default().push(address);
         self.cursor = address.to_bits();
     }
 
@@ -107,12 +108,22 @@ impl Names {
         Self { pool, real, observed: Recent::default(), journal, full: None, reclaims: 0 }
     }
 
-    /// How many names have a synthetic address.
+    /// How many synthetic addresses have a name.
     pub(crate) fn assigned(&self) -> usize {
         self.pool.by_address.len()
     }
 
-    /// Returns the name's synthetic address. A new one is written to the journal before it is
+    /// The name's synthetic addresses in `range`, oldest first.
+    pub(crate) fn all_synthetic(
+        &self,
+        name: &str,
+        range: Ipv4Net,
+    ) -> impl Iterator<Item = Ipv4Addr> {
+        let all = self.pool.by_name.get(name).into_iter().flatten().copied();
+        all.filter(move |address| range.contains(address))
+    }
+
+    /// Returns the name's first synthetic address. A new one is written to the journal before it is
     /// returned.
     pub fn assign(
         &mut self,
@@ -121,8 +132,21 @@ impl Names {
         limit: usize,
         now: Instant,
     ) -> Result<Ipv4Addr, Unassigned> {
-        if let Some(&address) = self.pool.by_name.get(name).filter(|known| range.contains(*known)) {
-            self.pool.by_address.entry(address).and_modify(|(_, used, _)| *used = now);
+        self.assign_nth(name, 0, range, limit, now)
+    }
+
+    /// As [`Self::assign`], for a further address. Those before it must have been assigned.
+    pub(crate) fn assign_nth(
+        &mut self,
+        name: &str,
+        nth: usize,
+        range: Ipv4Net,
+        limit: usize,
+        now: Instant,
+    ) -> Result<Ipv4Addr, Unassigned> {
+        let known = self.all_synthetic(name, range).nth(nth);
+        if let Some(address) = known {
+            self.pool.by_address.entry(address).and_modify(|(_, used)| *used = now);
             return Ok(address);
         }
         if self.full.is_some_and(|(full, at)| full == range && now < at + RECLAIM_EVERY) {
@@ -141,34 +165,23 @@ impl Names {
         Ok(address)
     }
 
-    /// The synthetic address that a name has already. This does not count as a use.
-    pub(super) fn synthetic(&self, name: &str, range: Ipv4Net) -> Option<Ipv4Addr> {
-        self.pool.by_name.get(name).copied().filter(|address| range.contains(address))
-    }
-
-    /// Records that the kernel is given a synthetic address under `key`. Returns false if it
-    /// already was.
-    pub(crate) fn mark_offered(&mut self, address: Ipv4Addr, key: u32) -> bool {
-        let entry = self.pool.by_address.get_mut(&address);
-        entry.is_some_and(|(_, _, told)| std::mem::replace(told, key) != key)
-    }
-
     fn reclaim(&mut self, now: Instant) -> io::Result<bool> {
         let Pool { by_name, by_address, .. } = &mut self.pool;
-        let idle = by_address.extract_if(|_, (_, used, _)| now.duration_since(*used) >= IDLE);
+        let idle = by_address.extract_if(|_, (_, used)| now.duration_since(*used) >= IDLE);
         if idle.count() == 0 {
             return Ok(false);
         }
-        by_name.retain(|_, address| by_address.contains_key(address));
+        by_name.retain(|_, addresses| {
+            addresses.retain(|address| by_address.contains_key(address));
+            !addresses.is_empty()
+        });
         self.reclaims += 1;
         self.compact().map(|()| true)
     }
 
     fn compact(&mut self) -> io::Result<()> {
-        let synthetic = self.pool.by_address.iter().map(|(address, (name, ..))| Line {
-            synthetic: true,
-            address: (*address).into(),
-            name,
+        let synthetic = self.pool.by_name.iter().flat_map(|(name, addresses)| {
+            addresses.iter().map(move |own| Line { synthetic: true, address: (*own).into(), name })
         });
         let real = self.real.order.iter().filter_map(|address| {
             Some(Line { synthetic: false, address: *address, name: self.real.names.get(address)? })
@@ -190,7 +203,7 @@ impl Names {
     /// The name that the workload meant by this address.
     pub fn name_of(&mut self, address: IpAddr) -> Option<Arc<str>> {
         if let IpAddr::V4(v4) = address {
-            self.pool.by_address.entry(v4).and_modify(|(_, used, _)| *used = Instant::now());
+            self.pool.by_address.entry(v4).and_modify(|(_, used)| *used = Instant::now());
         }
         self.peek(address)
     }

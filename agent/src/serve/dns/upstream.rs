@@ -5,8 +5,10 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
 use std::time::Duration;
 
+use futures::future::{Either, select};
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{Name, RecordType};
 use socket2::Type;
@@ -19,7 +21,8 @@ use crate::serve::relay::handshake;
 
 /// The timeout for all servers together. Clients wait five seconds, so they still get the SERVFAIL.
 const TIMEOUT: Duration = Duration::from_secs(4);
-const MAX_ADDRESSES: usize = 16;
+/// How long the AAAA answer may take after an A answer with addresses.
+const AAAA_WAIT: Duration = Duration::from_millis(200);
 
 /// Queries the upstream servers, and returns the first answer whose code is NOERROR or NXDOMAIN.
 pub(crate) async fn ask(service: &Service, name: &str, kind: RecordType) -> io::Result<Message> {
@@ -91,15 +94,29 @@ pub(crate) fn addresses_in(answer: &Message) -> impl Iterator<Item = IpAddr> {
     answer.answers.iter().filter_map(|record| Some(record.data.ip_addr()?.to_canonical()))
 }
 
-/// The real addresses of a name, IPv4 first.
-pub(crate) async fn addresses_of(service: &Service, name: &str) -> io::Result<Vec<IpAddr>> {
+/// The real addresses of a name, IPv4 first, and the lowest TTL on the way to them.
+pub(crate) async fn addresses_of(
+    service: &Service,
+    name: &str,
+) -> io::Result<(Vec<IpAddr>, Option<Duration>)> {
     service.sandbox.resolver.refresh(&service.sandbox).await;
-    let (v4, v6) =
-        tokio::join!(ask(service, name, RecordType::A), ask(service, name, RecordType::AAAA));
-    let answers = [&v4, &v6].into_iter().flatten();
-    let found: Vec<_> =
-        answers.flat_map(|answer| addresses_in(answer).take(MAX_ADDRESSES)).collect();
-    if found.is_empty() { v4.map(|_| found) } else { Ok(found) }
+    let (v4, v6) = (ask(service, name, RecordType::A), ask(service, name, RecordType::AAAA));
+    let (v4, v6) = match select(pin!(v4), pin!(v6)).await {
+        // Some resolvers never answer for AAAA, which must not hold up a name that has addresses.
+        Either::Left((Ok(v4), v6)) if addresses_in(&v4).next().is_some() => {
+            let late = |_| Err(io::ErrorKind::TimedOut.into());
+            (Ok(v4), tokio::time::timeout(AAAA_WAIT, v6).await.unwrap_or_else(late))
+        }
+        Either::Left((v4, v6)) => (v4, v6.await),
+        Either::Right((v6, v4)) => (v4.await, v6),
+    };
+    let answers = || [&v4, &v6].into_iter().flatten();
+    let found: Vec<_> = answers().flat_map(addresses_in).collect();
+    let ttl = answers().flat_map(|answer| &answer.answers).map(|record| record.ttl).min();
+    if found.is_empty() {
+        return v4.map(|_| (found, None));
+    }
+    Ok((found, ttl.map(|ttl| Duration::from_secs(ttl.into()))))
 }
 
 /// Reads one length-prefixed message. One that is longer than `limit` is left unread, and returned

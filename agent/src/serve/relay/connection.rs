@@ -18,7 +18,7 @@ use crate::model::HostUid;
 use crate::policy::{Query, Rule};
 use crate::serve::handover::{Progress, Record, Stream};
 use crate::serve::sandbox::View;
-use crate::serve::{Service, dns, tunnels};
+use crate::serve::{Service, dns, named, tunnels};
 use crate::telemetry::events::{Activity, Actor, Cause, Event, Traffic, Verdict};
 
 /// How long one of a name's addresses may take while there are others to try.
@@ -85,12 +85,8 @@ impl Connection {
     fn route(&self, view: &View, real: Option<SocketAddr>) -> Decision {
         let Record { destination, synthetic, uid, .. } = self.dial;
         let (name, port, uid) = (self.dial.name.as_deref(), destination.port(), HostUid(uid));
-        match real {
-            Some(to) => {
-                view.rules.route(view.quarantined, &view.query(Some(to.ip()), name, port, uid))
-            }
-            None => view.route((!synthetic).then_some(destination.ip()), name, port, uid),
-        }
+        let by_name = view.route((!synthetic).then_some(destination.ip()), name, port, uid);
+        real.map_or(by_name.clone(), |to| view.route_real(by_name, name, to, uid))
     }
 
     /// Takes the name of a real address from `/etc/hosts`, as the file is now.
@@ -180,7 +176,8 @@ impl Connection {
         let failure = match handshake::tunnel(&self.service, proxy, &authority, ends).await {
             Ok((stream, status, early)) => {
                 self.proxy_status = Some(status);
-                self.offer_to_kernel();
+                // No DNS question came before this dial, or the kernel's entry was evicted.
+                named::offer(&self.service, to.ip());
                 return Ok((stream, early));
             }
             Err(failure) => failure,
@@ -197,27 +194,19 @@ impl Connection {
         Err(Refusal(failure.activity(), failure.to_string().into()))
     }
 
-    /// Lets the kernel open the next tunnel to this address. The relay got this one because no DNS
-    /// query came before it, or because the kernel has evicted its host.
-    fn offer_to_kernel(&self) {
-        let (sandbox, address) = (&self.service.sandbox, self.dial.destination.ip());
-        let (view, name) = (sandbox.view(), sandbox.names.lock().peek(address));
-        if !name.is_some_and(|name| view.rules.index.may_name(&name)) {
-            dns::local::offer(&self.service, &view, address);
-        }
-    }
-
     /// Looks the name up if need be, and dials its addresses in turn. `deny` rules apply to each.
+    /// This is for the dials that the connect hook could not send to a real address itself.
     async fn connect(&mut self, view: &View, rule: Arc<Rule>) -> Result<TcpStream, Refusal> {
         (self.verdict, self.rule) = (Verdict::Allow, Some(rule));
         let port = self.dial.destination.port();
         let needs_look_up = self.dial.synthetic || self.is_listed;
         let mut addresses = match self.dial.name.as_deref().filter(|_| needs_look_up) {
-            Some(name) => dns::addresses_of(&self.service, name).await.map_err(|error| {
+            Some(name) => named::resolve(&self.service, name).await.map_err(|error| {
                 Refusal(Activity::Fail, format!("cannot resolve it: {error}").into())
             })?,
             None => vec![self.dial.destination.ip()],
         };
+        named::offer(&self.service, self.dial.destination.ip());
         // A listed address is dialled only if DNS gives it too.
         if self.is_listed && addresses.contains(&self.dial.destination.ip()) {
             addresses = vec![self.dial.destination.ip()];

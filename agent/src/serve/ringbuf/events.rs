@@ -14,10 +14,7 @@ use crate::telemetry::events::{self, Activity, Actor, Cause, Event};
 /// `name` is the name of the record's destination, if the sandbox has one for it.
 pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<Arc<str>>) -> Event {
     let (mut verdict, to) = (record.verdict(), SocketAddr::from(record.destination));
-    let previous = view.previous.as_ref().filter(|(id, _)| *id == record.ruleset);
-    let rules =
-        if view.ruleset == record.ruleset { Some(&view.rules) } else { previous.map(|p| &p.1) };
-    let mut rule = record.rule.index().and_then(|index| rules?.effective.rules.get(index)).cloned();
+    let mut rule = view.rule(record.ruleset, record.rule).cloned();
     let mut cause =
         if let Verdict::Deny(reason) = verdict { Some(Cause::Denied(reason)) } else { None };
 
@@ -29,7 +26,12 @@ pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<A
             | Verdict::Proxy
             | Verdict::Deny(Reason::Rule | Reason::NoRule | Reason::NotTcp)
     );
-    let mut listed = None;
+    // The kernel also refuses a real address by the name that `/etc/hosts` gives it.
+    let file = view.local.file();
+    let has_name =
+        |name: &&Arc<str>| rule.iter().flat_map(|rule| &rule.hosts).any(|host| host.matches(name));
+    let mut listed = file.names_of(to.ip()).find(has_name).cloned();
+    let name = name.filter(|name| listed.is_none() || has_name(&name));
     if record.audit != 0 && by_rules {
         let dial = Query {
             address: Some(to.ip()),

@@ -34,9 +34,15 @@ pub(crate) struct Signals {
     pub has_confirmed: AtomicBool,
 }
 
-/// Lets the kernel open tunnels to an address, under the name that it has now. The kernel has no
-/// rules by name, so an address to which one could apply is left to the relay.
-pub(crate) fn offer(service: &Service, view: &View, address: IpAddr, name: Option<&str>) {
+/// Lets the kernel open tunnels to an address, under the name that it has now. `is_ruled` says that
+/// a rule's `hosts` may cover one of its names.
+pub(super) fn offer(
+    service: &Service,
+    view: &View,
+    address: IpAddr,
+    name: Option<&str>,
+    is_ruled: bool,
+) {
     if view.tunnel_key == 0 {
         return;
     }
@@ -46,24 +52,21 @@ pub(crate) fn offer(service: &Service, view: &View, address: IpAddr, name: Optio
     };
     let (text, limits) = (name.map_or_else(literal, str::to_owned), &service.node.limits);
     let real = Some(address).filter(|address| !view.is_synthetic(*address));
-    let is_plain = text.len() <= MAX_HOST
-        && !view.rules.checks_address(real)
-        && !name.is_some_and(|name| view.rules.index.may_name(name));
+    let is_plain = text.len() <= MAX_HOST && !view.rules.checks_address(real);
     let host = is_plain.then(|| {
         let mut host = Host {
             key: view.tunnel_key,
             max_open: limits.max_connections.try_into().unwrap_or(u32::MAX),
             max_unanswered: limits.max_handshakes.try_into().unwrap_or(u32::MAX),
             length: text.len() as u32,
+            is_ruled: is_ruled.into(),
             timeout: limits.handshake_timeout.as_nanos() as u64,
             ..Host::zeroed()
         };
         bytemuck::bytes_of_mut(&mut host.text)[..text.len()].copy_from_slice(text.as_bytes());
         host
     });
-    if let Err(error) = service.node.maps.name_host(service.sandbox.id, address, host.as_ref()) {
-        tracing::debug!(%error, "cannot store a host in the kernel");
-    }
+    service.sandbox.table.lock().set_host(service, address, host.as_ref());
 }
 
 /// Handles the record of a tunnel that opened or ended.

@@ -70,6 +70,9 @@ fn denied(reason: Reason) -> &'static str {
         Reason::LoopbackSource => {
             "the socket has had a loopback address since it connected to a name server: disconnect it first"
         }
+        Reason::NotPublic => {
+            "the rule has publicOnly, and the name resolves to a private, loopback or link-local address"
+        }
         Reason::Signed => "the socket uses TCP-MD5 or TCP-AO, which no proxy can carry",
         Reason::Unanswered => {
             "its handshake with the relay was dropped, as by a firewall on loopback or a socket option"
@@ -82,10 +85,11 @@ fn denied(reason: Reason) -> &'static str {
     }
 }
 
-/// The first two texts follow the name of their rule.
+/// The first three texts follow the name of their rule.
 fn predicted(reason: Reason) -> &'static str {
     match reason {
         Reason::Rule => "refuses it",
+        Reason::NotPublic => "has publicOnly, and the name's address is not public",
         Reason::DeniedName => "refuses the name, so it does not resolve",
         Reason::Quarantine => "the sandbox is quarantined, so nothing leaves it",
         Reason::RelayPort => "this is the relay's own port, which cannot be dialled",

@@ -11,13 +11,20 @@ use crate::mem::copy;
 use crate::{maps, report};
 
 /// Prepares a tunnel during `connect`. Returns false if the connection must go to the relay instead.
+/// `is_judged` says that the rules by name have been applied.
 #[inline(always)]
-pub fn prepare<const V6: bool>(config: &Config, call: Call<V6>, event: &Event) -> bool {
+pub fn prepare<const V6: bool>(
+    config: &Config,
+    call: Call<V6>,
+    event: &Event,
+    is_judged: bool,
+) -> bool {
     let key = HostKey { sandbox: config.sandbox, address: event.destination.address };
     let Some(host) = maps::HOSTS.get(&key) else { return false };
     let begun = report::read(config.slot, Counter::TunnelsBegun);
     let since = |counter| begun.saturating_sub(report::read(config.slot, counter));
     if host.key != config.tunnel_key
+        || host.is_ruled > is_judged.into()
         || since(Counter::TunnelsEnded) + report::read(config.slot, Counter::Relayed)
             >= host.max_open.into()
         || since(Counter::TunnelsSettled) >= host.max_unanswered.into()

@@ -89,7 +89,7 @@ fn a_connection_under_a_rule_by_name_is_confirmed() -> Result<()> {
     let (_lab, sandbox, _agent) = confirmed(&spec, &[])?;
     let mut probe = sandbox.probe()?;
     assert_refused(probe.dial("other.test", CLOSED));
-    assert_refused(probe.dial("other.test", GREETER));
+    crate::support::assert_denied(probe.dial("other.test", GREETER));
     probe.dial("other.test", ECHO)?.echo()?;
     assert_eq!(sandbox.proxy_requests()?, []);
     Ok(())

@@ -65,7 +65,7 @@ fn aim(pair: &mut Pair, case: &Case, peer: Peer, style: Style) -> Result<()> {
         Peer::AbsentDns => (OTHER, &["redirected", "DNS", "no server"]),
         Peer::Denied => (PUBLIC, &["denied"]),
         _ if !is_tcp => (OTHER, &["denied"]),
-        Peer::HostsRule => (OTHER, &["redirected", "hosts rule"]),
+        Peer::HostsRule => (OTHER, &["hosts rule"]),
         Peer::Unlisted | Peer::Name => (OTHER, &["redirected", "proxied"]),
     };
     pair.facts.extend(facts);
@@ -153,7 +153,7 @@ pub fn compare_special_uses(lab: &Lab, pair: &mut Pair) -> Result<()> {
 fn compare_keepalive(lab: &Lab, pair: &mut Pair) -> Result<()> {
     pair.begin("tcp 4", &["TCP", "redirected", "SO_KEEPALIVE", "dead peer"])?;
     for side in pair.sides.iter_mut().rev() {
-        side.probe.dial("listed.other.test", WEBSOCKET)?;
+        side.probe.dial("proxied.other.test", WEBSOCKET)?;
     }
     let is_open = |arrival: &&culvert_tests::outside::Arrival| arrival.to.port() == WEBSOCKET;
     let both_arrived = || Ok(lab.outside().arrivals().iter().filter(is_open).count() == 2);

@@ -55,6 +55,13 @@ pub(super) fn build(
                 entry.answers[index] = before;
             }
             Some(Known::Real) => {}
+            Some(Known::Direct(found, fresh_for)) => {
+                let counter =
+                    if found.is_empty() { Counter::DnsEmpty } else { Counter::DnsSynthetic };
+                let records = found.into_iter().map(|address| (address, TTL));
+                set(&mut entry, index, counter, ResponseCode::NoError, records);
+                entry.answers[index].fresh_until = second_after(fresh_for);
+            }
             Some(Known::Ready(counter, code, address)) => {
                 set(&mut entry, index, counter, code, address.map(|address| (address, TTL)));
                 let is_same = old.key == entry.key

@@ -22,8 +22,8 @@ use super::{local, resolver};
 use crate::kernel::DnsMaps;
 use crate::model::CgroupId;
 use crate::model::share::{Quota, Share};
-use crate::serve::Service;
 use crate::serve::sandbox::View;
+use crate::serve::{Service, named};
 
 /// The longest that the kernel gives an address before the agent sees a question for it again.
 pub(super) const MAX_FRESH: Duration = Duration::from_secs(60 * 60);
@@ -89,7 +89,7 @@ impl Cache {
 }
 
 /// The monotonic clock, which the kernel programs read too.
-pub(super) fn clock() -> Duration {
+pub(crate) fn clock() -> Duration {
     clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from)
 }
 
@@ -212,7 +212,7 @@ impl State {
             let Some(old) = maps.get(sandbox, &name) else { continue };
             let entry = entry::build(service, view, &name, Some(old));
             // A name that resolves must also connect, which takes its address's entry under these rules.
-            entry::addresses(&entry).for_each(|address| local::offer(service, view, address));
+            entry::addresses(&entry).for_each(|address| named::offer(service, address));
             maps.set(sandbox, &name, &entry);
             self.insert_stem(service, view, &name, &entry);
         }

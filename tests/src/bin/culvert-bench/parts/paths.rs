@@ -14,8 +14,13 @@ use crate::report::{Bound, Report, figure, spread, table};
 use crate::testbed::{CLIENT_UID, Sandbox, Testbed, ensure_no_event_was_dropped, policy_for};
 
 const REDSOCKS_PORT: u16 = 12345;
-/// A rule names this host, for another port. So the relay carries its connections.
-const RULED: &str = "ruled.bench.test";
+/// This name is too long for the kernel's CONNECT. So the relay carries its connections.
+const LONG: &str = concat!(
+    "a-name-that-is-longer-than-the-kernel-has-room-for-in-a-tunnel.",
+    "so-that-the-relay-has-to-carry-it-to-the-proxy.bench.test.test"
+);
+/// A `hosts` rule allows this name, which has the address that another rule allows.
+const ALLOWED: &str = "allowed.other.test";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Way {
@@ -31,16 +36,17 @@ enum Way {
 
 /// Each path's name, sandbox and way. The second path repeats the first, to show the noise. No two
 /// share a sandbox, because its processes would run more often and be scheduled differently.
-const PATHS: [(&str, &str, Way); 9] = [
+const PATHS: [(&str, &str, Way); 10] = [
     ("cooperative, no Culvert", "plain", Way::Cooperative),
     ("the same, in a second sandbox", "twin", Way::Cooperative),
     ("cooperative, Culvert", "enforced-cooperative", Way::Cooperative),
     ("redirected by Culvert", "enforced-kernel", Way::Named("plain.bench.test")),
-    ("redirected by Culvert, through its relay", "enforced-relay", Way::Named(RULED)),
+    ("redirected by Culvert, through its relay", "enforced-relay", Way::Named(LONG)),
     ("redirected to redsocks", "redsocks", Way::Redirected),
     ("direct, no Culvert", "direct", Way::Direct),
     ("direct, Culvert", "enforced-direct", Way::Direct),
     ("redirected by Culvert, with confirm", "confirmed", Way::Named("plain.bench.test")),
+    ("direct, Culvert, by a hosts rule", "enforced-hosts", Way::Named(ALLOWED)),
 ];
 
 struct Measure {
@@ -85,12 +91,11 @@ impl Measure {
         let testbed = Testbed::new()?;
         let sandboxes = PATHS.map(|(_, name, _)| testbed.sandbox(name));
         let mut sandboxes = sandboxes.into_iter().collect::<Result<Vec<_>>>()?;
-        let allow = format!("allow: [{{cidrs: [{}]}}]", OTHER.v4);
-        let policy =
-            policy_for("enforced", &format!("{allow}\ndeny: [{{hosts: [{RULED}], ports: [1]}}]"));
+        let allow = format!("allow: [{{cidrs: [{}]}}, {{hosts: [{ALLOWED}]}}]", OTHER.v4);
+        let policy = policy_for("enforced", &allow);
         let confirm = r#"proxy: {container: "*", confirm: true}"#;
         let policy = policy + "---\n" + &policy::named("confirmed", "/confirmed", &[confirm]);
-        let agent = testbed.agent(&policy, &[2, 3, 4, 7, 8].map(|path| &sandboxes[path]))?;
+        let agent = testbed.agent(&policy, &[2, 3, 4, 7, 8, 9].map(|path| &sandboxes[path]))?;
         let mut redsocks = start_redsocks(&testbed, &sandboxes[5])?;
 
         let rounds = self.comparison.run(|path| {
@@ -106,8 +111,8 @@ impl Measure {
         let metrics = agent.metrics()?;
         let judged = |verdict| metrics.sum("culvert_connections_total", &[("verdict", verdict)]);
         let by_kernel = metrics.sum("culvert_kernel_tunnels_total", &[]);
-        // Two of the paths are tunnels in the kernel.
-        let counts = [by_kernel / 2.0, judged("proxy") - by_kernel, judged("allow")];
+        // Two of the paths are tunnels in the kernel, and rules allow two.
+        let counts = [by_kernel / 2.0, judged("proxy") - by_kernel, judged("allow") / 2.0];
         ensure!(counts == [counts[2]; 3], "the kernel, the relay and the rule took {counts:?}");
         let status = agent.wait_for_proxy(&sandboxes[8].container)?;
         ensure!(status["tunnels"]["confirm"] == true, "proxy.confirm was not in effect");
@@ -121,11 +126,11 @@ impl Measure {
     }
 
     fn report(&self, rounds: &[Rounds; PATHS.len()], report: &mut Report) {
-        let [base, _, cooperative, culvert, relay, redsocks, direct, allowed, confirmed] = rounds;
+        let [base, _, cooperative, culvert, relay, redsocks, direct, allowed, confirmed, named] = rounds;
         let is_rate = matches!(self.target, Bound::AtLeast(_));
         let (tail, tail_name) = if is_rate { (1, "p1") } else { (99, "p99") };
         let rows = PATHS.iter().zip(rounds).map(|((name, _, way), own)| {
-            let (samples, base) = (own.samples(), if *way == Way::Direct { direct } else { base });
+            let (samples, base) = (own.samples(), if matches!(way, Way::Direct | Way::Named(ALLOWED)) { direct } else { base });
             let ratio = spread(&own.over(base));
             [name.to_string(), figure(samples.median()), figure(samples.percentile(tail)), ratio]
         });
@@ -138,6 +143,7 @@ impl Measure {
             true => (Bound::Over(1.0), Bound::AtLeast(0.97), "higher"),
             false => (Bound::Under(1.0), Bound::AtMost(1.03), "lower"),
         };
+        let by_name = if self.verb == "connect" { Bound::AtMost(1.05) } else { close };
         for (what, ratios, bound) in [
             ("redirected / cooperative", culvert.over(base), target),
             ("with confirm / cooperative", confirmed.over(base), self.confirmed),
@@ -145,6 +151,7 @@ impl Measure {
             ("Culvert's relay / redsocks", relay.over(redsocks), better),
             ("cooperative, Culvert / none", cooperative.over(base), close),
             ("direct, Culvert / none", allowed.over(direct), close),
+            ("hosts rule / rule by address", named.over(allowed), by_name),
         ] {
             report.median(&format!("{title}: {what}"), &ratios, bound);
         }

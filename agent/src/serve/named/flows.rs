@@ -1,0 +1,129 @@
+//! The connections that went direct under a name: their events, and their fate when the rules change.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use culvert_ebpf::{Counter, NamedFlow, TCP, named, request};
+
+use super::refresh_on_use;
+use crate::model::HostUid;
+use crate::policy::{Mode, Rule};
+use crate::serve::Service;
+use crate::serve::node::Node;
+use crate::serve::sandbox::{Sandbox, View};
+use crate::telemetry::events::{Activity, Actor, Cause, Event, Traffic, Verdict};
+
+/// Approves or aborts each open connection under the sandbox's view, before the kernel is given the
+/// same settings. One that this misses has its packets dropped until it has been judged.
+pub(crate) fn judge_open(service: &Service) {
+    let Service { node, sandbox, netns, .. } = service;
+    let view = sandbox.view();
+    // Listing walks all of the kernel's TCP sockets, which most sandboxes can be spared.
+    if sandbox.counters.get(Counter::TcpAllow) == 0 || view.rules.effective.mode == Mode::Audit {
+        return;
+    }
+    let judged = node.maps.names.flows(netns, sandbox.id).and_then(|mut flows| {
+        flows.try_for_each(|flow| flow.map(|flow| judge(node, sandbox, &view, &flow)))
+    });
+    if let Err(error) = judged {
+        tracing::warn!(%error, "cannot list a sandbox's connections");
+    }
+}
+
+fn judge(node: &Node, sandbox: &Sandbox, view: &View, flow: &NamedFlow) {
+    if revocation(view, flow, name(sandbox, flow).as_deref()).is_some() {
+        abort(view, flow);
+    } else if let Err(error) = node.maps.names.approve(flow, view.generation) {
+        tracing::warn!(%error, "cannot approve an open connection");
+    }
+}
+
+fn abort(view: &View, flow: &NamedFlow) {
+    view.abort(flow.source, flow.peer, flow.interface, flow.socket);
+}
+
+/// The record holds only the start of a long name, which its address then has to supply.
+fn name(sandbox: &Sandbox, flow: &NamedFlow) -> Option<Arc<str>> {
+    let (text, address) = (bytemuck::bytes_of(&flow.text), flow.dialled.address.into());
+    if let Some(whole) = text.get(..flow.length as usize) {
+        return str::from_utf8(whole).ok().map(Into::into);
+    }
+    let (from_dns, file) = (sandbox.names.lock().peek(address), sandbox.view().local.file());
+    let mut names = from_dns.iter().chain(file.names_of(address));
+    names
+        .find(|name| name.len() == flow.length as usize && name.as_bytes().starts_with(text))
+        .cloned()
+}
+
+/// Why the current rules do not allow a connection, and the rule that says so.
+fn revocation(
+    view: &View,
+    flow: &NamedFlow,
+    name: Option<&str>,
+) -> Option<(Cause, Option<Arc<Rule>>)> {
+    let (to, uid) = (SocketAddr::from(flow.dialled), HostUid(flow.caller.uid));
+    let address = Some(to.ip()).filter(|address| !view.is_synthetic(*address));
+    let by_name = view.route(address, name, to.port(), uid);
+    let decision = view.route_real(by_name, name, flow.real.into(), uid);
+    match decision.denial() {
+        Some(reason) => Some((Cause::Denied(reason), decision.rule)),
+        // A `tls` rule does not cover a flow whose beginning was not checked.
+        None => (decision.rule.is_none() || decision.needs_hello())
+            .then(|| ("the rule that allowed it is gone".into(), None)),
+    }
+}
+
+/// Handles a record from the kernel.
+pub(crate) fn on_record(node: &Node, sandbox: &Sandbox, flow: &NamedFlow) {
+    let view = sandbox.view();
+    match flow.request {
+        request::APPROVE => return judge(node, sandbox, &view, flow),
+        request::ABORT => return abort(&view, flow),
+        _ => {}
+    }
+    if !matches!(flow.state, named::CLOSED | named::BROKEN) {
+        // A dial keeps its synthetic address from being given to another name.
+        sandbox.names.lock().name_of(flow.dialled.address.into());
+        refresh_on_use(sandbox, flow.dialled.address.into());
+    }
+    node.events.publish(&sandbox.history, describe(&view, flow, name(sandbox, flow)));
+}
+
+fn describe(view: &View, flow: &NamedFlow, name: Option<Arc<str>>) -> Event {
+    let to = SocketAddr::from(flow.real);
+    let failed = |why| (Activity::Fail, Some(format!("cannot connect to {to}: {why}")));
+    let (activity, reason) = match flow.state {
+        named::OPEN => (Activity::Open, None),
+        named::CLOSED => (Activity::Close, None),
+        named::BROKEN => (Activity::Close, Some(io::ErrorKind::ConnectionReset.to_string())),
+        named::REFUSED => failed(io::Error::from_raw_os_error(libc::ECONNREFUSED).to_string()),
+        _ => failed("the attempt ended before it had answered".into()),
+    };
+    let NamedFlow { sent, received, .. } = *flow;
+    let milliseconds = flow.ended.saturating_sub(flow.began) / 1_000_000;
+    let mut event = Event {
+        domain: name,
+        address: Some(to.ip()),
+        port: Some(to.port()),
+        source: Some(flow.source.into()),
+        actor: Some(Actor::new(&flow.caller, view.uid_map.as_ref())),
+        rule: view.rule(flow.ruleset, flow.rule).map(Into::into),
+        reason: reason.map(Into::into),
+        traffic: (activity == Activity::Close).then_some(Traffic { sent, received, milliseconds }),
+        ..Event::new(&view.subject, activity, Verdict::Allow, TCP)
+    };
+    // The kernel cannot tell an abort by the agent from a reset by the host.
+    let may_be_cut = matches!(flow.state, named::BROKEN | named::UNANSWERED);
+    if let Some((cause, rule)) =
+        may_be_cut.then(|| revocation(view, flow, event.domain.as_deref())).flatten()
+    {
+        (event.activity, event.verdict) = (Activity::Reset, Verdict::Deny);
+        (event.reason, event.rule) = (Some(cause), rule.as_ref().map(Into::into));
+    } else if activity == Activity::Close && event.rule.is_none() {
+        // Its rule set has been replaced since.
+        let (uid, name) = (HostUid(flow.caller.uid), event.domain.as_deref());
+        event.rule = view.route(None, name, to.port(), uid).rule.as_ref().map(Into::into);
+    }
+    event
+}

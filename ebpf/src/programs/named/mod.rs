@@ -1,0 +1,139 @@
+//! Rules by name. The connect hook judges a dial by its address's [`Name`], and replaces the address
+//! with a real one, so the connection is the workload's own. [`lifecycle`] follows it from there.
+
+pub mod lifecycle;
+
+use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sk_lookup_tcp, bpf_sk_release};
+use culvert_ebpf::{
+    ANY_UID, Address, Clause, Config, Counter, Endpoint, Event, Flow, HostKey, MAX_UNREFRESHED,
+    Name, Port, TCP, flag, is_past, kind,
+};
+
+use crate::abi::CURRENT_NETNS;
+use crate::context::{self, Call, barrier};
+use crate::mem::{blank, copy};
+use crate::{maps, process, report, rules};
+
+/// The entry for an address, if it was written under the current settings.
+#[inline(always)]
+pub fn find(config: &Config, address: &Address) -> Option<&'static Name> {
+    if !config.has(flag::NAMES) {
+        return None;
+    }
+    let key = HostKey { sandbox: config.sandbox, address: *address };
+    maps::NAMES.get(&key).filter(|name| name.generation == config.generation)
+}
+
+/// Copies the clause that decides on a TCP dial into `found`. Returns false if there is none.
+#[inline(always)]
+pub fn judge(config: &Config, name: &Name, port: Port, host_uid: u32, found: &mut Clause) -> bool {
+    let (port, uid) = (port.get(), barrier(rules::container_uid(config, host_uid).into()) as u32);
+    for (index, clause) in name.clauses.iter().enumerate() {
+        if is_past(index, &name.clause_count) {
+            break;
+        }
+        if clause.first <= port
+            && port <= clause.last
+            && (clause.uid == ANY_UID || clause.uid == uid)
+        {
+            copy(found, clause);
+            return true;
+        }
+    }
+    false
+}
+
+/// Sends an allowed dial to one of the name's real addresses. Returns false if it must go to the
+/// relay instead.
+#[inline(always)]
+pub fn connect<const V6: bool>(
+    config: &Config,
+    call: Call<V6>,
+    (name, clause): (&Name, &Clause),
+    flow: &mut Flow,
+    event: &Event,
+) -> bool {
+    // SAFETY: the helper has no preconditions.
+    let now = unsafe { bpf_ktime_get_ns() };
+    let usable = u64::from(clause.usable & reachable(call, name.ipv6));
+    let is_unrefreshed = now > name.expires.wrapping_add(MAX_UNREFRESHED);
+    if usable == 0 || now >= name.usable_until || (is_unrefreshed && relay_listens(config, call)) {
+        return false;
+    }
+    let port = event.destination.port;
+    let start = if name.failover.port == port { name.failover.index.into() } else { name.first };
+    let onward = usable & u64::MAX << (start % 32);
+    let choices = barrier(if onward == 0 { usable } else { onward });
+    // This counts the trailing zeroes without a branch, so the verifier has one path to follow.
+    let index = barrier(barrier(!choices & choices.wrapping_sub(1)).count_ones().into());
+    let Some(address) = name.addresses.get(index as usize) else { return false };
+    let Some(named) = maps::NAMED_FLOWS.of_or_new(call.socket()) else { return false };
+    copy(&mut named.real.address, address);
+    named.real.port = port;
+    (named.sandbox, named.slot, named.began) = (config.sandbox, config.slot, now);
+    (named.ruleset, named.rule, named.flags) = (config.ruleset, clause.rule, clause.flags.into());
+    (named.index, named.later) = (index as u32, u32::from(clause.usable) >> 1 >> (index % 32));
+    copy(&mut named.dialled, &event.destination);
+    copy(&mut named.caller, &event.caller);
+    named.length = name.length;
+    for (to, from) in named.text.iter_mut().zip(&name.text) {
+        // SAFETY: a reference is valid to write. A plain copy would become a call to `memcpy`.
+        unsafe { core::ptr::write_volatile(to, *from) };
+    }
+    // The map reuses an entry's memory at once, so what was read may be parts of two names.
+    let is_whole =
+        find(config, &event.destination.address).is_some_and(|again| core::ptr::eq(again, name));
+    if !is_whole || config.intercepts(&named.real, TCP) {
+        return false;
+    }
+    (flow.kind, flow.exempt, flow.reported) = (kind::NAMED, 0, 0);
+    flow.generation = config.generation;
+    copy(&mut flow.caller, &event.caller);
+    copy(&mut flow.dialled, &event.destination);
+    call.rewrite(&named.real);
+    report::count(config, Counter::TcpAllow);
+    true
+}
+
+/// A bit for each address of a family that this socket can connect to.
+#[inline(always)]
+fn reachable<const V6: bool>(call: Call<V6>, ipv6: u16) -> u16 {
+    if !V6 {
+        return !ipv6;
+    }
+    let source = context::local(call.socket()).address;
+    if source.is_v4() {
+        !ipv6
+    } else if !source.is_unspecified() || process::is_v6only(call.socket()) {
+        ipv6
+    } else {
+        u16::MAX
+    }
+}
+
+/// Whether `to` is a synthetic address whose name has only IPv6 addresses. Resolvers sort their
+/// answers by trying a UDP `connect` to each, so refusing that over IPv4 puts the AAAA record first.
+#[inline(always)]
+pub fn needs_ipv6(config: &Config, to: &Endpoint) -> bool {
+    // IPv4 addresses come first.
+    config.is_synthetic(&to.address)
+        && find(config, &to.address).is_some_and(|name| name.ipv6 & 1 != 0)
+}
+
+/// The relay's IPv4 listener is bound to a device, which hides it from this look-up. So on a kernel
+/// without IPv6 the agent always counts as absent.
+#[inline(always)]
+fn relay_listens<const V6: bool>(config: &Config, call: Call<V6>) -> bool {
+    blank!(tuple: [u32; 9]);
+    tuple[7] = Address::LOOPBACK_V6.0[3];
+    tuple[8] = bytemuck::cast([Port::NONE, config.listeners.tcp6]);
+    // SAFETY: `tuple` is an IPv6 `bpf_sock_tuple`, and the reference that it finds is given back.
+    unsafe {
+        let found = bpf_sk_lookup_tcp(call.raw(), tuple.as_mut_ptr().cast(), 36, CURRENT_NETNS, 0);
+        if found.is_null() {
+            return false;
+        }
+        bpf_sk_release(found.cast());
+    }
+    true
+}
