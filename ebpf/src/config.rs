@@ -37,6 +37,8 @@ pub mod flag {
     pub const MONITORED: u32 = 1 << 10;
     /// A rule may cover a name, so the connect hook looks for a [`crate::Name`].
     pub const NAMES: u32 = 1 << 11;
+    /// The kernel checks ClientHellos. Without this, a `tls` rule's connections go to the relay.
+    pub const CHECKS_HELLOS: u32 = 1 << 13;
     /// A redirected `connect` returns only once the proxy or the relay has agreed.
     pub const CONFIRM: u32 = 1 << 15;
 }
@@ -162,6 +164,10 @@ pub struct KernelLayout {
     /// Where a TCP socket points to its TCP-MD5 keys and its TCP-AO keys. Zero if the kernel has none.
     pub tcp_md5_keys: u32,
     pub tcp_ao_keys: u32,
+    pub tcp_write_seq: u32,
+    pub skb_head: u32,
+    pub skb_end: u32,
+    pub shared_info_flags: u32,
     pub skb_device: u32,
     pub device_net: u32,
     pub net_cookie: u32,

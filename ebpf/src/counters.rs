@@ -59,6 +59,8 @@ pub enum Counter {
     UnaccountedSender,
     /// The [`crate::RateWindow`] of DNS questions, which the kernel and the agent both count in.
     DnsWindow = 43,
+    /// The connections on which the kernel has begun to wait for a ClientHello.
+    HellosAwaited = 44,
 }
 
 #[repr(C)]

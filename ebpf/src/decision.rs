@@ -77,6 +77,8 @@ pub enum Reason {
     NotHello = 20,
     /// A `tls` rule allows it, but it ended or ran out of time before its ClientHello was whole.
     UnfinishedHello = 21,
+    /// Its ClientHello is in pages that can still change, or has its name beyond the first packet.
+    UnreadableHello = 22,
 
     // Only the agent gives the reasons below.
     /// The address is synthetic, but no name was assigned to it.

@@ -28,6 +28,8 @@ pub mod kind {
     pub const UNDECIDED: u32 = 8;
     /// Connected directly to a real address of the name behind `dialled`: see [`crate::NamedFlow`].
     pub const NAMED: u32 = 9;
+    /// As [`NAMED`], under a `tls` rule. It becomes that once its ClientHello has passed.
+    pub const AWAITS_HELLO: u32 = 10;
 }
 
 /// The process behind a socket call.

@@ -21,6 +21,11 @@ pub const MAX_UNREFRESHED: u64 = 300_000_000_000;
 pub mod clause {
     /// The rule has `publicOnly`, and the name has no public address.
     pub const NOT_PUBLIC: u16 = 1;
+    /// The connection must begin with a ClientHello.
+    pub const TLS: u16 = 1 << 1;
+    /// Only in [`super::NamedFlow::flags`]: its hello has passed, and had the dialled name.
+    pub const HELLO_PASSED: u16 = 1 << 2;
+    pub const SAME_NAME: u16 = 1 << 3;
 }
 
 /// What the rules say about TCP to one name, for a range of ports.

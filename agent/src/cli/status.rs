@@ -189,6 +189,7 @@ fn detail(status: &Status) -> String {
         field("Conflicts", status.conflicts.iter().map(|conflict| styled(YELLOW, conflict))),
         field("Proxy", [plain(proxy)]),
         field("Tunnels", status.tunnels.iter().map(tunnels)),
+        field("TLS check", status.tls.iter().map(tunnels)),
         field("DNS", status.dns.iter().map(dns)),
         field("Containers", status.containers.iter().map(container)),
         field("Guard", status.guard.iter().map(guard)),

@@ -79,6 +79,7 @@ impl Rules {
             });
             let is_private = decision.denial() == Some(Reason::NotPublic);
             let flags = if is_private { clause::NOT_PUBLIC } else { 0 };
+            let flags = flags | if decision.needs_hello() { clause::TLS } else { 0 };
             Clause { first: 0, last: 0, uid, rule, usable, flags }
         };
         let budget = MAX_PARTS / (named.len() + 1);

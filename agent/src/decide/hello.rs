@@ -15,6 +15,11 @@ impl Decision {
 }
 
 impl Rules {
+    /// Whether any rule asks for a ClientHello. Those rules come last.
+    pub(crate) fn checks_hellos(&self) -> bool {
+        self.effective.rules.last().is_some_and(|rule| rule.needs_hello())
+    }
+
     /// Judges the name in a hello that was sent on the connection `dial`.
     pub(crate) fn judge_name(&self, dial: &Query<'_>, name: Option<&str>) -> Decision {
         let named = self.index.decide(&Query { name, ..*dial });

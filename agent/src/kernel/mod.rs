@@ -4,6 +4,7 @@ pub mod btf;
 mod counters;
 mod dns;
 mod guard;
+mod hellos;
 mod hooks;
 mod layout;
 mod names;
@@ -26,6 +27,7 @@ use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, Tunnel, kind};
 pub(crate) use counters::{CounterTable, Slot};
 pub(crate) use dns::{DnsMaps, DnsPrograms};
 pub(crate) use guard::Guards;
+use hellos::{HelloMaps, HelloProgram};
 pub(crate) use hooks::Hooks;
 pub(crate) use names::NameMaps;
 pub(crate) use pins::Pins;
@@ -40,7 +42,7 @@ use crate::model::CgroupId;
 static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
 /// The pinned maps. Each is pinned under its own name, unless [`RENAMED_MAPS`] lists it.
-const MAPS: [&str; 16] = [
+const MAPS: [&str; 19] = [
     "CONFIGS",
     "DNS_NAMES",
     "DNS_SOCKETS",
@@ -57,6 +59,9 @@ const MAPS: [&str; 16] = [
     "TUNNELS",
     "PROXY_ENDS",
     "SYN_ACKS",
+    "HELLOS",
+    "HELLO_APPROVALS",
+    "HELLO_PROGRAM",
 ];
 /// A map's name in the programs, and the name of its pin, which the stored format fixes.
 const RENAMED_MAPS: [(&str, &str); 4] = [
@@ -74,6 +79,9 @@ pub(crate) struct Datapath {
     pub loopbacks: Loopbacks,
     pub dns: DnsPrograms,
     pub maps: Arc<Maps>,
+    hello: HelloProgram,
+    /// The object, for the programs that are loaded when a policy first needs them.
+    ebpf: Ebpf,
 }
 
 impl Datapath {
@@ -93,6 +101,7 @@ impl Datapath {
         let dns = DnsPrograms::load(&mut ebpf);
         let maps = Maps {
             dns: DnsMaps::open(&pins)?,
+            hellos: HelloMaps::open(&pins)?,
             configs: Map::open(&pins.map("CONFIGS"))?,
             flows: Map::open(&pins.map("FLOWS"))?,
             dials: Map::open(&pins.map("DIALS"))?,
@@ -100,7 +109,13 @@ impl Datapath {
             tunnels: Map::open(&pins.map("TUNNELS"))?,
             counters: CounterTable::new(&Map::open(&pins.map("COUNTERS"))?)?,
         };
-        Ok(Self { pins, hooks, guards, loopbacks, dns, maps: Arc::new(maps) })
+        let hello = HelloProgram::open(&pins)?;
+        Ok(Self { hello, ebpf, pins, hooks, guards, loopbacks, dns, maps: Arc::new(maps) })
+    }
+
+    /// Loads the program that checks ClientHellos, once. Returns false if the kernel refuses it.
+    pub(crate) fn load_hello_check(&mut self) -> bool {
+        self.hello.ensure(&mut self.ebpf)
     }
 
     /// Opens the rule maps. Only one agent at a time may write them.
@@ -150,6 +165,7 @@ fn forward_trace(ebpf: &mut Ebpf) -> Result<()> {
 /// The maps that the controller, the relay and the metrics share.
 pub(crate) struct Maps {
     pub dns: DnsMaps,
+    pub hellos: HelloMaps,
     configs: Map<u64, Config>,
     flows: Map<RawFd, Flow>,
     dials: Map<DialKey, Dial>,

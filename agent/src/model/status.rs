@@ -73,6 +73,9 @@ pub(crate) struct Status {
     pub measurement: Option<Measurement>,
     /// Absent while no dial is redirected to the proxy.
     pub tunnels: Option<TunnelStatus>,
+    /// Who checks its ClientHellos, if it has a `tls` rule.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls: Option<TunnelStatus>,
     /// Absent while no DNS question is redirected.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dns: Option<DnsStatus>,

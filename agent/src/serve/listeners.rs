@@ -113,6 +113,8 @@ impl Serving {
         }
         let Service { node, worker, tasks, .. } = &*self.service;
         self.service.spawn(&node.threads.background, tunnels::watch(Arc::clone(&self.service)));
+        self.service
+            .spawn(&node.threads.background, super::hellos::watch(Arc::clone(&self.service)));
         self.service.spawn(worker, dns::local::follow(Arc::clone(&self.service)));
         self.service.spawn(worker, dns::cache::follow(Arc::clone(&self.service)));
         for listener in &self.listeners {

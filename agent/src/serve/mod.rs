@@ -4,13 +4,14 @@
 //! questions there for [`dns`], and connections for the [`relay`]. Each of their tasks runs under the
 //! sandbox's `service`, on one of the worker [`threads`]. [`tunnels`] looks after the connections that
 //! the kernel takes to the proxy itself, [`named`] after those that go direct under a name, and
-//! [`ringbuf`] reads what the kernel reports.
+//! `hellos` after their ClientHellos. [`ringbuf`] reads what the kernel reports.
 //!
 //! [`node`] and [`sandbox`] hold the state that these share with the controller, and [`handover`]
 //! holds what one agent passes to the next.
 
 pub mod dns;
 pub(crate) mod handover;
+mod hellos;
 mod listeners;
 pub(crate) mod named;
 pub(crate) mod node;

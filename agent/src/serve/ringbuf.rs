@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use aya::maps::{MapData, RingBuf};
 use culvert_ebpf::{
-    Abort, BadAnswer, NamedFlow, Reason, SeenAnswer, TCP, Tunnel, Unaccounted, Verdict,
+    Abort, BadAnswer, HelloCheck, NamedFlow, Reason, SeenAnswer, TCP, Tunnel, Unaccounted, Verdict,
 };
 
 use crate::host::readable::{Readable, readable};
@@ -15,7 +15,7 @@ use crate::model::CgroupId;
 use crate::model::gauge::Permit;
 use crate::serve::node::Node;
 use crate::serve::sandbox::Sandbox;
-use crate::serve::{dns, named, tunnels};
+use crate::serve::{dns, hellos, named, tunnels};
 
 /// Only refusals wake the reader. Other events wait this long at most.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -77,6 +77,10 @@ fn handle(node: &Node, record: &[u8]) {
         && let Some(sandbox) = find(flow.sandbox)
     {
         named::on_record(node, &sandbox, flow);
+    } else if let Ok(check) = bytemuck::try_from_bytes::<HelloCheck>(record)
+        && let Some(sandbox) = find(check.flow.sandbox)
+    {
+        hellos::on_record(node, &sandbox, check);
     } else if let Ok(answer) = bytemuck::try_from_bytes::<BadAnswer>(record)
         && let Some(sandbox) = find(answer.tunnel.sandbox)
     {

@@ -34,6 +34,8 @@ pub(crate) struct Sandbox {
     pub dns_cache: Cache,
     pub usage: Usage,
     pub tunnels: Signals,
+    /// The kernel has met a ClientHello that it could not read, so the relay checks the later ones.
+    pub has_unreadable_hello: AtomicBool,
     pub history: Mutex<History>,
     /// Whether a wake-up for this sandbox is waiting for the controller.
     pub woken: AtomicBool,
@@ -192,6 +194,7 @@ impl Sandbox {
             dns_cache,
             usage: Usage::default(),
             tunnels: Signals::default(),
+            has_unreadable_hello: AtomicBool::new(false),
             history: Mutex::default(),
             woken: AtomicBool::new(false),
             view: watch::Sender::new(Arc::new(view)),

@@ -35,7 +35,7 @@ hooks! {
 #[inline(always)]
 fn show_dialled<const V6: bool>(call: Call<V6>) {
     if let Some(flow) = maps::flow(call.socket())
-        && (flow.kind == kind::NAMED
+        && (matches!(flow.kind, kind::NAMED | kind::AWAITS_HELLO)
             || matches!(flow.kind, kind::REDIRECTED | kind::TUNNELLED)
                 && flow.via == call.endpoint())
     {

@@ -13,7 +13,7 @@ use crate::context::{self, field};
 use crate::mem::{blank, copy};
 use crate::packet::Packet;
 use crate::rules::PacketLookup;
-use crate::{dns, maps, named, report};
+use crate::{dns, hello, maps, named, report};
 
 #[cgroup_skb(egress)]
 pub fn backstop(context: SkBuffContext) -> i32 {
@@ -36,6 +36,9 @@ pub fn backstop(context: SkBuffContext) -> i32 {
     let config = maps::config();
     let audit = config.has(flag::AUDIT);
     if audit && !unchecked {
+        if config.has(flag::CHECKS_HELLOS) && !looped {
+            hello::hand_over(skb);
+        }
         return PASS;
     }
     blank!(packet: Packet);
@@ -59,9 +62,12 @@ pub fn backstop(context: SkBuffContext) -> i32 {
     } else if let Some(flow) = flow.as_mut().filter(|flow| is_named(flow, socket, packet)) {
         if named::lifecycle::is_approved(config, socket, flow) {
             clear(flow, packet);
-            return PASS;
+            if flow.kind == kind::NAMED {
+                return PASS;
+            }
+            hello::hand_over(skb);
         }
-        // The agent has been asked, and either approves the connection or aborts it.
+        // The agent has been asked to approve the connection, or the program for hellos is missing.
         report::count(config, Counter::DroppedPackets);
         return REFUSE;
     } else {
@@ -83,7 +89,7 @@ pub fn backstop(context: SkBuffContext) -> i32 {
 /// Whether the socket went direct under a name, and nothing has rewritten its packet.
 #[inline(always)]
 fn is_named(flow: &Flow, socket: *mut bpf_sock, packet: &Packet) -> bool {
-    flow.kind == kind::NAMED
+    matches!(flow.kind, kind::NAMED | kind::AWAITS_HELLO)
         && packet.protocol == TCP
         && context::peer(socket) == packet.destination
 }

@@ -21,6 +21,7 @@ mod create;
 mod dns;
 mod dns_snoop;
 mod guard;
+mod hello;
 mod maps;
 mod mem;
 mod named;

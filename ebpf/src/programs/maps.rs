@@ -3,7 +3,7 @@
 use core::ptr;
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, bpf_map_type, bpf_sock};
-use aya_ebpf::btf_maps::{Array, LruHashMap, RingBuf};
+use aya_ebpf::btf_maps::{Array, LruHashMap, ProgramArray, RingBuf};
 use aya_ebpf::cty::c_void;
 use aya_ebpf::helpers::generated::{
     bpf_get_local_storage, bpf_map_delete_elem, bpf_map_lookup_elem, bpf_map_update_elem,
@@ -17,6 +17,7 @@ use culvert_ebpf::{
     SynAck, TrackKey, Tunnel,
 };
 use culvert_ebpf::{DnsEntry, DnsKey, DnsSocket, MAX_DNS_NAMES};
+use culvert_ebpf::{HelloApproval, HelloCheck, MAX_HELLO_APPROVALS};
 
 use crate::dns;
 use crate::tunnel::Scratch;
@@ -193,6 +194,22 @@ pub static DNS_SCRATCH: Raw<
     1,
     0,
 > = Raw::new();
+
+#[btf_map]
+pub static HELLOS: Storage<HelloCheck> = Raw::new();
+
+#[btf_map]
+pub static HELLO_APPROVALS: Raw<
+    HelloApproval,
+    u32,
+    { bpf_map_type::BPF_MAP_TYPE_LRU_HASH as usize },
+    MAX_HELLO_APPROVALS,
+    0,
+> = Raw::new();
+
+/// It is empty until a policy uses `tls`.
+#[btf_map]
+pub static HELLO_PROGRAM: ProgramArray<1> = ProgramArray::new();
 
 #[btf_map]
 pub static ADDRESSES: Trie<AddressKey, Node> = Raw::new();

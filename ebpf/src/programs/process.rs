@@ -197,7 +197,7 @@ pub fn obscure<T: Pod>(value: &mut T) {
 }
 
 #[inline(always)]
-fn opaque(mut value: u64) -> u64 {
+pub fn opaque(mut value: u64) -> u64 {
     obscure(&mut value);
     value
 }

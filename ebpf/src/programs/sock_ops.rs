@@ -56,7 +56,7 @@ pub fn handshake(context: SockOpsContext) -> u32 {
         if !tunnel::confirm::begin(config, socket, flow) {
             report::count(config, Counter::InternalErrors);
         }
-        if flow.kind == kind::NAMED {
+        if matches!(flow.kind, kind::NAMED | kind::AWAITS_HELLO) {
             named::lifecycle::begin(context.ops, socket);
         }
         if flow.kind != kind::REDIRECTED {

@@ -4,8 +4,8 @@ use anyhow::Result;
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::dns::TYPE;
 use culvert_tests::outside::{ECHO, PAGE};
-use culvert_tests::{Agent, Container, Lab, also_relay_only, apply, run};
-use serde_json::json;
+use culvert_tests::{Agent, Container, Lab, also_relay_only, apply, bpf, relay_only, run};
+use serde_json::{Value, json};
 
 use crate::clients::TLS_SERVER;
 use crate::support::{ask, assert_failed, command, enforce, rules, serve, unprotected};
@@ -15,10 +15,11 @@ const DENY: &str = "deny: [{name: bad, hosts: [denied.cdn.test]}]";
 
 const OTHER_NAME: &str = "its TLS ClientHello names a host that the rule does not cover";
 const MALFORMED: &str = "it does not begin with a well-formed TLS ClientHello";
+const UNREADABLE: &str = "the kernel cannot read its TLS ClientHello";
 const UNFINISHED: &str = "it did not finish its TLS ClientHello";
 
 /// The ways in which `programs/hellos.py` sends a hello, for a good name and for an evil one.
-const SHAPES: &str = "plain spelling post-quantum large large-name-last byte-writes slow-writes \
+const SHAPES: &str = "plain spelling post-quantum large byte-writes slow-writes slow-large-writes \
     byte-records records-and-writes small-segments fast-open reconnected data-follows";
 
 /// A server that logs each port that gets bytes, and a client that uses a new port for each case.
@@ -31,7 +32,7 @@ struct Hellos<'a> {
 impl<'a> Hellos<'a> {
     fn new(lab: &Lab, sandbox: &'a Container) -> Result<Self> {
         lab.share("hellos.py", include_str!("programs/hellos.py"))?;
-        let server = serve(lab, 5199, "exec python3 /shared/hellos.py serve")?;
+        let server = serve(lab, 5199, "WAIT=0 exec python3 /shared/hellos.py serve")?;
         Ok(Self { server, sandbox, port: 5000 })
     }
 
@@ -39,7 +40,8 @@ impl<'a> Hellos<'a> {
     fn expect(&mut self, outcome: &str, host: &str, cases: &[&str]) -> Result<Vec<u16>> {
         let (first, ports) = (self.port.to_string(), (self.port..).take(cases.len()));
         self.port += cases.len() as u16;
-        let client = [&["python3", "/shared/hellos.py", host, &first], cases].concat();
+        let wait = if outcome == "hung" { "WAIT=1" } else { "WAIT=60" };
+        let client = [&["env", wait, "python3", "/shared/hellos.py", host, &first], cases].concat();
         let (printed, log) = (self.sandbox.run(&client)?.success()?, self.server.log()?);
         assert_eq!(printed.lines().count(), cases.len());
         for ((case, printed), port) in cases.iter().zip(printed.lines()).zip(ports.clone()) {
@@ -53,7 +55,8 @@ impl<'a> Hellos<'a> {
 fn expect_event(agent: &Agent, port: u16, name: Option<&str>, reason: Option<&str>) -> Result<()> {
     let event = agent.wait_for_event(&json!({"dst_endpoint": {"port": port}}))?;
     assert_eq!(event["dst_endpoint"]["domain"], "origin.test", "{event}");
-    assert_eq!(event["status_detail"].as_str(), reason, "{event}");
+    let detail = event["status_detail"].as_str().and_then(|detail| detail.split(',').next());
+    assert_eq!(detail, reason, "{event}");
     assert_eq!(event["unmapped"]["verdict"], if reason.is_some() { "deny" } else { "allow" });
     assert!(name.is_none() || event["unmapped"]["server_name"].as_str() == name, "{event}");
     assert!(event["firewall_rule"]["name"].is_string(), "{event}");
@@ -80,7 +83,7 @@ fn only_a_hello_for_a_covered_name_leaves_however_it_is_sent() -> Result<()> {
     hellos.expect(
         "passed",
         "origin.test",
-        &[&evil[..], &others, &["urgent", "stalled"]].concat(),
+        &[&evil[..], &others, &["urgent", "stalled", "evil-name-last"]].concat(),
     )?;
 
     let agent = lab.agent(&rules(&[TLS, DENY])).args(&["--handshake-timeout", "4"]).start()?;
@@ -100,6 +103,68 @@ fn only_a_hello_for_a_covered_name_leaves_however_it_is_sent() -> Result<()> {
     hellos.expect("refused", "origin.test", &["urgent"])?;
     for port in hellos.expect("refused", "origin.test", &["stalled", "silent"])? {
         expect_event(&agent, port, None, Some(UNFINISHED))?;
+    }
+    let counted = |verdict| {
+        agent.metrics().map(|all| all.sum("culvert_connections_total", &[("verdict", verdict)]))
+    };
+    // Each `reconnected` has passed once before.
+    assert_eq!(
+        [counted("allow")?, counted("deny")?],
+        [good.len() + 3, evil.len() + others.len() + 3].map(|count| count as f64)
+    );
+
+    let is_relayed = |status: &Value| status["tls"]["by"] == "relay";
+    assert_eq!(
+        agent.sandbox(&sandbox)?.is_some_and(|status| is_relayed(&status)),
+        relay_only::is_enabled()
+    );
+    if !relay_only::is_enabled() {
+        let port = hellos.expect("refused", "origin.test", &["good-name-last"])?[0];
+        expect_event(&agent, port, None, Some(UNREADABLE))?;
+        agent.wait_for_sandbox(&sandbox, is_relayed)?;
+    }
+    hellos.expect("passed", "origin.test", &["good-name-last", "sendfile", "zero-copy"])?;
+    hellos.expect("refused", "origin.test", &["evil-name-last"])?;
+    Ok(())
+}
+
+#[test]
+fn the_kernel_checks_with_no_agent_and_an_audit_only_reports() -> Result<()> {
+    let (lab, sandbox) = unprotected()?;
+    let mut hellos = Hellos::new(&lab, &sandbox)?;
+    let mut agent = lab.agent(&rules(&["mode: audit", TLS])).start()?;
+    agent.wait_for_state(&sandbox, "auditing")?;
+    let ports =
+        hellos.expect("passed", "origin.test", &["good-plain", "evil-name-last", "http"])?;
+    let would_deny = |port| json!({"dst_endpoint": {"port": port}, "unmapped": {"audit": true, "verdict": "deny"}});
+    assert_eq!(
+        agent.wait_for_event(&would_deny(ports[1]))?["unmapped"]["server_name"],
+        "evil.test"
+    );
+    assert_eq!(agent.wait_for_event(&would_deny(ports[2]))?["status_detail"], MALFORMED);
+    assert_eq!(
+        agent.events()?.iter().filter(|event| event["unmapped"]["verdict"] == "deny").count(),
+        2
+    );
+
+    agent.apply(rules(&[TLS]))?;
+    hellos.expect("passed", "origin.test", &["good-plain"])?;
+    agent.kill()?;
+    hellos.expect(
+        "passed",
+        "origin.test",
+        &["good-post-quantum", "good-large", "good-byte-writes"],
+    )?;
+    let ports = hellos.expect("hung", "origin.test", &["evil-plain", "sendfile", "zero-copy"])?;
+
+    // Without its program, the backstop lets not even the SYN of such a connection leave.
+    bpf::tool(&lab, &format!("map delete pinned {} key 0 0 0 0", bpf::map(&lab, "HELLO_PROGRAM")))?;
+    hellos.expect("hung", "origin.test", &["good-plain"])?;
+
+    agent.restart()?;
+    expect_event(&agent, ports[0], Some("evil.test"), Some(OTHER_NAME))?;
+    for port in &ports[1..] {
+        expect_event(&agent, *port, None, Some(UNREADABLE))?;
     }
     Ok(())
 }

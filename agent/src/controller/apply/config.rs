@@ -88,6 +88,7 @@ impl Attached {
             rewrites_packets: plan.flags & flag::REWRITES_PACKETS != 0,
         };
         let mut config = decide::config(rules, &place);
+        config.flags |= if self.checks_in_kernel() { flag::CHECKS_HELLOS } else { 0 };
         let was_guarded = current.has(flag::GUARDED) && current.netns == config.netns;
         config.flags |= plan.flags
             | match plan.needs_guard() {

@@ -4,6 +4,7 @@ mod config;
 mod context;
 mod dns;
 pub(crate) mod guard;
+mod hellos;
 mod proxy;
 mod slots;
 pub(crate) mod tunnels;
@@ -28,7 +29,7 @@ use crate::decide::{Exemption, Rules, Uids};
 use crate::host::cgroup::Cgroup;
 use crate::kernel::Ruleset;
 use crate::model::Workload;
-use crate::model::status::Status;
+use crate::model::status::{Status, TunnelStatus};
 use crate::policy::Mode;
 use crate::serve::Serving;
 use crate::serve::dns::cache;
@@ -58,6 +59,8 @@ pub(crate) struct Attached {
     guard: Guard,
     dns: Dns,
     tunnels: Tunnels,
+    /// Who checks its ClientHellos, if a rule asks for that.
+    hellos: Option<TunnelStatus>,
     /// The configuration that this agent wrote last.
     written: Option<Config>,
     /// The mode for which the cgroup's links are complete, and whether they include the guard's.
@@ -86,6 +89,7 @@ impl Attached {
             tunnels,
             written,
             hooks,
+            hellos: None,
             tunnels_begun: 0,
             failures,
         }
@@ -153,6 +157,7 @@ impl Attached {
         if !Arc::ptr_eq(&rules, wanted) {
             self.plan = Plan::new(self.inputs(cx, workload, &rules, in_kernel.as_ref()));
         }
+        self.hellos = self.choose_hello_check(cx, &rules);
         let is_new_proxy = self.follow_proxy(&rules, depth);
         // Before the backstop stops clearing sockets, as it does in audit mode.
         if self.plan.guard == GuardPlan::Absent {
@@ -326,6 +331,7 @@ impl Attached {
         status.dns = self.dns.status(&plan.dns);
         status.measurement = Some(state::measurement(inputs, plan, &applied));
         status.tunnels = self.tunnels.status(&plan.tunnels, rules.effective.proxy.confirm);
+        status.tls = self.hellos.clone();
         let mut assessment = state::assess(inputs, plan, &applied);
         assessment.warnings.extend(status.tunnels.as_ref().and_then(tunnels::unconfirmed));
         assessment

@@ -1,6 +1,6 @@
 //! Chooses the state that a sandbox is reported in. It never claims more than the kernel does.
 
-use culvert_ebpf::Sender;
+use culvert_ebpf::{Sender, flag};
 
 use super::{GuardPlan, Inputs, Plan};
 use crate::decide::{Exemption, Rules};
@@ -198,7 +198,12 @@ fn warnings(Inputs { observed, rules, .. }: Inputs, plan: &Plan) -> Vec<String> 
         || !rules.effective.dns.resolve.is_empty();
     let has_firewall = observed.network.as_ref().is_some_and(|network| network.has_firewall);
     let firewall = "its own firewall may refuse what allow rules and dns.resolve open";
-    setuid.into_iter().chain((goes_direct && has_firewall).then(|| firewall.into())).collect()
+    let rewrites = plan.flags & flag::REWRITES_PACKETS != 0 && rules.checks_hellos();
+    let hello =
+        "it can rewrite its own packets, and so change a ClientHello after tls has passed it";
+    let others = [(goes_direct && has_firewall, firewall), (rewrites, hello)];
+    let others = others.into_iter().filter(|(applies, _)| *applies);
+    setuid.into_iter().chain(others.map(|(_, text)| text.into())).collect()
 }
 
 /// The parts of a policy that a fence cannot apply.
@@ -210,10 +215,7 @@ pub(crate) fn unfenceable(rules: &Rules) -> Vec<String> {
             "nobody is exempt: its proxy needs allow rules",
         ),
         (names_hosts, "its DNS is not seen, so the hosts in rules match nothing"),
-        (
-            rules.effective.rules.iter().any(|rule| rule.needs_hello()),
-            "its ClientHellos are not checked, so tls in a rule opens nothing",
-        ),
+        (rules.checks_hellos(), "its ClientHellos are not checked, so tls in a rule opens nothing"),
         (rules.names_uids(), "its users are not seen, so rules with uids only deny"),
     ];
     parts.into_iter().filter(|(applies, _)| *applies).map(|(_, text)| text.into()).collect()

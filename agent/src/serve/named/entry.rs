@@ -113,15 +113,22 @@ impl Destination<'_> {
             let judged = file.name_for(rules, &dial).map(|name| &**name).or(self.from_dns);
             let dial = Query { name: judged, ..dial };
             let by_name = rules.route(false, &dial);
-            // Only the relay checks a ClientHello.
-            let is_direct =
-                by_name.verdict == Verdict::Allow && judged == Some(name) && !by_name.needs_hello();
+            // The kernel passes any ClientHello that has the dialled name.
+            let is_tls = by_name.needs_hello();
+            let is_direct = by_name.verdict == Verdict::Allow
+                && judged == Some(name)
+                && !(is_tls && rules.judge_name(&dial, judged).denial().is_some());
             let Some(rule) = by_name.rule.clone().filter(|_| is_direct) else {
                 return Ruling { decision: by_name, usable: 0 };
             };
             let is_usable = |to: IpAddr| {
                 let by_address = rules.reach(&rule, &Query { address: Some(to), ..dial });
-                only.is_none_or(|only| only == to) && by_address.denial().is_none()
+                // The kernel checks no ClientHello that goes over loopback.
+                let is_local =
+                    to.is_loopback() || to.is_unspecified() || view.addresses.contains(&to);
+                only.is_none_or(|only| only == to)
+                    && by_address.denial().is_none()
+                    && !(is_tls && is_local)
             };
             let reached = if only.is_some() { only.as_slice() } else { real_ones };
             Ruling {

@@ -4,7 +4,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use culvert_ebpf::{Counter, NamedFlow, TCP, named, request};
+use culvert_ebpf::{Counter, NamedFlow, TCP, clause, named, request};
 
 use super::refresh_on_use;
 use crate::model::HostUid;
@@ -39,12 +39,12 @@ fn judge(node: &Node, sandbox: &Sandbox, view: &View, flow: &NamedFlow) {
     }
 }
 
-fn abort(view: &View, flow: &NamedFlow) {
+pub(crate) fn abort(view: &View, flow: &NamedFlow) {
     view.abort(flow.source, flow.peer, flow.interface, flow.socket);
 }
 
 /// The record holds only the start of a long name, which its address then has to supply.
-fn name(sandbox: &Sandbox, flow: &NamedFlow) -> Option<Arc<str>> {
+pub(crate) fn name(sandbox: &Sandbox, flow: &NamedFlow) -> Option<Arc<str>> {
     let (text, address) = (bytemuck::bytes_of(&flow.text), flow.dialled.address.into());
     if let Some(whole) = text.get(..flow.length as usize) {
         return str::from_utf8(whole).ok().map(Into::into);
@@ -65,11 +65,12 @@ fn revocation(
     let (to, uid) = (SocketAddr::from(flow.dialled), HostUid(flow.caller.uid));
     let address = Some(to.ip()).filter(|address| !view.is_synthetic(*address));
     let by_name = view.route(address, name, to.port(), uid);
+    let is_checked = by_name.needs_hello() && flow.flags & u32::from(clause::TLS) != 0;
     let decision = view.route_real(by_name, name, flow.real.into(), uid);
     match decision.denial() {
         Some(reason) => Some((Cause::Denied(reason), decision.rule)),
         // A `tls` rule does not cover a flow whose beginning was not checked.
-        None => (decision.rule.is_none() || decision.needs_hello())
+        None => (decision.rule.is_none() || decision.needs_hello() && !is_checked)
             .then(|| ("the rule that allowed it is gone".into(), None)),
     }
 }
@@ -103,6 +104,7 @@ fn describe(view: &View, flow: &NamedFlow, name: Option<Arc<str>>) -> Event {
     let NamedFlow { sent, received, .. } = *flow;
     let milliseconds = flow.ended.saturating_sub(flow.began) / 1_000_000;
     let mut event = Event {
+        server_name: name.clone().filter(|_| flow.flags & u32::from(clause::SAME_NAME) != 0),
         domain: name,
         address: Some(to.ip()),
         port: Some(to.port()),

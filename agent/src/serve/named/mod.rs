@@ -11,6 +11,6 @@ mod table;
 
 pub(crate) use entry::{offer, offer_all, offer_resolved, rewrite};
 pub(crate) use flows::judge_open;
-pub(super) use flows::on_record;
+pub(super) use flows::{abort, name, on_record};
 pub(crate) use resolve::{Resolved, last_addresses, refresh, refresh_on_use, resolve};
 pub(crate) use table::{Shares, Table};

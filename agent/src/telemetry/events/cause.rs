@@ -79,6 +79,10 @@ fn denied(reason: Reason) -> &'static str {
         }
         Reason::NotHello => "it does not begin with a well-formed TLS ClientHello",
         Reason::UnfinishedHello => "it did not finish its TLS ClientHello",
+        Reason::UnreadableHello => {
+            "the kernel cannot read its TLS ClientHello, which is very large or was sent without a \
+             copy: try again, since the relay checks the sandbox's later ones"
+        }
         Reason::OtherServerName => "its TLS ClientHello names a host that the rule does not cover",
         Reason::NoServerName => "its TLS ClientHello names no host",
         Reason::Unnamed => "this synthetic address stands for no name",

@@ -8,7 +8,9 @@ use aya_ebpf::bindings::{
 use aya_ebpf::helpers::generated::{
     bpf_get_socket_cookie, bpf_ktime_get_ns, bpf_sock_ops_cb_flags_set,
 };
-use culvert_ebpf::{Approval, Config, Counter, Failover, Flow, HostKey, NamedFlow, named, request};
+use culvert_ebpf::{
+    Approval, Config, Counter, Failover, Flow, HostKey, NamedFlow, clause, named, request,
+};
 
 use crate::context::{self, field};
 use crate::{maps, report};
@@ -43,6 +45,11 @@ pub fn on_state(ops: *mut bpf_sock_ops, socket: *mut bpf_sock) {
         (named::OPEN, BPF_TCP_FIN_WAIT2) => return flow.received = field!(ops, bytes_received),
         (named::OPEN, BPF_TCP_CLOSE) => end(ops, flow),
         _ => return,
+    }
+    // The check of its ClientHello reports a connection that has not passed it.
+    let awaits_hello = flow.flags as u16 & (clause::TLS | clause::HELLO_PASSED) == clause::TLS;
+    if awaits_hello && !matches!(flow.state, named::REFUSED | named::UNANSWERED) {
+        return;
     }
     report::send(flow.slot, flow, false);
 }

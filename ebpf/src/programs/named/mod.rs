@@ -6,7 +6,7 @@ pub mod lifecycle;
 use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sk_lookup_tcp, bpf_sk_release};
 use culvert_ebpf::{
     ANY_UID, Address, Clause, Config, Counter, Endpoint, Event, Flow, HostKey, MAX_UNREFRESHED,
-    Name, Port, TCP, flag, is_past, kind,
+    Name, Port, TCP, clause, flag, is_past, kind,
 };
 
 use crate::abi::CURRENT_NETNS;
@@ -60,6 +60,10 @@ pub fn connect<const V6: bool>(
     if usable == 0 || now >= name.usable_until || (is_unrefreshed && relay_listens(config, call)) {
         return false;
     }
+    let is_tls = clause.flags & clause::TLS != 0;
+    if is_tls && !config.has(flag::CHECKS_HELLOS) {
+        return false;
+    }
     let port = event.destination.port;
     let start = if name.failover.port == port { name.failover.index.into() } else { name.first };
     let onward = usable & u64::MAX << (start % 32);
@@ -86,12 +90,13 @@ pub fn connect<const V6: bool>(
     if !is_whole || config.intercepts(&named.real, TCP) {
         return false;
     }
-    (flow.kind, flow.exempt, flow.reported) = (kind::NAMED, 0, 0);
+    let kind = if is_tls { kind::AWAITS_HELLO } else { kind::NAMED };
+    (flow.kind, flow.exempt, flow.reported) = (kind, 0, 0);
     flow.generation = config.generation;
     copy(&mut flow.caller, &event.caller);
     copy(&mut flow.dialled, &event.destination);
     call.rewrite(&named.real);
-    report::count(config, Counter::TcpAllow);
+    report::add(config.slot, Counter::TcpAllow, (!is_tls).into());
     true
 }
 

@@ -7,6 +7,7 @@ import ctypes
 import os
 import selectors
 import socket
+import struct
 import sys
 import threading
 import time
@@ -14,6 +15,7 @@ from collections.abc import Callable
 
 GOOD, EVIL = b"origin.test", b"evil.test"
 PORTS = range(5000, 5200)
+WAIT = int(os.environ["WAIT"])
 
 
 def sized(width: int, body: bytes) -> bytes:
@@ -77,6 +79,14 @@ def from_file(stream: socket.socket, to: Address, data: bytes) -> None:
     os.sendfile(stream.fileno(), file, 0, len(data))
 
 
+def zero_copy(stream: socket.socket, to: Address, data: bytes) -> None:
+    option, flag = 60, 0x4000000
+    stream.setsockopt(socket.SOL_SOCKET, option, 1)
+    stream.connect(to)
+    stream.send(data, flag)
+    stream.recv(1, socket.MSG_PEEK)
+
+
 def then_close(stream: socket.socket, to: Address, data: bytes) -> None:
     whole(stream, to, data)
     stream.shutdown(socket.SHUT_WR)
@@ -97,12 +107,12 @@ def shapes(text: bytes) -> dict[str, tuple[bytes, Sender]]:
         "spelling": (hello(name(text.upper() + b".")), whole),
         "post-quantum": (hello(padding(1800), name(text)), whole),
         "large": (hello(name(text), padding(40000)), whole),
-        "large-name-last": (hello(padding(40000), name(text)), whole),
         "byte-writes": (hello(name(text)), writes(1, 0.001)),
-        "slow-writes": (hello(padding(3000), name(text)), writes(1600, 0.5)),
+        "slow-writes": (hello(padding(1800), name(text)), writes(1000, 0.5)),
         "byte-records": (hello(padding(400), name(text), record=1), whole),
         "records-and-writes": (hello(padding(1800), name(text), record=100), writes(333, 0.01)),
-        "small-segments": (hello(padding(1800), name(text)), small_segments),
+        "slow-large-writes": (hello(name(text), padding(4000)), writes(2500, 0.5)),
+        "small-segments": (hello(name(text), padding(1800)), small_segments),
         "fast-open": (hello(name(text)), fast_open),
         "reconnected": (hello(name(text)), reconnected),
         "data-follows": (hello(name(text)) + bytes(30000), whole),
@@ -120,6 +130,9 @@ CASES = {
     "http": (b"GET / HTTP/1.0\r\n\r\n", whole),
     "urgent": (hello(name(GOOD)), urgent),
     "sendfile": (hello(name(GOOD)), from_file),
+    "zero-copy": (hello(name(GOOD)), zero_copy),
+    "good-name-last": (hello(padding(40000), name(GOOD)), whole),
+    "evil-name-last": (hello(padding(40000), name(EVIL)), whole),
     "closed": (hello(name(GOOD), padding(9))[:-1], then_close),
     "stalled": (hello(name(GOOD), padding(9))[:-1], whole),
     "silent": (b"", whole),
@@ -129,13 +142,14 @@ CASES = {
 def attempt(to: Address, data: bytes, send: Sender) -> str:
     with socket.socket(socket.AF_INET6 if ":" in to[0] else socket.AF_INET) as stream:
         try:
+            for option in (socket.SO_RCVTIMEO, socket.SO_SNDTIMEO):
+                stream.setsockopt(socket.SOL_SOCKET, option, struct.pack("ll", WAIT, 0))
             send(stream, to, data)
-            stream.settimeout(60)
             echoed = stream.recv(1 << 16)
             while 0 < len(echoed) < len(data) and (more := stream.recv(1 << 16)):
                 echoed += more
             return "passed" if echoed else "refused"
-        except TimeoutError:
+        except BlockingIOError:
             return "hung"
         except OSError:
             return "refused"
