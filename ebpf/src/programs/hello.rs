@@ -92,8 +92,8 @@ impl Segment {
 #[cgroup_skb(egress)]
 pub fn check_hello(context: SkBuffContext) -> i32 {
     let (skb, config) = (context.as_ptr().cast::<__sk_buff>(), maps::config());
-    let passes = inspect(config, skb).is_some_and(|passes| passes);
-    if passes || config.has(flag::AUDIT) { PASS } else { REFUSE }
+    let passes = inspect(config, skb) == Some(true);
+    if passes || is_audited(config) { PASS } else { REFUSE }
 }
 
 /// Returns whether the packet may leave.
@@ -138,11 +138,10 @@ fn inspect(config: &Config, skb: *mut __sk_buff) -> Option<bool> {
         return None;
     }
     (segment.shift, segment.end) = (segment.shift.wrapping_sub(start), start + segment.length);
-    let is_audited = config.has(flag::AUDIT);
     let reason = if segment.flags & URG != 0 {
         // A server would skip the urgent byte, and so read another hello.
         Reason::NotHello
-    } else if !is_audited && segment.has_shared_pages() {
+    } else if segment.has_shared_pages() && !is_audited(config) {
         Reason::UnreadableHello
     } else if !parse(&mut check.parser, &segment) {
         hand_over(skb);
@@ -151,7 +150,7 @@ fn inspect(config: &Config, skb: *mut __sk_buff) -> Option<bool> {
         Reason::NotHello
     } else if is_last && !check.parser.is_complete() {
         Reason::UnfinishedHello
-    } else if is_audited {
+    } else if is_audited(config) {
         if check.parser.is_complete() {
             check.state = state::AUDITED;
             report::send(config.slot, check, false);
@@ -197,10 +196,21 @@ fn begin(config: &Config, socket: *mut bpf_sock, flow: &Flow, sequence: u32) -> 
 /// Returns false if the parser has not reached the end of the hello or of the segment.
 #[inline(always)]
 fn parse(parser: &mut HelloParser, segment: &Segment) -> bool {
-    // The barrier keeps the parser's state out of registers, where the verifier would follow each
-    // combination of its values.
-    // SAFETY: the pointer is the reference that it was made from.
-    (0..STEPS).any(|_| !unsafe { &mut *barrier_ptr(&raw mut *parser) }.step(segment))
+    for _ in 0..STEPS {
+        // The barrier keeps the parser's state out of registers, where the verifier would follow
+        // each combination of its values.
+        // SAFETY: the pointer is the reference that it was made from.
+        if !unsafe { &mut *barrier_ptr(&raw mut *parser) }.step(segment) {
+            return true;
+        }
+    }
+    false
+}
+
+/// It reads the flag anew each time. The optimiser would otherwise copy the parser for each mode.
+#[inline(always)]
+fn is_audited(config: &Config) -> bool {
+    field!(core::ptr::from_ref(config).cast_mut(), flags) & flag::AUDIT != 0
 }
 
 /// Whether the workload has written bytes that the parser has not seen.
@@ -270,7 +280,7 @@ fn is_approved(config: &Config, check: &mut HelloCheck) -> bool {
 /// The agent reports the refusal, and aborts the socket.
 #[inline(always)]
 fn refuse(config: &Config, check: &mut HelloCheck, reason: Reason) {
-    let is_audited = config.has(flag::AUDIT);
+    let is_audited = is_audited(config);
     check.state = if is_audited { state::AUDITED } else { state::REFUSED };
     check.reason = reason as u32;
     report::add(config.slot, Counter::TcpDeny, (!is_audited).into());

@@ -13,7 +13,8 @@ const WITHOUT_SERVICES: &str = include_str!("without-services.sh");
 
 /// Packages that would start a server at the next boot, each with its systemd unit. The units are
 /// disabled, since tests start their own servers.
-const SERVICES: [(&str, &str); 5] = [
+const SERVICES: [(&str, &str); 6] = [
+    ("nginx", "nginx.service"),
     ("openssh-server", "ssh.service"),
     ("postgresql", "postgresql.service"),
     ("prometheus", "prometheus.service"),

@@ -126,11 +126,15 @@ impl Measure {
     }
 
     fn report(&self, rounds: &[Rounds; PATHS.len()], report: &mut Report) {
-        let [base, _, cooperative, culvert, relay, redsocks, direct, allowed, confirmed, named] = rounds;
+        let [base, _, cooperative, culvert, relay, redsocks, direct, allowed, confirmed, named] =
+            rounds;
         let is_rate = matches!(self.target, Bound::AtLeast(_));
         let (tail, tail_name) = if is_rate { (1, "p1") } else { (99, "p99") };
         let rows = PATHS.iter().zip(rounds).map(|((name, _, way), own)| {
-            let (samples, base) = (own.samples(), if matches!(way, Way::Direct | Way::Named(ALLOWED)) { direct } else { base });
+            let (samples, base) = (
+                own.samples(),
+                if matches!(way, Way::Direct | Way::Named(ALLOWED)) { direct } else { base },
+            );
             let ratio = spread(&own.over(base));
             [name.to_string(), figure(samples.median()), figure(samples.percentile(tail)), ratio]
         });
