@@ -106,7 +106,9 @@ impl ExactKey {
     /// byte of its [`Exact::parent`] is a number of host bits, or zero at the end of the list.
     #[inline(always)]
     pub fn lengths(ruleset: u32, is_v4: bool) -> Self {
-        Self { ruleset, kind: u16::MAX - u16::from(is_v4), ..Self::zeroed() }
+        // An address of all zeroes would become a call to `memset`.
+        let (address, kind) = (Address::LOOPBACK_V4, u16::MAX - u16::from(is_v4));
+        Self { ruleset, address, kind, port: Port::NONE }
     }
 }
 

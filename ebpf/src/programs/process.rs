@@ -177,11 +177,11 @@ fn runs(proxy: &Proxy) -> bool {
     if !is_root(&at) || depth != u64::from(proxy.depth) {
         return false;
     }
-    for index in 0..MAX_PATH_DEPTH {
+    for (index, (dentry, expected)) in dentries.iter().zip(&proxy.executable).enumerate() {
         if is_past(index, &proxy.depth) {
             break;
         }
-        if !is_named(dentries[index], &proxy.executable[index]) {
+        if !is_named(*dentry, expected) {
             return false;
         }
     }
