@@ -162,9 +162,9 @@ spec:
                       nullable: true
                       type: array
                     publicOnly:
-                      description: >-
-                        true keeps the names in hosts from reaching a private, loopback or link-local
-                        address. Only for an allow rule with hosts.
+                      description: true keeps the names in hosts from reaching a private,
+                        loopback or link-local address. Only for an allow rule with
+                        hosts.
                       nullable: true
                       type: boolean
                     uids:
@@ -251,9 +251,9 @@ spec:
                       nullable: true
                       type: array
                     publicOnly:
-                      description: >-
-                        true keeps the names in hosts from reaching a private, loopback or link-local
-                        address. Only for an allow rule with hosts.
+                      description: true keeps the names in hosts from reaching a private,
+                        loopback or link-local address. Only for an allow rule with
+                        hosts.
                       nullable: true
                       type: boolean
                     uids:
@@ -328,10 +328,10 @@ spec:
                 nullable: true
                 properties:
                   address:
-                    description: Where the proxy listens, as the sandbox sees it.
-                      The default is 127.0.0.1:3128.
+                    description: 'Where the proxy listens, as the sandbox sees it:
+                      an address or a name, and a port. The default is 127.0.0.1:3128.'
                     nullable: true
-                    pattern: ^([0-9]{1,3}(\.[0-9]{1,3}){3}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
+                    pattern: ^([A-Za-z0-9_.-]{1,254}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
                     type: string
                   confirm:
                     description: true makes connect return only once the proxy has
@@ -347,6 +347,13 @@ spec:
                     nullable: true
                     pattern: ^(\*|[A-Za-z0-9._-]{1,253})$
                     type: string
+                  credentials:
+                    description: The name of a file in the agent's --credentials-dir
+                      that holds user:password, which each CONNECT then carries. Only
+                      a ClusterEgressPolicy may set it.
+                    nullable: true
+                    pattern: ^[A-Za-z0-9_-][A-Za-z0-9._-]{0,252}$
+                    type: string
                   executable:
                     description: The process is exempt only while it runs this file,
                       an absolute path in its container.
@@ -354,6 +361,12 @@ spec:
                     nullable: true
                     pattern: ^(/+[^/*]{1,63}){1,12}$
                     type: string
+                  identify:
+                    description: true adds a Culvert-Sandbox header to each CONNECT,
+                      with the sandbox's namespace, name and id. The workload can
+                      then not dial the proxy's port, on any host.
+                    nullable: true
+                    type: boolean
                   redirect:
                     description: true, the default, relays other TCP through the proxy.
                       false refuses it, and leaves DNS on loopback alone.
@@ -584,9 +597,9 @@ spec:
                       nullable: true
                       type: array
                     publicOnly:
-                      description: >-
-                        true keeps the names in hosts from reaching a private, loopback or link-local
-                        address. Only for an allow rule with hosts.
+                      description: true keeps the names in hosts from reaching a private,
+                        loopback or link-local address. Only for an allow rule with
+                        hosts.
                       nullable: true
                       type: boolean
                     uids:
@@ -673,9 +686,9 @@ spec:
                       nullable: true
                       type: array
                     publicOnly:
-                      description: >-
-                        true keeps the names in hosts from reaching a private, loopback or link-local
-                        address. Only for an allow rule with hosts.
+                      description: true keeps the names in hosts from reaching a private,
+                        loopback or link-local address. Only for an allow rule with
+                        hosts.
                       nullable: true
                       type: boolean
                     uids:
@@ -747,13 +760,16 @@ spec:
               proxy:
                 description: The sandbox's CONNECT proxy, and the one process that
                   may dial out unchecked.
+                not:
+                  required:
+                  - credentials
                 nullable: true
                 properties:
                   address:
-                    description: Where the proxy listens, as the sandbox sees it.
-                      The default is 127.0.0.1:3128.
+                    description: 'Where the proxy listens, as the sandbox sees it:
+                      an address or a name, and a port. The default is 127.0.0.1:3128.'
                     nullable: true
-                    pattern: ^([0-9]{1,3}(\.[0-9]{1,3}){3}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
+                    pattern: ^([A-Za-z0-9_.-]{1,254}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
                     type: string
                   confirm:
                     description: true makes connect return only once the proxy has
@@ -769,6 +785,13 @@ spec:
                     nullable: true
                     pattern: ^(\*|[A-Za-z0-9._-]{1,253})$
                     type: string
+                  credentials:
+                    description: The name of a file in the agent's --credentials-dir
+                      that holds user:password, which each CONNECT then carries. Only
+                      a ClusterEgressPolicy may set it.
+                    nullable: true
+                    pattern: ^[A-Za-z0-9_-][A-Za-z0-9._-]{0,252}$
+                    type: string
                   executable:
                     description: The process is exempt only while it runs this file,
                       an absolute path in its container.
@@ -776,6 +799,12 @@ spec:
                     nullable: true
                     pattern: ^(/+[^/*]{1,63}){1,12}$
                     type: string
+                  identify:
+                    description: true adds a Culvert-Sandbox header to each CONNECT,
+                      with the sandbox's namespace, name and id. The workload can
+                      then not dial the proxy's port, on any host.
+                    nullable: true
+                    type: boolean
                   redirect:
                     description: true, the default, relays other TCP through the proxy.
                       false refuses it, and leaves DNS on loopback alone.

@@ -18,6 +18,11 @@ crds:
 # Policy documents that the agents read from a ConfigMap, beside the cluster's resources.
 policies: []
 
+credentials:
+  # A Secret in the release's namespace. Each key holds user:password, and is a name that a cluster
+  # policy can give as proxy.credentials. The agents follow changes to it without a restart.
+  secretName: ""
+
 runtime:
   # The runtime's socket on the node. If this is empty, the agent tries the usual paths in turn.
   criSocket: ""

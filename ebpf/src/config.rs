@@ -39,8 +39,12 @@ pub mod flag {
     pub const NAMES: u32 = 1 << 11;
     /// The kernel checks ClientHellos. Without this, a `tls` rule's connections go to the relay.
     pub const CHECKS_HELLOS: u32 = 1 << 13;
+    /// The proxy believes a header that names the sandbox, so the workload may not dial its port.
+    pub const IDENTIFY: u32 = 1 << 14;
     /// A redirected `connect` returns only once the proxy or the relay has agreed.
     pub const CONFIRM: u32 = 1 << 15;
+    /// As [`IDENTIFY`], on the sandbox's own addresses too, because the proxy is on one of them.
+    pub const IDENTIFY_INSIDE: u32 = 1 << 16;
 }
 
 /// Everything about one sandbox. It lives in the cgroup's storage, which the kernel swaps whole, so
@@ -124,7 +128,8 @@ pub struct Proxy {
     pub address: Endpoint,
     /// How many components `executable` has. Zero accepts any file.
     pub depth: u32,
-    pub reserved: u32,
+    /// The sandbox's interface that has the tunnel program, for a proxy outside. Zero if none has.
+    pub interface: u32,
     /// The file that the process must be running, from its name up to the root.
     pub executable: [PathComponent; MAX_PATH_DEPTH],
 }

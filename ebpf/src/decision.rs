@@ -79,6 +79,8 @@ pub enum Reason {
     UnfinishedHello = 21,
     /// Its ClientHello is in pages that can still change, or has its name beyond the first packet.
     UnreadableHello = 22,
+    /// It is for the proxy's port, where the workload could claim to be another sandbox.
+    ProxyPort = 24,
 
     // Only the agent gives the reasons below.
     /// The address is synthetic, but no name was assigned to it.
@@ -146,6 +148,10 @@ pub fn decide(stage: Stage, to: &Endpoint, protocol: u8, lookup: &mut impl Looku
     }
     if protocol != TCP && protocol != UDP {
         return Verdict::Deny(Reason::Protocol);
+    }
+    // Any address or name may lead to the proxy, directly or through the proxy itself.
+    if config.has(flag::IDENTIFY) && protocol == TCP && to.port == config.proxy.address.port {
+        return Verdict::Deny(Reason::ProxyPort);
     }
     if matches!(stage, Stage::Hook | Stage::Backstop) {
         if to.port == Port::DNS {
@@ -218,11 +224,15 @@ impl Config {
         found
     }
 
-    /// Whether the hooks handle a destination although it is local: DNS, or the relay's port.
+    /// Whether the hooks handle a destination although it is local: DNS, the relay's port, or that of
+    /// a proxy that is told who calls.
     #[inline(always)]
     pub fn intercepts(&self, to: &Endpoint, protocol: u8) -> bool {
         if to.port == Port::DNS {
             return !self.has(flag::LOOPBACK_DNS);
+        }
+        if self.has(flag::IDENTIFY_INSIDE) && to.port == self.proxy.address.port {
+            return protocol == TCP;
         }
         let (v4, v6, address) = (self.listeners.tcp4, self.listeners.tcp6, &to.address);
         protocol == TCP

@@ -16,6 +16,7 @@ mod hello;
 mod hello_check;
 mod names;
 mod rules;
+mod shared_proxy;
 mod tunnel;
 
 pub use address::{Address, Endpoint, Port};
@@ -30,6 +31,7 @@ pub use hello::*;
 pub use hello_check::*;
 pub use names::*;
 pub use rules::*;
+pub use shared_proxy::*;
 pub use tunnel::*;
 
 /// The version of the pinned maps and links.
@@ -82,4 +84,7 @@ const _: () = {
     assert!(size_of::<SynAck>() == 68);
     assert!(size_of::<HelloApproval>() == 296);
     assert!(size_of::<HelloCheck>() == 624 + size_of::<NamedFlow>());
+    assert!(size_of::<SharedProxy>() == 800);
+    assert!(size_of::<Request>() == 784);
+    assert!(size_of::<SegmentKey>() == 16);
 };

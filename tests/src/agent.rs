@@ -313,7 +313,10 @@ impl Agent {
             |reason: &str| reason.starts_with("it holds NET_ADMIN with") && !reason.contains(';');
         self.wait_for_sandbox(container, |sandbox| {
             (sandbox["state"] == "enforced" || sandbox["reason"].as_str().is_some_and(is_expected))
-                && sandbox["proxy"]["pid"] == container.pid().as_raw()
+                && match container.shared_proxy {
+                    Some(_) => sandbox["tunnels"]["by"] == "kernel",
+                    None => sandbox["proxy"]["pid"] == container.pid().as_raw(),
+                }
         })
     }
 

@@ -38,6 +38,7 @@ mod probe;
 mod process;
 mod proxy;
 pub mod relay_only;
+pub mod shared_proxy;
 mod wait;
 
 pub use agent::{Agent, AgentBuilder};

@@ -18,5 +18,6 @@ spec:
   selector: {{cgroups: ["{pattern}"]}}
 "#
     );
-    spec.iter().flat_map(|entry| entry.lines()).fold(head, |file, line| file + "  " + line + "\n")
+    let lines = spec.iter().flat_map(|entry| entry.lines()).map(crate::shared_proxy::adapt);
+    lines.fold(head, |file, line| file + "  " + &line + "\n")
 }

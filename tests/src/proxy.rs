@@ -87,7 +87,8 @@ impl Container {
                 refusal: text("refusal"),
             })
         };
-        let entries = json_lines(&self.first_process().stdout()?)?;
+        let entries =
+            json_lines(&self.shared_proxy.as_deref().unwrap_or(self).first_process().stdout()?)?;
         entries.iter().map(|entry| parse(entry).context("not the strict proxy's log")).collect()
     }
 

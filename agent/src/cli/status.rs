@@ -9,7 +9,8 @@ use super::output::{self, BOLD, CYAN, Cell, GREEN, RED, YELLOW, field, plain, st
 use crate::daemon::control::{self, Request, Statuses};
 use crate::model::dirs::StateDir;
 use crate::model::status::{
-    ContainerStatus, DnsStatus, GuardStatus, Measurement, State, Status, TunnelStatus,
+    ContainerStatus, DnsStatus, GuardStatus, Measurement, SharedProxyStatus, State, Status,
+    TunnelStatus,
 };
 
 #[derive(Debug, clap::Args)]
@@ -152,6 +153,17 @@ fn dns(DnsStatus { by, reason }: &DnsStatus) -> Cell {
     plain(format!("known names are answered by the {by}{}", since.unwrap_or_default()))
 }
 
+fn shared_proxy(proxy: &SharedProxyStatus) -> Cell {
+    let in_use = proxy.in_use.map_or("no address".into(), |address| address.to_string());
+    let parts = [
+        Some(proxy.address.clone()),
+        (in_use != proxy.address).then(|| format!("at {in_use}")),
+        proxy.sends_credentials.then(|| "with credentials".into()),
+        proxy.identifies.then(|| "with the sandbox's identity".into()),
+    ];
+    plain(parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
+}
+
 fn short_map(map: &[[u32; 3]]) -> String {
     match map {
         [] => String::new(),
@@ -188,6 +200,7 @@ fn detail(status: &Status) -> String {
         field("Policies", status.policies.iter().map(plain)),
         field("Conflicts", status.conflicts.iter().map(|conflict| styled(YELLOW, conflict))),
         field("Proxy", [plain(proxy)]),
+        field("Shared proxy", status.shared_proxy.iter().map(shared_proxy)),
         field("Tunnels", status.tunnels.iter().map(tunnels)),
         field("TLS check", status.tls.iter().map(tunnels)),
         field("DNS", status.dns.iter().map(dns)),

@@ -7,6 +7,7 @@
 mod actors;
 mod adopt;
 mod apply;
+mod credentials;
 mod observe;
 mod overview;
 mod plan;
@@ -36,6 +37,7 @@ pub(crate) use timing::Timing;
 use tracked::Tracked;
 use watches::Watches;
 
+use crate::host::credentials::Credentials;
 use crate::host::memory;
 use crate::host::store::Store;
 use crate::kernel::Datapath;
@@ -59,6 +61,7 @@ pub(crate) struct Setup {
     pub datapath: Datapath,
     pub store: Store,
     pub cgroup_root: PathBuf,
+    pub credentials_dir: PathBuf,
     pub substrate_dirs: Vec<PathBuf>,
     pub timing: Timing,
     pub overview: Arc<Overview>,
@@ -90,7 +93,7 @@ impl Controller {
         let substrate =
             Substrate::new(setup.substrate_dirs, cgroup_root.clone(), transitions.is_some())?;
         let mut controller = Self {
-            cx: Context::new(node, datapath, store)?,
+            cx: Context::new(node, datapath, store, Credentials::new(setup.credentials_dir))?,
             reporter: Reporter { overview, transitions },
             scanner: Scanner::new(cgroup_root.clone())?,
             actors: Actors::new(substrate),
@@ -274,6 +277,7 @@ impl Controller {
 
     /// Looks for the changes that nothing announces, and returns the time until the next look.
     fn poll(&mut self) -> Duration {
+        self.poll_credentials();
         let (began, since) = (Instant::now(), apply::guard::leak_horizon());
         let mut soonest = LEAK_POLL;
         let netns = |one: &Attached| one.observed.network.as_ref().map(|network| network.cookie);

@@ -85,6 +85,7 @@ impl Agent {
             datapath,
             store,
             cgroup_root,
+            credentials_dir: self.options.credentials.credentials_dir.clone(),
             substrate_dirs: self.options.substrate_dirs.clone(),
             timing: self.options.timing,
             limits: self.options.limits,

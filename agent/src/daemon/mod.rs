@@ -26,7 +26,7 @@ use tokio_util::task::AbortOnDropHandle;
 use engine::Resources;
 
 use crate::controller::{Overview, Timing};
-use crate::model::dirs::{CgroupRoot, PinDir, StateDir};
+use crate::model::dirs::{CgroupRoot, CredentialsDir, PinDir, StateDir};
 use crate::model::limits::{Limits, seconds};
 use crate::model::status::Transition;
 use crate::source::{self, Feed, Update, kubernetes};
@@ -48,6 +48,9 @@ pub(crate) struct Options {
 
     #[command(flatten)]
     pub state: StateDir,
+
+    #[command(flatten)]
+    pub credentials: CredentialsDir,
 
     /// Agent Substrate's folder, in which its actors are found; may be repeated
     #[arg(long = "substrate-dir", env = "CULVERT_SUBSTRATE_DIR", value_name = "DIR")]

@@ -70,6 +70,8 @@ pub(crate) fn config(rules: &Rules, place: &Placement<'_>) -> Config {
         (flag::RELAY_NAMES, proxy.redirect || rules.allows_names),
         (flag::NAMES, rules.judges_names()),
         (flag::LOOPBACK_DNS, !proxy.redirect && !place.host_network),
+        (flag::IDENTIFY, proxy.identify),
+        (flag::IDENTIFY_INSIDE, proxy.identify && proxy.address.as_written().ip().is_loopback()),
         (flag::QUARANTINE, place.quarantined),
         (flag::REWRITES_PACKETS, place.rewrites_packets),
     ];
@@ -86,7 +88,7 @@ pub(crate) fn config(rules: &Rules, place: &Placement<'_>) -> Config {
     };
     config.own_count = fill(&mut config.own, place.addresses.iter().map(|own| (*own).into()));
     config.uid_count = fill(&mut config.uids, place.uids.iter().copied());
-    config.proxy.address = proxy.address.into();
+    config.proxy.address = proxy.address.as_written().into();
 
     // A path that the kernel cannot compare exempts nobody.
     if place.executable.is_none_or(|path| set_executable(&mut config.proxy, path)) {

@@ -69,13 +69,18 @@ impl Rules {
         let rule = self.index.decide(query);
         let is_limited = rule.is_some_and(|rule| rule.public_only && rule.has_name(query));
         let real = query.address.filter(|_| is_limited);
-        self.in_agent(quarantined, rule, (unnamed, real), query.protocol)
+        self.in_agent(quarantined, rule, (unnamed, real), (query.protocol, query.port))
     }
 
     /// Decides on `query.address` as a real address of a name that `rule` allows.
     pub(crate) fn reach(&self, rule: &Arc<Rule>, query: &Query<'_>) -> Decision {
         let denying = self.index.decide(query).filter(|first| first.action == Action::Deny);
-        self.in_agent(false, denying.or(Some(rule)), (false, query.address), query.protocol)
+        self.in_agent(
+            false,
+            denying.or(Some(rule)),
+            (false, query.address),
+            (query.protocol, query.port),
+        )
     }
 
     /// Narrows the decision on a name by its real addresses. It stands if it leaves one to dial, or
@@ -95,8 +100,12 @@ impl Rules {
         quarantined: bool,
         name: &str,
     ) -> Option<(Reason, Option<Arc<Rule>>)> {
-        let decision =
-            self.in_agent(quarantined, self.index.denies_name(name), (false, None), Protocol::Tcp);
+        let decision = self.in_agent(
+            quarantined,
+            self.index.denies_name(name),
+            (false, None),
+            (Protocol::Tcp, 0),
+        );
         match decision.denial()? {
             Reason::NoRule => None,
             Reason::Rule => Some((Reason::DeniedName, decision.rule)),
@@ -104,19 +113,22 @@ impl Rules {
         }
     }
 
-    /// [`Stage::Agent`] reads only two flags of the configuration. The kernel's `REDIRECT` would be
+    /// [`Stage::Agent`] reads only three flags and the proxy's port. The kernel's `REDIRECT` would be
     /// too wide here, since it also sends the relay whatever a rule by name might allow.
     fn in_agent(
         &self,
         quarantined: bool,
         rule: Option<&Arc<Rule>>,
         (unnamed, real): (bool, Option<IpAddr>),
-        protocol: Protocol,
+        (protocol, port): (Protocol, u16),
     ) -> Decision {
         let redirect = if self.effective.proxy.redirect { flag::REDIRECT } else { 0 };
         let quarantine = if quarantined { flag::QUARANTINE } else { 0 };
-        let config = &Config { flags: redirect | quarantine, ..Config::zeroed() };
-        Answers { config, rule, unnamed, real }.decide(Stage::Agent, &Endpoint::NONE, protocol)
+        let identify = if self.effective.proxy.identify { flag::IDENTIFY } else { 0 };
+        let config = &mut Config { flags: redirect | quarantine | identify, ..Config::zeroed() };
+        config.proxy.address.port = Port::new(self.effective.proxy.address.port());
+        let to = Endpoint::new(Endpoint::NONE.address, Port::new(port));
+        Answers { config, rule, unnamed, real }.decide(Stage::Agent, &to, protocol)
     }
 }
 
@@ -154,7 +166,7 @@ impl<'a> Simulator<'a> {
     /// Whether the policy has a proxy that can get out: an exempt process, or one elsewhere.
     pub(crate) fn has_proxy(&self) -> bool {
         let proxy = &self.rules.effective.proxy;
-        let gets_out = proxy.container.is_some() || !proxy.address.ip().is_loopback();
+        let gets_out = proxy.container.is_some() || !proxy.address.as_written().ip().is_loopback();
         proxy.redirect && gets_out && !self.is_fenced()
     }
 

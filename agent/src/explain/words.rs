@@ -12,7 +12,7 @@ use crate::serve::dns::hosts_file::{HostsFile, MAX_BYTES, MAX_NAMES};
 use crate::telemetry::events::Cause;
 
 pub(crate) fn reason(cx: &Context, Decision { verdict, rule }: &Decision) -> String {
-    let proxy = cx.view.rules.effective.proxy.address;
+    let proxy = &cx.view.rules.effective.proxy.address;
     match verdict {
         Verdict::Local => "it stays inside the sandbox, so no rule applies".into(),
         Verdict::Exempt => "the caller is the proxy, so no rule applies".into(),
@@ -52,6 +52,7 @@ pub(crate) fn remedy(cx: &Context, dial: &Query, decision: &Decision) -> Option<
                 "dial a name. If this is a real address, move dns.syntheticRange".into()
             }
             Reason::UdpToName => format!("list the name under dns.resolve, and add {allow}"),
+            Reason::ProxyPort => "dial the destination itself, and unset HTTP_PROXY".into(),
             Reason::NotServed => "`culvert status` says why the sandbox is not served".into(),
             Reason::NoRule | Reason::NotTcp | Reason::Fence => format!("add {allow}"),
             _ => return None,
@@ -128,7 +129,10 @@ pub(crate) fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: boo
         ),
         (by_user && !uid_given, "some rules depend on the user; choose one with --uid"),
     ];
-    notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.to_owned()).collect()
+    let problem = view.proxy.obstacle().map(|cause| format!("it fails for now: {cause}"));
+    let problem = problem.or(view.proxy.withheld.clone()).filter(|_| verdict == Verdict::Proxy);
+    let notes = notes.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.to_owned());
+    problem.into_iter().chain(notes).collect()
 }
 
 /// What the real addresses of a name have to do with a decision.

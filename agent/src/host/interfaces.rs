@@ -28,6 +28,7 @@ pub(crate) struct Interface {
     /// Such as `veth` or `macvlan`. Empty for real hardware.
     pub kind: String,
     pub is_ethernet: bool,
+    pub mtu: u32,
     pub peer: Peer,
 }
 
@@ -59,6 +60,7 @@ pub(crate) fn list(netns: &Netns) -> io::Result<Vec<Interface>> {
             name: attributes.text(libc::IFLA_IFNAME).unwrap_or_default(),
             kind: kind.unwrap_or_default(),
             is_ethernet: info.hardware == libc::ARPHRD_ETHER,
+            mtu: attributes.number(libc::IFLA_MTU).unwrap_or(0),
             peer: match attributes.number(libc::IFLA_LINK_NETNSID) {
                 None => Peer::Here,
                 Some(id) if id >= 0 && Some(id) == node => {

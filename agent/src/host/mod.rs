@@ -2,6 +2,7 @@
 
 pub(crate) mod bundle;
 pub(crate) mod cgroup;
+pub(crate) mod credentials;
 pub(crate) mod file_watches;
 pub(crate) mod firewall;
 pub(crate) mod folder;

@@ -13,6 +13,7 @@ mod rulesets;
 pub(crate) mod sys;
 mod tc;
 mod tunnels;
+mod uplinks;
 
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
@@ -22,7 +23,7 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Zeroable;
-use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, Tunnel, kind};
+use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, SharedProxy, Tunnel, kind};
 
 pub(crate) use counters::{CounterTable, Slot};
 pub(crate) use dns::{DnsMaps, DnsPrograms};
@@ -34,6 +35,7 @@ pub(crate) use pins::Pins;
 pub(crate) use rulesets::{Ruleset, Rulesets};
 use sys::Map;
 pub(crate) use tunnels::{LiveTunnel, Loopbacks};
+pub(crate) use uplinks::Uplinks;
 
 use crate::host::lockdown;
 use crate::host::netns::Netns;
@@ -42,8 +44,11 @@ use crate::model::CgroupId;
 static PROGRAMS: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
 /// The pinned maps. Each is pinned under its own name, unless [`RENAMED_MAPS`] lists it.
-const MAPS: [&str; 19] = [
+const MAPS: &[&str] = &[
     "CONFIGS",
+    "SHARED_PROXIES",
+    "REQUESTS",
+    "SEGMENTS",
     "DNS_NAMES",
     "DNS_SOCKETS",
     "FLOWS",
@@ -78,6 +83,7 @@ pub(crate) struct Datapath {
     pub guards: Guards,
     pub loopbacks: Loopbacks,
     pub dns: DnsPrograms,
+    uplinks: Uplinks,
     pub maps: Arc<Maps>,
     hello: HelloProgram,
     /// The object, for the programs that are loaded when a policy first needs them.
@@ -103,6 +109,7 @@ impl Datapath {
             dns: DnsMaps::open(&pins)?,
             hellos: HelloMaps::open(&pins)?,
             configs: Map::open(&pins.map("CONFIGS"))?,
+            shared_proxies: Map::open(&pins.map("SHARED_PROXIES"))?,
             flows: Map::open(&pins.map("FLOWS"))?,
             dials: Map::open(&pins.map("DIALS"))?,
             names: NameMaps::open(&pins)?,
@@ -110,7 +117,22 @@ impl Datapath {
             counters: CounterTable::new(&Map::open(&pins.map("COUNTERS"))?)?,
         };
         let hello = HelloProgram::open(&pins)?;
-        Ok(Self { hello, ebpf, pins, hooks, guards, loopbacks, dns, maps: Arc::new(maps) })
+        Ok(Self {
+            hello,
+            ebpf,
+            pins,
+            hooks,
+            guards,
+            loopbacks,
+            uplinks: Uplinks::default(),
+            dns,
+            maps: Arc::new(maps),
+        })
+    }
+
+    /// Attaches the tunnel program to a sandbox's own interface. Returns false if it was attached.
+    pub(crate) fn attach_uplink(&mut self, netns: &Netns, index: u32) -> Result<bool> {
+        self.uplinks.attach(&mut self.ebpf, netns, index)
     }
 
     /// Loads the program that checks ClientHellos, once. Returns false if the kernel refuses it.
@@ -142,7 +164,7 @@ fn open_object(pins: &Pins, rule_entries: u32) -> Result<Ebpf> {
     let mut loader = EbpfLoader::new();
     loader.btf(None).override_global("LAYOUT", &layout, true);
     loader.map_max_entries("ADDRESSES", rule_entries).map_max_entries("PORTS", rule_entries);
-    for (name, pin) in MAPS.map(|name| (name, name)).into_iter().chain(RENAMED_MAPS) {
+    for (name, pin) in MAPS.iter().map(|name| (*name, *name)).chain(RENAMED_MAPS) {
         loader.map_pin_path(name, pins.map(pin));
     }
     loader.load(PROGRAMS).context(
@@ -167,6 +189,7 @@ pub(crate) struct Maps {
     pub dns: DnsMaps,
     pub hellos: HelloMaps,
     configs: Map<u64, Config>,
+    shared_proxies: Map<u64, SharedProxy>,
     flows: Map<RawFd, Flow>,
     dials: Map<DialKey, Dial>,
     pub names: NameMaps,
@@ -189,7 +212,20 @@ impl Maps {
         if self.config(cgroup)?.is_some() {
             self.configs.insert(&cgroup.0, &Config::zeroed())?;
         }
-        Ok(())
+        self.set_shared_proxy(cgroup, None)
+    }
+
+    pub(crate) fn shared_proxy(&self, cgroup: CgroupId) -> io::Result<Option<SharedProxy>> {
+        self.shared_proxies.get(&cgroup.0)
+    }
+
+    pub(crate) fn set_shared_proxy(
+        &self,
+        cgroup: CgroupId,
+        proxy: Option<&SharedProxy>,
+    ) -> io::Result<()> {
+        let map = &self.shared_proxies;
+        proxy.map_or_else(|| map.remove(&cgroup.0), |proxy| map.insert(&cgroup.0, proxy))
     }
 
     /// Removes the names, and the dials that nobody accepted, of the sandboxes that `gone` names.

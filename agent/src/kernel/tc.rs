@@ -35,6 +35,8 @@ pub(crate) enum Filter {
     Tunnel = 0xc017_0004,
     AnswerDns = 0xc017_0053,
     IsolateDns = 0xc017_0054,
+    TunnelEgress = 0xc017_0010,
+    TunnelIngress = 0xc017_0011,
 }
 
 impl Filter {
@@ -57,6 +59,8 @@ impl Filter {
             Self::Tunnel => "tunnel",
             Self::AnswerDns => "answer_dns",
             Self::IsolateDns => "isolate_dns",
+            Self::TunnelEgress => "tunnel_egress",
+            Self::TunnelIngress => "tunnel_ingress",
         }
     }
 }

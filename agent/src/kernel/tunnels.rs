@@ -119,11 +119,15 @@ pub(super) fn remove_all(pins: &Pins) -> io::Result<()> {
     let tunnels = Map::open(&pins.map("TUNNELS")).map_err(io::Error::other)?;
     let namespaces: HashMap<u64, Netns> = Netns::all().collect();
     for id in pins.cgroups() {
-        let netns = configs.get(&id.0)?.and_then(|config| namespaces.get(&config.netns));
+        let Some(config) = configs.get(&id.0)? else { continue };
+        let netns = namespaces.get(&config.netns);
         let Some(netns) = netns.filter(|netns| !netns.is_the_nodes()) else { continue };
         super::dns::remove(netns)?;
         let reset = sockets::check_abort(netns).map_or(Ok(()), |()| reset_all(&tunnels, netns, id));
         netns.enter(|| LOOPBACK.remove(Filter::Tunnel)).and(reset)?;
+        if config.proxy.interface != 0 {
+            super::Uplinks::detach(netns, config.proxy.interface)?;
+        }
     }
     Ok(())
 }

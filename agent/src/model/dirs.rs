@@ -23,3 +23,11 @@ pub(crate) struct CgroupRoot {
     #[arg(long, env = "CULVERT_CGROUP_ROOT", value_name = "DIR", default_value = "/sys/fs/cgroup")]
     pub cgroup_root: PathBuf,
 }
+
+#[derive(Clone, Debug, clap::Args)]
+pub(crate) struct CredentialsDir {
+    /// The folder with the files that proxy.credentials names, each of which holds user:password
+    #[arg(long, env = "CULVERT_CREDENTIALS_DIR", value_name = "DIR")]
+    #[arg(default_value = "/etc/culvert/credentials")]
+    pub credentials_dir: PathBuf,
+}

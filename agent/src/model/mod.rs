@@ -5,6 +5,7 @@ pub(crate) mod dirs;
 pub(crate) mod gauge;
 mod identity;
 pub(crate) mod limits;
+pub(crate) mod proxy;
 pub(crate) mod share;
 pub(crate) mod status;
 pub mod text;

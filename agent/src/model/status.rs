@@ -64,6 +64,9 @@ pub(crate) struct Status {
     pub warnings: Vec<String>,
     /// The exempt process, while there is one.
     pub proxy: Option<ProxyStatus>,
+    /// Absent unless the proxy is outside the sandbox.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shared_proxy: Option<SharedProxyStatus>,
     /// Lines of `[container, host, count]`. Absent while the map is unknown.
     pub uid_map: Option<Vec<[u32; 3]>>,
     pub containers: Vec<ContainerStatus>,
@@ -91,6 +94,16 @@ pub(crate) struct ProxyStatus {
     pub executable: Option<PathBuf>,
     /// Whether it has been seen to listen on `address`.
     pub listening: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct SharedProxyStatus {
+    /// As the policy gives it.
+    pub address: String,
+    /// Absent while its name has no address.
+    pub in_use: Option<SocketAddr>,
+    pub sends_credentials: bool,
+    pub identifies: bool,
 }
 
 /// What one container is able to do.

@@ -11,7 +11,7 @@ use super::error::{quote, suggest};
 use super::field::{Field, Mapping};
 use super::limits::{ITEMS, RULES, SHORT_ITEMS, UPSTREAMS};
 use super::selector::Selector;
-use super::{Action, CgroupPattern, Error, HostPattern, Mode, Rule, value};
+use super::{Action, CgroupPattern, Error, HostPattern, Mode, ProxyAddress, Rule, value};
 use crate::model::{Identity, capability};
 
 pub(crate) const API_VERSION: &str = "culvert.dev/v1alpha1";
@@ -37,7 +37,9 @@ pub struct Policy {
 /// A `proxy` block as written. Defaults are applied after the merge.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Proxy {
-    pub address: Option<SocketAddr>,
+    pub address: Option<ProxyAddress>,
+    pub credentials: Option<String>,
+    pub identify: Option<bool>,
     pub container: Option<String>,
     pub executable: Option<PathBuf>,
     pub redirect: Option<bool>,
@@ -102,7 +104,7 @@ impl Policy {
         Ok(Self {
             selector: Selector::read(spec.require("selector")?, namespaced)?,
             mode: spec.parse("mode", value::mode)?.unwrap_or_default(),
-            proxy: spec.get("proxy").map(proxy).transpose()?,
+            proxy: spec.get("proxy").map(|field| proxy(field, namespaced)).transpose()?,
             dns: spec.get("dns").map(dns).transpose()?.unwrap_or_default(),
             rules: rules(&spec, &id)?,
             forbidden_capabilities: capabilities(&spec)?,
@@ -120,10 +122,17 @@ fn is_namespaced(kind: &str) -> Result<bool, String> {
     }
 }
 
-fn proxy(field: Field<'_>) -> Result<Proxy, Error> {
-    let fields = field.object(&["address", "container", "executable", "redirect", "confirm"])?;
+fn proxy(field: Field<'_>, namespaced: bool) -> Result<Proxy, Error> {
+    let known =
+        ["address", "credentials", "identify", "container", "executable", "redirect", "confirm"];
+    let fields = field.object(&known)?;
+    if let Some(credentials) = fields.get("credentials").filter(|_| namespaced) {
+        return Err(credentials.error(format!("only a {CLUSTER_KIND} may name credentials")));
+    }
     Ok(Proxy {
         address: fields.parse("address", value::proxy_address)?,
+        credentials: fields.parse("credentials", value::credentials)?,
+        identify: fields.parse("identify", value::boolean)?,
         container: fields.parse("container", value::container)?,
         executable: fields.parse("executable", value::executable)?,
         redirect: fields.parse("redirect", value::boolean)?,

@@ -77,6 +77,19 @@ impl Checked {
             &["spec", "proxy", "executable"],
             "exempts nobody unless a policy also sets proxy.container",
         );
+        let address = policy.proxy.as_ref().and_then(|proxy| proxy.address.as_ref());
+        warn(
+            policy.proxy.as_ref().is_some_and(|proxy| proxy.identify == Some(true))
+                && address.is_some_and(|address| matches!(address.port(), 80 | 443)),
+            &["spec", "proxy", "identify"],
+            "refuses the proxy's port on every host; give the proxy a port of its own, such as 3128",
+        );
+        warn(
+            policy.proxy.as_ref().is_some_and(|proxy| proxy.credentials.is_some())
+                && address.is_some_and(|address| address.as_written().ip().is_loopback()),
+            &["spec", "proxy", "credentials"],
+            "are never sent to a proxy inside the sandbox, where the workload could read them",
+        );
         warn(
             policy.dns.resolve.iter().flatten().any(is_any_name),
             &["spec", "dns", "resolve"],

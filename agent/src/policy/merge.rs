@@ -2,10 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Debug;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::document::Proxy;
 use super::{Action, DnsSettings, Effective, HostPattern, Mode, Policy, ProxySettings};
+use super::{PortRange, Protocol, ProxyAddress, Rule};
 
 impl Effective {
     /// Merges policies, in any order. With none, the result is the defaults, enforced.
@@ -16,13 +18,15 @@ impl Effective {
         let mut merge = Merge { ranked: &ranked, conflicts: Vec::new() };
         let names: BTreeSet<_> = ranked.iter().map(|policy| policy.id.clone()).collect();
         let mut rules: Vec<_> = ranked.iter().flat_map(|policy| &policy.rules).cloned().collect();
+        let (mode, proxy) = (merge.mode(), merge.proxy());
+        rules.extend(merge.proxy_rule(&proxy));
         // The `tls` rules come last, so that a rule for all of TCP wins wherever it is written.
         rules.sort_by_key(|rule| (rule.action == Action::Allow, rule.needs_hello()));
         let forbidden = ranked.iter().flat_map(|policy| &policy.forbidden_capabilities);
         Self {
             policies: names.into_iter().collect(),
-            mode: merge.mode(),
-            proxy: merge.proxy(),
+            mode,
+            proxy,
             dns: merge.dns(),
             rules,
             forbidden_capabilities: forbidden.cloned().collect(),
@@ -96,8 +100,15 @@ impl<'a> Merge<'a> {
 
     fn proxy(&mut self) -> ProxySettings {
         let default = ProxySettings::default();
-        let address =
-            self.cluster_owned("proxy.address", Some(default.address), |proxy| proxy.address);
+        let address = self
+            .cluster_owned("proxy.address", Some(&default.address), |proxy| proxy.address.as_ref());
+        // Credentials that a policy gives for another proxy are not sent to this one.
+        let credentials = self.first("proxy.credentials", |policy| {
+            let proxy = policy.proxy.as_ref()?;
+            let same = proxy.address.is_none() || proxy.address.as_ref() == address;
+            proxy.credentials.as_ref().filter(|_| same)
+        });
+        let identify = self.cluster_owned("proxy.identify", Some(false), |proxy| proxy.identify);
         let container =
             self.cluster_owned("proxy.container", None, |proxy| proxy.container.as_ref());
         // An executable that a policy gives for another container does not apply to this one.
@@ -109,12 +120,42 @@ impl<'a> Merge<'a> {
         let redirect = self.first("proxy.redirect", |policy| policy.proxy.as_ref()?.redirect);
         let confirm = self.first("proxy.confirm", |policy| policy.proxy.as_ref()?.confirm);
         ProxySettings {
-            address: address.unwrap_or(default.address),
+            address: address.unwrap_or(&default.address).clone(),
+            resolvers: self.proxy_resolvers(),
+            credentials: credentials.cloned(),
+            identify: identify.unwrap_or(default.identify),
             container: container.cloned(),
             executable: executable.cloned(),
             redirect: redirect.unwrap_or(default.redirect),
             confirm: confirm.unwrap_or(default.confirm),
         }
+    }
+
+    /// Whoever picks the resolver picks the proxy's address, so the same policies may set both.
+    fn proxy_resolvers(&self) -> Vec<SocketAddr> {
+        let is_owned = self.ranked.iter().any(|one| one.namespace.is_none() && one.has_proxy());
+        let mut eligible = self.ranked.iter().filter(|one| one.namespace.is_none() || !is_owned);
+        eligible.find_map(|policy| policy.dns.upstreams.clone()).unwrap_or_default()
+    }
+
+    /// A cooperative client may dial the proxy by its name, as it may by its address.
+    fn proxy_rule(&self, proxy: &ProxySettings) -> Option<Arc<Rule>> {
+        let ProxyAddress::Name(name, port) = &proxy.address else { return None };
+        let names_it = |own: &Proxy| own.address.as_ref() == Some(&proxy.address);
+        let policy = self.ranked.iter().find(|one| one.proxy.as_ref().is_some_and(names_it))?;
+        (!proxy.identify).then(|| {
+            Arc::new(Rule {
+                action: Action::Allow,
+                policy: policy.id.clone(),
+                name: "proxy.address".into(),
+                cidrs: Vec::new(),
+                hosts: vec![HostPattern(name.clone())],
+                ports: vec![PortRange { first: *port, last: *port }],
+                protocols: vec![Protocol::Tcp],
+                uids: Vec::new(),
+                public_only: false,
+            })
+        })
     }
 
     fn dns(&mut self) -> DnsSettings {

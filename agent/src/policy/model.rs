@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -66,15 +66,28 @@ pub struct Rule {
     pub public_only: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// Where a proxy listens.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum ProxyAddress {
+    Socket(SocketAddr),
+    /// A lower-case host name with no trailing dot, and a port.
+    Name(String, u16),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ProxySettings {
-    pub address: SocketAddr,
+    pub address: ProxyAddress,
+    /// The `dns.upstreams` that may be asked for its name.
+    pub resolvers: Vec<SocketAddr>,
+    /// The name of a file in `--credentials-dir`.
+    pub credentials: Option<String>,
+    /// Each CONNECT names the sandbox.
+    pub identify: bool,
     /// The container whose first process is exempt. `*` is PID 1 of the sandbox's PID namespace.
     pub container: Option<String>,
     pub executable: Option<PathBuf>,
     pub redirect: bool,
     /// `connect` returns only once the proxy has agreed.
-    #[serde(default)]
     pub confirm: bool,
 }
 
@@ -108,10 +121,56 @@ impl PortRange {
     }
 }
 
+impl ProxyAddress {
+    pub fn port(&self) -> u16 {
+        match self {
+            Self::Socket(address) => address.port(),
+            Self::Name(_, port) => *port,
+        }
+    }
+
+    /// A name gives the unspecified address, which no dial matches.
+    pub(crate) fn as_written(&self) -> SocketAddr {
+        match self {
+            Self::Socket(address) => *address,
+            Self::Name(_, port) => (Ipv6Addr::UNSPECIFIED, *port).into(),
+        }
+    }
+}
+
+impl fmt::Display for ProxyAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Socket(address) => address.fmt(f),
+            Self::Name(name, port) => write!(f, "{name}:{port}"),
+        }
+    }
+}
+
+/// Conflicts show a value in this form.
+impl fmt::Debug for ProxyAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{self}")
+    }
+}
+
+impl ProxySettings {
+    pub(crate) const DEFAULT_ADDRESS: SocketAddr =
+        SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 3128);
+}
+
 impl Default for ProxySettings {
     fn default() -> Self {
-        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, 3128));
-        Self { address, container: None, executable: None, redirect: true, confirm: false }
+        Self {
+            address: ProxyAddress::Socket(Self::DEFAULT_ADDRESS),
+            resolvers: Vec::new(),
+            credentials: None,
+            identify: false,
+            container: None,
+            executable: None,
+            redirect: true,
+            confirm: false,
+        }
     }
 }
 

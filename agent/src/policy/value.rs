@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use ipnet::{IpNet, Ipv4Net};
 
 use super::error::suggest;
-use super::{Action, Mode, PortRange, Protocol, limits};
+use super::{Action, HostPattern, Mode, PortRange, Protocol, ProxyAddress, limits};
 use crate::model::ContainerUid;
 
 /// One of a few words, in any case.
@@ -109,9 +109,27 @@ fn dialable(address: SocketAddr) -> Result<SocketAddr, String> {
     Ok(SocketAddr::new(ip, address.port()))
 }
 
-pub(super) fn proxy_address(text: &str) -> Result<SocketAddr, String> {
-    let wanted = "is not an address and port, such as 127.0.0.1:3128 or [::1]:3128";
-    dialable(text.parse().map_err(|_| wanted)?)
+pub(super) fn proxy_address(text: &str) -> Result<ProxyAddress, String> {
+    if let Ok(address) = text.parse() {
+        return dialable(address).map(ProxyAddress::Socket);
+    }
+    let wanted = "is not an address and port, such as 127.0.0.1:3128, [::1]:3128 or \
+                  proxy.example.com:3128";
+    let (host, port) = text.rsplit_once(':').ok_or(wanted)?;
+    let port = number(port, u16::MAX.into(), "a port").map_err(|_| wanted)? as u16;
+    let HostPattern(name) = HostPattern::parse(host).map_err(|_| wanted)?;
+    let on_loopback = dialable((Ipv4Addr::LOCALHOST, port).into())?;
+    match name.as_str() {
+        _ if name.contains('*') => Err(wanted.into()),
+        "localhost" => Ok(ProxyAddress::Socket(on_loopback)),
+        _ => Ok(ProxyAddress::Name(name, port)),
+    }
+}
+
+/// The name of a file in `--credentials-dir`. The hidden ones are a Secret volume's own.
+pub(super) fn credentials(text: &str) -> Result<String, String> {
+    let wanted = "must be the name of a file in --credentials-dir, with no / and no leading dot";
+    name(text).ok().filter(|name| !name.starts_with('.')).ok_or_else(|| wanted.into())
 }
 
 pub(super) fn upstream(text: &str) -> Result<SocketAddr, String> {

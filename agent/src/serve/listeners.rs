@@ -117,6 +117,7 @@ impl Serving {
             .spawn(&node.threads.background, super::hellos::watch(Arc::clone(&self.service)));
         self.service.spawn(worker, dns::local::follow(Arc::clone(&self.service)));
         self.service.spawn(worker, dns::cache::follow(Arc::clone(&self.service)));
+        self.service.spawn(worker, dns::proxy_name::follow(Arc::clone(&self.service)));
         for listener in &self.listeners {
             let service = Arc::clone(&self.service);
             let task = match listener {

@@ -14,10 +14,12 @@ use crate::host::process::Process;
 use crate::host::sockets;
 use crate::kernel::Slot;
 use crate::model::gauge::{Gauge, Rate};
+use crate::model::proxy::ProxyAccess;
 use crate::model::{Caller, CgroupId, HostUid, Identity, Subject, UidMap};
 use crate::policy::{Action, Protocol, Query, Rule};
 use crate::serve::dns::cache::Cache;
 use crate::serve::dns::local::LocalNames;
+use crate::serve::dns::proxy_name::ProxyName;
 use crate::serve::dns::{Names, Resolver};
 use crate::serve::named::Table;
 use crate::serve::tunnels::Signals;
@@ -32,6 +34,7 @@ pub(crate) struct Sandbox {
     pub table: Mutex<Table>,
     pub resolver: Resolver,
     pub dns_cache: Cache,
+    pub proxy_name: ProxyName,
     pub usage: Usage,
     pub tunnels: Signals,
     /// The kernel has met a ClientHello that it could not read, so the relay checks the later ones.
@@ -66,6 +69,7 @@ pub(crate) struct View {
     pub generation: u32,
     /// The key under which hosts are stored in the kernel. It is zero while the kernel opens no tunnels.
     pub tunnel_key: u32,
+    pub proxy: ProxyAccess,
     /// The previous rule set, to which unread events may still refer.
     pub previous: Option<(u32, Arc<Rules>)>,
     /// `None` while it is unknown.
@@ -92,6 +96,7 @@ impl View {
             dns_key: 0,
             generation: 0,
             tunnel_key: 0,
+            proxy: ProxyAccess::default(),
             previous: None,
             uid_map: None,
             quarantined: false,
@@ -105,6 +110,12 @@ impl View {
 
     pub(crate) fn is_synthetic(&self, address: IpAddr) -> bool {
         matches!(address, IpAddr::V4(v4) if self.rules.effective.dns.synthetic_range.contains(&v4))
+    }
+
+    /// Whether a recent request may have had credentials, which the proxy's answer could repeat.
+    pub(crate) fn has_credentials(&self) -> bool {
+        let previous = self.previous.iter().map(|(_, rules)| rules);
+        previous.chain([&self.rules]).any(|rules| rules.effective.proxy.credentials.is_some())
     }
 
     /// The network namespace of its processes, if any is left.
@@ -192,6 +203,7 @@ impl Sandbox {
             table: Mutex::new(table),
             resolver: Resolver::default(),
             dns_cache,
+            proxy_name: ProxyName::default(),
             usage: Usage::default(),
             tunnels: Signals::default(),
             has_unreadable_hello: AtomicBool::new(false),

@@ -7,7 +7,7 @@ use serde_json::json;
 
 #[test]
 fn a_misspelt_key_is_named_with_its_line_and_the_right_one() {
-    let expected = r#"p.yaml:30: spec.allow[0].port: unknown field "port"; did you mean "ports"?"#;
+    let expected = r#"p.yaml:32: spec.allow[0].port: unknown field "port"; did you mean "ports"?"#;
     assert_eq!(refusal(FULL.replace("ports: [5432", "port: [5432")), expected);
     assert_says(&refusal(FULL.replace("matchLabels", "matchlabels")), "mean \"matchLabels\"?");
     assert_says(&refusal(FULL.replace("  deny:", "deny:")), "p.yaml:");
@@ -83,7 +83,13 @@ fn a_bad_setting_is_refused_with_the_reason() {
     for (spec, reason) in [
         ("mode: enforced", "did you mean \"enforce\"?"),
         ("forbiddenCapabilities: [CAP_NET_ADMN]", "did you mean NET_ADMIN?"),
-        ("proxy: {address: 'localhost:3128'}", "is not an address and port"),
+        ("proxy: {address: 'proxy.example.com'}", "is not an address and port"),
+        ("proxy: {address: 'http://proxy.example.com:80'}", "is not an address and port"),
+        ("proxy: {address: '*.example.com:80'}", "is not an address and port"),
+        ("proxy: {address: '10.0.0.256:80'}", "is not an address and port"),
+        ("proxy: {address: 'proxy.example.com:0'}", "cannot be dialled"),
+        ("proxy: {credentials: ../shadow}", "name of a file in --credentials-dir"),
+        ("proxy: {credentials: ..data}", "name of a file in --credentials-dir"),
         ("proxy: {address: '0.0.0.0:3128'}", "cannot be dialled"),
         ("proxy: {executable: }", "spec.proxy.executable: expected a single value"),
         ("proxy: {executable: bin/proxy}", "absolute"),

@@ -15,6 +15,8 @@ spec:
   mode: audit
   proxy:
     address: 127.0.0.1:8080
+    credentials: corporate
+    identify: true
     container: agent
     executable: /opt/bin/proxy
     redirect: false

@@ -65,6 +65,21 @@ fn a_namespaced_policy_sets_the_proxy_only_where_no_cluster_policy_has_one() {
 }
 
 #[test]
+fn no_other_policy_can_take_a_cluster_policys_credentials_elsewhere() {
+    let owner =
+        ("m", "proxy: {address: 'Proxy.example.com.:3128', credentials: a, identify: true}");
+    let tenant = "proxy: {address: '10.0.0.1:80', identify: false}\ndns: {upstreams: [10.0.0.1]}";
+    let held = merge(&[owner, ("team/t", tenant)]).proxy;
+    assert_eq!(held.address.to_string(), "proxy.example.com:3128");
+    assert!(held.identify && held.credentials.is_some() && held.resolvers.is_empty());
+
+    let outranked = merge(&[("a", "proxy: {address: '10.0.0.1:80'}"), owner]).proxy;
+    assert_eq!((outranked.address.port(), outranked.credentials), (80, None));
+    let namespaced = selecting_document("team/t", "{}", "proxy: {credentials: a}");
+    assert_says(&crate::refusal(namespaced), "only a ClusterEgressPolicy");
+}
+
+#[test]
 fn an_executable_applies_only_to_the_container_it_was_given_for() {
     let other = ("b", "proxy: {container: other, executable: /other}");
     let merged =

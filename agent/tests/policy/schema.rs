@@ -116,6 +116,8 @@ fn both_refuse_cluster_fields_in_a_namespaced_policy() {
     document["metadata"]["namespace"] = "team".into();
     assert!(!valid(&document) && policy::from_json(&document).is_err());
     document["spec"]["selector"] = json!({});
+    assert!(!valid(&document) && policy::from_json(&document).is_err());
+    document["spec"]["proxy"] = json!({"identify": true});
     assert!(valid(&document) && policy::from_json(&document).is_ok());
 }
 

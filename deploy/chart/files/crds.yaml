@@ -284,9 +284,9 @@ spec:
                 nullable: true
                 properties:
                   address:
-                    description: Where the proxy listens, as the sandbox sees it. The default is 127.0.0.1:3128.
+                    description: "Where the proxy listens, as the sandbox sees it: an address or a name, and a port. The default is 127.0.0.1:3128."
                     nullable: true
-                    pattern: ^([0-9]{1,3}(\.[0-9]{1,3}){3}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
+                    pattern: ^([A-Za-z0-9_.-]{1,254}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
                     type: string
                   confirm:
                     description: >-
@@ -302,6 +302,13 @@ spec:
                     nullable: true
                     pattern: ^(\*|[A-Za-z0-9._-]{1,253})$
                     type: string
+                  credentials:
+                    description: >-
+                      The name of a file in the agent's --credentials-dir that holds user:password,
+                      which each CONNECT then carries. Only a ClusterEgressPolicy may set it.
+                    nullable: true
+                    pattern: ^[A-Za-z0-9_-][A-Za-z0-9._-]{0,252}$
+                    type: string
                   executable:
                     description: >-
                       The process is exempt only while it runs this file, an absolute path in its
@@ -310,6 +317,12 @@ spec:
                     nullable: true
                     pattern: ^(/+[^/*]{1,63}){1,12}$
                     type: string
+                  identify:
+                    description: >-
+                      true adds a Culvert-Sandbox header to each CONNECT, with the sandbox's
+                      namespace, name and id. The workload can then not dial the proxy's port, on any host.
+                    nullable: true
+                    type: boolean
                   redirect:
                     description: >-
                       true, the default, relays other TCP through the proxy. false refuses it, and
@@ -694,12 +707,15 @@ spec:
                 type: string
               proxy:
                 description: The sandbox's CONNECT proxy, and the one process that may dial out unchecked.
+                not:
+                  required:
+                  - credentials
                 nullable: true
                 properties:
                   address:
-                    description: Where the proxy listens, as the sandbox sees it. The default is 127.0.0.1:3128.
+                    description: "Where the proxy listens, as the sandbox sees it: an address or a name, and a port. The default is 127.0.0.1:3128."
                     nullable: true
-                    pattern: ^([0-9]{1,3}(\.[0-9]{1,3}){3}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
+                    pattern: ^([A-Za-z0-9_.-]{1,254}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
                     type: string
                   confirm:
                     description: >-
@@ -715,6 +731,13 @@ spec:
                     nullable: true
                     pattern: ^(\*|[A-Za-z0-9._-]{1,253})$
                     type: string
+                  credentials:
+                    description: >-
+                      The name of a file in the agent's --credentials-dir that holds user:password,
+                      which each CONNECT then carries. Only a ClusterEgressPolicy may set it.
+                    nullable: true
+                    pattern: ^[A-Za-z0-9_-][A-Za-z0-9._-]{0,252}$
+                    type: string
                   executable:
                     description: >-
                       The process is exempt only while it runs this file, an absolute path in its
@@ -723,6 +746,12 @@ spec:
                     nullable: true
                     pattern: ^(/+[^/*]{1,63}){1,12}$
                     type: string
+                  identify:
+                    description: >-
+                      true adds a Culvert-Sandbox header to each CONNECT, with the sandbox's
+                      namespace, name and id. The workload can then not dial the proxy's port, on any host.
+                    nullable: true
+                    type: boolean
                   redirect:
                     description: >-
                       true, the default, relays other TCP through the proxy. false refuses it, and

@@ -73,4 +73,7 @@ volumeMounts:
   {{- if .Values.policies }}
   - {name: policies, mountPath: /etc/culvert/policies, readOnly: true}
   {{- end }}
+  {{- if and (.Values.credentials | default dict).secretName (not .Values.cleanup) }}
+  - {name: credentials, mountPath: /etc/culvert/credentials, readOnly: true}
+  {{- end }}
 {{- end }}

@@ -176,3 +176,8 @@ spec:
         - name: policies
           configMap: {name: {{ include "culvert.name" . }}}
         {{- end }}
+        {{- if and (.Values.credentials | default dict).secretName (not .Values.cleanup) }}
+        # A missing Secret must not keep the agent from enforcing. Its sandboxes fail closed.
+        - name: credentials
+          secret: {secretName: {{ quote .Values.credentials.secretName }}, optional: true, defaultMode: 256}
+        {{- end }}

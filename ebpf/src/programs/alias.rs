@@ -35,9 +35,9 @@ hooks! {
 #[inline(always)]
 fn show_dialled<const V6: bool>(call: Call<V6>) {
     if let Some(flow) = maps::flow(call.socket())
-        && (matches!(flow.kind, kind::NAMED | kind::AWAITS_HELLO)
-            || matches!(flow.kind, kind::REDIRECTED | kind::TUNNELLED)
-                && flow.via == call.endpoint())
+        // A load balancer on an outer cgroup may have replaced the address of a tunnel's proxy.
+        && (matches!(flow.kind, kind::NAMED | kind::AWAITS_HELLO | kind::TUNNELLED)
+            || flow.kind == kind::REDIRECTED && flow.via == call.endpoint())
     {
         call.rewrite(&flow.dialled);
     }

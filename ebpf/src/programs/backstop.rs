@@ -165,6 +165,13 @@ fn passes(
         if flow.kind == kind::UNPROVEN && to_peer {
             return true;
         }
+        // On any other interface, the tunnel would be a plain connection to the proxy.
+        if flow.kind == kind::TUNNELLED {
+            clear(flow, packet);
+            return to_peer
+                && field!(skb, ifindex) == config.proxy.interface
+                && !config.has(flag::QUARANTINE);
+        }
         if (flow.kind == kind::INBOUND && to_peer)
             || is_exempt(config, flow, packet, unrewritten)
             || approved(config, flow, packet, to_peer, unrewritten)

@@ -18,6 +18,7 @@ use culvert_ebpf::{
 };
 use culvert_ebpf::{DnsEntry, DnsKey, DnsSocket, MAX_DNS_NAMES};
 use culvert_ebpf::{HelloApproval, HelloCheck, MAX_HELLO_APPROVALS};
+use culvert_ebpf::{MAX_SEGMENTS, Request, SegmentKey, SharedProxy};
 
 use crate::dns;
 use crate::tunnel::Scratch;
@@ -59,20 +60,22 @@ impl<K, V, const T: usize, const E: usize, const F: usize> Raw<K, V, T, E, F> {
     }
 }
 
-type Times = Raw<TrackKey, u64, { bpf_map_type::BPF_MAP_TYPE_LRU_HASH as usize }, MAX_TRACKED, 0>;
+type Lru<K, V, const ENTRIES: usize> =
+    Raw<K, V, { bpf_map_type::BPF_MAP_TYPE_LRU_HASH as usize }, ENTRIES, 0>;
+type Times = Lru<TrackKey, u64, MAX_TRACKED>;
 
-impl Times {
+impl<K, V, const ENTRIES: usize> Lru<K, V, ENTRIES> {
     /// If this fails, the guard drops and counts what would have relied on the entry.
     #[inline(always)]
-    pub fn set(&self, key: &TrackKey, time: u64) {
-        let (key, value) = (ptr::from_ref(key).cast(), (&raw const time).cast());
+    pub fn set(&self, key: &K, value: V) {
+        let (key, value) = (ptr::from_ref(key).cast(), (&raw const value).cast());
         // SAFETY: the helper reads one key and one value.
         unsafe { bpf_map_update_elem(handle(self), key, value, 0) };
     }
 
     /// False if it was not there.
     #[inline(always)]
-    pub fn remove(&self, key: &TrackKey) -> bool {
+    pub fn remove(&self, key: &K) -> bool {
         // SAFETY: the helper reads one key.
         unsafe { bpf_map_delete_elem(handle(self), ptr::from_ref(key).cast()) == 0 }
     }
@@ -166,6 +169,22 @@ pub static APPROVALS: Raw<
     MAX_APPROVALS,
     0,
 > = Raw::new();
+
+#[btf_map]
+pub static SHARED_PROXIES: Raw<
+    u64,
+    SharedProxy,
+    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
+    MAX_SANDBOXES,
+    { BPF_F_NO_PREALLOC as usize },
+> = Raw::new();
+
+#[btf_map]
+pub static REQUESTS: Storage<Request> = Raw::new();
+
+/// The shift of an ACK from TIME-WAIT, or zero for a request.
+#[btf_map]
+pub static SEGMENTS: Lru<SegmentKey, u32, MAX_SEGMENTS> = Raw::new();
 
 /// It holds nothing between packets, so it is not pinned.
 #[btf_map]

@@ -10,7 +10,7 @@ use serde_json::Value;
 use super::{Container, spec};
 use crate::lab::write_public;
 use crate::network::{GATEWAY, Port, RESOLVER};
-use crate::{Lab, Namespace, Probe, Process, Proxy};
+use crate::{Lab, Namespace, Probe, Process, Proxy, shared_proxy};
 
 /// The user and group that containers run as by default.
 pub const USER: u32 = 1000;
@@ -45,6 +45,7 @@ pub struct ContainerBuilder {
     pub(super) owns_resolv_conf: bool,
     resolv_conf: String,
     first_process: FirstProcess,
+    shares_proxy: bool,
     network: Option<(Namespace, Port)>,
     edit: Box<dyn FnOnce(&mut Value) + Send>,
 }
@@ -60,13 +61,20 @@ impl ContainerBuilder {
             owns_resolv_conf: false,
             resolv_conf: format!("nameserver {}\n", RESOLVER.v4),
             first_process: FirstProcess::Program(vec!["sleep".into(), "infinity".into()]),
+            shares_proxy: false,
             network: None,
             edit: Box::new(|_| ()),
         }
     }
 
     /// Makes a proxy the first process. Starting then waits until it listens.
+    /// Within [`shared_proxy::run`], the container gets a strict proxy outside instead.
     pub fn proxy(mut self, proxy: Proxy) -> Self {
+        self.shares_proxy = shared_proxy::is_enabled();
+        if self.shares_proxy { self } else { self.own_proxy(proxy) }
+    }
+
+    pub(crate) fn own_proxy(mut self, proxy: Proxy) -> Self {
         self.first_process = FirstProcess::Proxy(proxy);
         self
     }
@@ -176,7 +184,12 @@ impl ContainerBuilder {
             Some(network) => network,
             None => connect(&lab, Namespace::open(format!("/proc/{pid}/ns/net"))?)?,
         };
+        let shared_proxy = self.shares_proxy.then(|| {
+            shared_proxy::route(&network)?;
+            shared_proxy::start(&lab).map(Box::new)
+        });
         Ok(Container {
+            shared_proxy: shared_proxy.transpose()?,
             name: format!("/{}", self.name),
             cgroup: lab.cgroup_root().child(&self.name)?,
             id,

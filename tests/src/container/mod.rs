@@ -27,6 +27,7 @@ pub struct Container {
     network: Namespace,
     port: Port,
     awaits_proxy: bool,
+    pub(crate) shared_proxy: Option<Box<Container>>,
     /// `runc create`, whose output files the first process inherits.
     first_process: Process,
     bundle: TempDir,

@@ -35,6 +35,7 @@ mod repairs;
 mod reporting;
 mod rules;
 mod run;
+mod shared_proxy;
 mod sidecar_firewall;
 mod sockets;
 mod source_routing;

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::ECHO;
-use culvert_tests::{Agent, Lab, Probe, Proxy, also_relay_only, answers, apply};
+use culvert_tests::{Agent, Lab, Probe, Proxy, also_relay_only, answers, apply, on_every_path};
 use serde_json::json;
 
 use crate::support::{ALLOW_ECHO, assert_failed, assert_reset, enforced, selecting_boxes};
@@ -15,7 +15,7 @@ pub fn reason(agent: &Agent, host: &str) -> Result<String> {
     Ok(reason.with_context(|| format!("no reason in {event}"))?.into())
 }
 
-#[apply(also_relay_only!)]
+#[apply(on_every_path!)]
 #[test]
 fn a_refusal_becomes_a_reset_and_an_event_with_the_proxys_status_and_reason() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
@@ -33,7 +33,7 @@ fn a_refusal_becomes_a_reset_and_an_event_with_the_proxys_status_and_reason() ->
     Ok(())
 }
 
-#[apply(also_relay_only!)]
+#[apply(on_every_path!)]
 #[test]
 fn an_answer_that_is_missing_nonsense_or_endless_fails_only_one_connection() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
@@ -52,7 +52,7 @@ fn an_answer_that_is_missing_nonsense_or_endless_fails_only_one_connection() -> 
     Ok(())
 }
 
-#[apply(also_relay_only!)]
+#[apply(on_every_path!)]
 #[test]
 fn a_random_answer_is_a_reset_or_gives_exactly_the_bytes_after_its_header() -> Result<()> {
     let lab = Lab::new()?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use culvert_tests::outside::{ECHO, GREETER, GREETING, SINK, SOURCE};
-use culvert_tests::{Lab, Proxy, also_relay_only, apply, wait_until};
+use culvert_tests::{Lab, Proxy, also_relay_only, apply, on_every_path, wait_until};
 
 use crate::support::{enforce, enforced, rules, unprotected};
 
@@ -20,7 +20,7 @@ fn the_greeting_of_a_server_that_speaks_first_arrives() -> Result<()> {
     Ok(())
 }
 
-#[apply(also_relay_only!)]
+#[apply(on_every_path!)]
 #[test]
 fn bytes_that_come_with_the_proxys_answer_arrive_however_it_is_split() -> Result<()> {
     let (_lab, sandbox, _agent) = enforced(&[])?;
@@ -38,7 +38,7 @@ fn bytes_that_come_with_the_proxys_answer_arrive_however_it_is_split() -> Result
     Ok(())
 }
 
-#[apply(also_relay_only!)]
+#[apply(on_every_path!)]
 #[test]
 fn the_answer_to_a_half_closed_upload_arrives() -> Result<()> {
     let lab = Lab::new()?;
@@ -75,7 +75,7 @@ fn bursts_and_short_messages_take_turns_on_one_stream() -> Result<()> {
     Ok(())
 }
 
-#[apply(also_relay_only!)]
+#[apply(on_every_path!)]
 #[test]
 fn a_slow_reader_applies_backpressure_and_then_gets_every_byte() -> Result<()> {
     const SIZE: u64 = 192 << 20;

@@ -34,7 +34,7 @@ pub(crate) fn run(cgroup_root: &Path) -> Finding {
 }
 
 fn outside(sandbox: &CommandSandbox) -> Result<&'static str> {
-    let listener = TcpListener::bind(ProxySettings::default().address)?;
+    let listener = TcpListener::bind(ProxySettings::DEFAULT_ADDRESS)?;
     std::thread::spawn(move || proxy(&listener));
     let datapath = Datapath::load(Pins::check(&sandbox.pins.path())?)?;
     let mut channel = sandbox.channel.try_clone()?;

@@ -13,6 +13,7 @@ use crate::controller::{Entry, Overview, Timing};
 use crate::daemon::engine::{Config, Engine, Resources};
 use crate::host::store::Store;
 use crate::kernel::Datapath;
+use crate::model::dirs::CredentialsDir;
 use crate::model::limits::Limits;
 use crate::policy::{CgroupPattern, Policy};
 use crate::serve::node::Node;
@@ -28,6 +29,8 @@ struct Settings {
     timing: Timing,
     #[command(flatten)]
     limits: Limits,
+    #[command(flatten)]
+    credentials: CredentialsDir,
 }
 
 /// Applies every policy to the sandbox, whatever its selector, and calls `work` once they are in
@@ -38,7 +41,7 @@ pub(crate) fn enforce<T: Send + 'static>(
     policies: Vec<Policy>,
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<(T, Arc<Sandbox>)> {
-    let Settings { timing, limits } = Settings::try_parse_from(["culvert"])?;
+    let Settings { timing, limits, credentials } = Settings::try_parse_from(["culvert"])?;
     let (root, name) =
         sandbox.cgroup.parent().zip(sandbox.cgroup.file_name()).context("a nameless cgroup")?;
     let pattern =
@@ -54,6 +57,7 @@ pub(crate) fn enforce<T: Send + 'static>(
         datapath,
         store: Store::open(&state.path())?,
         cgroup_root: root.to_owned(),
+        credentials_dir: credentials.credentials_dir,
         substrate_dirs: Vec::new(),
         timing,
         limits,

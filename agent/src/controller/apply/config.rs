@@ -28,6 +28,7 @@ impl Attached {
         let mut config = self.compile(rules, &current);
         config.listeners.dns_key = self.dns.key(&self.plan.dns, &config);
         config.tunnel_key = self.tunnels.key(&self.plan.tunnels, &config);
+        self.configure_proxy(cx, rules, &mut config)?;
         if rules.effective.proxy.confirm && config.tunnel_key != 0 {
             config.flags |= flag::CONFIRM;
         }
@@ -118,6 +119,7 @@ impl Attached {
             dns_key: config.listeners.dns_key,
             generation: config.generation,
             tunnel_key: config.tunnel_key,
+            proxy: self.plan.proxy.clone(),
             previous: match old.ruleset == config.ruleset {
                 true => old.previous.clone(),
                 false => Some((old.ruleset, Arc::clone(&old.rules))),
@@ -132,10 +134,17 @@ impl Attached {
         };
         // A notification wakes every open flow to be judged again, so it is sent only if needed.
         let judged = |view: &View| (view.ruleset, view.quarantined, view.uid_map.clone());
+        let may_resolve_anew = old.rules.effective.proxy != rules.effective.proxy
+            || old.firsts != view.firsts
+            || old.addresses != view.addresses;
         self.sandbox.view.send_if_modified(|current| {
-            let changed = judged(current) != judged(&view);
+            let changed = judged(current) != judged(&view)
+                || current.proxy.obstacle() != view.proxy.obstacle();
             *current = Arc::new(view);
             changed
         });
+        if may_resolve_anew {
+            self.sandbox.proxy_name.stale.notify_one();
+        }
     }
 }

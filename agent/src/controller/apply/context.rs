@@ -9,6 +9,7 @@ use culvert_ebpf::{Config, MAX_INTERFACES, MAX_SANDBOXES};
 
 use super::slots::Slots;
 use crate::decide::Rules;
+use crate::host::credentials::Credentials;
 use crate::host::store::Store;
 use crate::kernel::{Datapath, Rulesets};
 use crate::model::{CgroupId, Identity};
@@ -25,6 +26,7 @@ pub(crate) struct Context {
     pub datapath: Datapath,
     pub rulesets: Rulesets,
     pub store: Store,
+    pub credentials: Credentials,
     slots: Slots,
     /// The DNS entries that an earlier agent left, until their sandbox is registered or released.
     inherited_names: HashMap<CgroupId, Vec<String>>,
@@ -35,13 +37,27 @@ pub(crate) struct Context {
 
 impl Context {
     /// Reserves the counter slots and rule sets that earlier agents left in use.
-    pub(crate) fn new(node: Arc<Node>, mut datapath: Datapath, store: Store) -> Result<Self> {
+    pub(crate) fn new(
+        node: Arc<Node>,
+        mut datapath: Datapath,
+        store: Store,
+        credentials: Credentials,
+    ) -> Result<Self> {
         datapath.guards.adopt()?;
         let (rulesets, slots) = (datapath.rulesets()?, Slots::new(Arc::clone(&node.maps.counters)));
         let (released, next_sweep) = (Vec::new(), Some(Instant::now()));
         let inherited_names = node.maps.dns.list()?;
-        let mut cx =
-            Self { node, datapath, rulesets, store, slots, inherited_names, released, next_sweep };
+        let mut cx = Self {
+            node,
+            datapath,
+            rulesets,
+            store,
+            credentials,
+            slots,
+            inherited_names,
+            released,
+            next_sweep,
+        };
         for config in cx.configs()? {
             cx.slots.adopt(CgroupId(config.sandbox), config.slot);
             cx.rulesets.reserve(config.ruleset);

@@ -6,6 +6,7 @@ mod dns;
 pub(crate) mod guard;
 mod hellos;
 mod proxy;
+mod shared_proxy;
 mod slots;
 pub(crate) mod tunnels;
 
@@ -24,7 +25,7 @@ use tunnels::Tunnels;
 
 use super::observe::Observed;
 use super::plan::state::{self, Applied, Assessment};
-use super::plan::{GuardPlan, Inputs, Plan};
+use super::plan::{GuardPlan, Inputs, Plan, ProxyInputs};
 use crate::decide::{Exemption, Rules, Uids};
 use crate::host::cgroup::Cgroup;
 use crate::kernel::Ruleset;
@@ -56,6 +57,7 @@ pub(crate) struct Attached {
     /// The rules in the kernel. They are not the wanted ones if those could not be written.
     ruleset: Option<Arc<Ruleset>>,
     proxy: Option<Proxy>,
+    proxy_inputs: ProxyInputs,
     guard: Guard,
     dns: Dns,
     tunnels: Tunnels,
@@ -84,6 +86,7 @@ impl Attached {
             plan,
             ruleset,
             proxy,
+            proxy_inputs: ProxyInputs::default(),
             guard,
             dns: Dns::default(),
             tunnels,
@@ -152,13 +155,16 @@ impl Attached {
         if let Err(error) = self.listen(cx, in_kernel.as_ref()) {
             self.failures.push(format!("cannot listen in its network namespace: {error}"));
         }
+        self.read_proxy(cx, workload, wanted, depth);
         self.plan = Plan::new(self.inputs(cx, workload, wanted, in_kernel.as_ref()));
         let rules = self.load_rules(cx, wanted, in_kernel.is_some())?;
         if !Arc::ptr_eq(&rules, wanted) {
+            self.read_proxy(cx, workload, &rules, depth);
             self.plan = Plan::new(self.inputs(cx, workload, &rules, in_kernel.as_ref()));
         }
         self.hellos = self.choose_hello_check(cx, &rules);
         let is_new_proxy = self.follow_proxy(&rules, depth);
+        self.tunnels.adopt(in_kernel.as_ref());
         // Before the backstop stops clearing sockets, as it does in audit mode.
         if self.plan.guard == GuardPlan::Absent {
             self.guard.release(cx, self.cgroup.id())?;
@@ -195,6 +201,7 @@ impl Attached {
             workload,
             observed: &self.observed,
             rules,
+            proxy: &self.proxy_inputs,
             in_kernel,
             agent_dns_only: cx.node.limits.relay_only,
             sent_raw_frames: self.sandbox.counters.get(Counter::PacketSocketFrames) > 0,
@@ -297,6 +304,7 @@ impl Attached {
         is_young && may_change
             || observed.populated && observed.is_starting()
             || self.proxy.as_ref().is_some_and(|proxy| !proxy.is_up())
+            || self.proxy_inputs.eavesdropper.is_some()
             || !self.failures.is_empty()
     }
 
@@ -332,6 +340,7 @@ impl Attached {
         status.measurement = Some(state::measurement(inputs, plan, &applied));
         status.tunnels = self.tunnels.status(&plan.tunnels, rules.effective.proxy.confirm);
         status.tls = self.hellos.clone();
+        status.shared_proxy = self.proxy_status(&rules);
         let mut assessment = state::assess(inputs, plan, &applied);
         assessment.warnings.extend(status.tunnels.as_ref().and_then(tunnels::unconfirmed));
         assessment

@@ -95,7 +95,7 @@ impl Proxy {
     pub(crate) fn status(&self) -> Option<ProxyStatus> {
         self.runs_executable.then(|| ProxyStatus {
             pid: self.process.pid,
-            address: self.settings.address,
+            address: self.settings.address.as_written(),
             executable: self.executable().map(Path::to_owned),
             listening: self.listening,
         })

@@ -5,19 +5,22 @@
 
 mod dns;
 mod profile;
+mod proxy;
 pub(crate) mod state;
 #[cfg(test)]
 mod tests;
 
-use culvert_ebpf::{Address, Config, UidRange, flag};
+use culvert_ebpf::{Config, UidRange, flag};
 
 pub(crate) use dns::DnsPlan;
 pub(crate) use profile::Profile;
+pub(crate) use proxy::ProxyInputs;
 
 use super::observe::{Network, Observed, Role};
 use crate::decide::{self, Exemption, Rules};
 use crate::model::Workload;
 use crate::model::capability::{REWRITING, mask};
+use crate::model::proxy::ProxyAccess;
 use crate::policy::Mode;
 
 /// Everything that a plan depends on.
@@ -26,6 +29,7 @@ pub(crate) struct Inputs<'a> {
     pub workload: &'a Workload,
     pub observed: &'a Observed,
     pub rules: &'a Rules,
+    pub proxy: &'a ProxyInputs,
     /// What this agent or an earlier one last wrote to the kernel.
     pub in_kernel: Option<&'a Config>,
     /// The monitor has seen a frame from a packet socket.
@@ -49,6 +53,7 @@ pub(crate) struct Plan {
     pub dns: DnsPlan,
     /// [`flag::FENCED`] and [`flag::REWRITES_PACKETS`], where they apply.
     pub flags: u32,
+    pub proxy: ProxyAccess,
     pub tunnels: TunnelPlan,
     /// What the policy asks for and this sandbox cannot have.
     pub shortfalls: Vec<String>,
@@ -73,7 +78,8 @@ pub(crate) enum TunnelPlan {
     /// No connection is redirected.
     #[default]
     Unused,
-    Kernel,
+    /// The kernel opens them. For a proxy outside the sandbox, it does so on this interface.
+    Kernel(Option<u32>),
     /// The relay carries them all, for this reason.
     Relay(String),
 }
@@ -112,6 +118,7 @@ impl Plan {
         }
         plan.dns = plan.dns(inputs);
         (plan.flags, plan.guard) = plan.guard(inputs);
+        plan.proxy = plan.proxy_access(inputs);
         plan.tunnels = plan.tunnels(inputs);
         plan
     }
@@ -183,14 +190,12 @@ impl Plan {
         let effective = &inputs.rules.effective;
         let is_redirected = effective.proxy.redirect && effective.mode == Mode::Enforce;
         let Some(network) = inputs.observed.network.as_ref() else { return TunnelPlan::Unused };
-        let proxy = Address::from(effective.proxy.address.ip());
+        let interface = self.tunnel_interface(network);
         TunnelPlan::Relay(String::from(match inputs.relay_only {
             _ if !is_redirected || self.profile.is_fenced() => return TunnelPlan::Unused,
             Some(reason) => reason,
             None if self.on_node_network => "it shares the node's network",
-            None if !proxy.is_v4() || !proxy.is_loopback() || proxy.is_unspecified() => {
-                "its proxy is not on an IPv4 loopback address"
-            }
+            None if interface.is_err() => interface.err().unwrap_or_default(),
             None if self.profile.can_rewrite(false) => "it can rewrite its own packets",
             // A capability that is gone matters here only through the rules that it left.
             None if network.has_firewall => "it has a firewall, which may rewrite its packets",
@@ -198,7 +203,7 @@ impl Plan {
             None if network.has_stateful_firewall => {
                 "it has a stateful firewall, which may drop a tunnel's packets as invalid"
             }
-            None => return TunnelPlan::Kernel,
+            None => return TunnelPlan::Kernel(interface.unwrap_or_default()),
         }))
     }
 }

@@ -92,6 +92,8 @@ pub(crate) fn assess(inputs: Inputs, plan: &Plan, applied: &Applied) -> Assessme
         ))
     } else if let Some(reason) = pending(inputs, plan, applied) {
         Assessment::new(State::Pending, reason)
+    } else if let Some(reason) = plan.proxy.pending.as_ref().filter(|_| mode == Mode::Enforce) {
+        Assessment::new(State::Pending, reason)
     } else {
         let fence = plan.profile.is_fenced().then_some(plan.profile.runtime.as_str());
         Assessment::served(mode, fence, plan.offence.clone(), gaps(inputs, plan, applied))
@@ -153,6 +155,8 @@ fn gaps(inputs: Inputs, plan: &Plan, applied: &Applied) -> Vec<String> {
         }
     }
     gaps.extend(applied.proxy_problem.clone());
+    gaps.extend(plan.proxy.closed.iter().map(|cause| format!("nothing is proxied: {cause}")));
+    gaps.extend(plan.proxy.withheld.clone());
     gaps
 }
 
@@ -187,7 +191,7 @@ pub(crate) fn measurement(inputs: Inputs, plan: &Plan, applied: &Applied) -> Mea
 }
 
 /// What makes the sandbox's rules weaker than they read.
-fn warnings(Inputs { observed, rules, .. }: Inputs, plan: &Plan) -> Vec<String> {
+fn warnings(Inputs { observed, rules, proxy, .. }: Inputs, plan: &Plan) -> Vec<String> {
     if plan.profile.is_fenced() {
         return unfenceable(rules);
     }
@@ -198,12 +202,14 @@ fn warnings(Inputs { observed, rules, .. }: Inputs, plan: &Plan) -> Vec<String> 
         || !rules.effective.dns.resolve.is_empty();
     let has_firewall = observed.network.as_ref().is_some_and(|network| network.has_firewall);
     let firewall = "its own firewall may refuse what allow rules and dns.resolve open";
+    let stale = proxy.found.error.as_ref().filter(|_| !proxy.found.addresses.is_empty());
+    let stale = stale.map(|error| format!("the proxy's last known address is in use: {error}"));
     let rewrites = plan.flags & flag::REWRITES_PACKETS != 0 && rules.checks_hellos();
     let hello =
         "it can rewrite its own packets, and so change a ClientHello after tls has passed it";
     let others = [(goes_direct && has_firewall, firewall), (rewrites, hello)];
     let others = others.into_iter().filter(|(applies, _)| *applies);
-    setuid.into_iter().chain(others.map(|(_, text)| text.into())).collect()
+    setuid.into_iter().chain(others.map(|(_, text)| text.into())).chain(stale).collect()
 }
 
 /// The parts of a policy that a fence cannot apply.
@@ -213,6 +219,10 @@ pub(crate) fn unfenceable(rules: &Rules) -> Vec<String> {
         (
             rules.effective.proxy.container.is_some(),
             "nobody is exempt: its proxy needs allow rules",
+        ),
+        (
+            rules.effective.proxy.credentials.is_some() || rules.effective.proxy.identify,
+            "nothing is proxied, so no credentials and no identity are sent",
         ),
         (names_hosts, "its DNS is not seen, so the hosts in rules match nothing"),
         (rules.checks_hellos(), "its ClientHellos are not checked, so tls in a rule opens nothing"),

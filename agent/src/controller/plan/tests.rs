@@ -8,6 +8,7 @@ use super::state::{Applied, Assessment, assess, measurement};
 use super::*;
 use crate::controller::observe::{Anchor, Instance, Roles};
 use crate::host::interfaces::{Interface, Peer};
+use crate::model::proxy::Secret;
 use crate::model::status::State;
 use crate::model::{Container, Process, UidMap};
 use crate::policy;
@@ -20,6 +21,7 @@ struct Case {
     workload: Workload,
     observed: Observed,
     rules: Rules,
+    proxy: ProxyInputs,
     in_kernel: Option<Config>,
     sent_raw_frames: bool,
     applied: Applied,
@@ -36,7 +38,14 @@ fn rules(mut spec: serde_json::Value) -> Rules {
 }
 
 fn interface(kind: &str, peer: Peer) -> Interface {
-    Interface { index: 2, name: "eth0".into(), kind: kind.into(), is_ethernet: true, peer }
+    Interface {
+        index: 2,
+        name: "eth0".into(),
+        kind: kind.into(),
+        is_ethernet: true,
+        mtu: 1500,
+        peer,
+    }
 }
 
 fn cgroup() -> Case {
@@ -57,6 +66,7 @@ fn cgroup() -> Case {
             ..Observed::default()
         },
         rules: rules(json!({"proxy": {"container": "*"}})),
+        proxy: ProxyInputs::default(),
         in_kernel: None,
         sent_raw_frames: false,
         applied: Applied {
@@ -85,12 +95,13 @@ fn pod(containers: &[(&str, &[&str])]) -> Case {
 
 impl Case {
     fn inputs(&self) -> Inputs<'_> {
-        let Self { workload, observed, rules, in_kernel, sent_raw_frames, .. } = self;
+        let Self { workload, observed, rules, proxy, in_kernel, sent_raw_frames, .. } = self;
         let (in_kernel, sent_raw_frames) = (in_kernel.as_ref(), *sent_raw_frames);
         Inputs {
             workload,
             observed,
             rules,
+            proxy,
             in_kernel,
             sent_raw_frames,
             agent_dns_only: false,
@@ -124,9 +135,41 @@ impl Case {
 }
 
 #[test]
+fn credentials_are_sent_only_where_no_workload_can_read_them() {
+    let access = |change: fn(&mut Case)| {
+        let mut case = cgroup();
+        let proxy = json!({"address": "10.0.0.9:3128", "credentials": "a", "identify": true});
+        case.rules = rules(json!({"proxy": proxy}));
+        case.proxy.credentials = Some(Ok(Secret::credentials(b"user:password").unwrap()));
+        change(&mut case);
+        let access = case.plan().proxy;
+        let is_sent = access.headers.expose().contains("Authorization");
+        assert_eq!(is_sent, case.assess().state == State::Enforced);
+        (is_sent, access.closed.is_some())
+    };
+    assert_eq!(access(|_| ()), (true, false));
+    let exposures: [fn(&mut Case); 7] = [
+        |case| case.observed.containers[0].capabilities = mask(["NET_RAW"]),
+        |case| case.observed.containers[0].capabilities = mask(["BPF"]),
+        |case| case.in_kernel = cgroup().had(flag::GUARDED).in_kernel,
+        |case| case.workload.host_network = true,
+        |case| case.workload.host_pid = true,
+        |case| case.network().addresses = vec![[10, 0, 0, 9].into()],
+        |case| case.proxy.eavesdropper = Some("a neighbour"),
+    ];
+    assert_eq!(exposures.map(access), [(false, false); 7]);
+    let closures: [fn(&mut Case); 3] = [
+        |case| case.observed.containers[0].capabilities = mask(["NET_ADMIN"]),
+        |case| (case.workload.host_network, case.sent_raw_frames) = (true, true),
+        |case| case.proxy.credentials = Some(Err("no file".into())),
+    ];
+    assert_eq!(closures.map(access), [(false, true); 3]);
+}
+
+#[test]
 fn a_plain_sandbox_is_monitored_and_enforced_with_kernel_tunnels() {
     let (case, plan) = (cgroup(), cgroup().plan());
-    assert_eq!((&plan.guard, &plan.tunnels), (&GuardPlan::Monitor, &TunnelPlan::Kernel));
+    assert_eq!((&plan.guard, &plan.tunnels), (&GuardPlan::Monitor, &TunnelPlan::Kernel(None)));
     assert_eq!(plan.exemption, Exemption::Process(FIRST));
     assert!(measurement(case.inputs(), &plan, &case.applied).measured);
     case.expect(State::Enforced, "");
@@ -175,7 +218,7 @@ fn a_partial_observation_lowers_nothing() {
 #[test]
 fn a_capability_that_is_gone_costs_the_tunnels_only_through_a_firewall() {
     let mut case = cgroup().had(flag::GUARDED | flag::REWRITES_PACKETS);
-    assert_eq!(case.plan().tunnels, TunnelPlan::Kernel);
+    assert_eq!(case.plan().tunnels, TunnelPlan::Kernel(None));
     case.network().has_firewall = true;
     assert!(matches!(case.plan().tunnels, TunnelPlan::Relay(_)));
     case.rules = rules(json!({"allow": [{"ports": [443]}]}));

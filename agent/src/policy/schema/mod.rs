@@ -35,7 +35,7 @@ pub fn json_schema() -> Value {
         "if": {"properties": {"kind": {"const": NAMESPACED_KIND}}},
         "then": {"properties": {
             "metadata": {"required": ["namespace"]},
-            "spec": {"properties": {"selector": selector_limits(true)}},
+            "spec": {"properties": {"selector": selector_limits(true), "proxy": {"not": credentials()}}},
         }},
         "else": {"properties": {"spec": {"properties": {"selector": selector_limits(false)}}}},
     })
@@ -64,6 +64,11 @@ fn spec() -> Schema {
         }
     });
     settings.with_transform(tidy).into_generator().into_root_schema_for::<Spec>()
+}
+
+/// Matches a `proxy` block that only a cluster policy may have.
+fn credentials() -> Value {
+    json!({"required": ["credentials"]})
 }
 
 fn selector_limits(namespaced: bool) -> Value {
@@ -101,6 +106,9 @@ fn crd(kind: &str, namespaced: bool) -> Value {
     let limits = selector_limits(namespaced);
     for (keyword, limit) in limits.as_object().into_iter().flatten() {
         spec["properties"]["selector"][keyword] = limit.clone();
+    }
+    if namespaced {
+        spec["properties"]["proxy"]["not"] = credentials();
     }
 
     let (group, version) = API_VERSION.split_once('/').unwrap_or_default();

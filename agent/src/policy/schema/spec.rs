@@ -13,7 +13,7 @@ use crate::policy::limits::{ITEMS, RULES, SHORT_ITEMS, UPSTREAMS, VALUE_BYTES};
 const HOST: &str = r"^(\*\*?|[A-Za-z0-9_-]{1,63})(\.(\*\*?|[A-Za-z0-9_-]{1,63}))*\.?$";
 const CIDR: &str = r"^([0-9]{1,3}(\.[0-9]{1,3}){3}|[0-9A-Fa-f]*:[0-9A-Fa-f:.]+)(/[0-9]{1,3})?$";
 const IPV4_RANGE: &str = r"^[0-9]{1,3}(\.[0-9]{1,3}){3}/([0-9]|[12][0-9]|30)$";
-const SOCKET: &str = r"^([0-9]{1,3}(\.[0-9]{1,3}){3}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$";
+const SOCKET: &str = r"^([A-Za-z0-9_.-]{1,254}|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$";
 
 /// Which sandboxes the policy selects, and where they may connect.
 #[derive(Default, JsonSchema)]
@@ -82,9 +82,17 @@ struct Expression {
 #[derive(Default, JsonSchema)]
 #[schemars(default, deny_unknown_fields)]
 struct Proxy {
-    /// Where the proxy listens, as the sandbox sees it. The default is 127.0.0.1:3128.
+    /// Where the proxy listens, as the sandbox sees it: an address or a name, and a port. The
+    /// default is 127.0.0.1:3128.
     #[schemars(pattern(SOCKET))]
     address: String,
+    /// The name of a file in the agent's --credentials-dir that holds user:password, which each
+    /// CONNECT then carries. Only a ClusterEgressPolicy may set it.
+    #[schemars(pattern(r"^[A-Za-z0-9_-][A-Za-z0-9._-]{0,252}$"))]
+    credentials: String,
+    /// true adds a Culvert-Sandbox header to each CONNECT, with the sandbox's namespace, name and
+    /// id. The workload can then not dial the proxy's port, on any host.
+    identify: bool,
     /// The container whose first process is the proxy. * is PID 1 of a sandbox that is selected
     /// by cgroup. Without it, nobody is exempt.
     #[schemars(pattern(r"^(\*|[A-Za-z0-9._-]{1,253})$"))]

@@ -13,6 +13,7 @@ pub mod hosts_file;
 mod journal;
 pub(crate) mod local;
 mod names;
+pub(crate) mod proxy_name;
 pub mod question;
 mod resolver;
 pub mod search;

@@ -29,9 +29,9 @@ pub(super) const MAX_AGE: Duration = Duration::from_secs(5);
 pub(super) const TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
-struct Settings {
-    search: Arc<SearchPath>,
-    servers: Vec<SocketAddr>,
+pub(super) struct Settings {
+    pub search: Arc<SearchPath>,
+    pub servers: Vec<SocketAddr>,
 }
 
 impl Settings {
@@ -47,11 +47,15 @@ impl Settings {
         }
     }
 
+    pub(super) fn of_agent() -> Self {
+        Self::parse(&std::fs::read(FILE).unwrap_or_default())
+    }
+
     fn of(view: &View) -> Self {
         let own = view.firsts.iter().find_map(|first| read(*first, view));
         let mut settings = own.unwrap_or_else(|| Self::parse(b""));
         if settings.servers.is_empty() {
-            settings.servers = Self::parse(&std::fs::read(FILE).unwrap_or_default()).servers;
+            settings.servers = Self::of_agent().servers;
         }
         settings
     }
@@ -76,7 +80,7 @@ pub(super) fn read_up_to(handle: &File, limit: u64) -> Option<Vec<u8>> {
 
 /// Reads the sandbox's file. A workload that could choose the servers could make the agent send
 /// questions anywhere, so they are taken only from a file that the workload cannot write.
-fn read(process: Process, view: &View) -> Option<Settings> {
+pub(super) fn read(process: Process, view: &View) -> Option<Settings> {
     let handle = open_regular(process, FILE)?;
     let about = handle.metadata().ok()?;
     let mut settings = Settings::parse(&read_up_to(&handle, MAX_BYTES)?);

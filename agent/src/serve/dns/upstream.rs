@@ -26,13 +26,22 @@ const AAAA_WAIT: Duration = Duration::from_millis(200);
 
 /// Queries the upstream servers, and returns the first answer whose code is NOERROR or NXDOMAIN.
 pub(crate) async fn ask(service: &Service, name: &str, kind: RecordType) -> io::Result<Message> {
-    let over_limit =
-        || io::Error::other("the sandbox has used its share of the agent's descriptors");
-    let _room = service.reserve().ok_or_else(over_limit)?;
     let mut servers = service.sandbox.view.borrow().rules.effective.dns.upstreams.clone();
     if servers.is_empty() {
         servers = service.sandbox.resolver.servers();
     }
+    ask_of(service, &servers, name, kind).await
+}
+
+pub(super) async fn ask_of(
+    service: &Service,
+    servers: &[SocketAddr],
+    name: &str,
+    kind: RecordType,
+) -> io::Result<Message> {
+    let over_limit =
+        || io::Error::other("the sandbox has used its share of the agent's descriptors");
+    let _room = service.reserve().ok_or_else(over_limit)?;
     let name = Name::from_labels(name.split('.').map(str::as_bytes)).map_err(io::Error::other)?;
     let mut question = Message::new(rand::random(), MessageType::Query, OpCode::Query);
     question.metadata.recursion_desired = true;

@@ -120,7 +120,7 @@ impl Connection {
         let opened = tokio::time::timeout(timeout, async {
             match decision.rule {
                 Some(rule) => Ok((self.connect(&view, rule).await?, Vec::new())),
-                None => self.tunnel(view.rules.effective.proxy.address).await,
+                None => self.tunnel().await,
             }
         });
         let opened = opened.await.unwrap_or_else(|_| {
@@ -168,12 +168,12 @@ impl Connection {
         )
     }
 
-    async fn tunnel(&mut self, proxy: SocketAddr) -> Result<(TcpStream, Vec<u8>), Refusal> {
+    async fn tunnel(&mut self) -> Result<(TcpStream, Vec<u8>), Refusal> {
         self.verdict = Verdict::Proxy;
         let (to, ends) = (self.dial.destination, (self.dial.source, self.dial.listener));
         let named = |name| format!("{name}:{}", to.port());
         let authority = self.dial.name.as_ref().map_or_else(|| to.to_string(), named);
-        let failure = match handshake::tunnel(&self.service, proxy, &authority, ends).await {
+        let failure = match handshake::tunnel(&self.service, &authority, ends).await {
             Ok((stream, status, early)) => {
                 self.proxy_status = Some(status);
                 // No DNS question came before this dial, or the kernel's entry was evicted.
@@ -187,7 +187,7 @@ impl Connection {
                 self.proxy_status = Some(status);
                 Counter::ProxyRefused
             }
-            Failure::Unreachable(..) => Counter::ProxyUnreachable,
+            Failure::Unreachable(..) | Failure::Unusable(_) => Counter::ProxyUnreachable,
             Failure::Closed | Failure::Malformed(_) => Counter::ProxyMalformed,
         };
         self.service.sandbox.counters.bump(counter);

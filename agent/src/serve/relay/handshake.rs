@@ -2,9 +2,11 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use culvert_ebpf::MAX_ANSWER;
+use hyper::StatusCode;
 use socket2::TcpKeepalive;
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpSocket, TcpStream};
@@ -12,10 +14,14 @@ use tokio::net::{TcpSocket, TcpStream};
 use super::sockets;
 use crate::model::text::printable;
 use crate::serve::Service;
+use crate::serve::dns::proxy_name;
+use crate::serve::sandbox::View;
 use crate::telemetry::events::Activity;
 
 /// How long to wait for a refusal's body after its header.
 const BODY_WAIT: Duration = Duration::from_millis(100);
+/// How long one of the proxy's addresses may take while there are others to try.
+const NEXT_ADDRESS: Duration = Duration::from_secs(3);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -27,9 +33,19 @@ pub enum Failure {
     Malformed(String),
     #[error("the proxy answered {status} {reason}")]
     Refused { status: u16, reason: String },
+    #[error("the proxy cannot be used: {0}")]
+    Unusable(String),
 }
 
 impl Failure {
+    /// Leaves out the bytes of a malformed answer, if they could repeat the request's credentials.
+    pub(crate) fn redacted(self, had_credentials: bool) -> Self {
+        match self {
+            Self::Malformed(_) if had_credentials => Self::Malformed("it is not HTTP/1".into()),
+            other => other,
+        }
+    }
+
     pub(crate) fn activity(&self) -> Activity {
         match self {
             Self::Refused { status: ..500, .. } => Activity::Refuse,
@@ -93,14 +109,27 @@ impl Answer {
 
     /// Describes a refused CONNECT to `port`. Some proxies allow CONNECT to only a few ports, which
     /// stops even plain HTTP, and their answer does not say so. The reason then names their setting.
-    pub(crate) fn refusal(&self, body: &[u8], port: u16) -> Failure {
+    ///
+    /// A proxy may repeat a request's credentials in any encoding, so after one that `had_credentials`
+    /// none of its words are kept.
+    pub(crate) fn refusal(&self, body: &[u8], port: u16, had_credentials: bool) -> Failure {
         let setting = match (self.status, self.server.as_str(), self.phrase.as_str()) {
             (403, "squid", _) if port != 443 => Some("squid's SSL_ports"),
             (403, "tinyproxy", "Access violation") => Some("tinyproxy's ConnectPort"),
             _ => None,
         };
         let hint = setting.map(|setting| format!("; check that {setting} has port {port}"));
-        let reason = self.reason(body) + &hint.unwrap_or_default();
+        let hint = match self.status {
+            407 if had_credentials => {
+                "; check proxy.credentials, and that `culvert status` sends them"
+            }
+            407 => "; set proxy.credentials",
+            _ => hint.as_deref().unwrap_or_default(),
+        };
+        let standard = StatusCode::from_u16(self.status).ok().and_then(|it| it.canonical_reason());
+        let said =
+            if had_credentials { standard.unwrap_or_default().into() } else { self.reason(body) };
+        let reason = said + hint;
         Failure::Refused { status: self.status, reason }
     }
 }
@@ -118,27 +147,26 @@ pub(crate) async fn dial(service: &Service, to: SocketAddr) -> io::Result<TcpStr
 /// Returns it with the proxy's status, and any bytes that the server has already sent.
 pub(crate) async fn tunnel(
     service: &Service,
-    proxy: SocketAddr,
     authority: &str,
-    (source, listener): (SocketAddr, SocketAddr),
+    ends: (SocketAddr, SocketAddr),
 ) -> Result<(TcpStream, u16, Vec<u8>), Failure> {
-    let request = async {
-        let socket = service.spare.take(&service.netns, proxy)?;
-        // The alias is set before connecting, since the proxy may look up its caller as soon as it
-        // accepts.
-        service.node.maps.alias(&socket, source.into(), listener.into())?;
-        // No payload is sent until the proxy has answered, because OpenShell would drop it.
-        let header = format!("CONNECT {authority} HTTP/1.1\r\nHost: {authority}\r\n\r\n");
-        sockets::connect_and_send(socket, proxy, header.as_bytes()).await
-    };
-    let mut stream = request.await.map_err(|error| Failure::Unreachable(proxy, error))?;
+    let mut views = service.sandbox.view.subscribe();
+    let known = views.wait_for(|view| view.proxy.pending.is_none() || view.proxy.closed.is_some());
+    let view = known.await.map(|view| Arc::clone(&view)).map_err(|_| Failure::Closed)?;
+    if let Some(cause) = view.proxy.obstacle() {
+        return Err(Failure::Unusable(cause.into()));
+    }
+    let mut stream = request(service, &view, authority, ends).await?;
+    let had_credentials = view.has_credentials();
 
     let mut bytes = Vec::with_capacity(256);
     let answer = loop {
         if !read_more(&mut stream, &mut bytes).await {
             return Err(Failure::Closed);
         }
-        if let Some(answer) = Answer::parse(&bytes)? {
+        if let Some(answer) =
+            Answer::parse(&bytes).map_err(|error| error.redacted(had_credentials))?
+        {
             break answer;
         }
     };
@@ -149,7 +177,40 @@ pub(crate) async fn tunnel(
     let body = async { while bytes.len() < end && read_more(&mut stream, &mut bytes).await {} };
     let _ = tokio::time::timeout(BODY_WAIT, body).await;
     let port = authority.rsplit(':').next().and_then(|port| port.parse().ok());
-    Err(answer.refusal(&bytes[answer.length..], port.unwrap_or_default()))
+    Err(answer.refusal(&bytes[answer.length..], port.unwrap_or_default(), had_credentials))
+}
+
+/// Sends the request to the first of the proxy's addresses that takes a connection.
+async fn request(
+    service: &Service,
+    view: &View,
+    authority: &str,
+    (source, listener): (SocketAddr, SocketAddr),
+) -> Result<TcpStream, Failure> {
+    let (access, headers) = (&view.proxy, view.proxy.headers.expose());
+    // No payload is sent until the proxy has agreed. OpenShell would drop it, and a proxy that
+    // refuses would read it as the next request.
+    let request = format!("CONNECT {authority} HTTP/1.1\r\nHost: {authority}{headers}\r\n\r\n");
+    let mut last = Failure::Unusable("it has no address".into());
+    for (index, &proxy) in access.addresses.iter().enumerate() {
+        let attempt = async {
+            let socket = service.spare.take(&service.netns, proxy)?;
+            if !headers.is_empty() && !access.is_inside && !service.netns.is_the_nodes() {
+                sockets::ignore_loopback(&socket)?;
+            }
+            // The alias is set before connecting, since the proxy may look up its caller as soon as
+            // it accepts.
+            service.node.maps.alias(&socket, source.into(), listener.into())?;
+            sockets::connect_and_send(socket, proxy, request.as_bytes()).await
+        };
+        let timeout = if index + 1 < access.addresses.len() { NEXT_ADDRESS } else { Duration::MAX };
+        match tokio::time::timeout(timeout, attempt).await.unwrap_or_else(|late| Err(late.into())) {
+            Ok(stream) => return Ok(stream),
+            Err(error) => last = Failure::Unreachable(proxy, error),
+        }
+        proxy_name::note_unreachable(&service.node, &service.sandbox, proxy);
+    }
+    Err(last)
 }
 
 async fn read_more(stream: &mut TcpStream, bytes: &mut Vec<u8>) -> bool {

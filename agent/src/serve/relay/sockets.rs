@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use socket2::{Socket, Type};
+use socket2::{SockFilter, Socket, Type};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 
@@ -32,6 +32,19 @@ pub(crate) fn tune(socket: &Socket, peer: SocketAddr) -> io::Result<()> {
 pub(crate) fn open(netns: &Netns, to: SocketAddr) -> io::Result<Socket> {
     let socket = netns.socket(to, Type::STREAM)?;
     tune(&socket, to).map(|()| socket)
+}
+
+/// Drops the packets that reach a socket over loopback. A workload with a packet socket could forge
+/// the proxy's agreement there, and its own bytes would then follow a refused request.
+pub(crate) fn ignore_loopback(socket: &Socket) -> io::Result<()> {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, SKF_AD_IFINDEX, SKF_AD_OFF};
+    let step = |code: u32, if_not, operand| SockFilter::new(code as u16, 0, if_not, operand);
+    socket.attach_filter(&[
+        step(BPF_LD | BPF_ABS, 0, (SKF_AD_OFF + SKF_AD_IFINDEX) as u32),
+        step(BPF_JMP | BPF_JEQ, 1, 1),
+        step(BPF_RET, 0, 0),
+        step(BPF_RET, 0, u32::MAX),
+    ])
 }
 
 /// A socket for the sandbox's next connection to the proxy. It is created when the previous

@@ -56,7 +56,7 @@ pub(super) fn describe(view: &View, tunnel: &Tunnel) -> Event {
 pub(super) fn describe_answer(view: &View, record: &BadAnswer) -> Event {
     let failure = match record.tunnel.outcome {
         outcome::OVERLONG => Failure::Malformed(format!("its header is over {MAX_SEARCHED} bytes")),
-        _ => read_refusal(record),
+        _ => describe_refusal(record, view.has_credentials()),
     };
     let reason = Some(failure.to_string().into());
     let mut event = Event { reason, ..base_event(view, &record.tunnel) };
@@ -84,8 +84,12 @@ fn status(tunnel: &Tunnel) -> Option<u16> {
     str::from_utf8(&tunnel.start[9..12]).ok()?.parse().ok()
 }
 
-/// The kernel keeps the packet in which the status ends, so the header may be cut short.
 pub fn read_refusal(record: &BadAnswer) -> Failure {
+    describe_refusal(record, false)
+}
+
+/// The kernel keeps the packet in which the status ends, so the header may be cut short.
+fn describe_refusal(record: &BadAnswer, had_credentials: bool) -> Failure {
     let earlier = record.tunnel.start.get(..record.tunnel.taken as usize).unwrap_or_default();
     let bytes = [earlier, record.bytes.get(..record.length as usize).unwrap_or_default()].concat();
     let line = bytes.split(|byte| b"\r\n".contains(byte)).next().unwrap_or_default();
@@ -93,9 +97,9 @@ pub fn read_refusal(record: &BadAnswer) -> Failure {
     match parsed.or_else(|| Answer::parse(&[line, b"\r\n\r\n"].concat()).transpose()) {
         Some(Ok(answer)) if record.tunnel.outcome == outcome::REFUSED => {
             let body = bytes.get(answer.length..).unwrap_or_default();
-            answer.refusal(body, record.tunnel.destination.port.get())
+            answer.refusal(body, record.tunnel.destination.port.get(), had_credentials)
         }
-        Some(Err(failure)) => failure,
+        Some(Err(failure)) => failure.redacted(had_credentials),
         _ => Failure::Malformed("it has no status line".into()),
     }
 }

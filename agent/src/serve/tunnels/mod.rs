@@ -19,6 +19,7 @@ pub(crate) use watch::watch;
 use crate::decide::Decision;
 use crate::model::HostUid;
 use crate::serve::Service;
+use crate::serve::dns::proxy_name;
 use crate::serve::node::Node;
 use crate::serve::sandbox::{Sandbox, View};
 
@@ -81,6 +82,9 @@ pub(super) fn on_outcome(node: &Node, sandbox: &Sandbox, tunnel: &Tunnel) {
             sandbox.tunnels.rescan.notify_one();
         }
     }
+    if matches!(tunnel.outcome, outcome::UNREACHABLE | outcome::TIMED_OUT) {
+        proxy_name::note_unreachable(node, sandbox, tunnel.proxy.into());
+    }
     if matches!(tunnel.outcome, outcome::ABANDONED | outcome::TIMED_OUT) {
         confirm::abort_abandoned(sandbox, tunnel);
     }
@@ -93,7 +97,9 @@ pub(super) fn on_bad_answer(node: &Node, sandbox: &Sandbox, record: &BadAnswer) 
     // This comes first, since it reads the executable of a process that may exit once it is reset.
     let event = events::describe_answer(&view, record);
     match tunnel.outcome {
-        outcome::REFUSED => view.abort(tunnel.proxy, tunnel.source, 0, record.socket),
+        outcome::REFUSED if tunnel.proxy.address.is_loopback() => {
+            view.abort(tunnel.proxy, tunnel.source, 0, record.socket);
+        }
         outcome::OVERLONG if !sandbox.tunnels.overlong.swap(true, Ordering::Relaxed) => {
             node.wake(sandbox);
         }

@@ -85,6 +85,9 @@ fn denied(reason: Reason) -> &'static str {
         }
         Reason::OtherServerName => "its TLS ClientHello names a host that the rule does not cover",
         Reason::NoServerName => "its TLS ClientHello names no host",
+        Reason::ProxyPort => {
+            "proxy.identify closes the proxy's port, where a workload could pose as another sandbox"
+        }
         Reason::Unnamed => "this synthetic address stands for no name",
     }
 }

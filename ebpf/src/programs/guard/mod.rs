@@ -32,7 +32,7 @@ use crate::context::{self, field};
 use crate::maps::{self, CONNTRACK, INBOUND, INTERFACES};
 use crate::mem::{blank, copy};
 use crate::process::{layout, obscure, read};
-use crate::{backstop, report};
+use crate::{backstop, report, tunnel};
 
 /// The longest frames that ARP, neighbour discovery and MLD need.
 const MAX_ARP: u32 = 60;
@@ -121,12 +121,14 @@ fn sender_of(skb: *mut __sk_buff) -> Sender {
     }
 }
 
-/// Whether the frame comes from a socket that the backstop or the agent has cleared for it.
+/// Whether the frame comes from a socket that the backstop or the agent has cleared for it, or is
+/// a request that the tunnel program wrote.
 #[inline(always)]
 fn is_cleared(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
     let sender = field!(skb, __bindgen_anon_2.sk);
     if sender.is_null() {
-        return false;
+        return !config.has(flag::REWRITES_PACKETS)
+            && tunnel::outside::is_request(skb, &frame.packet);
     }
     // SAFETY: `sender` is this packet's socket.
     let socket: *mut bpf_sock = unsafe { bpf_sk_fullsock(sender) };

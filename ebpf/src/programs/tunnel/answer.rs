@@ -34,7 +34,11 @@ pub struct Scratch {
 
 /// Handles a packet from the proxy while the workload waits for the answer.
 #[inline(always)]
-pub fn take(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> i32 {
+pub fn take<const WIRE: bool>(
+    skb: *mut __sk_buff,
+    segment: &mut Segment<WIRE>,
+    tunnel: &mut Tunnel,
+) -> i32 {
     // How many of its bytes were read before. After a lost packet this wraps, and exceeds its length.
     let known = tunnel.received_to.wrapping_add(tunnel.shift).wrapping_sub(segment.sequence());
     // A silent proxy still acknowledges each of the workload's probes, so this needs no timer.
@@ -52,8 +56,13 @@ pub fn take(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> 
     if known == segment.length {
         return acknowledge(skb, segment, tunnel);
     }
-    let proxy = stream_of(skb);
-    let mark = if proxy.is_null() { None } else { maps::PROXY_ENDS.of_or_new(proxy) };
+    // Only on loopback is the proxy's socket within reach.
+    let (proxy, mut unused) = (stream_of(skb), ProxyEnd { shift: 0, ports: 0 });
+    let mark = match () {
+        () if WIRE => Some(&mut unused),
+        () if proxy.is_null() => None,
+        () => maps::PROXY_ENDS.of_or_new(proxy),
+    };
     let (Some(mark), Some(scratch)) = (mark, maps::scratch()) else { return STOLEN };
     *mark = ProxyEnd { shift: tunnel.shift, ports: segment.ports };
     let fresh = segment.length - known;
@@ -126,7 +135,11 @@ fn status_class(tunnel: &Tunnel) -> u8 {
 /// Resends the workload an old byte, which it acknowledges at once. A proxy that writes its header
 /// in pieces may be waiting for that acknowledgement.
 #[inline(always)]
-fn acknowledge(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &Tunnel) -> i32 {
+fn acknowledge<const WIRE: bool>(
+    skb: *mut __sk_buff,
+    segment: &mut Segment<WIRE>,
+    tunnel: &Tunnel,
+) -> i32 {
     segment.set_sequence(skb, tunnel.received_to.wrapping_sub(1));
     segment.set_control(skb, segment.flags() & !FIN, 0);
     if segment.resize(skb, 1) { NEXT } else { STOLEN }
@@ -135,9 +148,9 @@ fn acknowledge(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &Tunnel) -> i
 /// Opens the workload's window, and delivers any bytes that follow the header. The header's last
 /// byte goes with them as a duplicate. The proxy retransmits whatever was too much to read.
 #[inline(always)]
-fn open(
+fn open<const WIRE: bool>(
     skb: *mut __sk_buff,
-    segment: &mut Segment,
+    segment: &mut Segment<WIRE>,
     tunnel: &mut Tunnel,
     scratch: &Scratch,
     fresh: u32,
@@ -164,10 +177,11 @@ fn open(
 
 /// A refused workload is left waiting, so that the agent can still find out what it runs. The agent
 /// then aborts the proxy's socket, and if it does not, the proxy's retransmission becomes the reset.
+/// The agent cannot do that to a proxy outside the sandbox, so then the reset comes at once.
 #[inline(always)]
-fn fail(
+fn fail<const WIRE: bool>(
     skb: *mut __sk_buff,
-    segment: &mut Segment,
+    segment: &mut Segment<WIRE>,
     tunnel: &mut Tunnel,
     record: &mut BadAnswer,
     failure: u32,
@@ -177,5 +191,9 @@ fn fail(
     // SAFETY: the helper takes this program's context.
     record.socket = unsafe { bpf_get_socket_cookie(skb.cast()) };
     let is_reported = report::send(tunnel.slot, record, true);
-    if is_reported && failure == outcome::REFUSED { STOLEN } else { reset(skb, segment, tunnel) }
+    if !WIRE && is_reported && failure == outcome::REFUSED {
+        STOLEN
+    } else {
+        reset(skb, segment, tunnel)
+    }
 }

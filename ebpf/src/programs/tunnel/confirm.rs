@@ -13,7 +13,7 @@
 //! workload's place, by sending them back. A connection to the relay waits in the same way. It has no
 //! request, and the relay agrees by sending any packet but a reset.
 
-use aya_ebpf::bindings::{__sk_buff, bpf_sock};
+use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, bpf_sock};
 use culvert_ebpf::{Config, Flow, Port, SynAck, Tunnel, flag, kind, phase, syn_ack};
 
 use super::segment::Segment;
@@ -49,9 +49,9 @@ pub fn of(socket: *mut bpf_sock) -> Option<&'static mut SynAck> {
 
 /// Handles the workload's SYN. `None` means that it goes on as a SYN.
 #[inline(always)]
-pub fn on_syn(
+pub fn on_syn<const WIRE: bool>(
     skb: *mut __sk_buff,
-    segment: &mut Segment,
+    segment: &mut Segment<WIRE>,
     kept: &mut SynAck,
     tunnel: Option<&Tunnel>,
 ) -> Option<i32> {
@@ -80,9 +80,9 @@ pub fn on_syn(
 /// Handles a packet that would otherwise reach the workload as it is now. `window` is the one that
 /// its sender gave it.
 #[inline(always)]
-pub fn to_workload(
+pub fn to_workload<const WIRE: bool>(
     skb: *mut __sk_buff,
-    segment: &mut Segment,
+    segment: &mut Segment<WIRE>,
     kept: &mut SynAck,
     tunnel: Option<&Tunnel>,
     window: u16,
@@ -107,6 +107,14 @@ pub fn to_workload(
         kept.state = syn_ack::RELEASED;
         // The packet that opens a tunnel begins with one byte that the workload does not need.
         let is_sent = match tunnel.is_some() && (segment.length > 1 || segment.has(FIN)) {
+            true if WIRE => {
+                // The copy is queued behind this packet, and is shifted when it passes again.
+                let shift = tunnel.map_or(0, |tunnel| tunnel.shift);
+                segment.set_sequence(skb, segment.sequence().wrapping_add(shift));
+                segment.write_checksum(skb)
+                    && segment.send_copy(skb, BPF_F_INGRESS)
+                    && segment.replace(skb, &kept.header)
+            }
             true => segment.send_ahead(skb, &kept.header),
             false => segment.replace(skb, &kept.header),
         };
@@ -121,9 +129,9 @@ pub fn to_workload(
 
 /// Turns a packet for the proxy or the relay into the workload's ACK of all that they have sent.
 #[inline(always)]
-fn acknowledge(
+fn acknowledge<const WIRE: bool>(
     skb: *mut __sk_buff,
-    segment: &mut Segment,
+    segment: &mut Segment<WIRE>,
     kept: &SynAck,
     tunnel: Option<&Tunnel>,
 ) -> i32 {

@@ -14,11 +14,13 @@
 //!
 //! With `proxy.confirm`, the workload does not see the SYN-ACK before the answer: see [`confirm`].
 //!
-//! This grants nothing, since a workload may send the proxy any request itself.
+//! On loopback this grants nothing, since a workload may send the proxy any request itself. For a
+//! proxy elsewhere, [`outside`] runs the same steps with `WIRE` set.
 
 mod answer;
 pub mod confirm;
 pub mod lifecycle;
+pub mod outside;
 mod segment;
 
 use aya_ebpf::EbpfContext;
@@ -50,7 +52,7 @@ const RESET_DELAY: u64 = 100_000_000;
 pub fn tunnel(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
     let sender = stream_of(skb);
-    let (own, mark) = (tunnel_of(sender), mark_of(sender));
+    let (own, mark) = (tunnel_of::<false>(sender), mark_of(sender));
     // Other traffic ends here, unread. The optimiser would test both pointers with one forbidden `or`.
     if barrier(own.is_some().into()) == 0 && mark.is_none() && !may_be_for_a_tunnel(sender) {
         return NEXT;
@@ -70,7 +72,8 @@ pub fn tunnel(context: TcContext) -> i32 {
     }
 
     let receiver = segment.receiver(skb);
-    let (found, its_mark, kept) = (tunnel_of(receiver), mark_of(receiver), confirm::of(receiver));
+    let (found, its_mark, kept) =
+        (tunnel_of::<false>(receiver), mark_of(receiver), confirm::of(receiver));
     if !receiver.is_null() {
         // SAFETY: this gives back the reference that the look-up took.
         unsafe { bpf_sk_release(receiver.cast()) };
@@ -121,11 +124,19 @@ fn may_be_for_a_tunnel(sender: *mut bpf_sock) -> bool {
 }
 
 #[inline(always)]
-fn tunnel_of(socket: *mut bpf_sock) -> Option<&'static mut Tunnel> {
+fn tunnel_of<const WIRE: bool>(socket: *mut bpf_sock) -> Option<&'static mut Tunnel> {
     if socket.is_null() {
         return None;
     }
-    maps::TUNNELS.of(socket).filter(|tunnel| tunnel.phase != phase::IDLE)
+    maps::TUNNELS
+        .of(socket)
+        .filter(|tunnel| tunnel.phase != phase::IDLE && is_outside(tunnel) == WIRE)
+}
+
+/// Such a tunnel ignores loopback, where a packet socket could forge its proxy's answer.
+#[inline(always)]
+fn is_outside(tunnel: &Tunnel) -> bool {
+    tunnel.proxy.address.0[3].to_ne_bytes()[0] != 127
 }
 
 #[inline(always)]
@@ -135,18 +146,22 @@ fn mark_of(socket: *mut bpf_sock) -> Option<&'static mut ProxyEnd> {
 
 /// The length of the request, which names the authority twice.
 #[inline(always)]
-fn request_length(tunnel: &Tunnel) -> u32 {
-    2 * tunnel.length + 29
+fn request_length<const WIRE: bool>(segment: &Segment<WIRE>, tunnel: &Tunnel) -> u32 {
+    2 * tunnel.length + 29 + if WIRE { segment.headers } else { 0 }
 }
 
 #[inline(always)]
-fn from_workload(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> i32 {
+fn from_workload<const WIRE: bool>(
+    skb: *mut __sk_buff,
+    segment: &mut Segment<WIRE>,
+    tunnel: &mut Tunnel,
+) -> i32 {
     if segment.has(RST) {
         return NEXT;
     }
     if segment.has(SYN) {
         tunnel.sent_to = segment.sequence().wrapping_add(1);
-        segment.set_sequence(skb, segment.sequence().wrapping_sub(request_length(tunnel)));
+        segment.set_sequence(skb, segment.sequence().wrapping_sub(request_length(segment, tunnel)));
         // Fast Open's data would come ahead of the request. It is sent again.
         return if segment.length == 0 || segment.resize(skb, 0) { NEXT } else { STOLEN };
     }
@@ -177,14 +192,19 @@ fn advance(mark: &mut u32, end: u32, length: u32) -> u64 {
 }
 
 #[inline(always)]
-fn write_request(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &Tunnel) -> bool {
+fn write_request<const WIRE: bool>(
+    skb: *mut __sk_buff,
+    segment: &mut Segment<WIRE>,
+    tunnel: &Tunnel,
+) -> bool {
     const fn word(text: &[u8; 8]) -> u64 {
         u64::from_ne_bytes(*text)
     }
-    let (length, total) = (tunnel.length, request_length(tunnel));
+    let (length, total) = (tunnel.length, request_length(segment, tunnel));
     let middle = [word(b" HTTP/1."), word(b"1\r\nHost:"), word(b"        ")];
     segment.set_sequence(skb, tunnel.sent_to.wrapping_sub(total));
     segment.set_control(skb, ACK, segment.window());
+    segment.is_request = 1;
     segment.resize(skb, total)
         && segment.write(skb, 0, &word(b"CONNECT "), 8)
         && segment.write(skb, 8, &tunnel.authority, length)
@@ -194,7 +214,11 @@ fn write_request(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &Tunnel) ->
 }
 
 #[inline(always)]
-fn to_workload(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> i32 {
+fn to_workload<const WIRE: bool>(
+    skb: *mut __sk_buff,
+    segment: &mut Segment<WIRE>,
+    tunnel: &mut Tunnel,
+) -> i32 {
     match tunnel.phase {
         // This is the SYN-ACK that `confirm` sends ahead of the answer's packet.
         phase::OPEN if segment.has(SYN) => NEXT,
@@ -217,9 +241,13 @@ fn to_workload(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) 
 }
 
 #[inline(always)]
-fn on_syn_reply(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel) -> i32 {
+fn on_syn_reply<const WIRE: bool>(
+    skb: *mut __sk_buff,
+    segment: &mut Segment<WIRE>,
+    tunnel: &mut Tunnel,
+) -> i32 {
     // Anything else comes from an earlier connection with these ports, which the workload resets.
-    if segment.acknowledged() != tunnel.sent_to.wrapping_sub(request_length(tunnel)) {
+    if segment.acknowledged() != tunnel.sent_to.wrapping_sub(request_length(segment, tunnel)) {
         return NEXT;
     }
     if segment.has(RST) {
@@ -238,7 +266,11 @@ fn on_syn_reply(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &mut Tunnel)
 
 /// Turns a packet for the workload into a reset. The proxy gets its own when it next sends.
 #[inline(always)]
-fn reset(skb: *mut __sk_buff, segment: &mut Segment, tunnel: &Tunnel) -> i32 {
+fn reset<const WIRE: bool>(
+    skb: *mut __sk_buff,
+    segment: &mut Segment<WIRE>,
+    tunnel: &Tunnel,
+) -> i32 {
     segment.set_sequence(skb, tunnel.received_to);
     segment.set_control(skb, RST, 0);
     if segment.resize(skb, 0) { NEXT } else { STOLEN }

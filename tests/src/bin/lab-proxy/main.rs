@@ -25,6 +25,8 @@
 //! | `nonsense.proxy.test` | bytes that are not HTTP |
 //! | `endless.proxy.test` | a header of many megabytes |
 //! | `busy.proxy.test` | 503, with control characters in its reason |
+//! | `echoing.proxy.test` | 407, with the request in its reason |
+//! | `persistent.proxy.test` | 403, and then it reads another request |
 
 mod caller;
 
@@ -130,6 +132,15 @@ fn serve(mut client: &TcpStream, options: &Options) -> Result<()> {
             io::copy(&mut io::repeat(b'x').take(64 << 20), &mut client)?;
         }
         "busy.proxy.test" => refuse(client, "503 Service Unavailable", "\x1b[2Jtry\r\nlater")?,
+        "echoing.proxy.test" => {
+            let head = String::from_utf8_lossy(&head);
+            let last = head.split("Basic").last().unwrap_or_default().replace("\r\n", " ");
+            refuse(client, &format!("407{last}"), &head)?;
+        }
+        "persistent.proxy.test" => {
+            refuse(client, "403 Forbidden", "ask again")?;
+            serve(client, options)?;
+        }
         host if host.ends_with(".random.proxy.test") => {
             let seed = host.split('.').next().unwrap_or_default().parse()?;
             let answer = culvert_tests::answers::draw(seed)?;

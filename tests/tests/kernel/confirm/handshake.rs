@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER};
 use culvert_tests::outside::{ECHO, GREETER, GREETING, SINK, SOURCE};
-use culvert_tests::{Container, Probe, answers, errno, wait_until};
+use culvert_tests::{Container, Probe, also_shared_proxy, answers, apply, errno, wait_until};
 use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};
 use serde_json::json;
@@ -116,6 +116,7 @@ fn a_greeting_that_comes_with_the_answer_needs_no_retransmission() -> Result<()>
     Ok(())
 }
 
+#[apply(also_shared_proxy!)]
 #[test]
 fn a_random_answer_is_a_refusal_or_gives_exactly_the_bytes_after_its_header() -> Result<()> {
     let (_lab, sandbox, _agent) = confirmed(&[], &[])?;
@@ -133,6 +134,7 @@ fn a_random_answer_is_a_refusal_or_gives_exactly_the_bytes_after_its_header() ->
     Ok(())
 }
 
+#[apply(also_shared_proxy!)]
 #[test]
 fn both_ends_agree_on_whichever_options_the_sandbox_has() -> Result<()> {
     let (lab, sandbox, _agent) = confirmed(&[], &[])?;

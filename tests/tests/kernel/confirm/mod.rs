@@ -6,7 +6,7 @@ mod handshake;
 use anyhow::Result;
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::{ECHO, GREETER, GREETING};
-use culvert_tests::{Agent, Container, Lab, Probe, Proxy, errno};
+use culvert_tests::{Agent, Container, Lab, Probe, Proxy, also_shared_proxy, apply, errno};
 use nix::errno::Errno;
 use serde_json::json;
 
@@ -35,6 +35,7 @@ fn assert_refused<T>(result: Result<T>) {
     assert_eq!(errno(result), Some(Errno::ECONNREFUSED));
 }
 
+#[apply(also_shared_proxy!)]
 #[test]
 fn every_failure_of_the_proxy_is_a_refused_connect_with_an_event() -> Result<()> {
     let (_lab, sandbox, agent) = confirmed(&[], &[])?;
@@ -51,6 +52,7 @@ fn every_failure_of_the_proxy_is_a_refused_connect_with_an_event() -> Result<()>
     Ok(())
 }
 
+#[apply(also_shared_proxy!)]
 #[test]
 fn the_first_dial_to_a_bare_address_is_confirmed() -> Result<()> {
     let (_lab, sandbox, agent) = confirmed(&[], &[])?;

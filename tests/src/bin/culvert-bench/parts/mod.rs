@@ -5,6 +5,7 @@ mod idle;
 mod paths;
 mod rules;
 mod scale;
+mod shared_proxy;
 mod sockmap;
 mod tls;
 
@@ -14,11 +15,12 @@ use crate::report::Report;
 
 type Part = fn(&mut Report) -> Result<()>;
 
-pub const PARTS: [(&str, Part); 9] = [
+pub const PARTS: [(&str, Part); 10] = [
     ("connect", paths::connect),
     ("echo", paths::echo),
     ("bulk", paths::bulk),
     ("tls", tls::run),
+    ("shared-proxy", shared_proxy::run),
     ("rules", rules::run),
     ("dns", dns::run),
     ("idle", idle::run),

@@ -1,6 +1,7 @@
 //! The client. It takes a command on each line of its control socket, and answers with samples.
 //!
 //! `WAY` is `proxy` to send CONNECT itself, or `plain` to dial the address as if there were no proxy.
+//! `shared` is `proxy` with the proxy outside the sandbox.
 //! `tls` is `plain` with a ClientHello as the first message.
 //! `ADDRESS` may have a name, which is looked up before anything is timed.
 //!
@@ -19,6 +20,7 @@ use std::os::unix::net::UnixListener;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
+use culvert_tests::network::OTHER;
 use culvert_tests::{Proxy, TIMEOUT};
 use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, TYPE};
 use socket2::{Domain, Socket, Type};
@@ -106,9 +108,10 @@ struct Path {
 
 impl Path {
     fn new(way: &str, to: SocketAddr) -> Self {
-        let request =
-            (way == "proxy").then(|| format!("CONNECT {to} HTTP/1.1\r\nHost: {to}\r\n\r\n"));
-        let proxy = (Ipv4Addr::LOCALHOST, Proxy::PORT).into();
+        let request = matches!(way, "proxy" | "shared")
+            .then(|| format!("CONNECT {to} HTTP/1.1\r\nHost: {to}\r\n\r\n"));
+        let proxy =
+            (if way == "shared" { OTHER.v4 } else { Ipv4Addr::LOCALHOST }, Proxy::PORT).into();
         let hello = (way == "tls").then(hello::build);
         Self { dialled: if request.is_some() { proxy } else { to }, request, hello }
     }

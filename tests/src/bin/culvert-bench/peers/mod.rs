@@ -5,6 +5,8 @@ mod epoll;
 mod hello;
 mod servers;
 
+use std::net::Ipv4Addr;
+
 use anyhow::{Result, bail};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -26,7 +28,8 @@ pub fn run_as(role: &[&str]) -> Result<()> {
     setrlimit(Resource::RLIMIT_NOFILE, hard, hard)?;
     match role {
         ["origin"] => servers::origin(),
-        ["proxy"] => servers::proxy(),
+        ["proxy"] => servers::proxy(Ipv4Addr::LOCALHOST),
+        ["proxy", address] => servers::proxy(address.parse()?),
         ["client", socket] => client::serve(socket),
         _ => bail!("no role is named {role:?}"),
     }

@@ -82,9 +82,9 @@ pub fn origin() -> Result<()> {
     })
 }
 
-pub fn proxy() -> Result<()> {
+pub fn proxy(address: Ipv4Addr) -> Result<()> {
     let mut partners = HashMap::new();
-    Open::serve(&listen(Ipv4Addr::LOCALHOST, Proxy::PORT)?, |open, from, message| {
+    Open::serve(&listen(address, Proxy::PORT)?, |open, from, message| {
         match (partners.get(&from).copied(), message) {
             (None, []) => {}
             (Some(to), []) => {

@@ -1,4 +1,7 @@
-//! Reading and rewriting a TCP segment on loopback, over IPv4.
+//! Reading and rewriting a TCP segment over IPv4. `WIRE` says that it is on a real interface, and
+//! not on loopback.
+
+mod wire;
 
 use core::ptr;
 
@@ -27,8 +30,8 @@ const MAX_OPTIONS: u32 = 40;
 /// The first three words are the tuple that a look-up takes, and the next four follow the ports in
 /// the packet. All of those are in network order.
 #[repr(C)]
-#[derive(Clone, Copy, Pod, Zeroable)]
-pub struct Segment {
+#[derive(Clone, Copy, Zeroable)]
+pub struct Segment<const WIRE: bool = false> {
     addresses: [u32; 2],
     pub ports: u32,
     numbers: [u32; 2],
@@ -40,9 +43,18 @@ pub struct Segment {
     /// The payload's length.
     pub length: u32,
     ip_length: u32,
+    /// On the wire, how many bytes of header lines the request has room for.
+    pub headers: u32,
+    /// Each is one once the packet has become so.
+    pub is_resized: u32,
+    pub is_reversed: u32,
+    pub is_request: u32,
 }
 
-impl Segment {
+// SAFETY: it holds only whole words, so it has no padding and any bits are valid.
+unsafe impl<const WIRE: bool> Pod for Segment<WIRE> {}
+
+impl<const WIRE: bool> Segment<WIRE> {
     /// Returns false unless the packet is a whole TCP segment.
     #[inline(always)]
     pub fn read(&mut self, skb: *mut __sk_buff) -> bool {
@@ -57,14 +69,18 @@ impl Segment {
         self.addresses = [ip[3], ip[4]];
         self.ip_length = u32::from_be(ip[0]) & 0xffff;
         self.transport = ETH_HLEN + u32::from(ip[0].to_ne_bytes()[0] & 0xf) * 4;
-        let words: &mut [u32; 10] = bytemuck::cast_mut(self);
+        let words: &mut [u32; 14] = bytemuck::cast_mut(self);
         let (transport, into) = (words[6], words[2..].as_mut_ptr());
         // SAFETY: the helper checks the packet's bounds, and four words lie behind `into`.
         if unsafe { bpf_skb_load_bytes(skb.cast(), transport, into.cast(), 16) } != 0 {
             return false;
         }
         self.payload = self.transport + u32::from(self.control[0] >> 4) * 4;
-        let length = field!(skb, len);
+        let mut length = field!(skb, len);
+        // Ethernet pads short frames. A packet of over 64 KiB states no length.
+        if WIRE && self.ip_length != 0 {
+            length = length.min(ETH_HLEN + self.ip_length);
+        }
         self.length = length.wrapping_sub(self.payload);
         length >= self.payload
     }
@@ -105,20 +121,20 @@ impl Segment {
     #[inline(always)]
     pub fn set_sequence(&mut self, skb: *mut __sk_buff, number: u32) {
         self.numbers[0] = number.to_be();
-        edit(skb, self.transport + 4, self.numbers[0]);
+        self.edit(skb, self.transport + 4, self.numbers[0]);
     }
 
     #[inline(always)]
     pub fn set_acknowledged(&mut self, skb: *mut __sk_buff, number: u32) {
         self.numbers[1] = number.to_be();
-        edit(skb, self.transport + 8, self.numbers[1]);
+        self.edit(skb, self.transport + 8, self.numbers[1]);
     }
 
     #[inline(always)]
     pub fn set_control(&mut self, skb: *mut __sk_buff, flags: u8, window: u16) {
         let [high, low] = window.to_be_bytes();
         self.control = [self.control[0], flags, high, low];
-        edit(skb, self.transport + 12, u32::from_ne_bytes(self.control));
+        self.edit(skb, self.transport + 12, u32::from_ne_bytes(self.control));
     }
 
     /// Adds to the acknowledged number, and to the selective ones. Any that lie behind an option
@@ -143,7 +159,7 @@ impl Segment {
             if at >= span[1] || !load(skb, at, &mut number) {
                 break;
             }
-            edit(skb, at, u32::from_be(number).wrapping_add(shift).to_be());
+            self.edit(skb, at, u32::from_be(number).wrapping_add(shift).to_be());
         }
     }
 
@@ -193,7 +209,11 @@ impl Segment {
         self.addresses = [self.addresses[1], self.addresses[0]];
         self.ports = self.ports.rotate_left(16);
         store(skb, ETH_HLEN + 12, &self.addresses, 8);
-        edit(skb, self.transport, self.ports);
+        if WIRE {
+            self.is_reversed = 1;
+            self.swap_ethernet_addresses(skb);
+        }
+        self.edit(skb, self.transport, self.ports);
     }
 
     #[inline(always)]
@@ -229,7 +249,7 @@ impl Segment {
     #[inline(always)]
     pub fn resize(&mut self, skb: *mut __sk_buff, length: u32) -> bool {
         let end = self.payload + length;
-        self.length = length;
+        (self.length, self.is_resized) = (length, 1);
         // SAFETY: the helper checks its bounds.
         let is_resized = unsafe { bpf_skb_change_tail(skb, end, 0) } == 0;
         is_resized && self.set_end(skb, end)
@@ -243,6 +263,20 @@ impl Segment {
         // SAFETY: the helper checks its bounds.
         let summed = unsafe { bpf_l3_csum_replace(skb, ETH_HLEN + 10, old.into(), new.into(), 2) };
         summed == 0 && store(skb, ETH_HLEN + 2, &new, 2)
+    }
+
+    /// Replaces a word of the TCP header. If that fails, the receiver finds the packet out of range.
+    #[inline(always)]
+    fn edit(&self, skb: *mut __sk_buff, at: u32, word: u32) {
+        if WIRE {
+            return wire::replace_word(skb, self.transport + 16, at, word);
+        }
+        // SAFETY: the helpers check their bounds. A socket's packets have no checksum on loopback, and
+        // the second call skips the check for the few that the kernel sends without a socket.
+        unsafe {
+            bpf_skb_store_bytes(skb, at, (&raw const word).cast(), 4, 0);
+            bpf_csum_level(skb, BPF_CSUM_LEVEL_INC.into());
+        }
     }
 
     /// Copies the first `length` bytes of `from` to a place in the payload.
@@ -282,15 +316,4 @@ fn store<T>(skb: *mut __sk_buff, at: u32, from: &T, length: u32) -> bool {
     let Some(length) = within::<T>(length) else { return false };
     // SAFETY: the helper checks the packet's bounds, and `from` is long enough.
     unsafe { bpf_skb_store_bytes(skb, at, ptr::from_ref(from).cast(), length, 0) == 0 }
-}
-
-/// Replaces a word of the TCP header. If that fails, the receiver finds the packet out of range.
-#[inline(always)]
-fn edit(skb: *mut __sk_buff, at: u32, word: u32) {
-    // SAFETY: the helpers check their bounds. A socket's packets have no checksum on loopback, and
-    // the second call skips the check for the few that the kernel sends without a socket.
-    unsafe {
-        bpf_skb_store_bytes(skb, at, (&raw const word).cast(), 4, 0);
-        bpf_csum_level(skb, BPF_CSUM_LEVEL_INC.into());
-    }
 }

@@ -1,0 +1,125 @@
+//! Decides whether a sandbox's connections may go to its proxy, and with which headers.
+
+use std::net::IpAddr;
+
+use culvert_ebpf::{MAX_BARE_REQUEST, MAX_HEADERS, flag};
+
+use super::{Inputs, Network, Plan, remembered};
+use crate::host::interfaces::Peer;
+use crate::model::Subject;
+use crate::model::capability::mask;
+use crate::model::proxy::{Found, ProxyAccess, Secret};
+use crate::policy::ProxyAddress;
+
+/// Besides those that call for the guard, the capabilities that reach the kernel's or others' memory.
+const INSPECTING: [&str; 4] = ["BPF", "PERFMON", "SYS_MODULE", "SYS_RAWIO"];
+
+/// What was read for the policy's `proxy` block.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct ProxyInputs {
+    pub found: Found,
+    /// Absent unless the policy names a file.
+    pub credentials: Option<Result<Secret, String>>,
+    /// What else in the sandbox's network namespace could read its packets.
+    pub eavesdropper: Option<&'static str>,
+}
+
+impl Plan {
+    pub(super) fn proxy_access(&self, inputs: Inputs) -> ProxyAccess {
+        let (settings, found) = (&inputs.rules.effective.proxy, &inputs.proxy.found);
+        let addresses = match settings.address {
+            ProxyAddress::Socket(address) => vec![address],
+            ProxyAddress::Name(..) => found.addresses.clone(),
+        };
+        let own = inputs.observed.network.as_ref().map_or(&[][..], |network| &network.addresses);
+        let is_inside = addresses.iter().any(|to| to.ip().is_loopback() || own.contains(&to.ip()));
+        let mut access = ProxyAccess { addresses, is_inside, ..ProxyAccess::default() };
+        if self.profile.is_fenced() {
+            return access;
+        }
+        let name = &settings.address;
+        match &found.error {
+            _ if !access.addresses.is_empty() => {}
+            Some(error) => {
+                access.closed = Some(format!("the proxy {name} has no address: {error}"))
+            }
+            None => access.pending = Some(format!("the proxy {name} is being looked up")),
+        }
+        if !settings.redirect || settings.credentials.is_none() && !settings.identify {
+            return access;
+        }
+        if inputs.observed.is_starting() {
+            access.pending = Some("its capabilities are not known yet".into());
+        }
+        if let Some(cause) = self.forgery(inputs, is_inside).filter(|_| settings.identify) {
+            access.closed = Some(format!("{cause}, so it could forge proxy.identify"));
+        }
+        let credentials = match &inputs.proxy.credentials {
+            Some(Ok(credentials)) => {
+                let exposure = self.exposure(inputs, is_inside);
+                access.withheld = exposure.map(|cause| {
+                    format!("proxy.credentials are not sent, since they could be read: {cause}")
+                });
+                access.withheld.is_none().then_some(credentials)
+            }
+            Some(Err(error)) => {
+                access.closed = Some(error.clone());
+                None
+            }
+            None => None,
+        };
+        if access.obstacle().is_none() {
+            let subject = settings.identify.then(|| Subject::from(&inputs.workload.identity));
+            access.headers = Secret::headers(credentials, subject.as_ref());
+        }
+        access
+    }
+
+    /// The interface on which the kernel would open tunnels, unless that is loopback. An error says
+    /// why the proxy needs the relay.
+    pub(super) fn tunnel_interface(&self, network: &Network) -> Result<Option<u32>, &'static str> {
+        let (access, length) = (&self.proxy, self.proxy.headers.expose().len());
+        let proxy = access.addresses.first().filter(|_| access.obstacle().is_none());
+        let mut exits = network.interfaces.iter().filter(|one| one.peer != Peer::Here);
+        let veth = exits.next().filter(|one| one.kind == "veth" && exits.next().is_none());
+        Err(match (proxy.ok_or("its proxy cannot be used")?.ip(), veth) {
+            (IpAddr::V6(_), _) => "its proxy has an IPv6 address",
+            (ip, _) if ip.is_loopback() && length == 0 => return Ok(None),
+            (ip, _) if ip.is_loopback() => "proxy.identify needs the relay for a proxy on loopback",
+            _ if access.is_inside => "its proxy is on its own address, and not on loopback",
+            (_, None) => "its proxy is outside, and its way out is not one veth",
+            (_, Some(veth))
+                if length > MAX_HEADERS || MAX_BARE_REQUEST + length > veth.mtu as usize =>
+            {
+                "its credentials and identity are too long for one packet"
+            }
+            (_, Some(veth)) => return Ok(Some(veth.index)),
+        })
+    }
+
+    /// How a workload could change a request, or forge the proxy's agreement and send its own.
+    fn forgery(&self, inputs: Inputs, is_inside: bool) -> Option<String> {
+        if self.flags & flag::REWRITES_PACKETS != 0 {
+            return Some("it has been able to rewrite its own packets".into());
+        }
+        // Only for a proxy behind a guarded veth can forged packets be told from real ones.
+        self.guard_need(inputs).filter(|_| is_inside || self.on_node_network)
+    }
+
+    /// How a workload could read what is sent to its proxy.
+    fn exposure(&self, inputs: Inputs, is_inside: bool) -> Option<String> {
+        let Inputs { workload, observed, .. } = inputs;
+        let held = self.guard_need(inputs).or(self.profile.holders(mask(INSPECTING), true));
+        Some(String::from(match () {
+            () if self.on_node_network => "it shares the node's network",
+            () if is_inside => "the proxy is inside the sandbox",
+            () if held.is_some() => return held,
+            () if remembered(inputs).is_some() => "it has been able to capture packets",
+            () if workload.containers.iter().any(|one| one.privileged) => "it is privileged",
+            () if workload.host_pid || observed.roles.shares_host_pids() => {
+                "it shares the node's PID namespace"
+            }
+            () => inputs.proxy.eavesdropper?,
+        }))
+    }
+}
