@@ -105,3 +105,74 @@ impl Rules {
         clauses.chain((edges.len() - 1 <= budget).then_some(rest)).take(MAX_CLAUSES).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::seq::IndexedRandom;
+    use rand::{Rng, SeedableRng};
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::model::ContainerUid;
+    use crate::policy::{self, API_VERSION, CLUSTER_KIND};
+
+    const NAME: &str = "a.example.com";
+
+    fn rules(allow: Vec<Value>, deny: Vec<Value>) -> Rules {
+        let spec = json!({"selector": {"cgroups": ["/a"]}, "allow": allow, "deny": deny});
+        let resource = json!({
+            "apiVersion": API_VERSION, "kind": CLUSTER_KIND, "metadata": {"name": "p"}, "spec": spec
+        });
+        Rules::new(&[policy::from_json(&resource).unwrap().into()])
+    }
+
+    fn random_rule(rng: &mut StdRng) -> Value {
+        let mut rule = match rng.random_range(0..4) {
+            0 => json!({"cidrs": [["192.0.2.0/24", "10.0.0.0/8", "0.0.0.0/0"].choose(rng)]}),
+            1 => json!({}),
+            _ => json!({"hosts": [[NAME, "*.example.com", "**", "b.example.com"].choose(rng)]}),
+        };
+        let range = |first: u16| format!("{first}-{}", first + first % 3);
+        rule["ports"] =
+            (0..rng.random_range(1..6)).map(|_| range(rng.random_range(1..60))).collect();
+        if rng.random_ratio(1, 3) {
+            rule["uids"] = json!([rng.random_range(0..3)]);
+        }
+        rule
+    }
+
+    #[test]
+    fn the_first_clause_that_matches_has_the_rule_that_the_agent_finds() {
+        let (real, mut overflows) = ([IpAddr::from([192, 0, 2, 1])], 0);
+        for seed in 0..100 {
+            let rng = &mut StdRng::seed_from_u64(seed);
+            let mut list = || (0..1 + seed % 7).map(|_| random_rule(rng)).collect();
+            let rules = rules(list(), list());
+            let decide = |port, uid| {
+                let dial =
+                    Query { address: None, name: Some(NAME), port, protocol: Protocol::Tcp, uid };
+                let decision = rules.reach_any(rules.route(false, &dial), &dial, &real);
+                Ruling { decision, usable: 0 }
+            };
+            let clauses = rules.clauses((&[NAME], &real), Uids::Known, decide);
+            overflows += u32::from(clauses.len() == MAX_CLAUSES);
+            for (port, uid) in
+                (0..64).chain([u16::MAX]).flat_map(|port| (0..4).map(move |uid| (port, uid)))
+            {
+                let has = |clause: &&Clause| {
+                    (clause.first..=clause.last).contains(&port)
+                        && [uid, ANY_UID].contains(&clause.uid)
+                };
+                let Some(found) = clauses.iter().find(has) else {
+                    assert_eq!(clauses.len(), MAX_CLAUSES, "seed {seed}, port {port}");
+                    continue;
+                };
+                let found = found.rule.index().map(|index| &rules.effective.rules[index]);
+                let expected = decide(port, Caller::Uid(ContainerUid(uid))).decision.rule;
+                assert_eq!(found, expected.as_ref(), "seed {seed}, port {port}, uid {uid}");
+            }
+        }
+        assert!((1..50).contains(&overflows), "{overflows}");
+    }
+}

@@ -147,6 +147,11 @@ impl Datapath {
         Rulesets::new(Map::open(&addresses)?, Map::open(&ports)?, Map::open(&exact)?)
     }
 
+    /// Frees the map that `TUNNEL_HOSTS` has replaced, once no earlier release's program uses it.
+    pub(crate) fn unpin_replaced(&self) {
+        let _ = std::fs::remove_file(self.pins.map("HOSTS"));
+    }
+
     /// Opens the ring buffer. Only one agent at a time may read it.
     pub(crate) fn events(&self) -> Result<RingBuf<MapData>> {
         Ok(aya::maps::Map::RingBuf(MapData::from_pin(self.pins.map("EVENTS"))?).try_into()?)

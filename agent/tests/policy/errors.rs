@@ -50,13 +50,22 @@ fn an_empty_key_that_kubectl_apply_dropped_is_still_refused() {
 }
 
 #[test]
+fn public_only_is_refused_where_it_would_protect_nothing() {
+    for (rule, reason) in [
+        ("allow: [{ports: [443], publicOnly: true}]", "applies only to hosts"),
+        ("deny: [{hosts: [a.example.com], publicOnly: true}]", "has no meaning in a deny rule"),
+    ] {
+        assert_says(&refusal(document("p", rule)), reason);
+    }
+}
+
+#[test]
 fn a_bad_rule_is_refused_with_the_reason() {
     for (rule, reason) in [
         ("ports: [0]", "is not a port"),
         ("ports: [https]", "is not a port"),
         ("ports: [90-80]", "runs backwards"),
         ("ports: [0443]", "octal"),
-        ("publicOnly: true", "publicOnly: \"true\" "),
         ("ports: 443", "expected a list"),
         ("cidrs: [10.0.0.0/33]", "0 to 32"),
         ("cidrs: [010.0.0.1]", "is not an address"),

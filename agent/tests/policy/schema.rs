@@ -63,9 +63,13 @@ fn the_schema_and_the_parser_agree_on_each_change_of_shape() {
                 (None, _) => continue,
                 (Some(value), _) => *document.pointer_mut(&at).unwrap() = value.clone(),
             }
-            // Whether `values` is needed depends on the operator, which only the parser checks.
+            // Whether `values` is needed depends on the operator, and `hosts` on `publicOnly`. Only
+            // the parser checks those.
             let agree = valid(&document) == policy::from_json(&document).is_ok();
-            assert!(agree || key == "values", "{at} as {change:?}");
+            assert!(
+                agree || key == "values" || (key, &change) == ("hosts", &None),
+                "{at} as {change:?}"
+            );
         }
     }
 }

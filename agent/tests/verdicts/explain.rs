@@ -7,7 +7,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::{Result, bail};
 use culvert::policy::Protocol;
-use culvert_tests::network::{Host, ORIGIN, OTHER};
+use culvert_tests::network::{GATEWAY, Host, ORIGIN, OTHER};
 use culvert_tests::outside::dns::{self, Reply, TYPE};
 use culvert_tests::outside::{ECHO, GREETER, QUIC};
 use culvert_tests::{Agent, Container, Lab, Probe, Proxy, errno, run, wait_until};
@@ -22,13 +22,21 @@ use crate::{policy_file, random_rule};
 const SEEDS: u64 = 10;
 const DIALS: usize = 24;
 const UIDS: [u32; 2] = [1000, 1001];
-/// `explain` resolves nothing, so it cannot know that a `cidrs` rule denies the real address of a
-/// name that has a synthetic one. No generated range but the whole of a family holds these names.
-const NAMES: [&str; 3] = ["a.public.test", "b.public.test", "c.b.public.test"];
+/// `public.test` has one public address and one that is not. Generated ranges hold the addresses of
+/// `origin.test`, and `private.test` has no public one.
+const NAMES: [&str; 5] =
+    ["a.public.test", "b.public.test", "c.b.public.test", "origin.test", "private.test"];
 /// These are dialled only while `dns.resolve` lists them. They resolve to [`OTHER`].
 const REAL_NAMES: [&str; 2] = ["a.other.test", "b.other.test"];
-const HOSTS: [&str; 5] =
-    [NAMES[0], "*.public.test", "**.b.public.test", REAL_NAMES[0], "**.other.test"];
+const HOSTS: [&str; 7] = [
+    NAMES[0],
+    "*.test",
+    "**.test",
+    "*.public.test",
+    "**.b.public.test",
+    REAL_NAMES[0],
+    "**.other.test",
+];
 const CIDRS: [&str; 7] = [
     "203.0.113.10",
     "203.0.113.20",
@@ -99,6 +107,9 @@ fn generate(rng: &mut StdRng, seed: u64) -> Case {
         "allow": rules("allow", 3),
         "deny": rules("deny", 2),
     });
+    for rule in spec["allow"].as_array_mut().into_iter().flatten() {
+        rule["publicOnly"] = json!(rule.get("hosts").is_some() && rng.random_ratio(1, 2));
+    }
     let resolves = seed.is_multiple_of(2);
     if resolves {
         spec["dns"] = json!({"resolve": ["**.other.test"]});
@@ -198,6 +209,7 @@ fn explain(agent: &Agent, protocol: Protocol, host: &str, port: u16, uid: u32) -
 #[test]
 fn explain_predicts_the_real_outcome_of_each_dial() -> Result<()> {
     let lab = Lab::new()?;
+    lab.outside().publish("private.test", dns::Published::Addresses(vec![GATEWAY.v4.into()], 60));
     let builder = lab.container("box").proxy(Proxy::strict(&["anonymous"]));
     let sandbox = builder.capabilities(&["KILL"]).start()?;
     let proxy = ["lab-proxy", "anonymous", &format!("listen={}", ORIGIN.v4(Proxy::PORT))];

@@ -132,13 +132,17 @@ fn a_rule_for_a_listed_name_does_not_open_the_listed_address() -> Result<()> {
     let reached = || lab.outside().arrivals().iter().map(|one| one.to).collect::<Vec<_>>();
     assert_eq!(reached(), [OTHER.v4(ECHO), RESOLVER.v4(ECHO)]);
 
-    let agent = enforce(&lab, &sandbox, &["allow: [{hosts: [origin.test, missing.test]}]"])?;
+    let mut agent = enforce(&lab, &sandbox, &["allow: [{hosts: [origin.test, missing.test]}]"])?;
     probe.dial("origin.test", ECHO)?.echo()?;
     assert_eq!(explain(&lab, "origin.test:7")?["verdict"], "allow");
     assert_failed(probe.dial("missing.test", ECHO).and_then(Probe::echo));
     let event = agent.wait_for_event(&json!({"dst_endpoint": {"domain": "missing.test"}}))?;
     assert!(event["status_detail"].to_string().contains("needs a rule with cidrs"), "{event}");
-    assert_eq!(reached()[2..], [ORIGIN.v4(ECHO)]);
+
+    // The kernel now has the name's real address, so the dial needs no relay.
+    agent.kill()?;
+    probe.dial("origin.test", ECHO)?.echo()?;
+    assert_eq!(reached()[2..], [ORIGIN.v4(ECHO); 2]);
     Ok(())
 }
 

@@ -44,6 +44,7 @@ impl Context {
         credentials: Credentials,
     ) -> Result<Self> {
         datapath.guards.adopt()?;
+        datapath.unpin_replaced();
         let (rulesets, slots) = (datapath.rulesets()?, Slots::new(Arc::clone(&node.maps.counters)));
         let (released, next_sweep) = (Vec::new(), Some(Instant::now()));
         let inherited_names = node.maps.dns.list()?;

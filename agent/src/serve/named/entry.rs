@@ -78,7 +78,7 @@ fn write(service: &Service, address: IpAddr, new: Option<(&str, &Resolved)>) -> 
         entry.first = nth.and_then(|nth| real.starts().nth(nth)).unwrap_or_default() as u32;
         entry.failover = old.and_then(|old| failover(&old, &entry)).unwrap_or(entry.failover);
         sandbox.table.lock().set_name(service, address, Some(&entry));
-    } else if !is_synthetic && view.rules.judges_names() {
+    } else if view.rules.judges_names() {
         sandbox.table.lock().set_name(service, address, None);
     }
     let host = from_dns.as_ref().or_else(|| file.main_name(address));

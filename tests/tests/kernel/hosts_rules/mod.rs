@@ -79,6 +79,15 @@ fn a_name_is_dialled_by_the_workloads_own_socket_on_the_rules_ports_and_for_its_
     let proxied = ["a.other.test:80", "a.other.test:7", "203.0.113.20:7", "other.test:7"];
     assert_eq!(sandbox.proxy_targets()?, proxied);
 
+    // Keepalive probes reach the server, so its silence is noticed.
+    probe.tcp((named, ECHO).into())?.echo()?;
+    lab.outside().network().ip(&format!("address del {}/32 dev lo", OTHER.v4))?;
+    for name in [libc::TCP_KEEPIDLE, libc::TCP_KEEPINTVL, libc::TCP_KEEPCNT] {
+        probe.option(libc::IPPROTO_TCP, name, &1_i32.to_ne_bytes())?;
+    }
+    probe.option(libc::SOL_SOCKET, libc::SO_KEEPALIVE, &1_i32.to_ne_bytes())?;
+    assert!(matches!(errno(probe.receive()), Some(Errno::ETIMEDOUT | Errno::EHOSTUNREACH)));
+
     let service = Ipv4Addr::new(203, 0, 113, 99);
     let top = Cgroup::at(lab.cgroup_root().path().parent().context("no parent")?);
     let _balancer = bpf::balance(&top, service, ORIGIN.v4)?;
