@@ -129,9 +129,9 @@ mod tests {
 
     fn random_rule(rng: &mut StdRng) -> Value {
         let mut rule = match rng.random_range(0..4) {
-            0 => json!({"cidrs": [["192.0.2.0/24", "10.0.0.0/8", "0.0.0.0/0"].choose(rng)]}),
+            0 => json!({"cidrs": [(["192.0.2.0/24", "10.0.0.0/8", "0.0.0.0/0"].choose(rng))]}),
             1 => json!({}),
-            _ => json!({"hosts": [[NAME, "*.example.com", "**", "b.example.com"].choose(rng)]}),
+            _ => json!({"hosts": [([NAME, "*.example.com", "**", "b.example.com"].choose(rng))]}),
         };
         let range = |first: u16| format!("{first}-{}", first + first % 3);
         rule["ports"] =
