@@ -39,6 +39,11 @@ impl Rules {
         self.names_uids
     }
 
+    /// Whether an `allow` rule may cover a name.
+    pub(crate) fn allows_names(&self) -> bool {
+        self.allows_names
+    }
+
     /// Whether a name gets its real addresses, instead of a synthetic one.
     pub(crate) fn resolves(&self, name: &str) -> bool {
         self.effective.dns.resolve.iter().any(|pattern| pattern.matches(name))

@@ -13,7 +13,7 @@ use culvert_tests::{Agent, Container, Lab, Probe, Proxy, also_relay_only, apply,
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use crate::support::{assert_reset, enforced, gets_out, rules, unprotected};
+use crate::support::{assert_failed, assert_reset, enforced, gets_out, rules, unprotected};
 
 const SIZE: u64 = 48 << 20;
 const READY: &str = "ready sandboxes=";
@@ -131,7 +131,7 @@ fn a_connection_that_was_handed_over_is_reset_when_its_rule_is_revoked() -> Resu
     let new = take_over(&old)?;
     direct.echo()?;
     new.apply(rules(&[]))?;
-    crate::support::assert_failed(direct.receive());
+    assert_failed(direct.receive());
     proxied.echo()?;
     new.apply(rules(&["deny: [{hosts: [other.test]}]"]))?;
     assert_reset(proxied.receive());

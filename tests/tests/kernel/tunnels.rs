@@ -10,7 +10,7 @@ use culvert_tests::outside::{ECHO, GREETER, SINK, SOURCE};
 use culvert_tests::{Agent, Container, Lab, Probe, Proxy, bpf, errno, policy, run, wait_until};
 use serde_json::json;
 
-use crate::support::{assert_reset, enforce, enforced, rules, unprotected};
+use crate::support::{assert_denied, assert_reset, enforce, enforced, rules, unprotected};
 
 pub fn by_kernel(agent: &Agent) -> Result<f64> {
     Ok(agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]))
@@ -93,7 +93,7 @@ fn the_request_is_right_for_any_length_of_port_and_name() -> Result<()> {
 }
 
 #[test]
-fn a_rule_by_name_resets_an_open_tunnel_and_keeps_new_ones_out_of_the_kernel() -> Result<()> {
+fn a_rule_by_name_resets_an_open_tunnel_and_refuses_new_ones_on_its_ports() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
     let (mut probe, mut bystander) = (sandbox.probe()?, sandbox.probe()?);
     let address = probe.resolve("origin.test")?;
@@ -105,11 +105,11 @@ fn a_rule_by_name_resets_an_open_tunnel_and_keeps_new_ones_out_of_the_kernel() -
     agent
         .wait_for_event(&json!({"activity_name": "Reset", "firewall_rule": {"name": "no-echo"}}))?;
     bystander.echo()?.tcp((address, GREETER).into())?.text()?;
-    assert_reset(probe.tcp((address, ECHO).into()).and_then(Probe::echo));
-    assert_reset(probe.dial("origin.test", ECHO).and_then(Probe::echo));
-    assert_eq!(by_kernel(&agent)?, 2.0);
-    probe.dial("other.test", ECHO)?.echo()?;
+    assert_denied(probe.tcp((address, ECHO).into()));
+    assert_denied(probe.dial("origin.test", ECHO));
     assert_eq!(by_kernel(&agent)?, 3.0);
+    probe.dial("other.test", ECHO)?.echo()?;
+    assert_eq!(by_kernel(&agent)?, 4.0);
     Ok(())
 }
 

@@ -306,6 +306,7 @@ impl Lookup {
             }
             return request.answer_direct(service, &self.name);
         }
+        named::check_firewall(service);
         let answer = upstream::ask(service, &self.name, request.question.query.query_type).await;
         let answer = answer.and_then(|answer| {
             for address in upstream::addresses_in(&answer) {

@@ -38,6 +38,9 @@ pub(crate) fn offer_all(service: &Arc<Service>, addresses: impl IntoIterator<Ite
 /// Writes the sandbox's entries again under its new settings, so that known names stay known.
 pub(crate) fn rewrite(service: &Arc<Service>) {
     let addresses = service.sandbox.table.lock().addresses();
+    if !addresses.is_empty() {
+        super::check_firewall(service);
+    }
     offer_all(service, addresses);
 }
 
@@ -77,7 +80,11 @@ fn write(service: &Service, address: IpAddr, new: Option<(&str, &Resolved)>) -> 
         let mut entry = destination.entry(&view, &file, name, &real);
         entry.first = nth.and_then(|nth| real.starts().nth(nth)).unwrap_or_default() as u32;
         entry.failover = old.and_then(|old| failover(&old, &entry)).unwrap_or(entry.failover);
-        sandbox.table.lock().set_name(service, address, Some(&entry));
+        let mut table = sandbox.table.lock();
+        if table.firewall.is_by_owner {
+            entry.clauses.iter_mut().for_each(|clause| clause.usable = 0);
+        }
+        table.set_name(service, address, Some(&entry));
     } else if view.rules.judges_names() {
         sandbox.table.lock().set_name(service, address, None);
     }

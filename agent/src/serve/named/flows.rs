@@ -83,6 +83,10 @@ pub(crate) fn on_record(node: &Node, sandbox: &Sandbox, flow: &NamedFlow) {
         request::ABORT => return abort(&view, flow),
         _ => {}
     }
+    if matches!(flow.state, named::REFUSED | named::UNANSWERED) {
+        let service = sandbox.table.lock().service();
+        service.iter().for_each(|service| super::check_firewall(service));
+    }
     if !matches!(flow.state, named::CLOSED | named::BROKEN) {
         // A dial keeps its synthetic address from being given to another name.
         sandbox.names.lock().name_of(flow.dialled.address.into());

@@ -174,6 +174,7 @@ pub(crate) fn refresh(service: &Arc<Service>, name: &str) -> Pending {
 }
 
 async fn look_up(service: &Service, name: &str) -> Result<Vec<IpAddr>, String> {
+    super::check_firewall(service);
     let (real, failure) = match dns::addresses_of(service, name).await {
         Ok((found, ttl)) => (Resolved::new(&service.sandbox.view(), found, ttl), None),
         Err(error) => {

@@ -9,6 +9,7 @@ use std::sync::{Arc, Weak};
 use culvert_ebpf::{Host, Name};
 use parking_lot::Mutex;
 
+use super::firewall::Firewall;
 use super::resolve::Pending;
 use crate::kernel::NameMaps;
 use crate::model::CgroupId;
@@ -47,7 +48,13 @@ impl Shares {
         evicted.for_each(|to| maps.hosts.set(id, to, None));
         let evicted = old_names.into_iter().filter_map(|to| names.insert(to, |_| false));
         evicted.for_each(|to| maps.names.set(id, to, None));
-        Table { hosts, names, service: Weak::new(), pending: HashMap::new() }
+        Table {
+            hosts,
+            names,
+            service: Weak::new(),
+            pending: HashMap::new(),
+            firewall: Firewall::default(),
+        }
     }
 }
 
@@ -58,6 +65,7 @@ pub(crate) struct Table {
     service: Weak<Service>,
     /// The look-ups that are under way.
     pub(super) pending: HashMap<Arc<str>, Pending>,
+    pub(super) firewall: Firewall,
 }
 
 impl Table {

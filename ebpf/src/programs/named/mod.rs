@@ -55,7 +55,7 @@ pub fn connect<const V6: bool>(
 ) -> bool {
     // SAFETY: the helper has no preconditions.
     let now = unsafe { bpf_ktime_get_ns() };
-    let usable = u64::from(clause.usable & reachable(call, name.ipv6));
+    let usable = u64::from(clause.usable & reachable(call, name));
     let is_unrefreshed = now > name.expires.wrapping_add(MAX_UNREFRESHED);
     if usable == 0 || now >= name.usable_until || (is_unrefreshed && relay_listens(config, call)) {
         return false;
@@ -102,7 +102,8 @@ pub fn connect<const V6: bool>(
 
 /// A bit for each address of a family that this socket can connect to.
 #[inline(always)]
-fn reachable<const V6: bool>(call: Call<V6>, ipv6: u16) -> u16 {
+fn reachable<const V6: bool>(call: Call<V6>, name: &Name) -> u16 {
+    let ipv6 = name.ipv6;
     if !V6 {
         return !ipv6;
     }
@@ -110,7 +111,8 @@ fn reachable<const V6: bool>(call: Call<V6>, ipv6: u16) -> u16 {
     if source.is_v4() {
         !ipv6
     } else if !source.is_unspecified() || process::is_v6only(call.socket()) {
-        ipv6
+        // Such a socket fails on an A record's address, as it would without Culvert.
+        ipv6 * (ipv6 >> (name.first % 16) & 1)
     } else {
         u16::MAX
     }

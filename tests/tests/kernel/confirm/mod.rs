@@ -10,7 +10,7 @@ use culvert_tests::{Agent, Container, Lab, Probe, Proxy, also_shared_proxy, appl
 use nix::errno::Errno;
 use serde_json::json;
 
-use crate::support::{assert_reset, rules, selecting_boxes};
+use crate::support::{assert_denied, assert_reset, rules, selecting_boxes};
 use crate::tunnels::by_kernel;
 
 /// No outside host listens on this port.
@@ -91,7 +91,7 @@ fn a_connection_under_a_rule_by_name_is_confirmed() -> Result<()> {
     let (_lab, sandbox, _agent) = confirmed(&spec, &[])?;
     let mut probe = sandbox.probe()?;
     assert_refused(probe.dial("other.test", CLOSED));
-    crate::support::assert_denied(probe.dial("other.test", GREETER));
+    assert_denied(probe.dial("other.test", GREETER));
     probe.dial("other.test", ECHO)?.echo()?;
     assert_eq!(sandbox.proxy_requests()?, []);
     Ok(())
