@@ -75,7 +75,7 @@ const _: () = {
     assert!(size_of::<Abort>() == 64);
     assert!(size_of::<HostKey>() == 24);
     assert!(size_of::<Host>() == 152);
-    assert!(size_of::<Name>() == 936);
+    assert!(size_of::<Name>() == 944);
     assert!(size_of::<NamedFlow>() == 312);
     assert!(size_of::<Approval>() == 16);
     assert!(size_of::<Tunnel>() == 328);

@@ -48,8 +48,13 @@ pub struct Clause {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct Name {
-    /// The clauses are valid only while this equals the sandbox's [`crate::Config::generation`].
+    /// The clauses are valid while this equals the sandbox's [`crate::Config::generation`].
     pub generation: u32,
+    /// The generation that `generation` replaces. Entries are written just before that happens, and
+    /// until it has, their clauses that go direct are valid.
+    pub replaces: u32,
+    /// The rule set that the clauses' rules are in.
+    pub ruleset: u32,
     /// The length of `text`.
     pub length: u32,
     /// When the next look-up is due, in monotonic nanoseconds. Zero if there has been none.

@@ -65,8 +65,9 @@ pub(crate) struct View {
     pub ruleset: u32,
     /// The key under which DNS answers are stored in the kernel. It is zero while the kernel gives none.
     pub dns_key: u32,
-    /// The generation of the kernel's configuration.
+    /// The generation of the kernel's configuration, and the one that it had when this view was made.
     pub generation: u32,
+    pub replaces: u32,
     /// The key under which hosts are stored in the kernel. It is zero while the kernel opens no tunnels.
     pub tunnel_key: u32,
     pub proxy: ProxyAccess,
@@ -95,6 +96,7 @@ impl View {
             ruleset: 0,
             dns_key: 0,
             generation: 0,
+            replaces: 0,
             tunnel_key: 0,
             proxy: ProxyAccess::default(),
             previous: None,

@@ -53,8 +53,12 @@ impl Attached {
         }
         // The view comes first, so that every event finds the rules that it names.
         let is_new = self.sandbox.view().generation != config.generation;
-        self.publish(workload, rules, &config);
+        self.publish(workload, rules, &config, current.generation);
         let service = self.serving.as_ref().map(|serving| &serving.service);
+        // Names and open connections are made ready first, so that neither notices the switch.
+        if let Some(service) = service.filter(|_| is_new) {
+            named::rewrite(service);
+        }
         if is_changed {
             if let Some(service) =
                 service.filter(|_| current.has(flag::NAMES) || config.has(flag::NAMES))
@@ -62,9 +66,6 @@ impl Attached {
                 named::judge_open(service);
             }
             cx.node.maps.configure(&config).context("cannot write its configuration")?;
-        }
-        if let Some(service) = service.filter(|_| is_new) {
-            named::rewrite(service);
         }
         Ok(*self.written.insert(config))
     }
@@ -105,7 +106,7 @@ impl Attached {
         own.map_or(&[], |network| &network.addresses)
     }
 
-    fn publish(&self, workload: &Workload, rules: &Arc<Rules>, config: &Config) {
+    fn publish(&self, workload: &Workload, rules: &Arc<Rules>, config: &Config, replaces: u32) {
         let (old, subject) = (self.sandbox.view(), Subject::from(&workload.identity));
         let routable = || self.addresses().iter().filter(|address| !is_link_local(address));
         let view = View {
@@ -118,6 +119,7 @@ impl Attached {
             ruleset: config.ruleset,
             dns_key: config.listeners.dns_key,
             generation: config.generation,
+            replaces,
             tunnel_key: config.tunnel_key,
             proxy: self.plan.proxy.clone(),
             previous: match old.ruleset == config.ruleset {

@@ -149,6 +149,8 @@ impl Destination<'_> {
 
         let mut entry = Name {
             generation: view.generation,
+            replaces: view.replaces,
+            ruleset: view.ruleset,
             length: name.len() as u32,
             expires: real.expires,
             usable_until: real.usable_until,

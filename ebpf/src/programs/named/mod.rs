@@ -14,14 +14,16 @@ use crate::context::{self, Call, barrier};
 use crate::mem::{blank, copy};
 use crate::{maps, process, report, rules};
 
-/// The entry for an address, if it was written under the current settings.
+/// The entry for an address, if it was written under the current settings or for the next.
 #[inline(always)]
 pub fn find(config: &Config, address: &Address) -> Option<&'static Name> {
     if !config.has(flag::NAMES) {
         return None;
     }
     let key = HostKey { sandbox: config.sandbox, address: *address };
-    maps::NAMES.get(&key).filter(|name| name.generation == config.generation)
+    maps::NAMES
+        .get(&key)
+        .filter(|name| name.generation == config.generation || name.replaces == config.generation)
 }
 
 /// Copies the clause that decides on a TCP dial into `found`. Returns false if there is none.
@@ -36,6 +38,9 @@ pub fn judge(config: &Config, name: &Name, port: Port, host_uid: u32, found: &mu
             && port <= clause.last
             && (clause.uid == ANY_UID || clause.uid == uid)
         {
+            if clause.usable == 0 && name.generation != config.generation {
+                return false;
+            }
             copy(found, clause);
             return true;
         }
@@ -75,7 +80,7 @@ pub fn connect<const V6: bool>(
     copy(&mut named.real.address, address);
     named.real.port = port;
     (named.sandbox, named.slot, named.began) = (config.sandbox, config.slot, now);
-    (named.ruleset, named.rule, named.flags) = (config.ruleset, clause.rule, clause.flags.into());
+    (named.ruleset, named.rule, named.flags) = (name.ruleset, clause.rule, clause.flags.into());
     (named.index, named.later) = (index as u32, u32::from(clause.usable) >> 1 >> (index % 32));
     copy(&mut named.dialled, &event.destination);
     copy(&mut named.caller, &event.caller);

@@ -114,6 +114,7 @@ fn a_flow_outlives_the_agent_and_other_edits_and_ends_with_its_rule() -> Result<
         reached(&lab, probe.dial("known.test", ECHO)?).map(drop)
     };
     agent.apply(rules(&[ALLOW, "deny: [{ports: [25]}]"]))?;
+    all_work()?;
     agent.kill()?;
     all_work()?;
     // The next agent keeps the names known, without a question for them.
