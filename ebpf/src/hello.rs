@@ -18,12 +18,26 @@ const CLIENT_HELLO: u32 = 1;
 const SERVER_NAME: u32 = 0;
 const VERSION_AND_RANDOM: u32 = 34;
 
+/// Each byte that a name may have, in lower case, and zero for the others. The verifier would have
+/// to follow every branch of a test.
+static NAME_BYTES: [u8; 256] = {
+    let (mut table, mut index) = ([0; 256], 0);
+    while index < table.len() {
+        let byte = index as u8;
+        if byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_' | b'.') {
+            table[index] = byte.to_ascii_lowercase();
+        }
+        index += 1;
+    }
+    table
+};
+
 /// The part of a stream that is at hand. Offsets count from the stream's first byte.
 pub trait Stream {
     /// The offset at which the part ends.
     fn end(&self) -> u32;
 
-    /// `None` if the byte cannot be read.
+    /// `None` past the end, or if the byte cannot be read.
     fn byte(&self, offset: u32) -> Option<u8>;
 }
 
@@ -113,118 +127,119 @@ impl HelloParser {
         while self.step(stream) {}
     }
 
-    /// Takes one byte, or skips a run of them. Returns false if it needs no more, or there are none.
+    /// Takes a record's header, or one byte of its body, or skips a run of them. Returns false if it
+    /// needs no more, or there are none.
     #[inline(always)]
     pub fn step(&mut self, stream: &(impl Stream + ?Sized)) -> bool {
-        if self.field >= field::COMPLETE || self.offset >= stream.end() {
+        if self.field >= field::COMPLETE {
             return false;
         }
-        let is_valid = if self.header == RECORD_HEADER && self.skip != 0 {
-            let run = self.skip.min(self.record).min(stream.end() - self.offset);
-            self.skip -= run;
-            self.advance(run)
-        } else if let Some(byte) = stream.byte(self.offset) {
-            match self.header {
-                RECORD_HEADER => self.advance(1) && self.take(byte.into()),
-                _ => self.take_header(byte.into()),
-            }
-        } else {
-            false
-        };
-        if !is_valid || self.offset > MAX_HELLO {
-            self.field = field::MALFORMED;
-        } else if self.left == 0 && self.field != field::MESSAGE {
+        if self.offset > MAX_HELLO || (self.left == 0 && self.field != field::MESSAGE) {
             let may_end = matches!(self.field, field::EXTENSIONS_LENGTH | field::EXTENSION);
-            let is_whole = may_end && self.skip | self.taken == 0;
+            let is_whole = may_end && self.skip | self.taken == 0 && self.offset <= MAX_HELLO;
             self.field = if is_whole { field::COMPLETE } else { field::MALFORMED };
+            return false;
+        }
+        if self.offset >= stream.end() {
+            return false;
+        }
+        if self.header != RECORD_HEADER {
+            self.take_header(stream);
+        } else if self.skip != 0 {
+            let run = self.skip.min(self.left).min(self.record).min(stream.end() - self.offset);
+            self.skip -= run;
+            self.advance(run);
+        } else if let Some(byte) = stream.byte(self.offset) {
+            self.advance(1);
+            self.take(byte);
+        } else {
+            self.field = field::MALFORMED;
         }
         true
     }
 
     /// A hello may span records, but no other record may come between them.
     #[inline(always)]
-    fn take_header(&mut self, byte: u32) -> bool {
-        (self.offset, self.header) = (self.offset + 1, self.header + 1);
-        self.record = (self.record << 8 | byte) & 0xffff;
-        match self.header {
-            1 => byte == HANDSHAKE,
-            2 => byte == MAJOR_VERSION,
-            RECORD_HEADER => (1..=MAX_RECORD).contains(&self.record),
-            _ => true,
+    fn take_header(&mut self, stream: &(impl Stream + ?Sized)) {
+        for _ in 0..RECORD_HEADER {
+            let Some(byte) = stream.byte(self.offset).map(u32::from) else { return };
+            (self.offset, self.header) = (self.offset + 1, self.header + 1);
+            self.record = (self.record << 8 | byte) & 0xffff;
+            match self.header {
+                1 if byte != HANDSHAKE => break,
+                2 if byte != MAJOR_VERSION => break,
+                RECORD_HEADER if (1..=MAX_RECORD).contains(&self.record) => return,
+                RECORD_HEADER => break,
+                _ => {}
+            }
         }
+        self.field = field::MALFORMED;
     }
 
-    /// Moves past bytes of a record's body. Returns false if they overrun the message.
+    /// Moves past bytes of a record's body.
     #[inline(always)]
-    fn advance(&mut self, count: u32) -> bool {
+    fn advance(&mut self, count: u32) {
         (self.offset, self.record) = (self.offset + count, self.record - count);
+        // It wraps only before the message's length is known.
+        self.left = self.left.wrapping_sub(count);
         if self.record == 0 {
             self.header = 0;
         }
-        let fits = count <= self.left;
-        self.left = self.left.saturating_sub(count);
-        fits || self.field == field::MESSAGE
     }
 
     #[inline(always)]
-    fn take(&mut self, byte: u32) -> bool {
+    fn take(&mut self, byte: u8) {
         let width = if self.field == field::MESSAGE { 4 } else { self.field & 7 };
-        (self.value, self.taken) = (self.value << 8 | byte, self.taken + 1);
+        (self.value, self.taken) = (self.value << 8 | u32::from(byte), self.taken + 1);
         if self.taken < width {
-            return true;
+            return;
         }
         let value = self.value;
         (self.value, self.taken) = (0, 0);
-        match self.field {
-            field::MESSAGE => {
+        (self.skip, self.field) = match self.field {
+            field::MESSAGE if value >> 24 == CLIENT_HELLO && value & 0xff_ffff < MAX_HELLO => {
                 self.left = value & 0xff_ffff;
-                self.next(VERSION_AND_RANDOM, field::SESSION_LENGTH);
-                value >> 24 == CLIENT_HELLO && self.left < MAX_HELLO
+                (VERSION_AND_RANDOM, field::SESSION_LENGTH)
             }
-            field::SESSION_LENGTH => self.next(value, field::SUITES_LENGTH),
-            field::SUITES_LENGTH => self.next(value, field::COMPRESSION_LENGTH),
-            field::COMPRESSION_LENGTH => self.next(value, field::EXTENSIONS_LENGTH),
-            field::EXTENSIONS_LENGTH => value == self.left && self.next(0, field::EXTENSION),
-            field::EXTENSION if value >> 16 != SERVER_NAME => {
-                self.next(value & 0xffff, field::EXTENSION)
-            }
+            field::SESSION_LENGTH => (value, field::SUITES_LENGTH),
+            field::SUITES_LENGTH => (value, field::COMPRESSION_LENGTH),
+            field::COMPRESSION_LENGTH => (value, field::EXTENSIONS_LENGTH),
+            field::EXTENSIONS_LENGTH if value == self.left => (0, field::EXTENSION),
+            field::EXTENSION if value >> 16 != SERVER_NAME => (value & 0xffff, field::EXTENSION),
             // Servers differ in which of two names they use, so there may be only one.
-            field::EXTENSION => {
+            field::EXTENSION if self.is_named == 0 => {
                 self.extension = value;
-                self.is_named == 0 && self.next(0, field::LIST_LENGTH)
+                (0, field::LIST_LENGTH)
             }
-            field::LIST_LENGTH => value + 2 == self.extension && self.next(0, field::ENTRY),
-            field::ENTRY => {
-                let fills = value + 5 == self.extension;
-                self.extension = value;
-                fills && (1..=MAX_NAME).contains(&value) && self.next(0, field::NAME)
+            field::LIST_LENGTH if value + 2 == self.extension => (0, field::ENTRY),
+            field::ENTRY if value + 5 == self.extension && (1..=MAX_NAME).contains(&value) => {
+                (self.extension, self.last) = (value, b'.'.into());
+                (0, field::NAME)
             }
-            _ => self.take_name(byte as u8),
-        }
-    }
-
-    /// Always true, so that it can end a chain of checks.
-    #[inline(always)]
-    fn next(&mut self, skip: u32, field: u32) -> bool {
-        (self.skip, self.field) = (skip, field);
-        true
-    }
-
-    #[inline(always)]
-    fn take_name(&mut self, byte: u8) -> bool {
-        let (byte, is_dot) = (byte.to_ascii_lowercase(), byte == b'.');
-        let is_valid = match byte {
-            b'.' => self.length != 0 && self.last != u32::from(b'.'),
-            _ => matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-' | b'_'),
+            field::NAME => (0, self.take_name(byte)),
+            _ => (0, field::MALFORMED),
         };
-        self.extension -= 1;
-        let text: &mut [u8; 256] = bytemuck::must_cast_mut(&mut self.name);
-        text[usize::from(self.length as u8)] = if is_dot && self.extension == 0 { 0 } else { byte };
-        (self.length, self.last) = (self.length + 1, byte.into());
-        if is_valid && self.extension == 0 {
-            (self.is_named, self.field) = (1, field::EXTENSION);
+    }
+
+    /// Returns the next field.
+    #[inline(always)]
+    fn take_name(&mut self, byte: u8) -> u32 {
+        let byte = NAME_BYTES[usize::from(byte)];
+        let is_dot = byte == b'.';
+        if byte == 0 || (is_dot && self.last == u32::from(b'.')) {
+            return field::MALFORMED;
         }
-        is_valid
+        (self.extension, self.last) = (self.extension - 1, byte.into());
+        if self.extension != 0 || !is_dot {
+            let text: &mut [u8; 256] = bytemuck::must_cast_mut(&mut self.name);
+            text[usize::from(self.length as u8)] = byte;
+            self.length += 1;
+        }
+        if self.extension != 0 {
+            return field::NAME;
+        }
+        self.is_named = 1;
+        field::EXTENSION
     }
 }
 

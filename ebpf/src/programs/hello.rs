@@ -26,8 +26,8 @@ use crate::process::{layout, opaque, read};
 use crate::{maps, report};
 
 /// How many steps the parser takes before the program calls itself, which it may do 32 times. The
-/// verifier's work grows with this number.
-const STEPS: usize = 128;
+/// verifier's work grows with this number. It is enough for five segments of one-byte records.
+const STEPS: usize = 80;
 /// `SKBFL_ZEROCOPY_ENABLE` and `SKBFL_SHARED_FRAG`.
 const SHARED_PAGES: u8 = 3;
 
