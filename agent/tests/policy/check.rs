@@ -49,6 +49,9 @@ fn likely_mistakes_draw_a_warning() {
         ("allow: [{cidrs: [0.0.0.0/0]}]", "opens everything"),
         ("allow: [{hosts: ['**'], ports: [443]}]", "opens its ports to any destination"),
         ("allow: [{hosts: [a.test], protocols: [udp]}]", "over TCP only"),
+        ("allow: [{hosts: [a.test], protocols: [tls, tcp]}]", "no ClientHello is checked"),
+        ("allow: [{cidrs: [10.0.0.1], protocols: [tls]}]", "a ClientHello for any name"),
+        ("allow: [{hosts: [a.test], protocols: [tls]}, {hosts: ['*.test']}]", "never decides"),
         ("allow: [{cidrs: [10.96.0.10], ports: [53]}]", "use dns.resolve"),
         ("allow: [{cidrs: [10.0.5.1/8]}]", "cidrs[0]: 10.0.5.1/8 means all of 10.0.0.0/8"),
         ("deny: [{name: a, ports: [1]}, {name: a, ports: [2]}]", "another rule has this name"),
@@ -58,6 +61,8 @@ fn likely_mistakes_draw_a_warning() {
     ] {
         assert_says(&warnings(&document("p", spec)), warning);
     }
+    let wider = "allow: [{hosts: ['*.test'], protocols: [tls]}, {hosts: [a.test], ports: [22]}]";
+    assert_eq!(warnings(&document("p", wider)), "");
     assert_says(&warnings(&document("My_Policy", "")), "Kubernetes refuses");
     assert_says(&warnings(&document("p, namespace: team", "")), "does not confine");
     let mounted = selecting_document("p", "{cgroups: [/sys/fs/cgroup/a]}", "");

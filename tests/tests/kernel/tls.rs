@@ -8,6 +8,7 @@ use culvert_tests::{Agent, Container, Lab, also_relay_only, apply, bpf, relay_on
 use serde_json::{Value, json};
 
 use crate::clients::TLS_SERVER;
+use crate::handover::take_over;
 use crate::support::{ask, assert_failed, command, enforce, rules, serve, unprotected};
 
 const TLS: &str = "allow: [{name: cdn, hosts: [origin.test, '*.cdn.test'], protocols: [tls]}]";
@@ -149,6 +150,10 @@ fn the_kernel_checks_with_no_agent_and_an_audit_only_reports() -> Result<()> {
 
     agent.apply(rules(&[TLS]))?;
     hellos.expect("passed", "origin.test", &["good-plain"])?;
+    let mapped = ask(&mut sandbox.probe()?, "origin.test", TYPE::AAAA)?.addresses[0].to_string();
+    let port = hellos.expect("passed", &mapped, &["good-post-quantum"])?[0];
+    agent.wait_for_event(&json!({"dst_endpoint": {"ip": ORIGIN.v6, "port": port}}))?;
+    hellos.expect("refused", &mapped, &["evil-post-quantum"])?;
     agent.kill()?;
     hellos.expect(
         "passed",
@@ -218,7 +223,7 @@ fn open_flows_follow_the_rules_and_rules_by_address_check_too() -> Result<()> {
     let (lab, sandbox) = unprotected()?;
     let mut hellos = Hellos::new(&lab, &sandbox)?;
     let wider = "allow: [{hosts: [origin.test], protocols: [tls]}, {hosts: [origin.test]}]";
-    let agent = enforce(&lab, &sandbox, &[wider])?;
+    let mut agent = enforce(&lab, &sandbox, &[wider])?;
     let [mut unchecked, mut checked, mut sibling] =
         [sandbox.probe()?, sandbox.probe()?, sandbox.probe()?];
     let to = (ask(&mut unchecked, "origin.test", TYPE::A)?.addresses[0], ECHO).into();
@@ -232,6 +237,15 @@ fn open_flows_follow_the_rules_and_rules_by_address_check_too() -> Result<()> {
     agent.apply(&rules(&[TLS, DENY]))?;
     agent.wait_for_event(&json!({"activity_name": "Reset", "firewall_rule": {"name": "bad"}}))?;
     assert_failed(sibling.echo());
+    checked.echo()?;
+
+    // A handover keeps both a connection that has passed and half of a hello.
+    let whole = hello("origin.test");
+    sibling.tcp(to)?.send(&whole[..30])?;
+    let successor = take_over(&agent)?;
+    std::mem::replace(&mut agent, successor).stop()?;
+    agent.wait_for_proxy(&sandbox)?;
+    assert!(sibling.send(&whole[30..])?.receive()?.starts_with(&whole[..30]));
     checked.echo()?;
 
     // The proxy has carried a connection to the address, which must not become a tunnel for all ports.

@@ -57,13 +57,24 @@ fn a_dropped_frame_is_explained_and_the_suggested_rule_lets_it_through() -> Resu
 }
 
 #[test]
-fn rules_with_uids_only_deny() -> Result<()> {
+fn rules_with_uids_only_deny_and_tls_opens_nothing() -> Result<()> {
     let (lab, sandbox, agent) = fenced(&["allow: [{uids: [0, 1000]}]"])?;
     let (tap, mut forger) = (lab.outside().tap()?, Forger::new(&lab, &sandbox)?);
     assert_says(&agent.wait_for_state(&sandbox, "fenced")?["warnings"], "only deny");
     dropped(&agent, 1, || forger.send(&datagram(&sandbox)).map(drop))?;
     agent.apply(rules(&[ALLOW_ECHO, "deny: [{uids: [5]}]"]))?;
     dropped(&agent, 1, || forger.send(&datagram(&sandbox)).map(drop))?;
+    let (to, tls) =
+        (ORIGIN.v4(ECHO), format!("allow: [{{cidrs: [{}], protocols: [tls]}}]", ORIGIN.v4));
+    agent.apply(rules(&[&tls]))?;
+    assert_says(
+        &agent.wait_for_state(&sandbox, "fenced")?["warnings"],
+        "tls in a rule opens nothing",
+    );
+    let explained = command(&lab, &format!("explain box {to} --expect deny"))?.success()?;
+    assert!(explained.contains("tls opens nothing"), "{explained}");
+    let syn = Forgery::tcp(sandbox.host().v4(4000), to, SYN, b"");
+    dropped(&agent, 1, || forger.send(&syn).map(drop))?;
     tap.expect_silence()?;
 
     agent.apply(rules(&[ALLOW_ECHO]))?;

@@ -110,7 +110,7 @@ def shapes(text: bytes) -> dict[str, tuple[bytes, Sender]]:
         "byte-writes": (hello(name(text)), writes(1, 0.001)),
         "slow-writes": (hello(padding(1800), name(text)), writes(1000, 0.5)),
         "byte-records": (hello(padding(300), name(text), padding(2000), record=1), whole),
-        "records-and-writes": (hello(padding(1800), name(text), record=100), writes(333, 0.01)),
+        "records-and-writes": (hello(name(text), padding(1800), record=100), writes(99, 0.005)),
         "slow-large-writes": (hello(name(text), padding(4000)), writes(2500, 0.5)),
         "small-segments": (hello(name(text), padding(1800)), small_segments),
         "fast-open": (hello(name(text)), fast_open),
