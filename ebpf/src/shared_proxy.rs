@@ -11,6 +11,8 @@ pub const MAX_HEADERS: usize = 768;
 pub const MAX_BARE_REQUEST: usize = 80 + 29 + 2 * (MAX_HOST + 6);
 /// How many entries of [`SegmentKey`] the kernel keeps. The least recently used are evicted.
 pub const MAX_SEGMENTS: usize = 8192;
+/// The length of a sandbox's [`Headers`] while the kernel must write no request for it.
+pub const NO_TUNNELS: u32 = u32::MAX;
 
 /// The lines that follow `Host` in a request. Each begins with its line break.
 #[repr(C)]

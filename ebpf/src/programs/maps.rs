@@ -182,7 +182,7 @@ pub static SHARED_PROXIES: Raw<
 #[btf_map]
 pub static REQUESTS: Storage<Request> = Raw::new();
 
-/// The shift of an ACK from TIME-WAIT, or zero for a request.
+/// The shift of an ACK from TIME-WAIT, or zero for a request. Each proxy has an entry too.
 #[btf_map]
 pub static SEGMENTS: Lru<SegmentKey, u32, MAX_SEGMENTS> = Raw::new();
 

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use anyhow::{Context as _, Result};
 use bytemuck::Zeroable;
-use culvert_ebpf::{Config, SharedProxy, flag};
+use culvert_ebpf::{Config, NO_TUNNELS, SharedProxy, flag};
 
 use super::{Attached, Context, Depth};
 use crate::controller::plan::TunnelPlan;
@@ -99,7 +99,7 @@ impl Attached {
             let (address, question) = (address.into(), proxy_name::question(settings));
             let mut stored = SharedProxy { address, question, ..SharedProxy::zeroed() };
             let headers = if by_kernel { access.headers.expose().as_bytes() } else { &[] };
-            stored.headers.length = headers.len() as u32;
+            stored.headers.length = if by_kernel { headers.len() as u32 } else { NO_TUNNELS };
             stored.headers.text[..headers.len()].copy_from_slice(headers);
             stored
         });

@@ -8,11 +8,11 @@
 use core::ptr;
 
 use aya_ebpf::EbpfContext;
-use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_TCP_LISTEN, bpf_sock};
+use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_TCP_LISTEN, BPF_TCP_SYN_SENT, bpf_sock};
 use aya_ebpf::helpers::generated::{bpf_probe_read_kernel, bpf_sk_release};
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use culvert_ebpf::{Headers, Request, SegmentKey, TCP, Tunnel, outcome, phase};
+use culvert_ebpf::{Headers, NO_TUNNELS, Request, SegmentKey, TCP, Tunnel, outcome, phase};
 
 use super::segment::Segment;
 use super::{
@@ -86,13 +86,13 @@ pub fn tunnel_ingress(context: TcContext) -> i32 {
     }
     let receiver = segment.receiver(skb);
     if receiver.is_null() {
-        return to_time_wait(skb, segment);
+        return to_no_connection(skb, segment);
     }
-    let (found, is_listener) =
-        (tunnel_of::<true>(receiver), field!(receiver, state) == BPF_TCP_LISTEN);
+    let (found, state) = (tunnel_of::<true>(receiver), field!(receiver, state));
     let Some(tunnel) = found else {
         release(receiver);
-        return if is_listener { to_time_wait(skb, segment) } else { NEXT };
+        let is_connected = state != BPF_TCP_LISTEN && state != BPF_TCP_SYN_SENT;
+        return if is_connected { NEXT } else { to_no_connection(skb, segment) };
     };
     if tunnel.phase == phase::OPEN {
         release(receiver);
@@ -129,7 +129,7 @@ fn request_of(socket: *mut bpf_sock, tunnel: &Tunnel) -> Option<&'static Request
     let request = REQUESTS.of_or_new(socket)?;
     if request.began != tunnel.began {
         let proxy = SHARED_PROXIES.get(&tunnel.sandbox)?;
-        if maps::flow(socket)?.via != proxy.address {
+        if maps::flow(socket)?.via != proxy.address || proxy.headers.length == NO_TUNNELS {
             return None;
         }
         let (to, from) = (ptr::from_mut(&mut request.headers), ptr::from_ref(&proxy.headers));
@@ -153,6 +153,9 @@ fn finish(skb: *mut __sk_buff, segment: &mut Segment<true>, headers: &Headers, a
         }
         segment.allow_fragments(skb);
         SEGMENTS.set(&segment.key(), 0);
+        if SEGMENTS.get(&any_to_proxy(segment.key())).is_none() {
+            SEGMENTS.set(&any_to_proxy(segment.key()), 1);
+        }
     }
     if !segment.write_checksum(skb) {
         return STOLEN;
@@ -164,13 +167,32 @@ fn finish(skb: *mut __sk_buff, segment: &mut Segment<true>, headers: &Headers, a
     STOLEN
 }
 
-/// Shifts the last packets of a tunnel whose socket has lost its storage, by entering TIME-WAIT.
+/// The key that marks a destination as a proxy, whichever port a request came from.
 #[inline(always)]
-fn to_time_wait(skb: *mut __sk_buff, segment: &mut Segment<true>) -> i32 {
-    if let Some(shift) = SEGMENTS.get(&segment.reply_key()).filter(|_| segment.has(ACK)) {
-        segment.set_sequence(skb, segment.sequence().wrapping_sub(*shift));
+fn any_to_proxy(key: SegmentKey) -> SegmentKey {
+    SegmentKey { ports: key.ports & 0xffff_0000, sequence: 0, ..key }
+}
+
+/// Handles a packet for which no socket is connected.
+#[inline(always)]
+fn to_no_connection(skb: *mut __sk_buff, segment: &mut Segment<true>) -> i32 {
+    let key = segment.reply_key();
+    if !segment.has(ACK) {
+        return NEXT;
     }
-    NEXT
+    // The tunnel's socket has lost its storage, by entering TIME-WAIT.
+    if let Some(shift) = SEGMENTS.get(&key).filter(|shift| **shift != 0) {
+        segment.set_sequence(skb, segment.sequence().wrapping_sub(*shift));
+        return NEXT;
+    }
+    // A refusal may repeat the request, and is sent again after its socket has closed. The filter of
+    // another socket on that port could read it.
+    let is_late_answer = segment.length != 0 && SEGMENTS.get(&any_to_proxy(key)).is_some();
+    if !is_late_answer || segment.resize(skb, 0) && segment.write_checksum(skb) {
+        NEXT
+    } else {
+        STOLEN
+    }
 }
 
 /// Handles an ICMP error. `quoted` is the segment that caused it, turned round as if it were a reply.

@@ -5,14 +5,15 @@ use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
 use anyhow::{Context, Result};
-use culvert_tests::network::OTHER;
+use culvert_tests::network::{GATEWAY, OTHER};
 use culvert_tests::outside::{ECHO, GREETER, GREETING, SINK, SOURCE};
 use culvert_tests::shared_proxy::SERVICE;
 use culvert_tests::{Lab, Namespace, Probe, Proxy, errno, run, wait_until};
 use nix::errno::Errno;
 
-use super::{lab_with_service, last_request, policy, start_agent};
+use super::{lab_with_service, last_request, policy, start_agent, write_secret};
 use crate::proxy_faults::reason;
+use crate::support::assert_reset;
 use crate::tunnels::{by_kernel, configure, statistic};
 
 fn shell(lab: &Lab, network: &Namespace, script: &str) -> Result<String> {
@@ -39,7 +40,7 @@ fn transfer(probe: &mut Probe, size: u32) -> Result<()> {
 
 #[test]
 fn streams_are_whole_with_any_offload_and_with_loss() -> Result<()> {
-    let (lab, _proxy, sandbox) = lab_with_service()?;
+    let (lab, proxy, sandbox) = lab_with_service()?;
     let agent = start_agent(&lab, &policy(SERVICE, "", &[]))?;
     agent.wait_for_state(&sandbox, "enforced")?;
     let (mut probe, outside) = (sandbox.probe()?, lab.outside().network());
@@ -61,6 +62,15 @@ fn streams_are_whole_with_any_offload_and_with_loss() -> Result<()> {
     }
     assert_eq!(by_kernel(&agent)?, 40.0);
     assert_eq!(statistic(&sandbox, "InCsumErrors")?, 0);
+
+    // The path is now narrower than the request.
+    filter(&lab, "counter")?;
+    lab.node().ip(&format!("route add {} via {} mtu lock 600", OTHER.v4, GATEWAY.v4))?;
+    write_secret(&lab, Some(&format!("long:{}", "x".repeat(480))))?;
+    wait_until("a long request", || {
+        probe.dial("origin.test", ECHO)?.echo()?;
+        Ok(last_request(&proxy)?.len() > 700)
+    })?;
 
     filter(&lab, "tcp dport 3128 reject")?;
     assert_eq!(errno(probe.dial("rejected.test", ECHO)), Some(Errno::ECONNREFUSED));
@@ -128,6 +138,17 @@ fn the_request_never_comes_back_to_the_workload() -> Result<()> {
     let agent = start_agent(&lab, &policy(SERVICE, "", &[]))?;
     agent.wait_for_state(&sandbox, "enforced")?;
     assert_eq!(sandbox.run(&["python3", "-c", READER])?.success()?, "True False\n");
+    // Without the sandbox's resets, the proxy keeps repeating a refusal that quotes the request.
+    let long = "tcp sport { 3128, 8000 } ip length > 200 counter";
+    filter(&lab, &format!("tcp dport 3128 tcp flags & rst == rst drop; {long}"))?;
+    let chain = format!("chain c {{ type filter hook input priority 0; {long}; }}");
+    configure(&lab, &sandbox, &format!("nft 'table ip t {{ {chain}; }}'"))?;
+    assert_reset(sandbox.probe()?.dial("echoing.proxy.test", 443).and_then(Probe::receive));
+    let count = |network: &Namespace, count: u32| -> Result<bool> {
+        Ok(shell(&lab, network, "nft list table ip t")?.contains(&format!("packets {count} ")))
+    };
+    wait_until("repeats", || Ok(!count(lab.node(), 0)? && !count(lab.node(), 1)?))?;
+    assert!(count(sandbox.network(), 0)?, "a socket's filter could have read the refusal");
     // The node now answers each request with an ICMP error that quotes it.
     filter(&lab, "tcp dport 3128 ip length > 150 counter reject")?;
     assert!(sandbox.run(&["python3", "-c", READER])?.success()?.ends_with(" False\n"));
