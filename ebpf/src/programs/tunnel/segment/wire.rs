@@ -138,8 +138,9 @@ impl<const WIRE: bool> Segment<WIRE> {
     /// Sends a copy, which belongs to no socket, out of this interface or into it.
     #[inline(always)]
     pub fn send_copy(&self, skb: *mut __sk_buff, direction: u32) -> bool {
+        let interface = field!(skb, ifindex);
         // SAFETY: the helper takes this program's context.
-        unsafe { bpf_clone_redirect(skb, field!(skb, ifindex), direction.into()) == 0 }
+        unsafe { bpf_clone_redirect(skb, interface, direction.into()) == 0 }
     }
 }
 
