@@ -1,6 +1,7 @@
 //! What the kernel itself says about the agent's programs and maps.
 
-use std::ffi::CString;
+use std::collections::BTreeMap;
+use std::ffi::{CStr, CString};
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
@@ -9,10 +10,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use culvert_tests::Cgroup;
+use nix::unistd::Pid;
 
 const MAP_LOOKUP_ELEM: i32 = 1;
 const OBJ_GET: i32 = 7;
 const PROG_GET_FD_BY_ID: i32 = 13;
+const OBJ_GET_INFO_BY_FD: i32 = 15;
 const PROG_QUERY: i32 = 16;
 const ENABLE_STATS: i32 = 32;
 const CGROUP_INET4_CONNECT: u32 = 10;
@@ -78,6 +81,28 @@ impl Object {
         let [id] = self.figures(["prog_id"])?;
         // SAFETY: there is no address, and the command returns a descriptor.
         Ok(unsafe { Self::open(PROG_GET_FD_BY_ID, &[pair(id as u32, 0)]) }?)
+    }
+
+    /// The programs that a process holds open, by name.
+    pub fn programs_of(pid: Pid) -> Result<BTreeMap<String, Self>> {
+        let mut programs = BTreeMap::new();
+        for entry in fs::read_dir(format!("/proc/{pid}/fdinfo"))? {
+            // The process may have closed the descriptor since.
+            let info = fs::read_to_string(entry?.path()).unwrap_or_default();
+            let Some(id) = info.lines().find_map(|line| line.strip_prefix("prog_id:")) else {
+                continue;
+            };
+            // These are the first 80 bytes of a `bpf_prog_info`, which end with the name.
+            let (id, mut start) = (id.trim().parse()?, [0_u8; 80]);
+            // SAFETY: the first command returns a descriptor, and the second writes to `start`.
+            let program = unsafe {
+                let program = Self::open(PROG_GET_FD_BY_ID, &[pair(id, 0)])?;
+                call(OBJ_GET_INFO_BY_FD, &[pair(program.number(), 80), start.as_mut_ptr() as u64])?;
+                program
+            };
+            programs.insert(CStr::from_bytes_until_nul(&start[64..])?.to_str()?.into(), program);
+        }
+        Ok(programs)
     }
 
     /// The descriptor, as an attribute.

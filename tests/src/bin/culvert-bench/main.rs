@@ -7,6 +7,7 @@ mod chart;
 mod comparison;
 mod parts;
 mod peers;
+mod profile;
 mod report;
 mod testbed;
 

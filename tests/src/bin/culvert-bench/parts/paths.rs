@@ -10,6 +10,7 @@ use crate::bpf::Object;
 use crate::chart::Panel;
 use crate::comparison::{Comparison, Rounds};
 use crate::peers::{ECHO, SOURCE};
+use crate::profile;
 use crate::report::{Bound, Report, figure, spread, table};
 use crate::testbed::{CLIENT_UID, Sandbox, Testbed, ensure_no_event_was_dropped, policy_for};
 
@@ -64,7 +65,7 @@ struct Measure {
 
 pub fn connect(report: &mut Report) -> Result<()> {
     let comparison = Comparison { lasts: Duration::from_secs(30), pace: Duration::from_millis(40) };
-    let (title, target) = ("Connect to first byte", Bound::AtMost(1.5));
+    let (title, target) = ("Connect to first byte", Bound::AtMost(1.05));
     let (unit, confirmed) = ("µs", Bound::AtMost(1.15));
     Measure { title, unit, verb: "connect", samples: 15, port: ECHO, comparison, target, confirmed }
         .run(report)
@@ -72,7 +73,7 @@ pub fn connect(report: &mut Report) -> Result<()> {
 
 pub fn echo(report: &mut Report) -> Result<()> {
     let comparison = Comparison { lasts: Duration::from_secs(15), pace: Duration::from_millis(5) };
-    let (title, target) = ("One-byte round trip", Bound::AtMost(1.3));
+    let (title, target) = ("One-byte round trip", Bound::AtMost(1.03));
     let (unit, confirmed) = ("µs", target);
     Measure { title, unit, verb: "echo", samples: 100, port: ECHO, comparison, target, confirmed }
         .run(report)
@@ -80,7 +81,7 @@ pub fn echo(report: &mut Report) -> Result<()> {
 
 pub fn bulk(report: &mut Report) -> Result<()> {
     let comparison = Comparison { lasts: Duration::from_secs(45), pace: Duration::ZERO };
-    let (title, target) = ("Bulk throughput", Bound::AtLeast(0.85));
+    let (title, target) = ("Bulk throughput", Bound::AtLeast(0.97));
     let (unit, confirmed) = ("Gbit/s", target);
     Measure { title, unit, verb: "bulk", samples: 1, port: SOURCE, comparison, target, confirmed }
         .run(report)
@@ -98,16 +99,8 @@ impl Measure {
         let agent = testbed.agent(&policy, &[2, 3, 4, 7, 8, 9].map(|path| &sandboxes[path]))?;
         let mut redsocks = start_redsocks(&testbed, &sandboxes[5])?;
 
-        let rounds = self.comparison.run(|path| {
-            let (.., way) = PATHS[path];
-            let to = match way {
-                Way::Direct => OTHER.v4(self.port).to_string(),
-                Way::Named(name) => format!("{name}:{}", self.port),
-                _ => ORIGIN.v4(self.port).to_string(),
-            };
-            let way = if way == Way::Cooperative { "proxy" } else { "plain" };
-            sandboxes[path].measure(&format!("{} {way} {to} {}", self.verb, self.samples))
-        })?;
+        let rounds =
+            self.comparison.run(|path| sandboxes[path].measure(&self.command(PATHS[path].2)))?;
         let metrics = agent.metrics()?;
         let judged = |verdict| metrics.sum("culvert_connections_total", &[("verdict", verdict)]);
         let by_kernel = metrics.sum("culvert_kernel_tunnels_total", &[]);
@@ -121,7 +114,46 @@ impl Measure {
         self.report(&rounds, report);
         if self.port == SOURCE {
             time_the_monitor(&testbed, &mut sandboxes[7], report)?;
+            self.compare_wake_ups(&mut sandboxes)?;
+        } else if self.verb == "connect" {
+            let paths = [2, 3, 7, 9];
+            profile::print(&agent, &paths.map(|path| PATHS[path].0), self.samples, |index| {
+                sandboxes[paths[index]].measure(&self.command(PATHS[paths[index]].2))
+            })?;
         }
+        Ok(())
+    }
+
+    fn command(&self, way: Way) -> String {
+        let to = match way {
+            Way::Direct => OTHER.v4(self.port).to_string(),
+            Way::Named(name) => format!("{name}:{}", self.port),
+            _ => ORIGIN.v4(self.port).to_string(),
+        };
+        let way = if way == Way::Cooperative { "proxy" } else { "plain" };
+        format!("{} {way} {to} {}", self.verb, self.samples)
+    }
+
+    /// The proxy's answer wakes a cooperative client and not a redirected one, so the scheduler may
+    /// place them differently. This compares both with a cooperative client that sleeps through it.
+    fn compare_wake_ups(&self, sandboxes: &mut [Sandbox]) -> Result<()> {
+        let cooperative = self.command(Way::Cooperative);
+        let paths = [
+            (PATHS[0].0, 0, cooperative.clone()),
+            ("the same, not woken by the answer", 1, cooperative.replace("bulk", "bulk-unwoken")),
+            (PATHS[3].0, 3, self.command(PATHS[3].2)),
+        ];
+        let comparison = Comparison { lasts: Duration::from_secs(25), pace: Duration::ZERO };
+        let rounds: [Rounds; 3] =
+            comparison.run(|path| sandboxes[paths[path].1].measure(&paths[path].2))?;
+        let rows = paths.iter().zip(&rounds).map(|((name, ..), own)| {
+            [name.to_string(), figure(own.samples().median()), spread(&own.over(&rounds[0]))]
+        });
+        table(
+            "Bulk throughput by what wakes the client, in Gbit/s",
+            ["", "median", "ratio (middle half)"],
+            rows,
+        );
         Ok(())
     }
 

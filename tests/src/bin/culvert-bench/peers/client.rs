@@ -10,18 +10,21 @@
 //! | `connect WAY ADDRESS COUNT` | µs from `socket` to the echo of the first byte |
 //! | `echo WAY ADDRESS COUNT` | µs for one byte to come back on an open connection |
 //! | `bulk WAY ADDRESS 1` | Gbit/s of a whole download |
+//! | `bulk-unwoken proxy ADDRESS 1` | The same, where the proxy's answer alone does not wake the client |
 //! | `hold WAY ADDRESS COUNT` | none: it opens connections, uses each once, and keeps them |
 //! | `dial RULES COUNT` | µs in `connect`, to the address of one of that many rules |
 //! | `ask SERVER FIRST COUNT` | µs from `socket` to the address of a name, from that one on |
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpStream, ToSocketAddrs};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixListener;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
 use culvert_tests::network::OTHER;
 use culvert_tests::{Proxy, TIMEOUT};
+use nix::errno::Errno;
 use simple_dns::{CLASS, Name, Packet, PacketFlag, Question, TYPE};
 use socket2::{Domain, Socket, Type};
 
@@ -83,6 +86,10 @@ impl Client {
                         close(stream).and(samples)
                     }
                     "bulk" => times.map(|_| path.download(&mut self.buffer)).collect(),
+                    "bulk-unwoken" => {
+                        let path = Path { low_water: ESTABLISHED.len() as i32 + 1, ..path };
+                        times.map(|_| path.download(&mut self.buffer)).collect()
+                    }
                     "hold" => times.into_iter().try_for_each(|_| self.hold(&path)).map(|()| vec![]),
                     _ => bail!("no command is named {verb}"),
                 }
@@ -104,6 +111,8 @@ struct Path {
     dialled: SocketAddr,
     request: Option<String>,
     hello: Option<Vec<u8>>,
+    /// The socket's `SO_RCVLOWAT`, unless it is zero.
+    low_water: i32,
 }
 
 impl Path {
@@ -113,7 +122,7 @@ impl Path {
         let proxy =
             (if way == "shared" { OTHER.v4 } else { Ipv4Addr::LOCALHOST }, Proxy::PORT).into();
         let hello = (way == "tls").then(hello::build);
-        Self { dialled: if request.is_some() { proxy } else { to }, request, hello }
+        Self { dialled: if request.is_some() { proxy } else { to }, request, hello, low_water: 0 }
     }
 
     fn first_message(&self) -> Vec<u8> {
@@ -123,6 +132,13 @@ impl Path {
     fn open(&self) -> Result<TcpStream> {
         let mut stream = TcpStream::connect(self.dialled)?;
         stream.set_nodelay(true)?;
+        if self.low_water != 0 {
+            let (fd, value) = (stream.as_raw_fd(), (&raw const self.low_water).cast());
+            // SAFETY: `value` points to the four bytes that the option takes.
+            Errno::result(unsafe {
+                libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_RCVLOWAT, value, 4)
+            })?;
+        }
         if let Some(request) = &self.request {
             let mut answer = [0; ESTABLISHED.len()];
             stream.write_all(request.as_bytes())?;
