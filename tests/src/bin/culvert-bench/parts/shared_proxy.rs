@@ -9,6 +9,7 @@ use culvert_tests::{Process, Proxy, policy, wait_until};
 
 use crate::comparison::Comparison;
 use crate::peers::{ECHO, SOURCE};
+use crate::profile;
 use crate::report::{Bound, Report, figure, spread, table};
 use crate::testbed::{Testbed, ensure_no_event_was_dropped};
 
@@ -70,6 +71,11 @@ pub fn run(report: &mut Report) -> Result<()> {
         );
         let row = format!("Shared proxy, {title}: redirected / cooperative");
         report.median(&row, &redirected.over(base), target);
+        if verb == "echo" {
+            profile::print(&agent, &["a round trip through a shared proxy"], samples, |_| {
+                sandboxes[2].measure(&format!("echo plain shared.bench.test:{port} {samples}"))
+            })?;
+        }
     }
     let metrics = agent.metrics()?;
     let proxied = metrics.sum("culvert_connections_total", &[("verdict", "proxy")]);
