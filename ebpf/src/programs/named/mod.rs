@@ -29,18 +29,26 @@ pub fn find(config: &Config, address: &Address) -> Option<&'static Name> {
 /// Copies the clause that decides on a TCP dial into `found`. Returns false if there is none.
 #[inline(always)]
 pub fn judge(config: &Config, name: &Name, port: Port, host_uid: u32, found: &mut Clause) -> bool {
-    let (port, uid) = (port.get(), barrier(rules::container_uid(config, host_uid).into()) as u32);
+    let is_valid = search(config, name, port, host_uid, found)
+        && (name.generation == config.generation || found.usable != 0);
+    if !is_valid {
+        found.flags = 0;
+    }
+    is_valid
+}
+
+#[inline(always)]
+fn search(config: &Config, name: &Name, port: Port, host_uid: u32, found: &mut Clause) -> bool {
+    let (port, uid) = (u64::from(port.get()), rules::container_uid(config, host_uid));
     for (index, clause) in name.clauses.iter().enumerate() {
         if is_past(index, &name.clause_count) {
             break;
         }
-        if clause.first <= port
-            && port <= clause.last
-            && (clause.uid == ANY_UID || clause.uid == uid)
-        {
-            if clause.usable == 0 && name.generation != config.generation {
-                return false;
-            }
+        // Each is zero for a match. With one branch for all the tests, the verifier has less to follow.
+        let outside =
+            port.wrapping_sub(clause.first.into()) | u64::from(clause.last).wrapping_sub(port);
+        let other_user = u64::from(clause.uid ^ uid) * u64::from(clause.uid ^ ANY_UID);
+        if barrier(outside >> 63 | other_user) == 0 {
             copy(found, clause);
             return true;
         }
