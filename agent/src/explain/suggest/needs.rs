@@ -85,7 +85,10 @@ impl Needs {
             Verdict::Allow => {
                 // A `tls` rule allows the dial, and may still refuse its ClientHello.
                 let is_hello = decision.needs_hello() && event.rule.is_some() && event.is_failure();
-                let failed = is_hello || event.verdict == events::Verdict::Allow && !event.audit;
+                let is_private = event.reason == Some(Cause::Denied(Reason::NotPublic));
+                let failed = is_hello
+                    || is_private
+                    || event.verdict == events::Verdict::Allow && !event.audit;
                 return failed.then(|| failure(event));
             }
             Verdict::Proxy if !refused && (answered || cx.simulator.has_proxy()) => {
@@ -165,7 +168,7 @@ pub(super) fn dial<'a>(cx: &Context, event: &'a Event) -> Option<Query<'a>> {
 fn deny_rule(cx: &Context, event: &Event, dial: &Query) -> Option<Arc<Rule>> {
     let rules = &cx.view.rules;
     let is_deny = |rule: &Arc<Rule>| rule.action == Action::Deny;
-    // Only the relay saw the real address that the event's rule matched.
+    // The event lacks the real address that its rule matched.
     let reported = || {
         let named = event.rule.as_ref().filter(|_| dial.address.is_none())?;
         let mut denials = rules.effective.rules.iter().take_while(|rule| is_deny(rule));

@@ -173,6 +173,8 @@ fn public_only_refuses_a_name_without_a_public_address() -> Result<()> {
         );
         assert!(said["reason"].to_string().contains("publicOnly"), "{said}");
     }
+    let suggested = command(&lab, "suggest box")?;
+    assert!((suggested.stdout + &suggested.stderr).contains("publicOnly"));
     assert!(tap.take()?.iter().all(|packet| packet.port == 53));
     assert_eq!(reached(&lab, probe.dial("mixed.test", ECHO)?)?, ORIGIN.v4);
     assert_eq!(explain(&lab, "mixed.test:7")?["verdict"], "allow");
