@@ -229,12 +229,12 @@ fn open_flows_follow_the_rules_and_rules_by_address_check_too() -> Result<()> {
     let to = (ask(&mut unchecked, "origin.test", TYPE::A)?.addresses[0], ECHO).into();
     unchecked.tcp(to)?.echo()?;
 
-    agent.apply(&rules(&[TLS]))?;
+    agent.apply(rules(&[TLS]))?;
     assert_failed(unchecked.echo());
     checked.tcp(to)?.send(hello("origin.test"))?.receive()?;
     sibling.tcp(to)?.send(hello("denied.cdn.test"))?.receive()?;
     sibling.echo()?;
-    agent.apply(&rules(&[TLS, DENY]))?;
+    agent.apply(rules(&[TLS, DENY]))?;
     agent.wait_for_event(&json!({"activity_name": "Reset", "firewall_rule": {"name": "bad"}}))?;
     assert_failed(sibling.echo());
     checked.echo()?;
@@ -254,7 +254,7 @@ fn open_flows_follow_the_rules_and_rules_by_address_check_too() -> Result<()> {
                  {{cidrs: ['{}'], hosts: [origin.test], protocols: [tls]}}]",
         ORIGIN.v4, ORIGIN.v6
     );
-    agent.apply(&rules(&[&by_address]))?;
+    agent.apply(rules(&[&by_address]))?;
     unchecked.tcp(ORIGIN.v4(ECHO))?.echo()?;
     let (v4, v6) = (ORIGIN.v4.to_string(), ORIGIN.v6.to_string());
     hellos.expect("passed", &v4, &["evil-plain", "no-name"])?;
