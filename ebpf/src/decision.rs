@@ -105,6 +105,13 @@ pub trait Lookup {
     /// Returns the first rule that matches. Every `deny` rule comes before every `allow` rule.
     fn rule(&mut self, to: &Endpoint, protocol: u8) -> Match;
 
+    /// Returns the same destination and protocol. A hook reads them from the kernel again, so that the
+    /// verifier forgets what earlier steps have shown, and checks a long look-up only once.
+    #[inline(always)]
+    fn reread(&self, to: &Endpoint, protocol: u8) -> (Endpoint, u8) {
+        (*to, protocol)
+    }
+
     /// Whether the caller is the proxy's process.
     #[inline(always)]
     fn is_exempt(&mut self) -> bool {
@@ -134,6 +141,7 @@ pub fn decide(stage: Stage, to: &Endpoint, protocol: u8, lookup: &mut impl Looku
         return Verdict::Local;
     }
     let is_exempt = at_hook && lookup.is_exempt();
+    let (ref to, protocol) = lookup.reread(to, protocol);
     let config = lookup.config();
     if config.has(flag::QUARANTINE) {
         return Verdict::Deny(Reason::Quarantine);
@@ -169,7 +177,9 @@ pub fn decide(stage: Stage, to: &Endpoint, protocol: u8, lookup: &mut impl Looku
         return Verdict::Deny(Reason::Unnamed);
     }
 
+    let (ref to, protocol) = lookup.reread(to, protocol);
     let rule = lookup.rule(to, protocol);
+    let (ref to, protocol) = lookup.reread(to, protocol);
     // A synthetic address leads nowhere, so even an allowed dial to one has to be redirected.
     let is_synthetic = at_hook && lookup.config().is_synthetic(&to.address);
     let redirect = if is_synthetic { flag::RELAY_NAMES } else { flag::REDIRECT };

@@ -34,7 +34,8 @@ pub fn sendmsg6(context: SockAddrContext) -> i32 {
 }
 
 /// The look-ups for a system call. They also collect the caller and the rule for its event.
-struct CallLookup<'a, const CONNECT: bool> {
+struct CallLookup<'a, const V6: bool, const CONNECT: bool> {
+    call: Call<V6>,
     config: &'a mut Config,
     caller: &'a mut Caller,
     rule: Match,
@@ -43,10 +44,21 @@ struct CallLookup<'a, const CONNECT: bool> {
     clause: &'a mut Clause,
 }
 
-impl<const CONNECT: bool> Lookup for CallLookup<'_, CONNECT> {
+/// The destination and the protocol of a call.
+#[inline(always)]
+fn attempt<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> (Endpoint, u8) {
+    (call.endpoint(), if CONNECT { call.protocol().min(255) as u8 } else { UDP })
+}
+
+impl<const V6: bool, const CONNECT: bool> Lookup for CallLookup<'_, V6, CONNECT> {
     #[inline(always)]
     fn config(&self) -> &Config {
         self.config
+    }
+
+    #[inline(always)]
+    fn reread(&self, _: &Endpoint, _: u8) -> (Endpoint, u8) {
+        attempt::<V6, CONNECT>(self.call)
     }
 
     #[inline(always)]
@@ -58,6 +70,7 @@ impl<const CONNECT: bool> Lookup for CallLookup<'_, CONNECT> {
     fn rule(&mut self, to: &Endpoint, protocol: u8) -> Match {
         let (config, uid) = (&*self.config, self.caller.uid);
         self.rule = rules::lookup(config, to, protocol, uid);
+        let (ref to, protocol) = self.reread(to, protocol);
         // A rule for a real address decides whatever name the address has.
         if CONNECT
             && protocol == TCP
@@ -78,14 +91,13 @@ impl<const CONNECT: bool> Lookup for CallLookup<'_, CONNECT> {
 
 #[inline(always)]
 fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
-    let to = call.endpoint();
-    let protocol = if CONNECT { call.protocol().min(255) as u8 } else { UDP };
+    let (to, protocol) = attempt::<V6, CONNECT>(call);
     blank!(caller: Caller);
     blank!(clause: Clause);
     let (config, rule) = (maps::config(), Match::NONE);
-    let mut lookup = CallLookup::<CONNECT> { config, caller, rule, name: None, clause };
-    let mut verdict = decide(Stage::Hook, &to, protocol, &mut lookup);
-    let CallLookup { config, caller, rule, name, clause } = lookup;
+    let mut lookup = CallLookup::<V6, CONNECT> { call, config, caller, rule, name: None, clause };
+    let verdict = decide(Stage::Hook, &to, protocol, &mut lookup);
+    let CallLookup { config, caller, rule, name, clause, .. } = lookup;
 
     // A cooperative client ends here, before anything is allocated or read from the task.
     if matches!(verdict, Verdict::Local) {
@@ -93,14 +105,20 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
             if let Some(flow) = maps::flow(call.socket()) {
                 (flow.kind, flow.exempt) = (kind::NONE, 0);
             }
-            answer_gate(config, call, &to);
+            answer_gate(config, call, &call.endpoint());
         }
         return PASS;
     }
 
+    // The verifier then follows the rest once, and not for each way to the verdict.
+    let mut outcome = (verdict, rule);
+    process::obscure(&mut outcome);
+    let (mut verdict, rule) = outcome;
     blank!(event: Event);
     copy(&mut event.caller, caller);
-    (event.destination, event.protocol, event.rule) = (to, protocol, Match::NONE);
+    (event.destination, event.protocol) = attempt::<V6, CONNECT>(call);
+    event.rule = Match::NONE;
+    process::obscure(event);
     let Some(flow) = maps::flow_or_new(call.socket()) else {
         report::count(config, Counter::InternalErrors);
         return refuse(config, event, Reason::Internal);

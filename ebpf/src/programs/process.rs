@@ -190,7 +190,7 @@ fn runs(proxy: &Proxy) -> bool {
 
 /// Hides what is known of a value from the verifier, which then merges paths that differ only in it.
 #[inline(always)]
-pub fn obscure<T: Pod>(value: &mut T) {
+pub fn obscure<T: Copy>(value: &mut T) {
     let place = core::ptr::from_mut(value).cast();
     // SAFETY: the helper copies the value onto itself.
     unsafe { helpers::bpf_probe_read_kernel(place, size_of::<T>() as u32, place) };

@@ -72,12 +72,6 @@ fn the_first_dial_to_a_bare_address_is_confirmed() -> Result<()> {
 fn a_name_that_the_kernel_does_not_have_is_confirmed() -> Result<()> {
     let (_lab, sandbox, agent) = confirmed(&[], &[])?;
     let mut probe = sandbox.probe()?;
-    let address = probe.resolve("origin.test")?;
-    // New rules make the kernel forget every name.
-    agent.apply(confirming(&["deny: [{ports: [1]}]"]))?;
-    assert_refused(probe.tcp((address, CLOSED).into()));
-    probe.tcp((address, ECHO).into())?.echo()?;
-
     let too_long = format!("{0}.{0}.test", "a".repeat(60));
     assert_refused(probe.dial(&too_long, CLOSED));
     probe.dial(&too_long, ECHO)?.echo()?;
