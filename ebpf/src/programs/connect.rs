@@ -13,22 +13,27 @@ use crate::context::{self, Call, field};
 use crate::mem::{blank, copy};
 use crate::{maps, named, process, report, rules, tunnel};
 
+// The macro wraps these functions, which are too large for the compiler to inline by itself.
 #[cgroup_sock_addr(connect4)]
+#[inline(always)]
 pub fn connect4(context: SockAddrContext) -> i32 {
     dial::<false, true>(Call::new(&context))
 }
 
 #[cgroup_sock_addr(connect6)]
+#[inline(always)]
 pub fn connect6(context: SockAddrContext) -> i32 {
     dial::<true, true>(Call::new(&context))
 }
 
 #[cgroup_sock_addr(sendmsg4)]
+#[inline(always)]
 pub fn sendmsg4(context: SockAddrContext) -> i32 {
     dial::<false, false>(Call::new(&context))
 }
 
 #[cgroup_sock_addr(sendmsg6)]
+#[inline(always)]
 pub fn sendmsg6(context: SockAddrContext) -> i32 {
     dial::<true, false>(Call::new(&context))
 }

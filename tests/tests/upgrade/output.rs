@@ -100,7 +100,9 @@ fn observe(agent: &Agent, enforced: &Container, audited: &Container) -> Result<I
     let (mut in_enforced, mut in_audited) = (enforced.probe()?, audited.probe()?);
     send_traffic(agent, &mut in_enforced)?;
     in_audited.dial("origin.test", ECHO)?.echo()?.udp(OTHER.v4(ECHO))?.echo()?;
-    agent.wait_for_event(&json!({"action": "Observed", "activity_name": "Refuse"}))?;
+    in_audited.udp(ORIGIN.v4(ECHO))?.echo()?;
+    let named = json!({"domain": "origin.test", "port": ECHO});
+    agent.wait_for_event(&json!({"activity_name": "Refuse", "dst_endpoint": named}))?;
 
     let mut parts = series(agent)?;
     parts.extend(keys("status", &agent.status()?));
