@@ -35,8 +35,9 @@ pub(crate) struct Guards {
 
 #[derive(Default)]
 struct Interface {
-    /// Sandboxes that share a network namespace share its interfaces.
-    sandboxes: BTreeMap<CgroupId, Config>,
+    /// Sandboxes that share a network namespace share its interfaces. The values are boxed because
+    /// the tree allocates room for eleven.
+    sandboxes: BTreeMap<CgroupId, Box<Config>>,
     /// Set once this agent has attached its programs: whether it did so for a monitor.
     attached_as_monitor: Option<bool>,
 }
@@ -45,7 +46,7 @@ impl Interface {
     /// The configuration that the programs get. A sandbox that needs the guard wins over one that is
     /// only monitored.
     fn config(&self) -> Option<Config> {
-        let mut config = *self.sandboxes.values().min_by_key(|one| one.has(flag::MONITORED))?;
+        let mut config = **self.sandboxes.values().min_by_key(|one| one.has(flag::MONITORED))?;
         let flags = self.sandboxes.values().fold(0, |all, one| all | one.flags);
         config.flags |= flags & flag::REWRITES_PACKETS;
         Some(config)
@@ -72,7 +73,7 @@ impl Guards {
         for key in self.map.keys(MAX_INTERFACES)? {
             if let Some(config) = self.map.get(&key)? {
                 let interface = self.interfaces.entry(key).or_default();
-                interface.sandboxes.insert(CgroupId(config.sandbox), config);
+                interface.sandboxes.insert(CgroupId(config.sandbox), config.into());
             }
         }
         Ok(())
@@ -86,7 +87,7 @@ impl Guards {
     /// Every interface, once with the configuration of each sandbox behind it.
     pub(crate) fn all(&self) -> impl Iterator<Item = (InterfaceKey, &Config)> {
         let all = self.interfaces.iter();
-        all.flat_map(|(key, one)| one.sandboxes.values().map(|config| (*key, config)))
+        all.flat_map(|(key, one)| one.sandboxes.values().map(|config| (*key, &**config)))
     }
 
     pub(crate) fn of(&self, sandbox: CgroupId) -> Vec<InterfaceKey> {
@@ -103,11 +104,11 @@ impl Guards {
         resync: bool,
     ) -> Result<bool> {
         let interface = self.interfaces.entry(key).or_default();
-        let before = interface.sandboxes.insert(CgroupId(config.sandbox), *config);
+        let before = interface.sandboxes.insert(CgroupId(config.sandbox), Box::new(*config));
         let shared = interface.config().unwrap_or(*config);
         let as_monitor = shared.has(flag::MONITORED);
         let was_attached = interface.attached_as_monitor == Some(as_monitor);
-        if resync || !was_attached || before.as_ref() != Some(config) {
+        if resync || !was_attached || before.as_deref() != Some(config) {
             self.write(key).context("cannot write the guard's map")?;
         }
         if was_attached && !resync {
@@ -123,8 +124,13 @@ impl Guards {
     pub(crate) fn configure(&mut self, config: &Config) -> io::Result<()> {
         let sandbox = CgroupId(config.sandbox);
         self.of(sandbox).into_iter().try_for_each(|key| {
-            let before = self.interfaces.entry(key).or_default().sandboxes.insert(sandbox, *config);
-            if before.as_ref() == Some(config) { Ok(()) } else { self.write(key) }
+            let before = self
+                .interfaces
+                .entry(key)
+                .or_default()
+                .sandboxes
+                .insert(sandbox, Box::new(*config));
+            if before.as_deref() == Some(config) { Ok(()) } else { self.write(key) }
         })
     }
 

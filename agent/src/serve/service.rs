@@ -33,7 +33,8 @@ pub(crate) struct Service {
 impl Service {
     /// Runs a task on `runtime` until it ends, or the sandbox is no longer served.
     pub(crate) fn spawn(&self, runtime: &Handle, task: impl Future<Output: Send> + Send + 'static) {
-        self.tasks.spawn_on(self.stop.clone().run_until_cancelled_owned(task), runtime);
+        // Without the box, the outer future would hold two copies of the task.
+        self.tasks.spawn_on(self.stop.clone().run_until_cancelled_owned(Box::pin(task)), runtime);
     }
 
     /// Takes a permit for one more connection from the sandbox's limit, and one from the node's.

@@ -39,12 +39,21 @@ const MAX_QUESTION: usize = 1500;
 const TCP_IDLE: Duration = Duration::from_secs(10);
 
 pub(crate) async fn serve_udp(service: Arc<Service>, socket: Arc<UdpSocket>) {
-    let mut buffer = [0; MAX_QUESTION];
+    // An idle listener holds no buffer.
+    let receive = || {
+        let mut buffer = [0; MAX_QUESTION];
+        socket
+            .try_recv_from(&mut buffer)
+            .map(|(length, client)| (buffer[..length].to_vec(), client))
+    };
     loop {
-        let Ok((length, client)) = socket.recv_from(&mut buffer).await else { continue };
+        tokio::task::coop::consume_budget().await;
+        let Ok((question, client)) = socket.readable().await.and_then(|()| receive()) else {
+            continue;
+        };
         service.sandbox.resolver.refresh(&service.sandbox).await;
         local::refresh_if_old(&service).await;
-        match answer(&service, &buffer[..length], UDP) {
+        match answer(&service, &question, UDP) {
             Reply::None => {}
             Reply::Now(bytes) => drop(socket.send_to(&bytes, client).await),
             Reply::Later(lookup) => {
