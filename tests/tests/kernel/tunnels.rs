@@ -168,6 +168,19 @@ fn every_byte_arrives_over_a_loopback_that_loses_packets_and_tracks_connections(
 }
 
 #[test]
+fn the_proxy_is_told_of_no_duplicate_that_it_did_not_send() -> Result<()> {
+    let (_lab, sandbox, agent) = enforced(&[])?;
+    let mut probe = sandbox.probe()?;
+    for _ in 0..5 {
+        probe.dial("origin.test", ECHO)?.echo()?;
+        probe.dial("origin.test", GREETER)?.text()?;
+    }
+    assert_eq!(by_kernel(&agent)?, 10.0);
+    assert_eq!(statistic(&sandbox, "TCPDSACKIgnoredDubious")?, 0);
+    Ok(())
+}
+
+#[test]
 fn whichever_end_closes_first_nothing_is_reset_or_left_open() -> Result<()> {
     let (_lab, sandbox, agent) = lenient()?;
     let mut probe = sandbox.probe()?;

@@ -24,6 +24,9 @@ use crate::process::obscure;
 const TIMESTAMPS: u32 = 0x0101_080a;
 const SACK: u32 = 0x0001_0105;
 const WINDOW_SCALE: u32 = 0x0001_0303;
+/// The first word of a SACK with one block, and a word of padding.
+const ONE_BLOCK: u32 = SACK << 8 | 10;
+const NO_OPTIONS: u32 = 0x0101_0101;
 /// The most bytes of options that a TCP header can have.
 const MAX_OPTIONS: u32 = 40;
 
@@ -139,9 +142,13 @@ impl<const WIRE: bool> Segment<WIRE> {
 
     /// Adds to the acknowledged number, and to the selective ones. Any that lie behind an option
     /// other than the timestamps are missed, and the receiver ignores them as out of range.
+    ///
+    /// It removes the report of a single duplicate byte, which is how a tunnel opens. The proxy never
+    /// retransmitted that byte, so it would distrust later reports and not undo needless slow-downs.
     #[inline(always)]
     pub fn shift_acknowledgements(&mut self, skb: *mut __sk_buff, shift: u32) {
-        self.set_acknowledged(skb, self.acknowledged().wrapping_add(shift));
+        let acknowledged = self.acknowledged();
+        self.set_acknowledged(skb, acknowledged.wrapping_add(shift));
         let mut at = self.transport + 20;
         let mut option = self.option(skb, at);
         if option == TIMESTAMPS {
@@ -150,6 +157,15 @@ impl<const WIRE: bool> Segment<WIRE> {
         }
         if option >> 8 != SACK {
             return;
+        }
+        blank!(block: [u32; 2]);
+        if option == ONE_BLOCK && load(skb, at + 4, block) {
+            let (start, end) = (u32::from_be(block[0]), u32::from_be(block[1]));
+            if end.wrapping_sub(start) == 1 && acknowledged.wrapping_sub(end) as i32 >= 0 {
+                self.edit(skb, at, NO_OPTIONS);
+                self.edit(skb, at + 4, NO_OPTIONS);
+                return self.edit(skb, at + 8, NO_OPTIONS);
+            }
         }
         let mut span = [at, at + (option & 0xff)];
         obscure(&mut span);
