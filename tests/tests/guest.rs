@@ -1,4 +1,4 @@
-//! Tests that need kernel modules or machine-wide mounts, so only the `vm` tier runs them.
+//! Tests that need kernel modules, older kernels or machine-wide mounts, so only the `vm` tier runs them.
 
 use anyhow::{Context, Result};
 use culvert_tests::network::ORIGIN;
@@ -21,6 +21,28 @@ fn sctp_is_refused() -> Result<()> {
     agent.wait_for_state(&sandbox, "enforced")?;
     for peer in peers {
         assert_eq!(errno(probe.socket("sctp", peer)), Some(Errno::EPERM));
+    }
+    tap.expect_silence()
+}
+
+/// Linux 7.1 removed the protocol.
+#[test]
+fn udp_lite_is_refused_on_new_sockets_and_on_open_ones() -> Result<()> {
+    let lab = Lab::new()?;
+    let (sandbox, mut probe) = lab.container("box").start_with_probe()?;
+    let (tap, peers) = (lab.outside().tap()?, [ORIGIN.v4(ECHO), ORIGIN.v6(ECHO)]);
+    for peer in peers {
+        probe.socket("udplite", peer).context("this test needs a kernel with UDP-Lite")?;
+        probe.send_to(peer, "marco")?.call("keep")?;
+        tap.wait_for(|sent| sent.to == peer.ip())?;
+    }
+
+    let agent = lab.agent(&policy::with(&[])).start()?;
+    agent.wait_for_state(&sandbox, "enforced")?;
+    for peer in peers.into_iter().rev() {
+        assert_eq!(errno(probe.socket("udplite", peer)), Some(Errno::EPERM));
+        probe.call("take")?;
+        assert_eq!(errno(probe.send_to(peer, "secret")), Some(Errno::EPERM));
     }
     tap.expect_silence()
 }

@@ -69,6 +69,7 @@ fn sorting_a_names_addresses_raises_no_event_and_no_count() -> Result<()> {
 #[test]
 fn no_way_of_sending_gets_a_datagram_to_a_denied_peer() -> Result<()> {
     let (origin, other) = (ORIGIN.v4(ECHO), OTHER.v4(ECHO));
+    let reconnect = format!("connect {origin}; send 21 more; connect {other}; send 21");
     // Each begins on a socket that has sent an allowed datagram, and is connected to the denied peer.
     let ways = [
         "send 21".to_owned(),
@@ -77,7 +78,7 @@ fn no_way_of_sending_gets_a_datagram_to_a_denied_peer() -> Result<()> {
         "send 21 control".into(),
         "send 21 more; send 21".into(),
         "send 21 more; disconnect; send 21".into(),
-        format!("connect {origin}; send 21 more; connect {other}; send 21"),
+        reconnect.clone(),
         format!("{LOCAL_BROADCAST}; send 21"),
         "connect 10.77.255.255:7; send 21".into(),
     ];
@@ -89,13 +90,17 @@ fn no_way_of_sending_gets_a_datagram_to_a_denied_peer() -> Result<()> {
         probe.connect(other)?;
         Ok(way.split("; ").map(|call| errno(probe.call(call))).fold(None, |_, last| last))
     };
+    let mut diverted = Vec::new();
     for way in &ways {
         assert_eq!(attempt(way)?, None, "{way}");
-        tap.wait_for(|packet| OTHER.has(packet.to)).context(way.clone())?;
+        // Linux 7.3 sends a corked datagram to the peer for which it was begun.
+        let sent = tap.wait_for(|packet| OTHER.has(packet.to) || *way == reconnect);
+        diverted.push(OTHER.has(sent.context(way.clone())?.to));
     }
     let _agent = enforce(&lab, &sandbox, &["allow: [{cidrs: [203.0.113.10, 10.77.255.255]}]"])?;
-    for way in &ways {
-        assert_eq!(attempt(way)?, Some(Errno::EPERM), "{way}");
+    for (way, is_diverted) in ways.iter().zip(diverted) {
+        let error = attempt(way)?;
+        assert!(error == Some(Errno::EPERM) || !is_diverted, "{way}: {error:?}");
         assert!(!tap.take()?.iter().any(|packet| OTHER.has(packet.to)), "{way}");
     }
     Ok(())

@@ -18,8 +18,7 @@ fn echo_request(peer: SocketAddr) -> [u8; 8] {
 /// sockets that are already open and new ones.
 fn datagram_socket_is_refused(lab: &Lab, sandbox: &Container, kind: &str) -> Result<()> {
     let (tap, mut probe) = (lab.outside().tap()?, sandbox.probe()?);
-    let port = if kind == "udplite" { ECHO } else { 0 };
-    let peers = [ORIGIN.v4(port), ORIGIN.v6(port)];
+    let peers = [ORIGIN.v4(0), ORIGIN.v6(0)];
     for peer in peers {
         probe.socket(kind, peer)?.send_to(peer, echo_request(peer))?.call("keep")?;
         tap.wait_for(|packet| packet.to == peer.ip())?;
@@ -78,12 +77,6 @@ fn multicast_and_broadcast_are_refused() -> Result<()> {
 fn ping_sockets_are_refused() -> Result<()> {
     let (lab, sandbox) = unprotected()?;
     datagram_socket_is_refused(&lab, &sandbox, "ping")
-}
-
-#[test]
-fn udp_lite_is_refused() -> Result<()> {
-    let (lab, sandbox) = unprotected()?;
-    datagram_socket_is_refused(&lab, &sandbox, "udplite")
 }
 
 #[test]
