@@ -82,6 +82,8 @@ impl Compiler {
         cargo.arg(verb).current_dir(crate_dir);
         cargo.args(["--bin=programs", "--features=programs", "--profile=ebpf", "--target", TARGET]);
         cargo.arg("--target-dir").arg(target_dir);
+        // An incremental build leaves functions that are not inlined, which the verifier of Linux 6.1 gets wrong.
+        cargo.env("CARGO_INCREMENTAL", "0");
         cargo.env("CARGO_ENCODED_RUSTFLAGS", "-Cdebuginfo=2\x1f-Clink-arg=--btf");
         cargo.env("CARGO_TARGET_BPFEL_UNKNOWN_NONE_LINKER", linker);
         match self {
