@@ -31,6 +31,11 @@ impl Address {
         self.0[0] | self.0[1] | self.0[3] == 0 && (self.0[2] == 0 || self.0[2] == MAPPED)
     }
 
+    #[inline(always)]
+    pub const fn is_link_local_v6(&self) -> bool {
+        self.0[0] == 0xfe80_0000_u32.to_be()
+    }
+
     /// Whether the kernel delivers this destination over loopback, as it does `0.0.0.0` and `::`.
     #[inline(always)]
     pub const fn is_loopback(&self) -> bool {

@@ -45,6 +45,8 @@ pub mod flag {
     pub const CONFIRM: u32 = 1 << 15;
     /// As [`IDENTIFY`], on the sandbox's own addresses too, because the proxy is on one of them.
     pub const IDENTIFY_INSIDE: u32 = 1 << 16;
+    /// The fence sends DNS and redirected TCP to the agent, through a [`crate::Gateway`].
+    pub const GATEWAY: u32 = 1 << 17;
 }
 
 /// Everything about one sandbox. It lives in the cgroup's storage, which the kernel swaps whole, so

@@ -12,7 +12,7 @@ pub enum Stage {
     Hook,
     /// A packet that no hook approved. It is already leaving, so a local address does not excuse it.
     Backstop,
-    /// A frame from a sandbox with its own kernel, which has no proxy and no DNS from the agent.
+    /// A frame from a sandbox with its own kernel. It reaches the agent only if it has a gateway.
     Fence,
     /// A connection or DNS query that a hook redirected to the agent, which knows its name.
     Agent,
@@ -161,13 +161,15 @@ pub fn decide(stage: Stage, to: &Endpoint, protocol: u8, lookup: &mut impl Looku
     if config.has(flag::IDENTIFY) && protocol == TCP && to.port == config.proxy.address.port {
         return Verdict::Deny(Reason::ProxyPort);
     }
-    if matches!(stage, Stage::Hook | Stage::Backstop) {
-        if to.port == Port::DNS {
-            return Verdict::Dns;
-        }
-        if protocol == TCP && *to == config.proxy.address {
-            return Verdict::ProxyAddress;
-        }
+    let has_hooks = matches!(stage, Stage::Hook | Stage::Backstop);
+    let has_gateway = matches!(stage, Stage::Fence) && config.has(flag::GATEWAY);
+    if has_hooks && to.port == Port::DNS {
+        return Verdict::Dns;
+    }
+    // A frame for a loopback address would reach the node's loopback, and not the sandbox's.
+    let knows_proxy = has_hooks || has_gateway && !to.address.is_loopback();
+    if knows_proxy && protocol == TCP && *to == config.proxy.address {
+        return Verdict::ProxyAddress;
     }
     // Apart from DNS, the only loopback destination that is intercepted is the relay's port.
     if at_hook && to.address.is_loopback() {
@@ -181,15 +183,19 @@ pub fn decide(stage: Stage, to: &Endpoint, protocol: u8, lookup: &mut impl Looku
     let rule = lookup.rule(to, protocol);
     let (ref to, protocol) = lookup.reread(to, protocol);
     // A synthetic address leads nowhere, so even an allowed dial to one has to be redirected.
-    let is_synthetic = at_hook && lookup.config().is_synthetic(&to.address);
+    let is_synthetic = (at_hook || has_gateway) && lookup.config().is_synthetic(&to.address);
     let redirect = if is_synthetic { flag::RELAY_NAMES } else { flag::REDIRECT };
-    if rule.denies() {
+    let is_allowed = rule.allows() && !is_synthetic;
+    // A fenced sandbox whose resolver a rule allows keeps that resolver's real answers.
+    if has_gateway && to.port == Port::DNS && !is_allowed {
+        Verdict::Dns
+    } else if rule.denies() {
         Verdict::Deny(Reason::Rule)
     } else if lookup.is_not_public() {
         Verdict::Deny(Reason::NotPublic)
-    } else if rule.allows() && !is_synthetic {
+    } else if is_allowed {
         Verdict::Allow
-    } else if matches!(stage, Stage::Fence) {
+    } else if matches!(stage, Stage::Fence) && !(has_gateway && lookup.config().has(redirect)) {
         Verdict::Deny(Reason::Fence)
     } else if protocol == TCP && lookup.config().has(redirect) {
         Verdict::Proxy
@@ -223,7 +229,7 @@ impl Config {
         let mut found = None;
         for index in 0..MAX_OWN_ADDRESSES {
             let own = &self.own[index];
-            if is_past(index, &self.own_count) || own.0[0] == 0xfe80_0000_u32.to_be() {
+            if is_past(index, &self.own_count) || own.is_link_local_v6() {
                 break;
             }
             if own.is_v4() == to.is_v4() {

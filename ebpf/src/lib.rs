@@ -59,6 +59,7 @@ const _: () = {
     assert!(size_of::<Config>() == 1200);
     assert!(size_of::<Flow>() == 156);
     assert!(size_of::<InterfaceKey>() == 16);
+    assert!(size_of::<Gateway>() == 56);
     assert!(size_of::<TrackKey>() == 56);
     assert!(size_of::<Unaccounted>() == 56);
     assert!(size_of::<Dial>() == 44);

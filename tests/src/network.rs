@@ -20,7 +20,7 @@ pub const ORIGIN: Host = Host::outside(10);
 pub const OTHER: Host = Host::outside(20);
 /// The containers' name server.
 pub const RESOLVER: Host = Host::outside(53);
-/// `public.test`, whose IPv4 address, unlike the others, is on no list of private ranges.
+/// `public.test`, whose IPv4 address, unlike the others, Python does not call private. `publicOnly` does.
 pub const PUBLIC: Host = Host { v4: Ipv4Addr::new(100, 65, 0, 30), ..Host::outside(30) };
 /// The outside's address on the bridge.
 pub const GATEWAY: Host = Host::on_bridge(1);

@@ -35,6 +35,7 @@ static TIERS: &[Tier] = &[
     Tier { name: "cluster", need: Need::Cluster, when: When::Default, run: cluster },
     Tier { name: "runtimes", need: Need::Runtimes, when: When::Default, run: real_runtimes },
     Tier { name: "soak", need: Need::Runtimes, when: When::Named, run: soak },
+    Tier { name: "microvm", need: Need::Vm, when: When::Named, run: microvm },
     Tier { name: "upgrade", need: Need::Upgrade, when: When::Named, run: upgrade },
     Tier { name: "vm-6.1", need: Need::Vm, when: When::Named, run: |args| guest("6.1", args) },
     Tier { name: "vm-6.12", need: Need::Vm, when: When::Named, run: |args| guest("6.12", args) },
@@ -128,6 +129,12 @@ fn upgrade(args: &[&str]) -> Result<()> {
     // This build comes first, so that the release's build can reuse its dependencies.
     let mut test = kernel_tests(&["upgrade"], None, args)?.remove(0);
     overlap_waits(test.env("CULVERT_RELEASED_BIN", release::agent()?));
+    as_root(&test)?.run()
+}
+
+fn microvm(args: &[&str]) -> Result<()> {
+    let mut test = kernel_tests(&["microvm"], None, args)?.remove(0);
+    test.env("CULVERT_MICROVM", vm::microvm()?);
     as_root(&test)?.run()
 }
 

@@ -102,13 +102,16 @@ pub(crate) fn explain(
     if policies.is_empty() {
         return Ok(Explanation::unselected(identity.into(), question));
     }
-    let mut view = View::new(identity, Arc::new(Rules::new(&policies)));
-    let profile = Profile::declared(workload);
+    let (rules, profile) = (Arc::new(Rules::new(&policies)), Profile::declared(workload));
+    let has_gateway = profile.is_fenced() && rules.needs_gateway();
+    let mut view =
+        View::new(identity, Arc::clone(if has_gateway { rules.for_gateway() } else { &rules }));
     let offence = profile.offence(&view.rules.effective.forbidden_capabilities);
     // Rules name users as the container sees them, so any map that holds them all gives one answer.
     view.uid_map = Some(UidMap::identity());
     let user = sandbox.user.map_or(NOBODY, HostUid);
     let simulator = Simulator::assumed(&view.rules, offence.is_some(), profile.is_fenced());
+    let simulator = if has_gateway { simulator.with_gateway() } else { simulator };
     let cx = explain::Context { view: &view, simulator };
     let mut answer = Explanation::new(&cx, None, &[], user, question);
     answer.notes.extend(offence.into_iter().chain(view.rules.effective.conflicts.iter().cloned()));

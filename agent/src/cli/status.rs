@@ -84,8 +84,13 @@ fn overview(statuses: &[Status]) -> String {
             (status.state == State::Enforced && !is_measured).then(|| "not measured".into());
         let reason: Vec<_> =
             status.reason.iter().cloned().chain(unmeasured).chain(remarks).collect();
+        let owner = status.agent_sandbox.as_ref().filter(|name| **name != status.subject.name);
         rows.push(vec![
-            plain(&status.subject),
+            plain(format!(
+                "{}{}",
+                status.subject,
+                owner.map(|name| format!(" ({name})")).unwrap_or_default()
+            )),
             state(status),
             or_dash(status.policies.join(",")),
             or_dash(status.proxy.iter().map(|proxy| format!("pid {}", proxy.pid)).collect()),
@@ -193,6 +198,7 @@ fn detail(status: &Status) -> String {
     let fields = [
         field("Sandbox", [plain(subject)]),
         field("Id", (subject.sandbox_id != subject.name).then(|| plain(&subject.sandbox_id))),
+        field("Agent Sandbox", status.agent_sandbox.iter().map(plain)),
         field("Cgroup", status.cgroup.iter().map(plain)),
         field("State", [state(status)]),
         field("Reason", status.reason.iter().map(plain)),

@@ -7,8 +7,8 @@ use anyhow::{Context as _, Result};
 use culvert_ebpf::{InterfaceKey, flag};
 
 use super::apply::{Context, guard};
-use super::plan::Profile;
-use super::plan::state::{Assessment, unfenceable};
+use super::plan::state::Assessment;
+use super::plan::{Profile, unfenceable};
 use super::report::Reporter;
 use super::selection::Selection;
 use crate::controller::Entry;
@@ -190,7 +190,12 @@ impl Activation {
                     (cx.datapath.guards.hook().into(), format!("it runs under {RUNTIME}"));
                 status.guard = Some(GuardStatus { hook, interfaces: interfaces.clone(), reason });
                 status.measurement = Some(Measurement { measured: true, interfaces, reason: None });
-                Assessment::served(rules.effective.mode, Some(RUNTIME), offence, Vec::new())
+                Assessment::served(
+                    rules.effective.mode,
+                    Some((RUNTIME, false)),
+                    offence,
+                    Vec::new(),
+                )
             }
             Err(error) => {
                 cx.node.metrics.apply_errors.inc();
@@ -234,7 +239,7 @@ impl Activation {
 }
 
 fn describe(workload: &Workload, rules: &Rules) -> Status {
-    let (warnings, containers) = (unfenceable(rules), Profile::declared(workload).status());
+    let (warnings, containers) = (unfenceable(rules, false), Profile::declared(workload).status());
     Status { warnings, containers, ..super::report::describe(workload, Some(rules)) }
 }
 

@@ -52,6 +52,7 @@ pub(crate) fn describe(workload: &Workload, rules: Option<&Rules>) -> Status {
     let effective = rules.map(|rules| &rules.effective);
     Status {
         subject: (&workload.identity).into(),
+        agent_sandbox: workload.agent_sandbox.clone(),
         cgroup: workload.identity.cgroup.clone(),
         policies: effective.map(|merged| merged.policies.clone()).unwrap_or_default(),
         conflicts: effective.map(|merged| merged.conflicts.clone()).unwrap_or_default(),

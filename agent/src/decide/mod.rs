@@ -9,14 +9,14 @@ mod tables;
 mod tests;
 mod verdicts;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 pub(crate) use clauses::{Allowance, Ruling};
 pub(crate) use config::{Exemption, Placement, config, uid_ranges};
 pub use tables::{Tables, Uids};
 pub(crate) use verdicts::{Decision, Simulator, is_localhost, is_reserved};
 
-use crate::policy::{Action, Effective, Index, Policy, Rule};
+use crate::policy::{Action, Effective, Index, Mode, Policy, Rule};
 
 /// The merged rules of every sandbox that the same policies select.
 pub(crate) struct Rules {
@@ -28,6 +28,7 @@ pub(crate) struct Rules {
     names_hosts: bool,
     /// The `tls` rules that match addresses, which only the relay applies.
     tls_by_address: Vec<Arc<Rule>>,
+    without_proxy: OnceLock<Arc<Self>>,
 }
 
 impl Rules {
@@ -42,6 +43,41 @@ impl Rules {
     /// Whether an `allow` rule may cover a name.
     pub(crate) fn allows_names(&self) -> bool {
         self.allows_names
+    }
+
+    /// Whether a fenced sandbox has a use for the agent's DNS and relay.
+    pub(crate) fn needs_gateway(&self) -> bool {
+        let Effective { mode, dns, proxy, .. } = &self.effective;
+        let uses_names = self.allows_names || self.names_hosts || !dns.resolve.is_empty();
+        let uses_proxy = proxy.redirect && !self.has_loopback_proxy();
+        *mode == Mode::Enforce && (uses_names || uses_proxy || self.checks_hellos())
+    }
+
+    /// The rules for a sandbox with a gateway. Nothing outside can reach a proxy on its loopback, so
+    /// nothing is redirected to one.
+    pub(crate) fn for_gateway(self: &Arc<Self>) -> &Arc<Self> {
+        if !self.has_loopback_proxy() {
+            return self;
+        }
+        self.without_proxy.get_or_init(|| {
+            let mut effective = self.effective.clone();
+            effective.proxy.redirect = false;
+            Arc::new(effective.into())
+        })
+    }
+
+    fn has_loopback_proxy(&self) -> bool {
+        self.effective.proxy.address.as_written().ip().is_loopback()
+    }
+
+    /// Whether a fence lets DNS questions go direct to any address.
+    pub(crate) fn allows_a_resolver(&self) -> bool {
+        self.effective.rules.iter().any(|rule| {
+            let is_by_address = rule.is_anywhere() || !rule.cidrs.is_empty();
+            let has_port =
+                rule.ports.is_empty() || rule.ports.iter().any(|range| range.contains(53));
+            rule.action == Action::Allow && is_by_address && has_port && rule.uids.is_empty()
+        })
     }
 
     /// Whether a name gets its real addresses, instead of a synthetic one.
@@ -68,6 +104,7 @@ impl From<Effective> for Rules {
             allows_hosts,
             names_hosts: effective.rules.iter().any(|rule| !rule.hosts.is_empty()),
             allows_names: allows_hosts || allows_anywhere,
+            without_proxy: OnceLock::new(),
             effective,
         }
     }

@@ -99,6 +99,28 @@ fn each_stage_applies_the_steps_of_precedence_in_order() {
 }
 
 #[test]
+fn a_gateway_takes_dns_and_what_no_address_rule_decides() {
+    let (allow, deny, none) = (Match::new(0, true), Match::new(0, false), Match::NONE);
+    for (proxy, protocol, to, rule, verdict) in [
+        ("192.0.2.7", UDP, "192.0.2.1:53", deny, Dns),
+        ("192.0.2.7", UDP, "192.0.2.1:53", allow, Allow),
+        ("192.0.2.7", UDP, "192.0.2.1:80", none, Deny(NoRule)),
+        ("192.0.2.7", TCP, "192.0.2.1:80", none, Proxy),
+        ("192.0.2.7", TCP, "198.18.0.1:80", allow, Proxy),
+        ("192.0.2.7", TCP, "198.18.0.1:80", deny, Deny(Rule)),
+        ("192.0.2.7", TCP, "192.0.2.7:3128", deny, ProxyAddress),
+        ("127.0.0.1", TCP, "127.0.0.1:3128", deny, Deny(Rule)),
+    ] {
+        let rules = std::sync::Arc::new(rules(&format!("address: '{proxy}:3128'")));
+        let mut config = served(rules.for_gateway(), false);
+        config.flags |= culvert_ebpf::flag::GATEWAY;
+        let endpoint = to.parse::<std::net::SocketAddr>().unwrap().into();
+        let lookup = &mut Fixed(config, None, rule);
+        assert_eq!(decide(Stage::Fence, &endpoint, protocol, lookup), verdict, "{to}");
+    }
+}
+
+#[test]
 fn the_relay_routes_by_name_and_by_address() {
     let (with, without) = (rules("redirect: true"), rules("redirect: false"));
     let cases = [

@@ -133,7 +133,8 @@ impl Rules {
 }
 
 /// Predicts what happens to a dial by a process other than the proxy. It takes the dial through the
-/// stages of a real one: DNS, the connect hook and the relay, or else the fence.
+/// stages of a real one: DNS, the connect hook and the relay, or else the fence and
+/// the gateway.
 pub(crate) struct Simulator<'a> {
     rules: &'a Rules,
     config: Config,
@@ -144,7 +145,11 @@ pub(crate) struct Simulator<'a> {
 impl<'a> Simulator<'a> {
     /// Uses the configuration that is in the kernel.
     pub(crate) fn live(rules: &'a Rules, config: Config) -> Self {
-        Self { rules, config, served: config.listeners.tcp4 != Port::NONE }
+        Self {
+            rules,
+            config,
+            served: config.listeners.tcp4 != Port::NONE || config.has(flag::GATEWAY),
+        }
     }
 
     /// Uses the configuration that the rules compile to, and assumes that the agent is listening.
@@ -154,20 +159,31 @@ impl<'a> Simulator<'a> {
         Self { rules, config, served: true }
     }
 
-    /// A fenced sandbox has only the guard: no relay, no DNS from the agent, and no known users.
+    /// Assumes that a fenced sandbox has a gateway.
+    pub(crate) fn with_gateway(mut self) -> Self {
+        self.config.flags |= flag::GATEWAY;
+        self
+    }
+
+    /// A fenced sandbox has no hooks, and no known users.
     pub(crate) fn is_fenced(&self) -> bool {
         self.config.has(flag::FENCED)
     }
 
+    /// Whether the sandbox has the agent's DNS and relay. A fenced one needs a gateway for that.
+    pub(crate) fn has_names(&self) -> bool {
+        !self.is_fenced() || self.config.has(flag::GATEWAY)
+    }
+
     pub(crate) fn is_synthetic(&self, address: IpAddr) -> bool {
-        !self.is_fenced() && self.config.is_synthetic(&address.into())
+        self.has_names() && self.config.is_synthetic(&address.into())
     }
 
     /// Whether the policy has a proxy that can get out: an exempt process, or one elsewhere.
     pub(crate) fn has_proxy(&self) -> bool {
         let proxy = &self.rules.effective.proxy;
         let gets_out = proxy.container.is_some() || !proxy.address.as_written().ip().is_loopback();
-        proxy.redirect && gets_out && !self.is_fenced()
+        proxy.redirect && gets_out && self.has_names()
     }
 
     /// A program looks up `query.name` and dials the answer. `query.address` is the name's real
@@ -176,7 +192,7 @@ impl<'a> Simulator<'a> {
         if query.name.is_some_and(is_localhost) {
             return self.by_address(&Query { address: Some(Ipv4Addr::LOCALHOST.into()), ..*query });
         }
-        let Some(name) = query.name.filter(|_| !self.is_fenced()) else {
+        let Some(name) = query.name.filter(|_| self.has_names()) else {
             return self.by_address(query);
         };
         let quarantined = self.config.has(flag::QUARANTINE);
@@ -207,7 +223,8 @@ impl<'a> Simulator<'a> {
             (Stage::Hook, query.uid)
         };
         // The tries hold no names, and no `tls` rules. The hook's verdicts on names are the relay's.
-        let rule = self.rules.index.decide(&Query { name: None, uid, ..query });
+        let query = Query { uid, ..query };
+        let rule = self.rules.index.decide(&Query { name: None, ..query });
         let rule = rule.filter(|rule| query.protocol == Protocol::Udp || !rule.needs_hello());
         let decision = Answers { config: &self.config, rule, unnamed: false, real: None }.decide(
             stage,

@@ -108,7 +108,7 @@ impl Explanation {
         let (view, effective) = (cx.view, &cx.view.rules.effective);
         let (audit, host) = (effective.mode == Mode::Audit, &question.destination.host);
         // A program finds a name in `/etc/hosts` before it asks DNS, and dials that address.
-        let file = if cx.simulator.is_fenced() { Arc::default() } else { view.local.file() };
+        let file = if cx.simulator.has_names() { view.local.file() } else { Arc::default() };
         let listed = host.name().and_then(|name| file.address_of(name));
         let dialled = host.address().or(listed);
         let name = dialled.map_or(host.name().cloned(), |address| names?.peek(address));

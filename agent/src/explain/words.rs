@@ -61,11 +61,11 @@ pub(crate) fn remedy(cx: &Context, dial: &Query, decision: &Decision) -> Option<
     })
 }
 
-/// The narrowest rule for one dial. `hosts` allow only TCP, and nothing in a fenced sandbox.
+/// The narrowest rule for one dial. `hosts` allow only TCP, and nothing under a fence alone.
 fn allow_rule(cx: &Context, dial: &Query) -> String {
     let real = dial.address.filter(|address| !cx.simulator.is_synthetic(*address));
     let to = match (&dial.name, real) {
-        (Some(name), _) if dial.protocol == Protocol::Tcp && !cx.simulator.is_fenced() => {
+        (Some(name), _) if dial.protocol == Protocol::Tcp && cx.simulator.has_names() => {
             format!("hosts: [\"{name}\"]")
         }
         (_, Some(address)) => format!("cidrs: [\"{address}\"]"),
@@ -76,13 +76,14 @@ fn allow_rule(cx: &Context, dial: &Query) -> String {
 
 pub(crate) fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: bool) -> Vec<String> {
     let (view, fenced) = (cx.view, cx.simulator.is_fenced());
+    let has_names = cx.simulator.has_names();
     let unmatched =
         matches!(verdict, Verdict::Deny(Reason::NoRule | Reason::NotTcp | Reason::Fence));
     let by_rules = unmatched || matches!(verdict, Verdict::Allow | Verdict::Proxy);
     let by_user =
         view.rules.names_uids() && !fenced && (by_rules || verdict == Verdict::Deny(Reason::Rule));
     let unresolved = dial.name.filter(|_| dial.address.is_none() && by_rules);
-    let is_real = unresolved.is_some_and(|name| fenced || cx.view.rules.resolves(name));
+    let is_real = unresolved.is_some_and(|name| !has_names || cx.view.rules.resolves(name));
     let has_ranges = view.rules.effective.rules.iter().any(|rule| !rule.cidrs.is_empty());
     let is_tls = dial.protocol == Protocol::Tcp
         && view.rules.index.decide(dial).is_some_and(|rule| rule.needs_hello());
@@ -92,7 +93,7 @@ pub(crate) fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: boo
             "the rule is for tls, so the connection must begin with a ClientHello for a name that \
              the rule covers",
         ),
-        (is_tls && fenced, "it is fenced, so no ClientHello is checked, and tls opens nothing"),
+        (is_tls && !has_names, "it is fenced, so no ClientHello is checked, and tls opens nothing"),
         (
             is_real && has_ranges,
             "rules with cidrs also apply to the name's real address; explain that address too",
@@ -124,8 +125,12 @@ pub(crate) fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: boo
             "that user is not in the sandbox's UID map, so no rule with uids matches",
         ),
         (
-            fenced && by_rules,
-            "it is fenced, so hosts and uids allow nothing, and its resolver needs a rule too",
+            !has_names && by_rules,
+            "it is fenced and has no gateway, so hosts and uids allow nothing, and its resolver needs a rule too",
+        ),
+        (
+            fenced && has_names && view.rules.names_uids(),
+            "it is fenced, so rules with uids only deny",
         ),
         (by_user && !uid_given, "some rules depend on the user; choose one with --uid"),
     ];

@@ -14,11 +14,18 @@ const NETNSA_FD: u16 = 3;
 /// `struct ifinfomsg`
 #[repr(C)]
 #[derive(Clone, Copy, Pod, Zeroable)]
-struct Info {
+pub(super) struct Info {
     family: u16,
     hardware: u16,
     index: u32,
+    /// The flags, and which of them to change.
     flags: [u32; 2],
+}
+
+impl Info {
+    pub(super) fn with_flag(index: u32, flag: i32) -> Self {
+        Self { index, flags: [flag as u32; 2], ..Self::zeroed() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -71,6 +78,18 @@ pub(crate) fn list(netns: &Netns) -> io::Result<Vec<Interface>> {
         })
     };
     Ok(links.iter().filter_map(describe).collect())
+}
+
+/// Brings an interface of this thread's network namespace up.
+pub(crate) fn set_up(index: u32) -> io::Result<()> {
+    request(libc::RTM_SETLINK, 0, &Body::new(&Info::with_flag(index, libc::IFF_UP))).map(drop)
+}
+
+/// The id that this thread's network namespace has for the one at the other end of a veth.
+pub(crate) fn peer_netns_id(index: u32) -> io::Result<u32> {
+    let links = request(libc::RTM_GETLINK, 0, &Body::new(&Info { index, ..Info::zeroed() }))?;
+    let id = links.first().and_then(|link| link.split::<Info>()?.1.number(libc::IFLA_LINK_NETNSID));
+    id.ok_or_else(|| io::Error::other("the veth's other end is in no other namespace"))
 }
 
 /// `None` if the namespace has no interface with this index.

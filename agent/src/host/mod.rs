@@ -6,6 +6,7 @@ pub(crate) mod credentials;
 pub(crate) mod file_watches;
 pub(crate) mod firewall;
 pub(crate) mod folder;
+pub(crate) mod gateway;
 pub(crate) mod interfaces;
 pub(crate) mod lockdown;
 pub(crate) mod memory;

@@ -3,12 +3,12 @@
 use std::fs::File;
 use std::io::{self, BufRead, BufReader};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::{LazyLock, OnceLock};
 
-use nix::sched::{CloneFlags, setns};
+use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::socket::NetlinkAddr;
 use nix::sys::statfs::NSFS_MAGIC;
 use socket2::{Domain, Socket, Type};
@@ -40,8 +40,30 @@ pub(crate) struct Netns {
 
 impl Netns {
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
-        let file = File::open(path)?;
+        Self::new(File::open(path)?)
+    }
+
+    fn new(file: File) -> io::Result<Self> {
         Ok(Self { inode: file.metadata()?.ino(), file, cookie: OnceLock::new() })
+    }
+
+    /// Makes an empty namespace, which lasts while this handle or a socket inside it does.
+    pub(crate) fn create() -> io::Result<Self> {
+        home()?.enter(|| {
+            unshare(CloneFlags::CLONE_NEWNET)?;
+            Self::open(Path::new("/proc/thread-self/ns/net"))
+        })
+    }
+
+    /// The namespace that a socket is in.
+    pub(crate) fn of(socket: &impl AsRawFd) -> io::Result<Self> {
+        const SIOCGSKNS: u16 = 0x894c;
+        // SAFETY: this request takes no argument.
+        let fd = nix::errno::Errno::result(unsafe {
+            libc::ioctl(socket.as_raw_fd(), SIOCGSKNS.into())
+        })?;
+        // SAFETY: the kernel has returned a new descriptor, which nothing else owns.
+        Self::new(unsafe { File::from_raw_fd(fd) })
     }
 
     /// The node's network namespace.

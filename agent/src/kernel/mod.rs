@@ -3,6 +3,7 @@
 pub mod btf;
 mod counters;
 mod dns;
+mod gateways;
 mod guard;
 mod hellos;
 mod hooks;
@@ -15,6 +16,7 @@ mod tc;
 mod tunnels;
 mod uplinks;
 
+use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::{io, mem};
@@ -23,10 +25,13 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Zeroable;
-use culvert_ebpf::{Config, Dial, DialKey, Endpoint, Flow, SharedProxy, Tunnel, kind};
+use culvert_ebpf::{
+    Config, Dial, DialKey, Endpoint, Flow, InterfaceKey, SharedProxy, Tunnel, kind,
+};
 
 pub(crate) use counters::{CounterTable, Slot};
 pub(crate) use dns::{DnsMaps, DnsPrograms};
+use gateways::{GatewayMap, Gateways};
 pub(crate) use guard::Guards;
 use hellos::{HelloMaps, HelloProgram};
 pub(crate) use hooks::Hooks;
@@ -67,6 +72,7 @@ const MAPS: &[&str] = &[
     "HELLOS",
     "HELLO_APPROVALS",
     "HELLO_PROGRAM",
+    "GATEWAYS",
 ];
 /// A map's name in the programs, and the name of its pin, which the stored format fixes.
 const RENAMED_MAPS: [(&str, &str); 4] = [
@@ -84,6 +90,7 @@ pub(crate) struct Datapath {
     pub loopbacks: Loopbacks,
     pub dns: DnsPrograms,
     uplinks: Uplinks,
+    gateways: Gateways,
     pub maps: Arc<Maps>,
     hello: HelloProgram,
     /// The object, for the programs that are loaded when a policy first needs them.
@@ -107,6 +114,7 @@ impl Datapath {
         let dns = DnsPrograms::load(&mut ebpf);
         let maps = Maps {
             dns: DnsMaps::open(&pins)?,
+            gateways: GatewayMap::open(&pins)?,
             hellos: HelloMaps::open(&pins)?,
             configs: Map::open(&pins.map("CONFIGS"))?,
             shared_proxies: Map::open(&pins.map("SHARED_PROXIES"))?,
@@ -125,6 +133,7 @@ impl Datapath {
             guards,
             loopbacks,
             uplinks: Uplinks::default(),
+            gateways: Gateways::default(),
             dns,
             maps: Arc::new(maps),
         })
@@ -133,6 +142,16 @@ impl Datapath {
     /// Attaches the tunnel program to a sandbox's own interface. Returns false if it was attached.
     pub(crate) fn attach_uplink(&mut self, netns: &Netns, index: u32) -> Result<bool> {
         self.uplinks.attach(&mut self.ebpf, netns, index)
+    }
+
+    /// Joins a gateway to the interface `link`, whose sandbox is known to have `addresses`.
+    pub(crate) fn connect_gateway(
+        &mut self,
+        gateway: &Netns,
+        link: InterfaceKey,
+        addresses: &[IpAddr],
+    ) -> Result<()> {
+        self.gateways.connect((&mut self.ebpf, &self.maps.gateways), gateway, link, addresses)
     }
 
     /// Loads the program that checks ClientHellos, once. Returns false if the kernel refuses it.
@@ -192,6 +211,7 @@ fn forward_trace(ebpf: &mut Ebpf) -> Result<()> {
 /// The maps that the controller, the relay and the metrics share.
 pub(crate) struct Maps {
     pub dns: DnsMaps,
+    pub gateways: GatewayMap,
     pub hellos: HelloMaps,
     configs: Map<u64, Config>,
     shared_proxies: Map<u64, SharedProxy>,

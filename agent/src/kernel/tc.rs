@@ -6,7 +6,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use aya::Ebpf;
 use aya::programs::SchedClassifier;
 use aya_obj::generated::bpf_attach_type::{self, BPF_TCX_EGRESS, BPF_TCX_INGRESS};
@@ -37,6 +37,8 @@ pub(crate) enum Filter {
     IsolateDns = 0xc017_0054,
     TunnelEgress = 0xc017_0010,
     TunnelIngress = 0xc017_0011,
+    GatewayIngress = 0xc017_0020,
+    GatewayEgress = 0xc017_0021,
 }
 
 impl Filter {
@@ -61,6 +63,8 @@ impl Filter {
             Self::IsolateDns => "isolate_dns",
             Self::TunnelEgress => "tunnel_egress",
             Self::TunnelIngress => "tunnel_ingress",
+            Self::GatewayIngress => "gateway_ingress",
+            Self::GatewayEgress => "gateway_egress",
         }
     }
 }
@@ -82,6 +86,22 @@ impl Program {
             Ok(Self { kind, fd, id: program.info()?.id() })
         };
         load().with_context(|| format!("the kernel refused the program `{}`", kind.name()))
+    }
+}
+
+/// Two programs that are verified when a sandbox first needs them, so that other nodes start without
+/// that cost.
+#[derive(Default)]
+pub(super) struct OnDemand(Option<Result<[Program; 2]>>);
+
+impl OnDemand {
+    pub(super) fn get(&mut self, ebpf: &mut Ebpf, kinds: [Filter; 2]) -> Result<&[Program; 2]> {
+        let programs = self.0.get_or_insert_with(|| {
+            let [first, second] = kinds.map(|kind| Program::load(ebpf, kind));
+            let both = first.and_then(|first| Ok([first, second?]));
+            both.inspect_err(|error| tracing::warn!("{error:#}"))
+        });
+        programs.as_ref().map_err(|error| anyhow!("{error}"))
     }
 }
 
@@ -110,6 +130,20 @@ pub(crate) fn has_tcx() -> bool {
 }
 
 impl Chain {
+    /// Classic filters need no pin, and end with their interface.
+    pub(super) fn classic(index: u32, ingress: bool) -> Self {
+        Self { index, ingress, pins: PathBuf::new(), tcx: false }
+    }
+
+    /// Returns false if the program was attached already.
+    pub(super) fn ensure(&self, program: &Program) -> io::Result<bool> {
+        let is_missing = !self.programs()?.contains(&program.id);
+        if is_missing {
+            self.attach(program)?;
+        }
+        Ok(is_missing)
+    }
+
     /// The ids of the programs, in the order in which they run.
     pub(crate) fn programs(&self) -> io::Result<Vec<u32>> {
         if self.tcx {

@@ -56,6 +56,9 @@ pub(crate) struct Transition {
 pub(crate) struct Status {
     #[serde(flatten)]
     pub subject: Subject,
+    /// The name of the Agent Sandbox `Sandbox` that owns the pod, if one does.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub agent_sandbox: Option<String>,
     pub state: State,
     pub reason: Option<String>,
     pub cgroup: Option<String>,
@@ -84,6 +87,15 @@ pub(crate) struct Status {
     pub dns: Option<DnsStatus>,
     /// Filled in when the status is asked for.
     pub counters: BTreeMap<String, u64>,
+}
+
+impl Status {
+    /// Whether `text` is the name of its `Sandbox`, alone or behind its namespace.
+    pub(crate) fn is_owned_by(&self, text: &str) -> bool {
+        let name =
+            text.strip_prefix(&self.subject.namespace).and_then(|rest| rest.strip_prefix('/'));
+        self.agent_sandbox.as_deref() == Some(name.unwrap_or(text))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

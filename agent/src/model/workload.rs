@@ -24,6 +24,9 @@ pub struct Workload {
     /// The runtime or the API server says that one of the containers runs.
     #[serde(default)]
     pub running: bool,
+    /// The Agent Sandbox `Sandbox` that owns the pod. A pod from a warm pool can have another name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub agent_sandbox: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

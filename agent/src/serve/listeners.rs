@@ -1,4 +1,4 @@
-//! The agent's listeners inside a sandbox's network namespace.
+//! The agent's listeners inside a sandbox's network namespace, or in its gateway.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -13,6 +13,7 @@ use socket2::{Socket, Type};
 use tokio::net::{TcpListener, UdpSocket};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use super::gateway::{self, Gateway};
 use super::handover::{PausedConnection, SandboxSockets};
 use super::node::Node;
 use super::sandbox::Sandbox;
@@ -31,8 +32,9 @@ enum Listener {
 pub(crate) struct Serving {
     _stop: DropGuard,
     pub service: Arc<Service>,
+    /// Where the hooks find the listeners. Those in a gateway are out of their reach.
     pub ports: Listeners,
-    /// The kernel's id for the namespace.
+    /// The kernel's id for the sandbox's network namespace.
     pub cookie: u64,
     listeners: Vec<Listener>,
     /// Cancelling this stops reading the listeners. New traffic then waits in their queues.
@@ -50,12 +52,15 @@ impl Serving {
         sandbox: &Arc<Sandbox>,
         netns: Arc<Netns>,
         wanted: Listeners,
+        gateway: Option<Gateway>,
     ) -> io::Result<Self> {
         let worker = node.threads.assign();
         let _runtime = worker.enter();
         let changes = Changes::of(&netns)?;
         let cookie = netns.cookie()?;
-        let is_here = |socket: &OwnedFd| netns::cookie(socket).is_ok_and(|found| found == cookie);
+        let (netns, gateway) = gateway.map_or((netns, None), |own| (own.netns, Some(own.link)));
+        let here = netns.cookie()?;
+        let is_here = |socket: &OwnedFd| netns::cookie(socket).is_ok_and(|found| found == here);
         let handed_over = node.handover.lock().remove(&sandbox.id);
         let handed_over =
             handed_over.filter(|own| own.listeners.iter().all(is_here)).unwrap_or_default();
@@ -66,16 +71,21 @@ impl Serving {
         let (spare, stop, tasks, paused) = Default::default();
         let worker = worker.clone();
         let service =
-            Arc::new(Service { node, sandbox, netns, spare, stop, worker, tasks, paused });
+            Arc::new(Service { node, sandbox, netns, gateway, spare, stop, worker, tasks, paused });
         service.sandbox.table.lock().serve_with(&service);
         let mut listeners = Vec::new();
         let mut listen = |address: IpAddr, wanted, kind| {
+            let address = gateway.map_or(address, |_| gateway::listening_address(address, kind));
             let fits = |socket: &mut Socket| {
                 local(socket).is_ok_and(|own| own.ip() == address)
                     && socket.r#type().is_ok_and(|own| own == kind)
             };
             let found = sockets.extract_if(.., fits).next();
-            let socket = found.map_or_else(|| bind(&service.netns, address, wanted, kind), Ok)?;
+            let socket = match (found, gateway) {
+                (Some(socket), _) => socket,
+                (None, Some(_)) => gateway::listen(&service.netns, address, kind)?,
+                (None, None) => bind(&service.netns, address, wanted, kind)?,
+            };
             let bound = local(&socket)?;
             listeners.push(match kind {
                 Type::STREAM => Listener::Tcp(TcpListener::from_std(socket.into())?.into(), bound),
@@ -84,7 +94,7 @@ impl Serving {
                     Listener::Udp(UdpSocket::from_std(socket.into())?.into())
                 }
             });
-            io::Result::Ok(Port::new(bound.port()))
+            io::Result::Ok(gateway.map_or(Port::new(bound.port()), |_| Port::NONE))
         };
         let (v4, v6) = (Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into());
         let ports = Listeners {

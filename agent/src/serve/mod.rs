@@ -6,10 +6,13 @@
 //! the kernel takes to the proxy itself, [`named`] after those that go direct under a name, and
 //! `hellos` after their ClientHellos. [`ringbuf`] reads what the kernel reports.
 //!
+//! A fenced sandbox has no sockets on this kernel, so its listeners are in a [`gateway`].
+//!
 //! [`node`] and [`sandbox`] hold the state that these share with the controller, and [`handover`]
 //! holds what one agent passes to the next.
 
 pub mod dns;
+pub(crate) mod gateway;
 pub(crate) mod handover;
 mod hellos;
 mod listeners;

@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 
+use culvert_ebpf::InterfaceKey;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
@@ -19,7 +20,10 @@ use crate::model::gauge::Permit;
 pub(crate) struct Service {
     pub node: Arc<Node>,
     pub sandbox: Arc<Sandbox>,
+    /// Where the agent's sockets are: in the sandbox's network namespace, or in its gateway.
     pub netns: Arc<Netns>,
+    /// The interface whose frames reach the gateway, if the sandbox has one.
+    pub gateway: Option<InterfaceKey>,
     pub spare: relay::sockets::Spare,
     /// Cancelled when the sandbox is no longer served by this agent.
     pub stop: CancellationToken,

@@ -83,12 +83,12 @@ fn a_sandbox_id_needs_its_owner_and_a_forbidden_capability_quarantines() {
 }
 
 #[test]
-fn a_fenced_pod_gets_out_by_address_rules_alone() {
+fn a_fenced_pod_gets_out_by_its_rules_and_not_by_a_proxy_on_loopback() {
     let spec = "allow: [{name: db, hosts: [db.test], cidrs: [10.0.0.1]}]";
     let policy = selecting_document("p", "{namespaces: [default]}", spec);
-    for (to, expected) in
-        [("10.0.0.1:53", "allow"), ("db.test:80", "deny"), ("10.0.0.2:80", "deny")]
-    {
+    let allowed = ["10.0.0.1:53", "db.test:80"].map(|to| (to, "allow"));
+    let denied = ["other.test:80", "10.0.0.2:80"].map(|to| (to, "deny"));
+    for (to, expected) in [allowed, denied].concat() {
         assert_eq!(verdict(&policy, &format!("--pod pods.yaml fenced {to}"))[0], expected, "{to}");
     }
 }

@@ -7,6 +7,8 @@ pub const REFUSE: i32 = 0;
 
 /// Leaves a frame to the next tc program, such as the CNI's. It is the same in tcx and classic tc.
 pub const NEXT: i32 = -1;
+/// Passes a frame, and skips the later tc programs.
+pub const ACCEPT: i32 = 0;
 pub const DROP: i32 = 2;
 /// Drops a frame, but reports to its sender that it was sent.
 pub const STOLEN: i32 = 4;

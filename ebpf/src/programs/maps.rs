@@ -11,8 +11,8 @@ use aya_ebpf::helpers::generated::{
 };
 use aya_ebpf::macros::btf_map;
 use culvert_ebpf::{
-    AddressKey, Approval, Config, Counters, Dial, DialKey, Event, Exact, ExactKey, Flow, Host,
-    HostKey, InterfaceKey, MAX_APPROVALS, MAX_EXACT, MAX_HOSTS, MAX_INTERFACES, MAX_NAMES,
+    AddressKey, Approval, Config, Counters, Dial, DialKey, Event, Exact, ExactKey, Flow, Gateway,
+    Host, HostKey, InterfaceKey, MAX_APPROVALS, MAX_EXACT, MAX_HOSTS, MAX_INTERFACES, MAX_NAMES,
     MAX_RULE_ENTRIES, MAX_SANDBOXES, MAX_TRACKED, Match, Name, NamedFlow, Node, PortKey, ProxyEnd,
     SynAck, TrackKey, Tunnel,
 };
@@ -254,6 +254,17 @@ pub static DIALS: LruHashMap<DialKey, Dial, 32768> = LruHashMap::new();
 pub static INTERFACES: Raw<
     InterfaceKey,
     Config,
+    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
+    MAX_INTERFACES,
+    { BPF_F_NO_PREALLOC as usize },
+> = Raw::new();
+
+/// An entry for each interface whose sandbox has a gateway, and one for the node's end of that
+/// gateway's veth.
+#[btf_map]
+pub static GATEWAYS: Raw<
+    InterfaceKey,
+    Gateway,
     { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
     MAX_INTERFACES,
     { BPF_F_NO_PREALLOC as usize },

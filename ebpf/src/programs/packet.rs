@@ -1,11 +1,14 @@
-//! Reading the headers of an IP packet.
+//! Reading and writing a packet's bytes, and reading its IP header.
+
+use core::ptr;
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::bpf_skb_load_bytes;
+use aya_ebpf::helpers::generated::{bpf_skb_load_bytes, bpf_skb_store_bytes};
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Address, Endpoint, Port};
 
 use crate::abi::ICMPV6;
+use crate::context::barrier;
 use crate::mem::blank;
 
 #[repr(C)]
@@ -23,9 +26,24 @@ pub struct Packet {
 
 #[inline(always)]
 pub fn load<T: Pod>(skb: *mut __sk_buff, offset: u32, into: &mut T) -> bool {
-    let to = core::ptr::from_mut(into).cast();
+    let to = ptr::from_mut(into).cast();
     // SAFETY: the helper checks the bounds, and writes exactly the size of `T`.
     unsafe { bpf_skb_load_bytes(skb.cast(), offset, to, size_of::<T>() as u32) == 0 }
+}
+
+/// Bounds a length from 1 to the size of `T`, in a way that the verifier can follow.
+#[inline(always)]
+pub fn within<T>(length: u32) -> Option<u32> {
+    let less = barrier(u64::from(length).wrapping_sub(1));
+    (less < size_of::<T>() as u64).then(|| (barrier(less) + 1) as u32)
+}
+
+/// Copies the first `length` bytes of `from` into the packet.
+#[inline(always)]
+pub fn store<T>(skb: *mut __sk_buff, at: u32, from: &T, length: u32) -> bool {
+    let Some(length) = within::<T>(length) else { return false };
+    // SAFETY: the helper checks the packet's bounds, and `from` is long enough.
+    unsafe { bpf_skb_store_bytes(skb, at, ptr::from_ref(from).cast(), length, 0) == 0 }
 }
 
 impl Packet {

@@ -8,7 +8,7 @@ use std::thread;
 
 use anyhow::Result;
 
-use super::Cluster;
+use super::{Cluster, DNS_ADDRESS};
 
 /// A web server on the node. Pods' proxies serve port 80 alone, so whatever arrives at an origin on
 /// another port has come directly.
@@ -37,6 +37,17 @@ impl Origin {
             }
         });
         Ok(origin)
+    }
+
+    /// Starts the cluster's name server, which knows only [`Origin::NAME`].
+    pub fn publish(cluster: &Cluster) -> Result<()> {
+        let dnsmasq = format!(
+            "dnsmasq --conf-file=/dev/null --pid-file= --user=root --no-resolv --no-hosts --local=/#/
+             --bind-interfaces --listen-address={DNS_ADDRESS} --host-record={},{}",
+            Self::NAME,
+            Self::ADDRESS
+        );
+        cluster.words(&dnsmasq).map(drop)
     }
 
     pub fn arrivals(&self) -> usize {

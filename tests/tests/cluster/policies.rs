@@ -3,7 +3,7 @@
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
-use crate::support::{Origin, Space, eventually};
+use crate::support::{AGENT_NAMESPACE, Origin, Space, eventually};
 
 #[test]
 fn a_restricted_pods_direct_curl_arrives_through_its_proxy() -> Result<()> {
@@ -68,6 +68,34 @@ fn a_rule_for_one_sandbox_takes_effect_by_apply_and_ignores_a_false_sandbox_id()
 
     space.kubectl("delete egresspolicy warehouse")?;
     eventually(|| real.check_blocked())
+}
+
+#[test]
+fn a_warm_pod_is_closed_until_it_is_claimed_and_is_then_known_by_its_sandboxs_name() -> Result<()> {
+    let space = Space::new()?;
+    let ready = include_str!("../../../policies/agent-sandbox.yaml")
+        .replace("[agents]", &format!("[{}]", space.name))
+        .replace("name: agent-sandbox", &format!("name: {}", space.name))
+        .replace("api.example.com", Origin::NAME)
+        .replace("[443]", "[80]")
+        .replace("[tls]", "[tcp]")
+        .replace("publicOnly: true", "publicOnly: false");
+    space.node.run_with_input("kubectl", &["apply", "--filename=-"], &ready)?;
+    let mut manifest = claiming(&space, "pool-x7k2p", true);
+    manifest["metadata"]["labels"] = json!({"agents.x-k8s.io/sandbox-name-hash": "5d41402a"});
+    manifest["metadata"]["ownerReferences"][0]["name"] = "coder".into();
+    let (pod, url) = (space.start(manifest)?, format!("http://{}/", Origin::NAME));
+    assert_eq!(pod.wait_for_state("enforced")?["agent_sandbox"], "coder");
+    assert!(pod.curl(&url).is_err());
+
+    space.kubectl("label pod/pool-x7k2p agents.x-k8s.io/claim-uid=1")?;
+    pod.check_enforced()?;
+    let culvert = format!("kubectl exec -n {AGENT_NAMESPACE} daemonset/culvert -- culvert");
+    for command in ["status", "events --sandbox"] {
+        let printed = space.node.words(&format!("{culvert} {command} {}/coder", space.name))?;
+        assert!(printed.contains("pool-x7k2p"), "{printed}");
+    }
+    Ok(())
 }
 
 #[test]

@@ -13,6 +13,8 @@ mod event_ids;
 mod events;
 mod exemption;
 mod explain;
+#[path = "../fence/mod.rs"]
+mod fence;
 mod floods;
 mod guard;
 mod handover;
@@ -45,3 +47,5 @@ mod support;
 mod tls;
 mod tunnels;
 mod uncarried;
+
+use guard::fenced::Guest;

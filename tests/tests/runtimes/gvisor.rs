@@ -1,11 +1,12 @@
 //! Real gVisor with its own network stack, selected by cgroup.
 
 use anyhow::{Result, ensure};
-use culvert_tests::network::ORIGIN;
-use culvert_tests::outside::{Arrival, ECHO, GREETER, QUIC, Tap};
-use culvert_tests::{Agent, Lab, Process, policy, wait_until};
+use culvert_tests::network::{Host, ORIGIN};
+use culvert_tests::outside::{Arrival, ECHO, GREETER, PAGE, QUIC, Tap};
+use culvert_tests::{Agent, Lab, Probe, Process, policy, wait_until};
 use serde_json::Value;
 
+use crate::fence;
 use crate::support::soak::{self, Start};
 use crate::support::{Runsc, logged_states};
 
@@ -34,6 +35,25 @@ fn allow_echo() -> String {
 /// While `runsc create` starts, it can look like a privileged workload, which is `degraded`.
 fn claims_protection(state: &str) -> bool {
     !matches!(state, "pending" | "degraded")
+}
+
+/// The sandbox of the tests in [`fence`].
+pub struct Guest(Runsc);
+
+impl Guest {
+    pub fn start(lab: &Lab) -> Result<Self> {
+        let mut sandbox = Runsc::prepare(lab, "box")?;
+        sandbox.create(SHELL)?;
+        sandbox.start().map(|()| Self(sandbox))
+    }
+
+    pub fn probe(&self) -> Result<Probe> {
+        self.0.probe()
+    }
+
+    pub fn host(&self) -> Host {
+        self.0.port.host
+    }
 }
 
 struct Node {
@@ -164,4 +184,21 @@ fn the_fence_holds_without_an_agent_and_under_the_next() -> Result<()> {
     node.agent.restart()?;
     node.agent.wait_for_state(&sandbox.name, "fenced")?;
     node.check_fenced(&sandbox, 0)
+}
+
+#[test]
+fn an_unmodified_client_finds_an_allowed_name_through_its_own_search_path_and_resolver()
+-> Result<()> {
+    let lab = Lab::new()?;
+    let Guest(sandbox) = Guest::start(&lab)?;
+    let allow = "allow: [{hosts: [origin.test, db.team.svc.cluster.local], ports: [80]}]";
+    let agent = lab.agent(&policy::named("lab", "/box*", &[allow])).start()?;
+    agent.wait_for_state(fence::BOX, "fenced")?;
+    for url in ["http://origin.test/", "http://db/"] {
+        assert_eq!(sandbox.run(&["curl", "--silent", "--show-error", url])?.success()?, PAGE);
+    }
+    let mut asked = lab.outside().questions();
+    asked.dedup();
+    assert_eq!(asked, ["origin.test", "db.team.svc.cluster.local"]);
+    Ok(())
 }

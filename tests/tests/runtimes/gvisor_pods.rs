@@ -4,6 +4,7 @@
 //! empty, and the pod must be fenced all the same.
 
 use anyhow::{Result, ensure};
+use culvert_tests::cluster::Origin;
 use culvert_tests::wait_until;
 use serde_json::json;
 
@@ -12,6 +13,7 @@ use crate::support::{Container, Driver, Isolation, Node, on_both_nodes, soak};
 on_both_nodes! {
     without_culvert_the_pod_runs_under_gvisor_and_reaches_the_denied_port,
     every_start_is_fenced_before_its_first_dial,
+    the_first_dial_reaches_an_allowed_name_and_nothing_else_does,
 }
 
 /// Dials the denied port first, and then the allowed one again and again for about a minute.
@@ -50,6 +52,22 @@ fn every_start_is_fenced_before_its_first_dial(node: &Node) -> Result<()> {
         ensure!(has("fenced") && !has("enforced"), "the states were {states:?}");
         Ok(())
     })
+}
+
+fn the_first_dial_reaches_an_allowed_name_and_nothing_else_does(node: &Node) -> Result<()> {
+    let [allowed, denied] = [&node.allowed, &node.denied].map(|origin| origin.address.port());
+    let agent = node.agent(json!({"allow": [{"hosts": [Origin::NAME], "ports": [allowed]}]}))?;
+    let by_name = |port| format!("curl -sS http://{}:{port}/", Origin::NAME);
+    let mut pod = node.pod(Isolation::Gvisor)?;
+    let id = pod.start(Container::new("main", &format!("{}; sleep 600", by_name(allowed))))?;
+    wait_until("the allowed name to be reached", || Ok(node.allowed.arrivals() == 1))?;
+    agent.wait_for_state(&pod, "fenced")?;
+    assert!(pod.exec(&id, "cat /etc/resolv.conf")?.contains("ndots:5"));
+    for refused in [by_name(denied), format!("curl -sS {}", node.allowed.url())] {
+        assert!(pod.exec(&id, &refused)?.contains("curl: ("));
+    }
+    assert_eq!((node.allowed.arrivals(), node.denied.arrivals()), (1, 0));
+    Ok(())
 }
 
 #[test]

@@ -1,7 +1,11 @@
 //! The agent under real container runtimes. Run with `cargo xtask test runtimes`.
 
+#[path = "../fence/mod.rs"]
+mod fence;
 mod gvisor;
 mod gvisor_pods;
 mod misplaced;
 mod pods;
 mod support;
+
+use gvisor::Guest;

@@ -2,6 +2,7 @@
 
 mod initramfs;
 
+use std::ffi::OsString;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -12,7 +13,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::cache::{Cache, empty_dir, entry_named};
 use crate::debian::Suite;
-use crate::process::{Run, announce, command};
+use crate::process::{Run, announce, command, words};
 use crate::setup::{self, Need, unpacked};
 use crate::workspace;
 
@@ -82,6 +83,18 @@ pub fn run(kernel: &Kernel, commands: &[Command]) -> Result<()> {
     guest.outcome()
 }
 
+/// The arguments of `env`, one on each line, that start QEMU with a guest that runs a shell on its first virtio serial
+/// port. The caller adds that port and a network device.
+pub fn microvm() -> Result<OsString> {
+    let kernel = Kernel::named("6.12")?.fetch()?;
+    let guest = Guest { kernel, work: workspace::target_dir()?.join("microvm") };
+    let shell = "modprobe --all virtio_net virtio_console && \
+        until [ -e /dev/vport*p1 ]; do sleep 0.1; done && \
+        sysctl -q net.ipv6.conf.eth0.accept_dad=0 && port=$(echo /dev/vport*p1) && sh <>$port >&0";
+    let qemu = guest.qemu(&[command!("sh", "-c", shell)], guest.processor()?)?;
+    Ok(words(&qemu).join("\n".as_ref()))
+}
+
 /// These options turn off the kernel's hardening, which is slow under emulation: QEMU translates code
 /// again whenever it is loaded at a new address. None of them changes what eBPF programs may do,
 /// because root loads those.
@@ -126,12 +139,22 @@ impl Guest {
     }
 
     fn boot(&self, commands: &[Command]) -> Result<Command> {
+        Ok(self.within("4h", &self.qemu(commands, self.processor()?)?))
+    }
+
+    fn processor(&self) -> Result<Processor> {
         let (processor, how) = match self.kvm_works()? {
             true => (Processor::Kvm, "with KVM"),
             false => (Processor::Emulated, "under emulation"),
         };
         announce(format_args!("booting Linux {} {how}", self.kernel.release));
-        self.qemu(commands, processor, "4h")
+        Ok(processor)
+    }
+
+    fn within(&self, limit: &str, qemu: &Command) -> Command {
+        let mut limited = command!("timeout", "--foreground", "--kill-after=5s", limit, "env");
+        limited.args(words(qemu)).current_dir(&self.work).stdin(Stdio::null());
+        limited
     }
 
     /// Under some hypervisors /dev/kvm opens, yet runs no guest. The answer is kept until a reboot.
@@ -142,20 +165,19 @@ impl Guest {
         let cache = Cache::open("kernels")?;
         let answer = cache.dir.join("kvm-works");
         cache.once("kvm-trial", &fs::read_to_string("/proc/sys/kernel/random/boot_id")?, || {
-            let works = self.qemu(&[], Processor::Kvm, "15s")?.succeeds() && self.outcome().is_ok();
+            let mut trial = self.within("15s", &self.qemu(&[], Processor::Kvm)?);
+            let works = trial.succeeds() && self.outcome().is_ok();
             Ok(fs::write(&answer, works.to_string())?)
         })?;
         Ok(fs::read_to_string(answer)? == "true")
     }
 
-    fn qemu(&self, commands: &[Command], processor: Processor, limit: &str) -> Result<Command> {
+    fn qemu(&self, commands: &[Command], processor: Processor) -> Result<Command> {
         let initramfs = initramfs::write(&self.kernel, commands, &empty_dir(&self.work)?)?;
         let image = self.kernel.root.join(format!("boot/vmlinuz-{}", self.kernel.release));
 
-        let mut qemu = command!("timeout", "--foreground", "--kill-after=5s", limit);
-        qemu.arg(unpacked::locate("qemu-system-x86_64"))
-            .args(processor.options()?.split(' '))
-            .args(["-m", "4G"]);
+        let mut qemu = command!(unpacked::locate("qemu-system-x86_64"));
+        qemu.args(processor.options()?.split(' ')).args(["-m", "4G"]);
         qemu.args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"]);
         qemu.arg("-kernel").arg(image).arg("-initrd").arg(initramfs);
         qemu.args(["-append", BOOT_OPTIONS]);
@@ -163,7 +185,6 @@ impl Guest {
         qemu.args(["-virtfs", share]);
         // The guest's ttyS0 to ttyS2: the kernel's log, the commands' output, and their status.
         qemu.args(["-serial", "file:console.log", "-serial", "stdio", "-serial", "file:status"]);
-        qemu.current_dir(&self.work).stdin(Stdio::null());
         Ok(qemu)
     }
 

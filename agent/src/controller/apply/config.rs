@@ -91,6 +91,7 @@ impl Attached {
         };
         let mut config = decide::config(rules, &place);
         config.flags |= if self.checks_in_kernel() { flag::CHECKS_HELLOS } else { 0 };
+        config.flags |= if plan.gateway.is_some() { flag::GATEWAY } else { 0 };
         let was_guarded = current.has(flag::GUARDED) && current.netns == config.netns;
         config.flags |= plan.flags
             | match plan.needs_guard() {
@@ -101,7 +102,7 @@ impl Attached {
         config
     }
 
-    fn addresses(&self) -> &[IpAddr] {
+    pub(super) fn addresses(&self) -> &[IpAddr] {
         let own = self.observed.network.as_ref().filter(|_| !self.plan.on_node_network);
         own.map_or(&[], |network| &network.addresses)
     }
@@ -128,7 +129,11 @@ impl Attached {
             },
             uid_map: self.observed.uid_map.clone().filter(|_| self.plan.uid_ranges.is_some()),
             quarantined: config.has(flag::QUARANTINE),
-            firsts: self.observed.firsts(),
+            firsts: match self.plan.gateway {
+                // The runtime's other processes have the node's files, or none.
+                Some(_) => Vec::from_iter(self.observed.roles.gofer.filter(|_| !workload.is_pod())),
+                None => self.observed.firsts(),
+            },
             is_pod: workload.is_pod(),
             ipv6_only: routable().next().is_some() && routable().all(IpAddr::is_ipv6),
             addresses: routable().copied().collect(),

@@ -157,6 +157,7 @@ impl Context {
             self.node.maps.forget_addresses(|id| expired.contains(&id))?;
         }
         self.datapath.guards.sweep()?;
+        self.node.maps.gateways.sweep()?;
         let mut more = self.rulesets.sweep(now)?;
         if self.rulesets.has_inherited() {
             let in_use = self.configs()?.iter().map(|config| config.ruleset).collect();

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use culvert_ebpf::flag;
 
 use super::{Attached, Context};
+use crate::controller::plan::NO_SOCKETS;
 use crate::decide::Rules;
 use crate::host::sockets;
 use crate::model::status::TunnelStatus;
@@ -16,10 +17,17 @@ impl Attached {
         cx: &mut Context,
         rules: &Rules,
     ) -> Option<TunnelStatus> {
-        let serving = self.serving.as_ref().filter(|_| !self.plan.profile.is_fenced())?;
+        let status = |reason: Option<&str>| {
+            let by = if reason.is_none() { "kernel" } else { "relay" }.into();
+            Some(TunnelStatus { by, reason: reason.map(Into::into), confirm: None })
+        };
         if !rules.checks_hellos() {
             return None;
         }
+        if self.plan.profile.is_fenced() {
+            return self.plan.gateway.and(status(Some(NO_SOCKETS)));
+        }
+        let serving = self.serving.as_ref()?;
         let reason = match () {
             () if cx.node.limits.relay_only => Some("the agent runs with --relay-only"),
             () if self.plan.on_node_network => Some("it shares the node's network"),
@@ -38,8 +46,7 @@ impl Attached {
             }
             () => None,
         };
-        let by = if reason.is_none() { "kernel" } else { "relay" }.into();
-        Some(TunnelStatus { by, reason: reason.map(Into::into), confirm: None })
+        status(reason)
     }
 
     pub(super) fn checks_in_kernel(&self) -> bool {

@@ -3,6 +3,7 @@
 mod config;
 mod context;
 mod dns;
+mod gateway;
 pub(crate) mod guard;
 mod hellos;
 mod proxy;
@@ -13,7 +14,7 @@ pub(crate) mod tunnels;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use bytemuck::Zeroable;
 use culvert_ebpf::{Config, Counter, Listeners, flag};
 
@@ -25,7 +26,7 @@ use tunnels::Tunnels;
 
 use super::observe::Observed;
 use super::plan::state::{self, Applied, Assessment};
-use super::plan::{GuardPlan, Inputs, Plan, ProxyInputs};
+use super::plan::{GatewayPlan, GuardPlan, Inputs, Plan, ProxyInputs};
 use crate::decide::{Exemption, Rules, Uids};
 use crate::host::cgroup::Cgroup;
 use crate::kernel::Ruleset;
@@ -152,7 +153,9 @@ impl Attached {
         depth: Depth,
     ) -> Result<()> {
         let in_kernel = cx.node.maps.config(self.cgroup.id())?;
-        if let Err(error) = self.listen(cx, in_kernel.as_ref()) {
+        let gateway = GatewayPlan::new(workload, &self.observed, wanted);
+        let wanted = gateway.map_or(wanted, |_| wanted.for_gateway());
+        if let Err(error) = self.listen(cx, in_kernel.as_ref(), gateway.is_some()) {
             self.failures.push(format!("cannot listen in its network namespace: {error}"));
         }
         self.read_proxy(cx, workload, wanted, depth);
@@ -181,6 +184,8 @@ impl Attached {
         self.attach_hooks(cx, workload, rules.effective.mode, depth)?;
         // After the backstop, since the guard passes only what the backstop has cleared.
         self.guard.apply(cx, &self.plan, &self.observed, &config, depth)?;
+        // After the guard, which must not wait while a namespace is made.
+        self.serve_in_gateway(cx, depth).context("cannot give it a gateway")?;
         // After the configuration, through which a later agent finds the tunnel program.
         if let Some(serving) = &self.serving {
             self.dns.apply(cx, &self.plan.dns, serving, depth);
@@ -209,19 +214,29 @@ impl Attached {
         }
     }
 
-    /// Keeps the listeners in the network namespace that the sandbox is in now.
-    fn listen(&mut self, cx: &mut Context, in_kernel: Option<&Config>) -> Result<()> {
+    /// Keeps the listeners in the network namespace that the sandbox is in now, unless it has a gateway.
+    fn listen(
+        &mut self,
+        cx: &mut Context,
+        in_kernel: Option<&Config>,
+        has_gateway: bool,
+    ) -> Result<()> {
         if let Some(error) = &self.observed.network_error {
             anyhow::bail!("{error}");
         }
         let cookie = self.observed.network.as_ref().map(|network| network.cookie);
-        if let Some(old) = self.serving.take_if(|serving| Some(serving.cookie) != cookie) {
+        let has_moved = |old: &mut Serving| {
+            Some(old.cookie) != cookie || old.service.gateway.is_some() != has_gateway
+        };
+        if let Some(old) = self.serving.take_if(has_moved) {
             tunnels::withdraw(cx, &old.service.netns, old.cookie, self.cgroup.id());
             (self.tunnels, self.dns) = Default::default();
         }
-        if let Some(netns) = self.observed.netns.clone().filter(|_| self.serving.is_none()) {
+        if let Some(netns) =
+            self.observed.netns.clone().filter(|_| self.serving.is_none() && !has_gateway)
+        {
             let ports = in_kernel.map_or(Listeners::zeroed(), |config| config.listeners);
-            self.serving = Some(Serving::start(&cx.node, &self.sandbox, netns, ports)?);
+            self.serving = Some(Serving::start(&cx.node, &self.sandbox, netns, ports, None)?);
         }
         Ok(())
     }

@@ -71,7 +71,7 @@ impl Attached {
     pub(super) fn proxy_status(&self, rules: &Rules) -> Option<SharedProxyStatus> {
         let (settings, access) = (&rules.effective.proxy, &self.plan.proxy);
         let is_used = settings.redirect && access.obstacle().is_none();
-        (!access.is_inside && !self.plan.profile.is_fenced()).then(|| SharedProxyStatus {
+        (!access.is_inside && self.plan.is_served()).then(|| SharedProxyStatus {
             address: settings.address.to_string(),
             in_use: access.addresses.first().copied(),
             sends_credentials: is_used && self.sends_credentials(),

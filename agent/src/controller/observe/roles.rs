@@ -17,6 +17,8 @@ pub(crate) struct Roles {
     pub anchor: Option<Anchor>,
     /// `gvisor` or `microvm`, if the sandbox runs under such a runtime.
     pub runtime: Option<&'static str>,
+    /// gVisor's file server, whose root is the workload's.
+    pub gofer: Option<Process>,
     pub host_network: bool,
     /// Some process could not be judged, so protection must stay at least as it is.
     pub is_partial: bool,
@@ -88,7 +90,8 @@ impl Roles {
             }
             _ => list.iter().any(|one| one.process == anchor.process && one.in_node_netns),
         });
-        Self { anchor, runtime, host_network, is_partial }
+        let gofer = evidence().find(|one| one.program() == b"runsc-gofer").map(|one| one.process);
+        Self { anchor, runtime, gofer, host_network, is_partial }
     }
 
     /// Whether the anchor stays the same for as long as it lives.

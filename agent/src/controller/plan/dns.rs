@@ -1,6 +1,6 @@
 //! Decides whether the kernel may answer a sandbox's DNS questions.
 
-use super::{Inputs, Plan};
+use super::{Inputs, NO_SOCKETS, Plan};
 use crate::policy::Mode;
 
 /// Who answers the questions that the agent has answered before.
@@ -19,7 +19,8 @@ impl Plan {
         let is_redirected = inputs.rules.effective.mode == Mode::Enforce;
         let Some(network) = inputs.observed.network.as_ref() else { return DnsPlan::Unused };
         DnsPlan::Agent(match () {
-            () if !is_redirected || self.profile.is_fenced() => return DnsPlan::Unused,
+            () if !is_redirected || !self.is_served() => return DnsPlan::Unused,
+            () if self.gateway.is_some() => NO_SOCKETS,
             () if inputs.agent_dns_only => "the agent runs with --relay-only",
             () if self.on_node_network => "it shares the node's network",
             // The kernel's reply would miss the reverse of any address translation.

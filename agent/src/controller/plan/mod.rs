@@ -4,6 +4,7 @@
 //! the observation is partial, the plan keeps what the kernel already has.
 
 mod dns;
+mod gateway;
 mod profile;
 mod proxy;
 pub(crate) mod state;
@@ -13,6 +14,7 @@ mod tests;
 use culvert_ebpf::{Config, UidRange, flag};
 
 pub(crate) use dns::DnsPlan;
+pub(crate) use gateway::{GatewayPlan, unfenceable};
 pub(crate) use profile::Profile;
 pub(crate) use proxy::ProxyInputs;
 
@@ -22,6 +24,9 @@ use crate::model::Workload;
 use crate::model::capability::{REWRITING, mask};
 use crate::model::proxy::ProxyAccess;
 use crate::policy::Mode;
+
+/// Why the agent does for a fenced sandbox what the kernel does for others.
+pub(crate) const NO_SOCKETS: &str = "it is fenced, and has no sockets on this kernel";
 
 /// Everything that a plan depends on.
 #[derive(Clone, Copy)]
@@ -50,6 +55,7 @@ pub(crate) struct Plan {
     /// Why the sandbox is quarantined.
     pub offence: Option<String>,
     pub guard: GuardPlan,
+    pub gateway: Option<GatewayPlan>,
     pub dns: DnsPlan,
     /// [`flag::FENCED`] and [`flag::REWRITES_PACKETS`], where they apply.
     pub flags: u32,
@@ -97,6 +103,7 @@ impl Plan {
         let mut plan = Self {
             uid_ranges: uid_map.and_then(|map| decide::uid_ranges(rules, map)),
             offence: profile.offence(&rules.effective.forbidden_capabilities),
+            gateway: GatewayPlan::new(workload, observed, rules),
             profile,
             on_node_network,
             ..Self::default()
@@ -121,6 +128,11 @@ impl Plan {
         plan.proxy = plan.proxy_access(inputs);
         plan.tunnels = plan.tunnels(inputs);
         plan
+    }
+
+    /// Whether the sandbox's DNS and redirected connections can reach the agent.
+    pub(crate) fn is_served(&self) -> bool {
+        !self.profile.is_fenced() || self.gateway.is_some()
     }
 
     pub(crate) fn needs_guard(&self) -> bool {
@@ -192,7 +204,8 @@ impl Plan {
         let Some(network) = inputs.observed.network.as_ref() else { return TunnelPlan::Unused };
         let interface = self.tunnel_interface(network);
         TunnelPlan::Relay(String::from(match inputs.relay_only {
-            _ if !is_redirected || self.profile.is_fenced() => return TunnelPlan::Unused,
+            _ if !is_redirected || !self.is_served() => return TunnelPlan::Unused,
+            _ if self.gateway.is_some() => NO_SOCKETS,
             Some(reason) => reason,
             None if self.on_node_network => "it shares the node's network",
             None if interface.is_err() => interface.err().unwrap_or_default(),

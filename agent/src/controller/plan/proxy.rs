@@ -34,7 +34,7 @@ impl Plan {
         let own = inputs.observed.network.as_ref().map_or(&[][..], |network| &network.addresses);
         let is_inside = addresses.iter().any(|to| to.ip().is_loopback() || own.contains(&to.ip()));
         let mut access = ProxyAccess { addresses, is_inside, ..ProxyAccess::default() };
-        if self.profile.is_fenced() {
+        if !self.is_served() {
             return access;
         }
         let name = &settings.address;
@@ -48,7 +48,7 @@ impl Plan {
         if !settings.redirect || settings.credentials.is_none() && !settings.identify {
             return access;
         }
-        if inputs.observed.is_starting() {
+        if inputs.observed.is_starting() && self.gateway.is_none() {
             access.pending = Some("its capabilities are not known yet".into());
         }
         if let Some(cause) = self.forgery(inputs, is_inside).filter(|_| settings.identify) {
@@ -113,6 +113,9 @@ impl Plan {
         Some(String::from(match () {
             () if self.on_node_network => "it shares the node's network",
             () if is_inside => "the proxy is inside the sandbox",
+            () if self.gateway.is_some() => {
+                "its own kernel chooses the next hop of its connections"
+            }
             () if held.is_some() => return held,
             () if remembered(inputs).is_some() => "it has been able to capture packets",
             () if workload.containers.iter().any(|one| one.privileged) => "it is privileged",

@@ -2,8 +2,8 @@
 
 use culvert_ebpf::{Sender, flag};
 
-use super::{GuardPlan, Inputs, Plan};
-use crate::decide::{Exemption, Rules};
+use super::{GuardPlan, Inputs, Plan, unfenceable};
+use crate::decide::Exemption;
 use crate::model::capability::mask;
 use crate::model::status::{Measurement, State, likely_cause};
 use crate::policy::{Action, Mode};
@@ -46,11 +46,11 @@ impl Assessment {
         Self { unserved: true, ..Self::new(State::Degraded, reason) }
     }
 
-    /// The state of a sandbox that has all that the agent can give it. `fence` is its runtime, if that
-    /// has a kernel of its own, and `gaps` are the ways out that stay open.
+    /// The state of a sandbox that has all that the agent can give it. If it has a kernel of its
+    /// own, `fence` is its runtime and whether it has a gateway. `gaps` are the ways out that stay open.
     pub(crate) fn served(
         mode: Mode,
-        fence: Option<&str>,
+        fence: Option<(&str, bool)>,
         offence: Option<String>,
         gaps: Vec<String>,
     ) -> Self {
@@ -62,7 +62,13 @@ impl Assessment {
                 ..Self::new(State::Auditing, "the policy's mode is audit, so nothing is stopped")
             },
             _ if !problems.is_empty() => Self::new(state, problems.join("; ")),
-            Some(runtime) => Self::new(
+            Some((runtime, true)) => Self::new(
+                State::Fenced,
+                format!(
+                    "it runs under {runtime}, so rules apply to its frames and names, but not to its users"
+                ),
+            ),
+            Some((runtime, false)) => Self::new(
                 State::Fenced,
                 format!("it runs under {runtime}, so only address and port rules pass"),
             ),
@@ -82,6 +88,8 @@ impl Assessment {
 
 pub(crate) fn assess(inputs: Inputs, plan: &Plan, applied: &Applied) -> Assessment {
     let (mode, outside) = (inputs.rules.effective.mode, plan.profile.outside());
+    // A gateway looks its proxy up at the first dial, which waits for that.
+    let awaits_proxy = mode == Mode::Enforce && plan.gateway.is_none();
     let mut assessment = if !applied.failures.is_empty() {
         // A sandbox that is only just starting or ending must not make the agent unready.
         let unserved = inputs.observed.populated || inputs.workload.running;
@@ -92,10 +100,10 @@ pub(crate) fn assess(inputs: Inputs, plan: &Plan, applied: &Applied) -> Assessme
         ))
     } else if let Some(reason) = pending(inputs, plan, applied) {
         Assessment::new(State::Pending, reason)
-    } else if let Some(reason) = plan.proxy.pending.as_ref().filter(|_| mode == Mode::Enforce) {
+    } else if let Some(reason) = plan.proxy.pending.as_ref().filter(|_| awaits_proxy) {
         Assessment::new(State::Pending, reason)
     } else {
-        let fence = plan.profile.is_fenced().then_some(plan.profile.runtime.as_str());
+        let fence = plan.profile.is_fenced().then_some((&*plan.profile.runtime, plan.is_served()));
         Assessment::served(mode, fence, plan.offence.clone(), gaps(inputs, plan, applied))
     };
     assessment.warnings.splice(..0, warnings(inputs, plan));
@@ -193,7 +201,7 @@ pub(crate) fn measurement(inputs: Inputs, plan: &Plan, applied: &Applied) -> Mea
 /// What makes the sandbox's rules weaker than they read.
 fn warnings(Inputs { observed, rules, proxy, .. }: Inputs, plan: &Plan) -> Vec<String> {
     if plan.profile.is_fenced() {
-        return unfenceable(rules);
+        return unfenceable(rules, plan.gateway.is_some());
     }
     let setuid = plan.profile.holders(mask(["SETUID"]), false).filter(|_| rules.names_uids());
     let setuid =
@@ -210,23 +218,4 @@ fn warnings(Inputs { observed, rules, proxy, .. }: Inputs, plan: &Plan) -> Vec<S
     let others = [(goes_direct && has_firewall, firewall), (rewrites, hello)];
     let others = others.into_iter().filter(|(applies, _)| *applies);
     setuid.into_iter().chain(others.map(|(_, text)| text.into())).chain(stale).collect()
-}
-
-/// The parts of a policy that a fence cannot apply.
-pub(crate) fn unfenceable(rules: &Rules) -> Vec<String> {
-    let names_hosts = rules.effective.rules.iter().any(|rule| !rule.hosts.is_empty());
-    let parts = [
-        (
-            rules.effective.proxy.container.is_some(),
-            "nobody is exempt: its proxy needs allow rules",
-        ),
-        (
-            rules.effective.proxy.credentials.is_some() || rules.effective.proxy.identify,
-            "nothing is proxied, so no credentials and no identity are sent",
-        ),
-        (names_hosts, "its DNS is not seen, so the hosts in rules match nothing"),
-        (rules.checks_hellos(), "its ClientHellos are not checked, so tls in a rule opens nothing"),
-        (rules.names_uids(), "its users are not seen, so rules with uids only deny"),
-    ];
-    parts.into_iter().filter(|(applies, _)| *applies).map(|(_, text)| text.into()).collect()
 }

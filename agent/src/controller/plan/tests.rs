@@ -187,6 +187,38 @@ fn the_runtime_decides_between_monitor_guard_and_fence() {
 }
 
 #[test]
+fn a_fenced_sandbox_has_a_gateway_only_if_its_policy_needs_one_and_it_has_one_veth() {
+    let mut case = cgroup();
+    let by_name = json!({"allow": [{"hosts": ["api.example.com"]}]});
+    case.rules = rules(by_name.clone());
+    assert_eq!(case.plan().gateway, None);
+    case.observed.roles.runtime = Some("gvisor");
+    for (spec, has_gateway) in [
+        (json!({"allow": [{"cidrs": ["192.0.2.0/24"]}]}), false),
+        (json!({"mode": "audit", "allow": by_name["allow"]}), false),
+        (json!({"proxy": {"address": "192.0.2.7:3128", "redirect": false}}), false),
+        (json!({"proxy": {"address": "proxy.example.com:3128"}}), true),
+        (json!({"dns": {"resolve": ["example.com"]}}), true),
+        (by_name, true),
+    ] {
+        case.rules = rules(spec.clone());
+        assert_eq!(case.plan().gateway.map(|veth| veth.index), has_gateway.then_some(9), "{spec}");
+    }
+    case.expect(State::Fenced, "names");
+    case.observed.network.as_mut().unwrap().interfaces.push(interface("veth", Peer::Node(10)));
+    case.expect(State::Fenced, "only address and port rules");
+}
+
+#[test]
+fn credentials_are_withheld_from_a_gateway() {
+    let mut case = cgroup();
+    case.observed.roles.runtime = Some("microvm");
+    case.rules = rules(json!({"proxy": {"address": "192.0.2.7:3128", "credentials": "squid"}}));
+    case.proxy.credentials = Some(Ok(Secret::default()));
+    case.expect(State::Degraded, "next hop");
+}
+
+#[test]
 fn nobody_is_exempt_under_a_fence() {
     let mut case = cgroup();
     case.observed.roles.runtime = Some("gvisor");

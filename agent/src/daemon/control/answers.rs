@@ -21,8 +21,11 @@ type Answer<T> = Result<T, String>;
 /// Finds the one sandbox that `name` identifies.
 fn find(overview: &Overview, name: &str) -> Answer<Entry> {
     let entries = overview.entries.read();
-    let found: Vec<_> =
+    let mut found: Vec<_> =
         entries.values().filter(|entry| entry.status.subject.is_named(name)).collect();
+    if found.is_empty() {
+        found.extend(entries.values().filter(|entry| entry.status.is_owned_by(name)));
+    }
     if let [entry] = found[..] {
         return Ok(entry.clone());
     }
@@ -76,7 +79,7 @@ fn with_context<T>(
 fn own_address(cx: &Context, sandbox: &Sandbox, question: &Question) -> Option<Question> {
     let (view, name) = (cx.view, question.destination.host.name()?);
     let is_own = sandbox.is_called(view, name)
-        && !cx.simulator.is_fenced()
+        && cx.simulator.has_names()
         && !view.rules.resolves(name)
         && view.rules.refuses_name(view.quarantined, name).is_none()
         && view.local.file().address_of(name).is_none();
@@ -135,13 +138,18 @@ pub(crate) fn suggest(
     })
 }
 
-/// The `last` events that match, oldest first.
-pub(crate) fn recent(overview: &Overview, filter: Filter, last: usize) -> Answer<Vec<Arc<Event>>> {
-    if let Some(name) = &filter.sandbox
+/// Makes the filter name its sandbox as events do, which do not know a pod's `Sandbox`.
+pub(crate) fn resolve(overview: &Overview, mut filter: Filter) -> Answer<Filter> {
+    if let Some(name) = &mut filter.sandbox
         && !overview.entries.read().values().any(|entry| entry.status.subject.is_named(name))
     {
-        find(overview, name)?;
+        *name = find(overview, name)?.status.subject.to_string();
     }
+    Ok(filter)
+}
+
+/// The `last` events that match, oldest first.
+pub(crate) fn recent(overview: &Overview, filter: Filter, last: usize) -> Vec<Arc<Event>> {
     let sandboxes: Vec<_> =
         overview.entries.read().values().filter_map(|entry| entry.sandbox.clone()).collect();
     let (wanted, mut events) = (filter.matcher(), Vec::new());
@@ -149,5 +157,5 @@ pub(crate) fn recent(overview: &Overview, filter: Filter, last: usize) -> Answer
         events.extend(sandbox.history.lock().events().filter(|event| wanted(event)).cloned());
     }
     events.sort_by_key(|event| event.time);
-    Ok(events.split_off(events.len().saturating_sub(last)))
+    events.split_off(events.len().saturating_sub(last))
 }

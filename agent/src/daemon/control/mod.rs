@@ -137,14 +137,15 @@ async fn events(
     last: usize,
     follow: bool,
 ) -> io::Result<()> {
-    // Subscribing comes first, so that no event falls between the history and the feed.
-    let feed = node.upgrade().filter(|_| follow).map(|node| node.events.follow(filter.clone()));
-    let recent = match answers::recent(overview, filter, last) {
-        Ok(recent) => recent,
+    let filter = match answers::resolve(overview, filter.clone()) {
+        Ok(resolved) => resolved,
         // A client may follow a sandbox that has not started yet.
-        Err(_) if follow => Vec::new(),
+        Err(_) if follow => filter,
         Err(message) => return refuse(stream, message).await,
     };
+    // Subscribing comes first, so that no event falls between the history and the feed.
+    let feed = node.upgrade().filter(|_| follow).map(|node| node.events.follow(filter.clone()));
+    let recent = answers::recent(overview, filter, last);
     for event in &recent {
         send(stream, Ok(Streamed::Event(Arc::clone(event)))).await?;
     }

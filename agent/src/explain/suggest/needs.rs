@@ -116,7 +116,7 @@ impl Needs {
     }
 
     fn add(&mut self, cx: &Context, dial: &Query) -> Option<String> {
-        let name = dial.name.map(Arc::<str>::from).filter(|_| !cx.simulator.is_fenced());
+        let name = dial.name.map(Arc::<str>::from).filter(|_| cx.simulator.has_names());
         let host = match name {
             Some(name) if dial.protocol == Protocol::Tcp => Host::Name(name),
             name => {

@@ -8,6 +8,7 @@
 
 mod answer;
 pub(crate) mod cache;
+mod datagram;
 mod direct;
 pub mod hosts_file;
 mod journal;
@@ -39,27 +40,18 @@ const MAX_QUESTION: usize = 1500;
 const TCP_IDLE: Duration = Duration::from_secs(10);
 
 pub(crate) async fn serve_udp(service: Arc<Service>, socket: Arc<UdpSocket>) {
-    // An idle listener holds no buffer.
-    let receive = || {
-        let mut buffer = [0; MAX_QUESTION];
-        socket
-            .try_recv_from(&mut buffer)
-            .map(|(length, client)| (buffer[..length].to_vec(), client))
-    };
     loop {
         tokio::task::coop::consume_budget().await;
-        let Ok((question, client)) = socket.readable().await.and_then(|()| receive()) else {
-            continue;
-        };
+        let Ok((question, client)) = datagram::receive(&socket).await else { continue };
         service.sandbox.resolver.refresh(&service.sandbox).await;
         local::refresh_if_old(&service).await;
         match answer(&service, &question, UDP) {
             Reply::None => {}
-            Reply::Now(bytes) => drop(socket.send_to(&bytes, client).await),
+            Reply::Now(bytes) => datagram::send(&socket, &bytes, &client).await,
             Reply::Later(lookup) => {
                 let (shared, socket) = (Arc::clone(&service), Arc::clone(&socket));
                 service.spawn(&service.worker, async move {
-                    drop(socket.send_to(&lookup.finish(&shared).await, client).await);
+                    datagram::send(&socket, &lookup.finish(&shared).await, &client).await;
                 });
             }
         }

@@ -94,7 +94,7 @@ pub(crate) async fn follow(service: Arc<Service>) {
     loop {
         let view = sandbox.view();
         let settings = &view.rules.effective.proxy;
-        let ProxyAddress::Name(name, port) = &settings.address else {
+        let (ProxyAddress::Name(name, port), true) = (&settings.address, service.can_dial()) else {
             drop(view);
             sandbox.proxy_name.stale.notified().await;
             continue;

@@ -54,6 +54,10 @@ impl Settings {
     fn of(view: &View) -> Self {
         let own = view.firsts.iter().find_map(|first| read(*first, view));
         let mut settings = own.unwrap_or_else(|| Self::parse(b""));
+        // A fenced pod has no process through which its file could be read.
+        if view.is_pod && view.firsts.is_empty() {
+            settings.search = Self::of_agent().search.for_pod_in(&view.subject.namespace).into();
+        }
         if settings.servers.is_empty() {
             settings.servers = Self::of_agent().servers;
         }

@@ -30,6 +30,20 @@ pub struct SearchPath {
     pub ndots: usize,
 }
 
+impl SearchPath {
+    /// The path that the kubelet gives a pod in `namespace` by default, if it gave the agent this one.
+    pub(super) fn for_pod_in(&self, namespace: &str) -> Self {
+        let services = self.domains.iter().position(|domain| domain.starts_with("svc."));
+        let standard = ["svc.cluster.local".to_owned(), "cluster.local".to_owned()];
+        let mut domains = match services {
+            Some(at) => self.domains[at..].to_vec(),
+            None => [&standard[..], &self.domains].concat(),
+        };
+        domains.insert(0, format!("{namespace}.{}", domains[0]));
+        Self { domains, ndots: 5 }
+    }
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub enum Meaning<'a> {
     Name(&'a str),
@@ -140,6 +154,16 @@ impl SearchPath {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_pods_default_path_has_its_namespace_the_clusters_domain_and_the_nodes() {
+        let path = |agents: &str| {
+            let domains = agents.split_whitespace().map(String::from).collect();
+            SearchPath { domains, ndots: 1 }.for_pod_in("team").domains.join(" ")
+        };
+        assert_eq!(path("culvert.svc.k8s svc.k8s k8s lan"), "team.svc.k8s svc.k8s k8s lan");
+        assert_eq!(path("lan"), "team.svc.cluster.local svc.cluster.local cluster.local lan");
+    }
 
     const POD: [&str; 4] =
         ["team.svc.cluster.local", "svc.cluster.local", "cluster.local", "ec2.internal"];

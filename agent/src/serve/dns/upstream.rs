@@ -79,6 +79,7 @@ async fn exchange(
         (is_response && same).then_some(reply)
     };
     let socket = service.netns.socket(server, Type::DGRAM)?;
+    service.bind_source(&socket, server)?;
     service.node.maps.clear_for_guard(&socket)?;
     socket.connect(&server.into())?;
     let socket = UdpSocket::from_std(socket.into())?;

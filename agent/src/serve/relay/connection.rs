@@ -314,7 +314,7 @@ impl Connection {
     }
 
     fn report(&self, activity: Activity, reason: Option<Cause>, traffic: Option<Traffic>) {
-        let Service { node, sandbox, .. } = &*self.service;
+        let Service { node, sandbox, gateway, .. } = &*self.service;
         node.emit(sandbox, || {
             let view = sandbox.view();
             let Record { pid, uid, process: name, source, .. } = self.dial;
@@ -329,7 +329,7 @@ impl Connection {
                 address: Some(to.ip()),
                 port: Some(to.port()),
                 source: Some(source),
-                actor: Some(actor),
+                actor: gateway.is_none().then_some(actor),
                 rule: self.rule.as_ref().map(Into::into),
                 proxy_status: self.proxy_status,
                 reason,

@@ -137,6 +137,7 @@ impl Answer {
 /// Dials from the sandbox's namespace, as the workload would have.
 pub(crate) async fn dial(service: &Service, to: SocketAddr) -> io::Result<TcpStream> {
     let socket = sockets::open(&service.netns, to)?;
+    service.bind_source(&socket, to)?;
     service.node.maps.clear_for_guard(&socket)?;
     // The workload's own keepalives end at the relay.
     socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(Duration::from_secs(60)))?;
@@ -151,6 +152,10 @@ pub(crate) async fn tunnel(
     ends: (SocketAddr, SocketAddr),
 ) -> Result<(TcpStream, u16, Vec<u8>), Failure> {
     let mut views = service.sandbox.view.subscribe();
+    // A gateway can look the proxy up only once its sandbox has sent a frame.
+    if service.gateway.is_some() && views.borrow().proxy.pending.is_some() {
+        service.sandbox.proxy_name.stale.notify_one();
+    }
     let known = views.wait_for(|view| view.proxy.pending.is_none() || view.proxy.closed.is_some());
     let view = known.await.map(|view| Arc::clone(&view)).map_err(|_| Failure::Closed)?;
     if let Some(cause) = view.proxy.obstacle() {
@@ -195,6 +200,7 @@ async fn request(
     for (index, &proxy) in access.addresses.iter().enumerate() {
         let attempt = async {
             let socket = service.spare.take(&service.netns, proxy)?;
+            service.bind_source(&socket, proxy)?;
             if !headers.is_empty() && !access.is_inside && !service.netns.is_the_nodes() {
                 sockets::ignore_loopback(&socket)?;
             }

@@ -6,6 +6,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytemuck::Zeroable;
 use culvert_ebpf::{Caller, Counter};
 use tokio::net::TcpStream;
 
@@ -31,13 +32,9 @@ pub(crate) fn start(
 ) {
     let sandbox = &service.sandbox;
     let source = SocketAddr::new(source.ip(), source.port());
-    // A connection with no entry was not redirected by a hook. One that has closed is dropped too:
-    // another process may have reused its port, and the entry would then be that process's.
-    let dial = service.node.maps.take_dial(sandbox.id, source.into());
-    let (Ok(Some(dial)), Ok(_)) = (dial, stream.peer_addr()) else { return };
-
-    let (destination, Caller { pid, uid, name: process }) = (dial.destination.into(), dial.caller);
-    let synthetic = sandbox.view.borrow().is_synthetic(SocketAddr::ip(&destination));
+    let Some((destination, caller)) = dialled(service, &stream, source) else { return };
+    let Caller { pid, uid, name: process } = caller;
+    let synthetic = sandbox.view.borrow().is_synthetic(destination.ip());
     let name = sandbox.names.lock().name_of(destination.ip());
     let record = Record {
         pid,
@@ -60,6 +57,23 @@ pub(crate) fn start(
             connection.refuse(refusal);
         }
     }
+}
+
+/// Where an accepted connection was going, and who dialled it.
+fn dialled(
+    service: &Service,
+    stream: &TcpStream,
+    source: SocketAddr,
+) -> Option<(SocketAddr, Caller)> {
+    // In a gateway the socket has the dialled address itself, and no process is known.
+    if service.gateway.is_some() {
+        let to = stream.local_addr().ok()?;
+        return Some((SocketAddr::new(to.ip(), to.port()), Caller::zeroed()));
+    }
+    // A connection with no entry was not redirected by a hook. One that has closed is dropped too:
+    // another process may have reused its port, and the entry would then be that process's.
+    let dial = service.node.maps.take_dial(service.sandbox.id, source.into()).ok()??;
+    stream.peer_addr().ok().map(|_| (dial.destination.into(), dial.caller))
 }
 
 /// Resumes a connection from another agent. It is judged again, but no limit refuses it.

@@ -93,6 +93,9 @@ pub(crate) struct Declared {
     pub version: u64,
     /// The pod's controller is an agent `Sandbox`, which makes its sandbox id credible.
     pub sandbox_owned: bool,
+    /// That `Sandbox`'s name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub agent_sandbox: Option<String>,
     pub shape: Isolation,
     pub containers: Vec<DeclaredContainer>,
     /// No container of the pod will start again.
@@ -146,7 +149,7 @@ impl Declared {
             return None;
         }
         annotations.remove(LAST_APPLIED);
-        let sandbox_owned = metadata.owner_references.iter().flatten().any(|owner| {
+        let owner = metadata.owner_references.into_iter().flatten().find(|owner| {
             owner.controller == Some(true)
                 && owner.kind == "Sandbox"
                 && owner.api_version.starts_with("agents.x-k8s.io/")
@@ -172,7 +175,8 @@ impl Declared {
                 annotations,
             },
             version,
-            sandbox_owned,
+            sandbox_owned: owner.is_some(),
+            agent_sandbox: owner.map(|owner| owner.name),
             shape: Isolation {
                 host_network: spec.host_network,
                 host_pid: spec.host_pid,

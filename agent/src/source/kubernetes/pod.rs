@@ -68,6 +68,7 @@ impl Pod {
             containers: self.containers(),
             running: self.observed.running()
                 || self.listed && declared.is_some_and(|pod| pod.running),
+            agent_sandbox: declared.and_then(|pod| pod.agent_sandbox.clone()),
         })
     }
 

@@ -59,7 +59,7 @@ fn denied(reason: Reason) -> &'static str {
         Reason::Backstop => "no rule allows this open flow, so its packets are dropped",
         Reason::Internal => "the kernel had no memory to track the socket",
         Reason::Forged => "the frame was forged, as through a packet socket",
-        Reason::Fence => "no rule allows it, and a fenced sandbox has no way to a proxy",
+        Reason::Fence => "no rule allows it, and the fence has no proxy to send it to",
         Reason::ProxyToSynthetic => {
             "the proxy dialled an address in dns.syntheticRange, which leads nowhere: ask it for the name"
         }

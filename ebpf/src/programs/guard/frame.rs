@@ -1,12 +1,21 @@
-//! Parses the headers of a frame for the guard. Every byte of it may be forged.
+//! Parses the headers of a frame for the guard, and sends frames on. Every byte of one may be forged.
 
 use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::helpers::generated::bpf_redirect;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Port, TCP};
 
-use crate::abi::{ACK, ETH_HLEN, ETH_P_IP, ETH_P_IPV6, FIN, ICMPV6, IPV6_FRAGMENT, RST, SYN};
-use crate::context::field;
-use crate::packet::{Packet, load};
+use crate::abi::{
+    ACK, DROP, ETH_HLEN, ETH_P_ARP, ETH_P_IP, ETH_P_IPV6, FIN, ICMPV6, IPV6_FRAGMENT, RST, SYN,
+};
+use crate::context::{barrier_ptr, field};
+use crate::packet::{Packet, load, store};
+
+/// The longest frame that ARP needs.
+const MAX_ARP: u32 = 60;
+/// The packet mark of a frame that one of these programs has made or moved. A mark is lost where a
+/// frame crosses into another network namespace, so no sandbox can set it.
+const MARK: u32 = 0xc017_fe0c;
 
 /// Values of [`Frame::part`].
 pub mod part {
@@ -36,6 +45,55 @@ pub struct Frame {
 pub fn ether_type(skb: *mut __sk_buff) -> u16 {
     let mut kind = 0_u16;
     if field!(skb, vlan_present) == 0 && load(skb, 12, &mut kind) { u16::from_be(kind) } else { 0 }
+}
+
+#[inline(always)]
+pub fn is_plain_arp(skb: *mut __sk_buff) -> bool {
+    ether_type(skb) == ETH_P_ARP && field!(skb, len) <= MAX_ARP
+}
+
+/// Whether the program runs where frames arrive on its interface.
+#[inline(always)]
+pub fn is_ingress(skb: *mut __sk_buff) -> bool {
+    field!(skb, ingress_ifindex) == field!(skb, ifindex)
+}
+
+#[inline(always)]
+pub fn set_mark(skb: *mut __sk_buff) {
+    write_mark(skb, MARK);
+}
+
+/// Whether the frame has the mark. It is cleared, so that no CNI's program or firewall sees it.
+#[inline(always)]
+pub fn take_mark(skb: *mut __sk_buff) -> bool {
+    let is_marked = field!(skb, mark) == MARK;
+    if is_marked {
+        write_mark(skb, 0);
+    }
+    is_marked
+}
+
+#[inline(always)]
+fn write_mark(skb: *mut __sk_buff, mark: u32) {
+    // SAFETY: a tc program may write this field of its context.
+    unsafe { (&raw mut (*barrier_ptr(skb)).mark).write_volatile(mark) };
+}
+
+/// Returns the action that sends the frame out of an interface, or with `BPF_F_INGRESS` into it.
+#[inline(always)]
+pub fn send_on(interface: u32, flags: u32) -> i32 {
+    // SAFETY: the helper has no preconditions.
+    unsafe { bpf_redirect(interface, flags.into()) as i32 }
+}
+
+/// Sends the frame to the sandbox behind `interface`, as the answer to one that had these Ethernet
+/// addresses.
+#[inline(always)]
+pub fn send_back(skb: *mut __sk_buff, interface: u32, ethernet: &[u32; 3]) -> i32 {
+    let [destination, source]: &[[u8; 6]; 2] = bytemuck::cast_ref(ethernet);
+    set_mark(skb);
+    let is_addressed = store(skb, 0, source, 6) && store(skb, 6, destination, 6);
+    if is_addressed { send_on(interface, 0) } else { DROP }
 }
 
 impl Frame {

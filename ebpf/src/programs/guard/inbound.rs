@@ -10,21 +10,31 @@ use aya_ebpf::macros::{cgroup_skb, classifier};
 use aya_ebpf::programs::{SkBuffContext, TcContext};
 use culvert_ebpf::{Config, Endpoint, TrackKey, flag, tracked};
 
-use super::frame::Frame;
-use crate::abi::{LOOPBACK, NEXT, PASS};
+use super::frame::{self, Frame};
+use super::gateway;
+use crate::abi::{ACCEPT, LOOPBACK, NEXT, PASS};
 use crate::context::field;
 use crate::maps::{self, CONNTRACK, INBOUND};
 use crate::mem::{blank, copy};
+use crate::process::obscure;
 
 /// Runs on the guard's interface, for frames that go to the sandbox. Nothing inside can reach it.
 #[classifier]
 pub fn inbound_tc(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
+    // The CNI's programs never saw the frame that this one answers, and might drop it as a stray.
+    if frame::take_mark(skb) {
+        return ACCEPT;
+    }
     blank!(frame: Frame);
-    if frame.read_ethernet(skb)
-        && (frame.is_syn() || frame.is_discovery())
-        && let Some(config) = super::config_of(skb)
-    {
+    if !frame.read_ethernet(skb) {
+        return NEXT;
+    }
+    obscure(frame);
+    if !frame.is_syn() && !frame.is_discovery() {
+        return gateway::claim(skb, frame);
+    }
+    if let Some(config) = super::config_of(skb) {
         record(config, frame);
     }
     NEXT

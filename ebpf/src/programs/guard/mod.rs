@@ -12,8 +12,10 @@
 
 mod fence;
 mod frame;
+mod gateway;
 pub mod inbound;
 mod monitor;
+mod reject;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, bpf_sock};
@@ -27,15 +29,14 @@ use culvert_ebpf::{
 
 use frame::{Frame, part};
 
-use crate::abi::{AF_INET, AF_INET6, DROP, ETH_P_ARP, NEXT};
+use crate::abi::{AF_INET, AF_INET6, DROP, NEXT};
 use crate::context::{self, field};
 use crate::maps::{self, CONNTRACK, INBOUND, INTERFACES};
 use crate::mem::{blank, copy};
 use crate::process::{layout, obscure, read};
 use crate::{backstop, report, tunnel};
 
-/// The longest frames that ARP, neighbour discovery and MLD need.
-const MAX_ARP: u32 = 60;
+/// The longest frames that neighbour discovery and MLD need.
 const MAX_DISCOVERY: u32 = 94;
 const MAX_MLD: u32 = 512;
 
@@ -48,6 +49,7 @@ const ALWAYS: u64 = 0;
 const NEVER: u64 = u64::MAX;
 
 #[classifier]
+#[inline(always)]
 pub fn guard(context: TcContext) -> i32 {
     inspect(context.as_ptr().cast())
 }
@@ -60,13 +62,19 @@ pub fn drop_all(context: TcContext) -> i32 {
     if config.is_some_and(|config| config.has(flag::AUDIT | flag::MONITORED)) { NEXT } else { DROP }
 }
 
-/// The configuration of the sandbox behind this frame's interface. The network namespace is read
-/// from the kernel's structures, because no helper gives it to a tc program before Linux 6.13.
+/// The configuration of the sandbox behind this frame's interface.
 #[inline(always)]
 fn config_of(skb: *mut __sk_buff) -> Option<&'static Config> {
+    INTERFACES.get(&key_of(skb))
+}
+
+/// The network namespace is read from the kernel's structures, because no helper gives it to a tc
+/// program before Linux 6.13.
+#[inline(always)]
+fn key_of(skb: *mut __sk_buff) -> InterfaceKey {
     let device: u64 = read(context::barrier_ptr(skb) as u64, layout!(skb_device));
     let netns = read(read(device, layout!(device_net)), layout!(net_cookie));
-    INTERFACES.get(&InterfaceKey { netns, index: field!(skb, ifindex).into() })
+    InterfaceKey { netns, index: field!(skb, ifindex).into() }
 }
 
 #[inline(always)]
@@ -75,7 +83,16 @@ fn inspect(skb: *mut __sk_buff) -> i32 {
     blank!(frame: Frame);
     frame.is_ip = frame.read_ethernet(skb).into();
     obscure(frame);
-    if passes(config, skb, frame) || config.has(flag::AUDIT) {
+    if config.has(flag::FENCED) {
+        return fence::inspect(config, skb, frame);
+    }
+    if passes(config, skb, frame) { NEXT } else { refuse(config) }
+}
+
+/// Counts a frame that does not pass, unless the sandbox is only audited.
+#[inline(always)]
+fn refuse(config: &Config) -> i32 {
+    if config.has(flag::AUDIT) {
         return NEXT;
     }
     report::count(config, Counter::GuardDrops);
@@ -84,15 +101,13 @@ fn inspect(skb: *mut __sk_buff) -> i32 {
 
 #[inline(always)]
 fn passes(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
-    let (fenced, monitored) = (config.has(flag::FENCED), config.has(flag::MONITORED));
-    let sender = sender_of(skb);
-    // A fenced sandbox sends every frame through a packet socket or a tap.
-    let forged = !fenced && sender == Sender::PacketSocket;
+    let (monitored, sender) = (config.has(flag::MONITORED), sender_of(skb));
+    let forged = sender == Sender::PacketSocket;
     // The monitor also accepts IPv4 options, which the backstop has already judged.
     if frame.is_ip == 0 && !monitored {
-        return !forged && frame::ether_type(skb) == ETH_P_ARP && field!(skb, len) <= MAX_ARP;
+        return !forged && frame::is_plain_arp(skb);
     }
-    if !fenced && !forged && is_cleared(config, skb, frame) {
+    if !forged && is_cleared(config, skb, frame) {
         if frame.is_syn() && !monitored {
             track(config, frame, tracked::CONNECTION, ALWAYS);
         }
@@ -105,8 +120,7 @@ fn passes(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
         report_flow(config, frame, Match::NONE, Verdict::Deny(Reason::Forged));
         return false;
     }
-    is_link_control(config, skb, frame)
-        || if fenced { fence::passes(config, frame) } else { is_socketless_reply(config, frame) }
+    is_link_control(config, skb, frame) || is_socketless_reply(config, frame)
 }
 
 #[inline(always)]

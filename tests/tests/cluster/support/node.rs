@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use culvert_tests::cluster::{Cluster, DNS_ADDRESS};
+use culvert_tests::cluster::Cluster;
 use serde_json::Value;
 
 use super::{Origin, eventually, items};
@@ -38,12 +38,7 @@ impl Node {
         node.import(Path::new(&image))?;
         node.add_address(Origin::ADDRESS)?;
         Origin::serve(&node, 80)?;
-        node.words(&format!(
-            "dnsmasq --conf-file=/dev/null --pid-file= --user=root --no-resolv --no-hosts --local=/#/
-             --bind-interfaces --listen-address={DNS_ADDRESS} --host-record={},{}",
-            Origin::NAME,
-            Origin::ADDRESS
-        ))?;
+        Origin::publish(&node)?;
         node.install(&[])?;
         node.wait_for_nri()?;
         Ok(node)

@@ -2,19 +2,42 @@
 
 use anyhow::Result;
 use culvert_tests::frames::{ACK, Forgery, SYN};
-use culvert_tests::network::{ORIGIN, OTHER};
+use culvert_tests::network::{Host, ORIGIN, OTHER, RESOLVER};
 use culvert_tests::outside::ECHO;
-use culvert_tests::{Agent, Container, Lab};
+use culvert_tests::outside::dns::{self, TYPE};
+use culvert_tests::{Agent, Container, Lab, Probe};
 use serde_json::json;
 
 use super::{Forger, assert_says, datagram, dropped};
 use crate::support::{ALLOW_ECHO, command, rules};
 
 /// A container whose first process has the name of gVisor's sentry.
+fn sentry(lab: &Lab) -> Result<Container> {
+    let sentry = ["bash", "-c", "exec -a runsc-sandbox sleep infinity"];
+    lab.container("box").capabilities(&["NET_RAW"]).first_process(&sentry).start()
+}
+
+/// The sandbox of the tests in [`crate::fence`]. Its probes are outside the cgroup, so they pass no
+/// hook, and stand for a virtual machine's Linux.
+pub struct Guest(Lab, Container);
+
+impl Guest {
+    pub fn start(lab: &Lab) -> Result<Self> {
+        Ok(Self(lab.clone(), sentry(lab)?))
+    }
+
+    pub fn probe(&self) -> Result<Probe> {
+        Probe::bare(&self.0, &self.0.cgroup_root().child("guest")?, self.1.network())
+    }
+
+    pub fn host(&self) -> Host {
+        self.1.host()
+    }
+}
+
 fn fenced(spec: &[&str]) -> Result<(Lab, Container, Agent)> {
     let lab = Lab::new()?;
-    let sentry = ["bash", "-c", "exec -a runsc-sandbox sleep infinity"];
-    let sandbox = lab.container("box").capabilities(&["NET_RAW"]).first_process(&sentry).start()?;
+    let sandbox = sentry(&lab)?;
     let agent = lab.agent(&rules(spec)).start()?;
     assert!(agent.wait_for_state(&sandbox, "fenced")?["proxy"].is_null());
     Ok((lab, sandbox, agent))
@@ -57,24 +80,13 @@ fn a_dropped_frame_is_explained_and_the_suggested_rule_lets_it_through() -> Resu
 }
 
 #[test]
-fn rules_with_uids_only_deny_and_tls_opens_nothing() -> Result<()> {
+fn rules_with_uids_only_deny() -> Result<()> {
     let (lab, sandbox, agent) = fenced(&["allow: [{uids: [0, 1000]}]"])?;
     let (tap, mut forger) = (lab.outside().tap()?, Forger::new(&lab, &sandbox)?);
     assert_says(&agent.wait_for_state(&sandbox, "fenced")?["warnings"], "only deny");
     dropped(&agent, 1, || forger.send(&datagram(&sandbox)).map(drop))?;
     agent.apply(rules(&[ALLOW_ECHO, "deny: [{uids: [5]}]"]))?;
     dropped(&agent, 1, || forger.send(&datagram(&sandbox)).map(drop))?;
-    let (to, tls) =
-        (ORIGIN.v4(ECHO), format!("allow: [{{cidrs: [{}], protocols: [tls]}}]", ORIGIN.v4));
-    agent.apply(rules(&[&tls]))?;
-    assert_says(
-        &agent.wait_for_state(&sandbox, "fenced")?["warnings"],
-        "tls in a rule opens nothing",
-    );
-    let explained = command(&lab, &format!("explain box {to} --expect deny"))?.success()?;
-    assert!(explained.contains("tls opens nothing"), "{explained}");
-    let syn = Forgery::tcp(sandbox.host().v4(4000), to, SYN, b"");
-    dropped(&agent, 1, || forger.send(&syn).map(drop))?;
     tap.expect_silence()?;
 
     agent.apply(rules(&[ALLOW_ECHO]))?;
@@ -122,4 +134,58 @@ fn in_audit_mode_frames_are_reported_and_not_dropped() -> Result<()> {
     lab.outside().wait_for_arrival(|arrival| arrival.udp)?;
     let labels = [("protocol", "udp"), ("verdict", "deny")];
     agent.wait_for_metric("culvert_audit_connections_total", &labels, |count| count == 1.0)
+}
+
+#[test]
+fn a_frame_from_another_address_is_dropped_even_if_a_rule_allows_its_destination() -> Result<()> {
+    let (lab, sandbox, agent) = fenced(&[ALLOW_ECHO])?;
+    let (tap, mut forger) = (lab.outside().tap()?, Forger::new(&lab, &sandbox)?);
+    for (from, to) in [(OTHER.v4(80), ORIGIN.v4(ECHO)), (OTHER.v6(80), ORIGIN.v6(ECHO))] {
+        dropped(&agent, 1, || forger.send(&Forgery::tcp(from, to, SYN, b"")).map(drop))?;
+        agent.wait_for_event(&json!({"src_endpoint": {"ip": from.ip()}, "action_id": 2}))?;
+    }
+    tap.expect_silence()
+}
+
+#[test]
+fn seeded_hostile_frames_reach_only_what_a_rule_allows() -> Result<()> {
+    let upstream = format!("dns: {{upstreams: [{}]}}", RESOLVER.v4);
+    let by_name =
+        "allow: [{cidrs: [203.0.113.20], ports: [7]}, {hosts: [origin.test], ports: [7]}]";
+    let (lab, sandbox, _agent) = fenced(&[by_name, &upstream])?;
+    let (tap, mut forger) = (lab.outside().tap()?, Forger::new(&lab, &sandbox)?);
+    let (own, question) = (sandbox.host(), dns::query(7, ["secret", "test"], TYPE::A));
+    let synthetic = Host { v4: [198, 18, 0, 1].into(), ..ORIGIN };
+    let (hosts, mut random) = ([own, ORIGIN, RESOLVER, synthetic], fastrand::Rng::with_seed(15));
+    for _ in 0..3000 {
+        let family = if random.bool() { Host::v4 } else { Host::v6 };
+        let from = family(
+            if random.u8(..4) == 0 { hosts[random.usize(..4)] } else { own },
+            random.u16(..),
+        );
+        let to =
+            family(hosts[random.usize(..4)], [ECHO, 53, 15053, random.u16(..)][random.usize(..4)]);
+        let packet = match random.bool() {
+            true => Forgery::tcp(from, to, [SYN, ACK, random.u8(..)][random.usize(..3)], &question),
+            false => Forgery::udp(from, to, &question),
+        };
+        // The changes make fragments, options, other protocols and wrong lengths.
+        let mut frame = packet.frame(forger.next_hop);
+        for _ in 0..random.u8(..3) {
+            let at = random.usize(12..frame.len().min(74));
+            frame[at] = random.u8(..);
+        }
+        frame.truncate(if random.u8(..8) == 0 {
+            random.usize(14..frame.len())
+        } else {
+            usize::MAX
+        });
+        forger.probe.send(&frame)?;
+    }
+    let mut leaked = tap.take()?;
+    leaked.retain(|packet| (packet.to, packet.port) != (OTHER.v4.into(), ECHO));
+    assert_eq!((leaked, lab.outside().questions()), (vec![], vec![]));
+
+    let guest = Guest(lab.clone(), sandbox);
+    crate::fence::dial(&mut guest.probe()?, "origin.test", ECHO)?.echo().map(drop)
 }

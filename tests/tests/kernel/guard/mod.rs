@@ -1,6 +1,6 @@
 //! Sandboxes that can do more than open sockets: capabilities, user namespaces and other runtimes.
 
-mod fenced;
+pub mod fenced;
 mod forging;
 mod monitor;
 mod passing;

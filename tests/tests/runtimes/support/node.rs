@@ -54,6 +54,7 @@ impl Booted {
         fs::write(cluster.file("/run/runsc.toml"), format!("binary_name = {runsc:?}"))?;
 
         cluster.add_address(Origin::ADDRESS)?;
+        Origin::publish(&cluster)?;
         cluster.kubectl(&["create", "--validate=false", "--filename", CRDS])?;
         let class = json!({"name": GVISOR});
         let account = json!({"name": "default", "namespace": NAMESPACE});

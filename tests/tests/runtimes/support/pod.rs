@@ -5,7 +5,7 @@ use std::fs;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Context, Result};
-use culvert_tests::cluster::{NODE, Origin, WORKLOAD_IMAGE};
+use culvert_tests::cluster::{DNS_ADDRESS, NODE, Origin, WORKLOAD_IMAGE};
 use culvert_tests::{USER, culvert_binary, wait_for};
 use serde_json::{Value, json};
 
@@ -87,6 +87,13 @@ impl Node {
             },
             hostname: name.clone(),
             log_directory: format!("/var/log/pods/{name}"),
+            dns: wire::Dns {
+                servers: vec![DNS_ADDRESS.to_string()],
+                searches: [&format!("{NAMESPACE}.svc."), "svc.", ""]
+                    .map(|start| format!("{start}cluster.local"))
+                    .into(),
+                options: vec!["ndots:5".into()],
+            },
             linux: wire::LinuxSandbox {
                 cgroup_parent: cgroup.clone(),
                 security: wire::SandboxSecurity { namespaces },

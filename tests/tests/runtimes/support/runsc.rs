@@ -2,11 +2,12 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::Result;
-use culvert_tests::network::Port;
-use culvert_tests::{Cgroup, Lab, Namespace, Process, run};
+use culvert_tests::network::{Port, RESOLVER};
+use culvert_tests::{Cgroup, Lab, Namespace, Output, Probe, Process, run};
 use serde_json::json;
 use tempfile::TempDir;
 
@@ -50,7 +51,15 @@ impl Runsc {
         let mut namespaces =
             ["pid", "ipc", "uts", "mount"].map(|kind| json!({"type": kind})).to_vec();
         namespaces.push(json!({"type": "network", "path": self.network.path()}));
-        let usr = json!({"type": "bind", "source": "/usr", "destination": "/usr", "options": ["rbind", "ro"]});
+        let bind = |source: &Path, target: &str, mode: &str| json!({"type": "bind", "source": source, "destination": target, "options": ["rbind", mode]});
+        let search = "search team.svc.cluster.local svc.cluster.local cluster.local";
+        let resolv_conf = format!("nameserver {}\n{search}\noptions ndots:5\n", RESOLVER.v4);
+        self.lab.share("runsc-resolv.conf", resolv_conf)?;
+        let mounts = [
+            bind("/usr".as_ref(), "/usr", "ro"),
+            bind(&self.lab.shared(), "/shared", "rw"),
+            bind(&self.lab.shared().join("runsc-resolv.conf"), "/etc/resolv.conf", "ro"),
+        ];
         let spec = json!({
             "ociVersion": "1.0.2",
             "root": {"path": self.lab.dir().join("rootfs"), "readonly": true},
@@ -60,7 +69,7 @@ impl Runsc {
                 "env": ["PATH=/usr/bin"],
                 "user": {"uid": 1000, "gid": 1000},
             },
-            "mounts": [usr],
+            "mounts": mounts,
             "linux": {"namespaces": namespaces},
         });
         fs::write(self.bundle.path().join("config.json"), spec.to_string())?;
@@ -77,6 +86,24 @@ impl Runsc {
         run(self.configure(&mut command).args(["start", self.id()]))?.success().map(drop)
     }
 
+    /// Runs a program inside, to its end.
+    pub fn run(&self, command_line: &[&str]) -> Result<Output> {
+        run(self.exec()?.args(command_line))
+    }
+
+    pub fn probe(&self) -> Result<Probe> {
+        let socket = Probe::socket_name();
+        let process =
+            Process::spawn(self.exec()?.args(["/lab/lab-probe", &format!("/shared/{socket}")]))?;
+        Probe::attach(&self.lab, &socket, Some(process))
+    }
+
+    fn exec(&self) -> Result<Command> {
+        let mut command = self.lab.on_node(super::runtimes()?.join("bin/runsc"))?;
+        self.configure(&mut command).args(["exec", self.id()]);
+        Ok(command)
+    }
+
     fn id(&self) -> &str {
         &self.name[1..]
     }
@@ -84,6 +111,8 @@ impl Runsc {
     fn configure<'a>(&self, runsc: &'a mut Command) -> &'a mut Command {
         // Without `--ignore-cgroups`, runsc writes to the root cgroups of this machine.
         runsc.args(["--network=sandbox", "--ignore-cgroups", "--overlay2=none"]);
+        // A probe is controlled through a socket in the shared folder.
+        runsc.arg("--host-uds=create");
         runsc.arg("--root").arg(self.bundle.path().join("state"))
     }
 }

@@ -37,10 +37,22 @@ pub struct Sandbox {
     pub hostname: String,
     #[prost(string, tag = "3")]
     pub log_directory: String,
+    #[prost(message, required, tag = "4")]
+    pub dns: Dns,
     #[prost(btree_map = "string, string", tag = "6")]
     pub labels: BTreeMap<String, String>,
     #[prost(message, required, tag = "8")]
     pub linux: LinuxSandbox,
+}
+
+#[derive(Clone, Message)]
+pub struct Dns {
+    #[prost(string, repeated, tag = "1")]
+    pub servers: Vec<String>,
+    #[prost(string, repeated, tag = "2")]
+    pub searches: Vec<String>,
+    #[prost(string, repeated, tag = "3")]
+    pub options: Vec<String>,
 }
 
 #[derive(Clone, Message)]

@@ -16,7 +16,7 @@ use culvert_ebpf::{TCP, TcpHeader};
 use crate::abi::{CURRENT_NETNS, ETH_HLEN, LOOPBACK, SKB_IPV4, SYN};
 use crate::context::field;
 use crate::mem::blank;
-use crate::packet::load;
+use crate::packet::{load, store, within};
 use crate::process::obscure;
 
 /// The word with which Linux begins each of these options. A SACK's length and the scale's value
@@ -318,18 +318,4 @@ fn fetch<T: Pod>(skb: *mut __sk_buff, at: u32, into: &mut T, length: u32) -> boo
     let Some(length) = within::<T>(length) else { return false };
     // SAFETY: the helper checks the packet's bounds, and `into` has room.
     unsafe { bpf_skb_load_bytes(skb.cast(), at, ptr::from_mut(into).cast(), length) == 0 }
-}
-
-/// Bounds a length from 1 to the size of `T`, in a way that the verifier can follow.
-#[inline(always)]
-fn within<T>(length: u32) -> Option<u32> {
-    let less = crate::context::barrier(u64::from(length).wrapping_sub(1));
-    (less < size_of::<T>() as u64).then(|| (crate::context::barrier(less) + 1) as u32)
-}
-
-#[inline(always)]
-fn store<T>(skb: *mut __sk_buff, at: u32, from: &T, length: u32) -> bool {
-    let Some(length) = within::<T>(length) else { return false };
-    // SAFETY: the helper checks the packet's bounds, and `from` is long enough.
-    unsafe { bpf_skb_store_bytes(skb, at, ptr::from_ref(from).cast(), length, 0) == 0 }
 }

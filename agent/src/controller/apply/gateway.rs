@@ -1,0 +1,39 @@
+//! Gives a fenced sandbox its gateway, and serves it there.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use bytemuck::Zeroable;
+use culvert_ebpf::{InterfaceKey, Listeners};
+
+use super::{Attached, Context, Depth};
+use crate::host;
+use crate::host::netns::Netns;
+use crate::serve::Serving;
+use crate::serve::gateway::{self, Gateway};
+
+impl Attached {
+    /// A gateway that cannot be joined to its sandbox is given up, and the next pass makes another.
+    pub(super) fn serve_in_gateway(&mut self, cx: &mut Context, depth: Depth) -> Result<()> {
+        let (Some(veth), Some(own)) = (self.plan.gateway, &self.observed.netns) else {
+            return Ok(());
+        };
+        if self.serving.is_some() && depth == Depth::Rules {
+            return Ok(());
+        }
+        let link = InterfaceKey { netns: Netns::home()?.cookie()?, index: veth.index.into() };
+        let serving = match self.serving.take().filter(|one| one.service.gateway == Some(link)) {
+            Some(serving) => serving,
+            None => {
+                let handed_over = gateway::handed_over(&cx.node, self.sandbox.id);
+                let netns = handed_over.map_or_else(|| host::gateway::create(veth.mtu), Ok)?;
+                let gateway = Some(Gateway { netns: netns.into(), link });
+                let ports = Listeners::zeroed();
+                Serving::start(&cx.node, &self.sandbox, Arc::clone(own), ports, gateway)?
+            }
+        };
+        cx.datapath.connect_gateway(&serving.service.netns, link, self.addresses())?;
+        self.serving = Some(serving);
+        Ok(())
+    }
+}

@@ -1,0 +1,201 @@
+//! Moves frames between a fenced sandbox and its gateway: a network namespace of the agent's, where
+//! DNS and the relay listen.
+//!
+//! ```text
+//! sandbox ─▶ fence ─ redirect ──────────────▶ gateway_ingress ─▶ DNS, relay
+//! sandbox ◀───────── gateway_egress ◀─────────────────────────── their replies
+//! the CNI ◀─ fence ◀ gateway_egress ◀─────────────────────────── their own connections
+//! the CNI ─▶ inbound_tc ─ claim ────────────▶ gateway_ingress ─▶ those connections
+//! ```
+//!
+//! No address is translated, and no flow is recorded. The agent's sockets are transparent, and its
+//! own connections use the sandbox's address, so they look to the CNI like the sandbox's.
+
+use aya_ebpf::EbpfContext;
+use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, bpf_sock};
+use aya_ebpf::helpers::generated::{
+    bpf_l4_csum_replace, bpf_sk_assign, bpf_sk_fullsock, bpf_sk_lookup_udp, bpf_sk_release,
+    bpf_skb_change_type, bpf_skc_lookup_tcp,
+};
+use aya_ebpf::macros::classifier;
+use aya_ebpf::programs::TcContext;
+use culvert_ebpf::{Address, Config, Endpoint, GATEWAY_PORT, Port, Reason, TCP, UDP};
+
+use super::frame::{self, Frame, part};
+use super::key_of;
+use crate::abi::{ACCEPT, CURRENT_NETNS, DROP, ICMP, ICMPV6, NEXT, SYN};
+use crate::context::field;
+use crate::maps::{self, GATEWAYS};
+use crate::mem::{blank, copy};
+use crate::packet::{Packet, load, store};
+
+const PACKET_HOST: u32 = 0;
+const ICMP_HEADER: u32 = 8;
+const UDP_CHECKSUM: u32 = 6;
+
+/// Sends one of the sandbox's frames to the agent. An error says why that cannot be done.
+#[inline(always)]
+pub fn redirect(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> Result<i32, Reason> {
+    let (from, to) = (&frame.packet.source.address, &frame.packet.destination.address);
+    let gateway = GATEWAYS.get_mut(&key_of(skb)).ok_or(Reason::NotServed)?;
+    // A gateway ends with its agent, and frames for it would then be lost in silence.
+    let listener = Endpoint::new(Address::LOOPBACK_V4, GATEWAY_PORT);
+    if !has_socket(skb, (&listener, &listener), TCP, gateway.netns_id.into()) {
+        return Err(Reason::NotServed);
+    }
+    let own = gateway.address_for(to);
+    if own.is_unspecified() && !from.is_link_local_v6() {
+        copy(own, from);
+    }
+    // A frame for the sandbox's own address could pose as the answer to a connection of the agent's.
+    if *own == *to || to.is_loopback() || frame.part != part::WHOLE {
+        return Err(Reason::Fence);
+    }
+    // A synthetic address is on no link, so a frame for it is addressed to the sandbox's router.
+    let is_routed = config.is_synthetic(to);
+    let [next_hop, sender]: &mut [[u8; 6]; 2] = bytemuck::cast_mut(&mut gateway.ethernet);
+    if load(skb, 6, sender) && (is_routed || gateway.has_router == 0) && load(skb, 0, next_hop) {
+        gateway.has_router = is_routed.into();
+    }
+    Ok(frame::send_on(gateway.peer, 0))
+}
+
+/// Takes a frame that is on its way to the sandbox, if it answers a connection of the agent's.
+#[inline(always)]
+pub fn claim(skb: *mut __sk_buff, frame: &Frame) -> i32 {
+    let Some(gateway) = GATEWAYS.get(&key_of(skb)) else { return NEXT };
+    let is_error = match frame.packet.protocol {
+        ICMP => matches!(frame.icmp_type(), 3 | 11),
+        ICMPV6 => matches!(frame.icmp_type(), 1..=3),
+        _ => false,
+    };
+    blank!(quoted: Packet);
+    let Packet { source, destination, protocol, transport, .. } = &frame.packet;
+    let (ends, protocol) = match is_error && quoted.read(skb, u32::from(*transport) + ICMP_HEADER) {
+        true => ((&quoted.destination, &quoted.source), quoted.protocol),
+        false => ((source, destination), *protocol),
+    };
+    // The DNS listener has no address of its own, and so would match any datagram for its port.
+    let may_match = protocol == TCP || protocol == UDP && ends.1.port != GATEWAY_PORT;
+    match may_match && has_socket(skb, ends, protocol, gateway.netns_id.into()) {
+        true => frame::send_on(gateway.peer, 0),
+        false => NEXT,
+    }
+}
+
+/// Runs inside the gateway. It gives a packet that belongs to no socket to the listener.
+#[classifier]
+pub fn gateway_ingress(context: TcContext) -> i32 {
+    let skb = context.as_ptr().cast::<__sk_buff>();
+    blank!(frame: Frame);
+    // SAFETY: the helper takes this program's context. Frames keep the Ethernet addresses of their
+    // first link, and would otherwise be dropped as another host's.
+    if !frame.read_ethernet(skb) || unsafe { bpf_skb_change_type(skb, PACKET_HOST) } != 0 {
+        return DROP;
+    }
+    let Packet { source, destination, protocol, .. } = &frame.packet;
+    if !matches!(*protocol, TCP | UDP)
+        || has_socket(skb, (source, destination), *protocol, CURRENT_NETNS)
+    {
+        return ACCEPT;
+    }
+    let is_v4 = destination.address.is_v4();
+    let loopback = if is_v4 { Address::LOOPBACK_V4 } else { Address::LOOPBACK_V6 };
+    let listener = Endpoint::new(loopback, GATEWAY_PORT);
+    let socket = find_socket(skb, (source, &listener), *protocol, CURRENT_NETNS);
+    if socket.is_null() {
+        return DROP;
+    }
+    // SAFETY: `socket` is a reference that the look-up took, and it is given back.
+    unsafe {
+        let outcome = bpf_sk_assign(skb.cast(), socket.cast(), 0);
+        bpf_sk_release(socket.cast());
+        if outcome == 0 { ACCEPT } else { DROP }
+    }
+}
+
+/// Runs on the node's end of the gateway's veth. No frame goes on from here to the node itself.
+#[classifier]
+pub fn gateway_egress(context: TcContext) -> i32 {
+    let skb = context.as_ptr().cast::<__sk_buff>();
+    let mut key = key_of(skb);
+    let Some(link) = GATEWAYS.get(&key).map(|entry| entry.peer) else { return DROP };
+    key.index = link.into();
+    let Some(gateway) = GATEWAYS.get_mut(&key) else { return DROP };
+    blank!(frame: Frame);
+    if !frame.read_ethernet(skb) || !matches!(frame.packet.protocol, TCP | UDP) {
+        return DROP;
+    }
+    let from = &frame.packet.source;
+    // The kernel sends resets and the ACKs of TIME-WAIT with no socket.
+    let is_socketless = frame.empty != 0 && frame.tcp_flags & SYN == 0;
+    if is_dialled(skb) || is_socketless && from.address == *gateway.address_for(&from.address) {
+        frame::set_mark(skb);
+        let is_addressed = store(skb, 0, &gateway.ethernet, 12);
+        return if is_addressed { frame::send_on(link, BPF_F_INGRESS) } else { DROP };
+    }
+    if frame.packet.protocol == UDP && !send_from_dns_port(skb, frame) {
+        return DROP;
+    }
+    frame::send_back(skb, link, &gateway.ethernet)
+}
+
+/// Whether the packet's socket is one that the agent has connected. It marks each of those.
+#[inline(always)]
+fn is_dialled(skb: *mut __sk_buff) -> bool {
+    let sender = field!(skb, __bindgen_anon_2.sk);
+    if sender.is_null() {
+        return false;
+    }
+    // SAFETY: `sender` is this packet's socket.
+    let socket: *mut bpf_sock = unsafe { bpf_sk_fullsock(sender) };
+    !socket.is_null() && maps::flow(socket).is_some()
+}
+
+/// The agent has no capability to bind port 53, from which the sandbox expects its answers.
+#[inline(always)]
+fn send_from_dns_port(skb: *mut __sk_buff, frame: &Frame) -> bool {
+    let (at, old, new) = (u32::from(frame.packet.transport), frame.packet.source.port, Port::DNS);
+    let flags = u64::from(BPF_F_MARK_MANGLED_0 | 2);
+    store(skb, at, &new, 2)
+        // SAFETY: the helper checks its bounds.
+        && unsafe { bpf_l4_csum_replace(skb, at + UDP_CHECKSUM, old.0.into(), new.0.into(), flags) } == 0
+}
+
+#[inline(always)]
+fn has_socket(skb: *mut __sk_buff, ends: (&Endpoint, &Endpoint), protocol: u8, netns: u64) -> bool {
+    let socket = find_socket(skb, ends, protocol, netns);
+    if socket.is_null() {
+        return false;
+    }
+    // SAFETY: this gives back the reference that the look-up took.
+    unsafe { bpf_sk_release(socket.cast()) };
+    true
+}
+
+/// The socket that would receive a packet between two ends, or null. The caller must release it.
+#[inline(always)]
+fn find_socket(
+    skb: *mut __sk_buff,
+    (from, to): (&Endpoint, &Endpoint),
+    protocol: u8,
+    netns: u64,
+) -> *mut bpf_sock {
+    blank!(tuple: [u32; 9]);
+    let ([a, b, c, d], [e, f, g, h]) = (from.address.0, to.address.0);
+    let ports = bytemuck::cast([from.port, to.port]);
+    let size = if to.address.is_v4() {
+        (tuple[0], tuple[1], tuple[2]) = (d, h, ports);
+        12
+    } else {
+        copy(tuple, &[a, b, c, d, e, f, g, h, ports]);
+        36
+    };
+    // SAFETY: `tuple` is a `bpf_sock_tuple` of this size.
+    unsafe {
+        match protocol {
+            TCP => bpf_skc_lookup_tcp(skb.cast(), tuple.as_mut_ptr().cast(), size, netns, 0),
+            _ => bpf_sk_lookup_udp(skb.cast(), tuple.as_mut_ptr().cast(), size, netns, 0),
+        }
+    }
+}
