@@ -2,12 +2,14 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Address, Endpoint, Port};
+use crate::Endpoint;
 
 /// How many interfaces one node can guard or monitor.
 pub const MAX_INTERFACES: usize = 2 * crate::MAX_SANDBOXES;
 /// How many entries each of the two tracking maps holds. The least recently used are evicted.
 pub const MAX_TRACKED: usize = 16384;
+/// How many inbound connections each fenced sandbox keeps besides, where no other can evict them.
+pub const MAX_ACCEPTED: usize = 2048;
 
 /// Identifies an interface on the node. Indexes repeat between network namespaces.
 #[repr(C)]
@@ -16,36 +18,6 @@ pub struct InterfaceKey {
     /// The cookie of the interface's network namespace.
     pub netns: u64,
     pub index: u64,
-}
-
-/// The port on which the agent listens in a gateway, for TCP and for UDP.
-pub const GATEWAY_PORT: Port = Port::new(15053);
-
-/// Joins a fenced sandbox's interface to the network namespace in which the agent serves it.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
-pub struct Gateway {
-    /// The index of the node's end of the gateway's veth. That interface has an entry too, which holds
-    /// only the index of the sandbox's.
-    pub peer: u32,
-    /// The id that the node's network namespace has for the gateway's.
-    pub netns_id: u32,
-    /// The sandbox's IPv4 and IPv6 address. One that the agent has not found is taken from the first
-    /// frame for the gateway, since gVisor removes them from its interface.
-    pub addresses: [Address; 2],
-    /// The Ethernet addresses of the sandbox's next hop, and of the sandbox.
-    pub ethernet: [u32; 3],
-    /// One if that next hop is known to be its router.
-    pub has_router: u32,
-}
-
-impl Gateway {
-    /// The sandbox's address in the family of `other`. It is unspecified until it is known.
-    #[inline(always)]
-    pub fn address_for(&mut self, other: &Address) -> &mut Address {
-        let [v4, v6] = &mut self.addresses;
-        if other.is_v4() { v4 } else { v6 }
-    }
 }
 
 /// Values of [`TrackKey::what`].

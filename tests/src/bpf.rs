@@ -39,6 +39,20 @@ pub fn entries(lab: &Lab, name: &str) -> Result<usize> {
     Ok(dump.as_array().context("the dump is not a list")?.len())
 }
 
+/// How many entries the maps in a pinned map of maps hold.
+pub fn inner_entries(lab: &Lab, name: &str) -> Result<usize> {
+    let (outer, mut count) = (tool(lab, &format!("map dump pinned {}", map(lab, name)))?, 0);
+    for entry in outer.as_array().filter(|all| !all.is_empty()).context("it holds no map")? {
+        let byte = |hex: &Value| u8::from_str_radix(hex.as_str()?.strip_prefix("0x")?, 16).ok();
+        let bytes: Vec<_> =
+            entry["value"].as_array().into_iter().flatten().filter_map(byte).collect();
+        let id = bytes.first_chunk().map(|id| u32::from_ne_bytes(*id).into());
+        let id = id.or(entry["inner_map_id"].as_u64()).context("an entry has no id")?;
+        count += tool(lab, &format!("map dump id {id}"))?.as_array().map_or(0, Vec::len);
+    }
+    Ok(count)
+}
+
 /// The ids of the programs that are attached to a cgroup itself, except runc's device filter.
 pub fn attached(lab: &Lab, cgroup: &Cgroup) -> Result<Vec<u64>> {
     let listed = tool(lab, &format!("cgroup show {}", cgroup.path().display()))?;

@@ -38,6 +38,7 @@ mod probe;
 mod process;
 mod proxy;
 pub mod relay_only;
+mod runsc;
 pub mod shared_proxy;
 mod wait;
 
@@ -51,4 +52,5 @@ pub use namespace::Namespace;
 pub use probe::{Probe, errno};
 pub use process::{Output, Process, built, culvert_binary, run};
 pub use proxy::{Proxy, ProxyRequest};
+pub use runsc::{Runsc, runtimes};
 pub use wait::{TIMEOUT, interrupt_on_signals, is_interrupted, wait_for, wait_until};

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use crate::process::{as_root, command};
 use crate::setup::{self, Need};
-use crate::workspace;
+use crate::{runtimes, workspace};
 
 pub fn run(args: &[&str]) -> Result<()> {
     setup::ensure(&[Need::Bench])?;
@@ -14,6 +14,7 @@ pub fn run(args: &[&str]) -> Result<()> {
     let lab = workspace::build(&["build", "--release", "--package=culvert-tests", "--bins"])?;
     let mut bench = command!(lab.program("culvert-bench")?);
     bench.env("CULVERT_BIN", agent.program("culvert")?).args(args);
+    bench.env("CULVERT_RUNTIMES", runtimes::runsc()?);
     // The benchmark replaces this process, so that after Ctrl-C the shell waits for its cleanup.
     Err(as_root(&bench)?.exec().into())
 }

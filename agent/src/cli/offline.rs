@@ -111,7 +111,7 @@ pub(crate) fn explain(
     view.uid_map = Some(UidMap::identity());
     let user = sandbox.user.map_or(NOBODY, HostUid);
     let simulator = Simulator::assumed(&view.rules, offence.is_some(), profile.is_fenced());
-    let simulator = if has_gateway { simulator.with_gateway() } else { simulator };
+    let simulator = simulator.with_gateway(has_gateway);
     let cx = explain::Context { view: &view, simulator };
     let mut answer = Explanation::new(&cx, None, &[], user, question);
     answer.notes.extend(offence.into_iter().chain(view.rules.effective.conflicts.iter().cloned()));

@@ -231,7 +231,12 @@ impl Activation {
         config.flags |= flag::FENCED;
 
         let (ruleset, quarantined) = (place.ruleset, place.quarantined);
-        let view = View { ruleset, quarantined, ..View::new(identity, Arc::clone(rules)) };
+        let view = View {
+            ruleset,
+            quarantined,
+            is_fenced: true,
+            ..View::new(identity, Arc::clone(rules))
+        };
         sandbox.view.send_replace(Arc::new(view));
         guard::attach(cx, Some(&self.link.netns), self.link.key, &config, resync)?;
         loaded.context("its rules are not those of its policy")

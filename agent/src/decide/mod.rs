@@ -16,7 +16,7 @@ pub(crate) use config::{Exemption, Placement, config, uid_ranges};
 pub use tables::{Tables, Uids};
 pub(crate) use verdicts::{Decision, Simulator, is_localhost, is_reserved};
 
-use crate::policy::{Action, Effective, Index, Mode, Policy, Rule};
+use crate::policy::{Action, Effective, Index, Policy, Rule};
 
 /// The merged rules of every sandbox that the same policies select.
 pub(crate) struct Rules {
@@ -47,10 +47,10 @@ impl Rules {
 
     /// Whether a fenced sandbox has a use for the agent's DNS and relay.
     pub(crate) fn needs_gateway(&self) -> bool {
-        let Effective { mode, dns, proxy, .. } = &self.effective;
+        let Effective { dns, proxy, .. } = &self.effective;
         let uses_names = self.allows_names || self.names_hosts || !dns.resolve.is_empty();
         let uses_proxy = proxy.redirect && !self.has_loopback_proxy();
-        *mode == Mode::Enforce && (uses_names || uses_proxy || self.checks_hellos())
+        uses_names || uses_proxy || self.checks_hellos()
     }
 
     /// The rules for a sandbox with a gateway. Nothing outside can reach a proxy on its loopback, so

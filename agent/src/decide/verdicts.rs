@@ -159,9 +159,9 @@ impl<'a> Simulator<'a> {
         Self { rules, config, served: true }
     }
 
-    /// Assumes that a fenced sandbox has a gateway.
-    pub(crate) fn with_gateway(mut self) -> Self {
-        self.config.flags |= flag::GATEWAY;
+    /// Says whether a fenced sandbox has a gateway.
+    pub(crate) fn with_gateway(mut self, has_gateway: bool) -> Self {
+        self.config.flags |= if has_gateway { flag::GATEWAY } else { 0 };
         self
     }
 

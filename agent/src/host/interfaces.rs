@@ -92,6 +92,13 @@ pub(crate) fn peer_netns_id(index: u32) -> io::Result<u32> {
     id.ok_or_else(|| io::Error::other("the veth's other end is in no other namespace"))
 }
 
+/// Whether an interface of this thread's network namespace is a port of a bridge, or of any other switch.
+pub(crate) fn has_master(index: u32) -> io::Result<bool> {
+    let links = request(libc::RTM_GETLINK, 0, &Body::new(&Info { index, ..Info::zeroed() }))?;
+    let master = links.first().and_then(|link| link.split::<Info>()?.1.number(libc::IFLA_MASTER));
+    Ok(master.is_some_and(|index: u32| index != 0))
+}
+
 /// `None` if the namespace has no interface with this index.
 pub(crate) fn name_of(netns: &Netns, index: u32) -> io::Result<Option<String>> {
     let which = Body::new(&Info { index, ..Info::zeroed() });

@@ -2,15 +2,16 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::os::fd::{AsRawFd, RawFd};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use aya::Ebpf;
 use bytemuck::Zeroable;
 use culvert_ebpf::{Address, Gateway, InterfaceKey, MAX_INTERFACES};
 
 use super::Pins;
 use super::sys::Map;
-use super::tc::{Chain, Filter, OnDemand};
+use super::tc::{Chain, Filter, OnDemand, Program};
 use crate::host::netns::{Netns, is_link_local};
 use crate::host::{gateway, interfaces};
 
@@ -65,10 +66,29 @@ impl GatewayMap {
 }
 
 /// The programs are verified when the first sandbox needs a gateway.
-#[derive(Default)]
-pub(super) struct Gateways(OnDemand);
+pub(super) struct Gateways {
+    on_veth: OnDemand,
+    /// The fence calls the third program through this map, which keeps it loaded while no agent runs.
+    slot: Map<u32, RawFd>,
+    redirect: Option<Result<()>>,
+}
 
 impl Gateways {
+    pub(super) fn open(pins: &Pins) -> Result<Self> {
+        let slot = Map::open(&pins.map("GATEWAY_PROGRAM"))?;
+        Ok(Self { on_veth: OnDemand::default(), slot, redirect: None })
+    }
+
+    /// Puts this agent's program in place of an earlier one's.
+    pub(super) fn load(&mut self, ebpf: &mut Ebpf) -> Result<()> {
+        let loaded = self.redirect.get_or_insert_with(|| {
+            let program = Program::load(ebpf, Filter::GatewayRedirect);
+            let program = program.inspect_err(|error| tracing::warn!("{error:#}"))?;
+            Ok(self.slot.insert(&0, &program.fd.as_raw_fd())?)
+        });
+        loaded.as_ref().copied().map_err(|error| anyhow!("{error}"))
+    }
+
     /// Attaches this agent's programs to a gateway, and joins it to the sandbox's interface `link`.
     pub(super) fn connect(
         &mut self,
@@ -78,7 +98,7 @@ impl Gateways {
         addresses: &[IpAddr],
     ) -> Result<()> {
         let [ingress, egress] =
-            self.0.get(ebpf, [Filter::GatewayIngress, Filter::GatewayEgress])?;
+            self.on_veth.get(ebpf, [Filter::GatewayIngress, Filter::GatewayEgress])?;
         let veth = gateway::veth(netns)?;
         let attached = netns.enter(|| Chain::classic(veth.inner, true).ensure(ingress));
         let attached = attached.and_then(|_| Chain::classic(veth.outer, true).ensure(egress));

@@ -9,10 +9,13 @@ use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
 use aya::Ebpf;
-use culvert_ebpf::{Config, InterfaceKey, MAX_INTERFACES, MAX_TRACKED, TrackKey, flag};
+use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_LRU_HASH;
+use culvert_ebpf::{
+    Config, InterfaceKey, MAX_ACCEPTED, MAX_INTERFACES, MAX_TRACKED, TrackKey, flag,
+};
 
 use super::Pins;
-use super::sys::Map;
+use super::sys::{Map, PerSandbox};
 use super::tc::{self, Chain, Filter, Program};
 use crate::host::netns::Netns;
 use crate::model::CgroupId;
@@ -28,6 +31,7 @@ pub(crate) struct Guards {
     tcx: bool,
     map: Map<InterfaceKey, Config>,
     tracking: [Map<TrackKey, u64>; 2],
+    accepted: PerSandbox<TrackKey, u64>,
     interfaces: BTreeMap<InterfaceKey, Interface>,
     /// The scopes of released sandboxes, whose tracking entries have yet to be removed.
     ended: HashSet<u64>,
@@ -62,6 +66,7 @@ impl Guards {
             tcx: tc::has_tcx() && std::env::var_os(FORCE_CLASSIC).is_none(),
             map: Map::open(&pins.map("POSTS"))?,
             tracking: [Map::open(&pins.map("CALLERS"))?, Map::open(&pins.map("SIGHTINGS"))?],
+            accepted: PerSandbox::open(&pins.map("ACCEPTED"), BPF_MAP_TYPE_LRU_HASH, MAX_ACCEPTED)?,
             pins,
             interfaces: BTreeMap::new(),
             ended: HashSet::new(),
@@ -117,7 +122,12 @@ impl Guards {
         let changed = netns.enter(|| Ok(self.attach_programs(key, &shared)))?;
         self.interfaces.entry(key).or_default().attached_as_monitor =
             changed.is_ok().then_some(as_monitor);
-        Ok(changed? && was_attached)
+        let changed = changed?;
+        // This comes last, since the fence must not wait for it, and works without it.
+        if config.has(flag::FENCED) {
+            self.accepted.ensure(config.sandbox).context("cannot make its table of connections")?;
+        }
+        Ok(changed && was_attached)
     }
 
     /// Gives a sandbox's interfaces its new configuration.
@@ -202,7 +212,8 @@ impl Guards {
             let mut stale = keys.iter().filter(|key| ended.contains(&key.scope));
             stale.try_for_each(|key| map.remove(key))?;
         }
-        Ok(())
+        let guarded: HashSet<_> = self.all().map(|(_, config)| config.sandbox).collect();
+        self.accepted.forget(|sandbox| !guarded.contains(&sandbox))
     }
 }
 

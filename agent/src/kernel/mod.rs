@@ -3,6 +3,7 @@
 pub mod btf;
 mod counters;
 mod dns;
+mod gateway_flows;
 mod gateways;
 mod guard;
 mod hellos;
@@ -31,6 +32,7 @@ use culvert_ebpf::{
 
 pub(crate) use counters::{CounterTable, Slot};
 pub(crate) use dns::{DnsMaps, DnsPrograms};
+use gateway_flows::GatewayFlows;
 use gateways::{GatewayMap, Gateways};
 pub(crate) use guard::Guards;
 use hellos::{HelloMaps, HelloProgram};
@@ -73,6 +75,9 @@ const MAPS: &[&str] = &[
     "HELLO_APPROVALS",
     "HELLO_PROGRAM",
     "GATEWAYS",
+    "GATEWAY_FLOWS",
+    "GATEWAY_PROGRAM",
+    "ACCEPTED",
 ];
 /// A map's name in the programs, and the name of its pin, which the stored format fixes.
 const RENAMED_MAPS: [(&str, &str); 4] = [
@@ -115,6 +120,7 @@ impl Datapath {
         let maps = Maps {
             dns: DnsMaps::open(&pins)?,
             gateways: GatewayMap::open(&pins)?,
+            gateway_flows: GatewayFlows::open(&pins)?,
             hellos: HelloMaps::open(&pins)?,
             configs: Map::open(&pins.map("CONFIGS"))?,
             shared_proxies: Map::open(&pins.map("SHARED_PROXIES"))?,
@@ -124,7 +130,7 @@ impl Datapath {
             tunnels: Map::open(&pins.map("TUNNELS"))?,
             counters: CounterTable::new(&Map::open(&pins.map("COUNTERS"))?)?,
         };
-        let hello = HelloProgram::open(&pins)?;
+        let (hello, gateways) = (HelloProgram::open(&pins)?, Gateways::open(&pins)?);
         Ok(Self {
             hello,
             ebpf,
@@ -133,7 +139,7 @@ impl Datapath {
             guards,
             loopbacks,
             uplinks: Uplinks::default(),
-            gateways: Gateways::default(),
+            gateways,
             dns,
             maps: Arc::new(maps),
         })
@@ -142,6 +148,12 @@ impl Datapath {
     /// Attaches the tunnel program to a sandbox's own interface. Returns false if it was attached.
     pub(crate) fn attach_uplink(&mut self, netns: &Netns, index: u32) -> Result<bool> {
         self.uplinks.attach(&mut self.ebpf, netns, index)
+    }
+
+    /// Loads the programs that a fence needs for names, once, and makes the sandbox's table of flows.
+    pub(crate) fn prepare_gateway(&mut self, sandbox: CgroupId) -> Result<()> {
+        self.gateways.load(&mut self.ebpf)?;
+        self.maps.gateway_flows.ensure(sandbox).context("cannot make its table of connections")
     }
 
     /// Joins a gateway to the interface `link`, whose sandbox is known to have `addresses`.
@@ -212,6 +224,7 @@ fn forward_trace(ebpf: &mut Ebpf) -> Result<()> {
 pub(crate) struct Maps {
     pub dns: DnsMaps,
     pub gateways: GatewayMap,
+    pub gateway_flows: GatewayFlows,
     pub hellos: HelloMaps,
     configs: Map<u64, Config>,
     shared_proxies: Map<u64, SharedProxy>,
@@ -258,6 +271,7 @@ impl Maps {
         let keys = self.dials.keys(1 << 16)?;
         let mut stale = keys.iter().filter(|key| gone(CgroupId(key.sandbox)));
         stale.try_for_each(|key| self.dials.remove(key))?;
+        self.gateway_flows.forget(&gone)?;
         self.names.forget(gone)
     }
 

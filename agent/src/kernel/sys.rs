@@ -8,7 +8,8 @@ use std::path::Path;
 use std::{io, mem, ptr};
 
 use aya_obj::generated::{
-    bpf_attach_type, bpf_attr, bpf_cmd, bpf_link_info, bpf_link_type, bpf_prog_info,
+    BPF_F_NO_PREALLOC, bpf_attach_type, bpf_attr, bpf_cmd, bpf_link_info, bpf_link_type,
+    bpf_map_type, bpf_prog_info,
 };
 use bytemuck::Pod;
 
@@ -257,6 +258,55 @@ impl<K: Pod, V: Pod> Map<K, V> {
             keys.push(next);
         }
         Ok(keys)
+    }
+}
+
+/// A map that holds a map from `K` to `V` for each sandbox. Adding or removing one takes
+/// milliseconds, since the kernel waits for the programs that are running.
+pub(crate) struct PerSandbox<K, V> {
+    /// It is given a map's descriptor, and returns its id.
+    outer: Map<u64, u32>,
+    kind: bpf_map_type,
+    capacity: usize,
+    types: PhantomData<fn(K) -> V>,
+}
+
+impl<K: Pod, V: Pod> PerSandbox<K, V> {
+    pub(crate) fn open(pin: &Path, kind: bpf_map_type, capacity: usize) -> anyhow::Result<Self> {
+        Ok(Self { outer: Map::open(pin)?, kind, capacity, types: PhantomData })
+    }
+
+    /// Gives a sandbox an empty map, unless it has one.
+    pub(crate) fn ensure(&self, sandbox: u64) -> io::Result<()> {
+        if self.outer.get(&sandbox)?.is_some() {
+            return Ok(());
+        }
+        let mut attr = attributes();
+        let is_hash = self.kind == bpf_map_type::BPF_MAP_TYPE_HASH;
+        attr.__bindgen_anon_1.map_type = self.kind as u32;
+        attr.__bindgen_anon_1.key_size = size_of::<K>() as u32;
+        attr.__bindgen_anon_1.value_size = size_of::<V>() as u32;
+        attr.__bindgen_anon_1.max_entries = self.capacity as u32;
+        attr.__bindgen_anon_1.map_flags = if is_hash { BPF_F_NO_PREALLOC } else { 0 };
+        // SAFETY: `attr` holds no address.
+        let inner = unsafe { bpf_open(bpf_cmd::BPF_MAP_CREATE, &mut attr) }?;
+        self.outer.insert(&sandbox, &raw(&inner))
+    }
+
+    pub(crate) fn of(&self, sandbox: u64) -> io::Result<Option<Map<K, V>>> {
+        let Some(id) = self.outer.get(&sandbox)? else { return Ok(None) };
+        let mut attr = attributes();
+        attr.__bindgen_anon_6.__bindgen_anon_1.map_id = id;
+        // SAFETY: `attr` holds no address. The kernel took the map only with the programs' key and
+        // value sizes, which are those of `K` and `V`.
+        let fd = found(unsafe { bpf_open(bpf_cmd::BPF_MAP_GET_FD_BY_ID, &mut attr) })?;
+        Ok(fd.map(|fd| Map { fd, capacity: self.capacity, types: PhantomData }))
+    }
+
+    pub(crate) fn forget(&self, gone: impl Fn(u64) -> bool) -> io::Result<()> {
+        let mut stale =
+            self.outer.keys(2 * self.outer.capacity)?.into_iter().filter(|id| gone(*id));
+        stale.try_for_each(|id| self.outer.remove(&id))
     }
 }
 

@@ -39,6 +39,7 @@ pub(crate) enum Filter {
     TunnelIngress = 0xc017_0011,
     GatewayIngress = 0xc017_0020,
     GatewayEgress = 0xc017_0021,
+    GatewayRedirect = 0xc017_0022,
 }
 
 impl Filter {
@@ -65,6 +66,7 @@ impl Filter {
             Self::TunnelIngress => "tunnel_ingress",
             Self::GatewayIngress => "gateway_ingress",
             Self::GatewayEgress => "gateway_egress",
+            Self::GatewayRedirect => "gateway_redirect",
         }
     }
 }

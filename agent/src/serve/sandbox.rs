@@ -79,6 +79,9 @@ pub(crate) struct View {
     /// Each container's first process, newest first.
     pub firsts: Vec<Process>,
     pub is_pod: bool,
+    /// It has a kernel of its own, and no sockets on this one.
+    pub is_fenced: bool,
+    pub has_gateway: bool,
     /// The sandbox has an IPv6 address, and no IPv4 one.
     pub ipv6_only: bool,
     /// Its own addresses, without the loopback and link-local ones.
@@ -104,6 +107,8 @@ impl View {
             quarantined: false,
             firsts: Vec::new(),
             is_pod: !identity.namespace.is_empty(),
+            is_fenced: false,
+            has_gateway: false,
             ipv6_only: false,
             addresses: Vec::new(),
             local: Arc::default(),

@@ -5,7 +5,7 @@ use aya_ebpf::bindings::{__sk_buff, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
-use culvert_ebpf::{Counter, Port, SeenAnswer, UDP};
+use culvert_ebpf::{Config, Counter, Port, SeenAnswer, UDP};
 
 use crate::abi::PASS;
 use crate::context::field;
@@ -21,12 +21,18 @@ const DNS_HEADER: u64 = 12;
 pub fn watch_dns(context: SkBuffContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
     blank!(packet: Packet);
-    if !packet.read(skb, 0) || packet.protocol != UDP || packet.source.port != Port::DNS {
-        return PASS;
+    if packet.read(skb, 0) {
+        report_answer(maps::config(), skb, packet);
     }
-    let config = maps::config();
-    if !report::within_rate(config.slot, 1) {
-        return PASS;
+    PASS
+}
+
+/// Gives the agent a copy of a packet that goes to the sandbox, if it is a DNS answer.
+#[inline(always)]
+pub fn report_answer(config: &Config, skb: *mut __sk_buff, packet: &Packet) {
+    let is_answer = packet.protocol == UDP && packet.source.port == Port::DNS;
+    if !is_answer || !report::within_rate(config.slot, 1) {
+        return;
     }
     let start = u32::from(packet.transport) + UDP_HEADER;
     // Older verifiers carry a bound forwards only, so the helper's length must be computed from
@@ -39,8 +45,7 @@ pub fn watch_dns(context: SkBuffContext) -> i32 {
     unsafe {
         let record = helpers::bpf_ringbuf_reserve(maps::handle(&maps::EVENTS), size, 0);
         let Some(seen) = record.cast::<SeenAnswer>().as_mut() else {
-            report::count(config, Counter::EventsOverflowed);
-            return PASS;
+            return report::count(config, Counter::EventsOverflowed);
         };
         (seen.sandbox, seen.length) = (config.sandbox, 0);
         if body <= seen.message.len() as u64 - DNS_HEADER {
@@ -52,5 +57,4 @@ pub fn watch_dns(context: SkBuffContext) -> i32 {
         }
         helpers::bpf_ringbuf_submit(record, BPF_RB_NO_WAKEUP.into());
     }
-    PASS
 }

@@ -15,6 +15,7 @@
 mod abi;
 mod alias;
 mod backstop;
+mod checksum;
 mod connect;
 mod context;
 mod create;

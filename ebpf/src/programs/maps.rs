@@ -20,6 +20,8 @@ use culvert_ebpf::{DnsEntry, DnsKey, DnsSocket, MAX_DNS_NAMES};
 use culvert_ebpf::{HelloApproval, HelloCheck, MAX_HELLO_APPROVALS};
 use culvert_ebpf::{MAX_SEGMENTS, Request, SegmentKey, SharedProxy};
 
+use culvert_ebpf::{GatewayFlow, GatewayKey, MAX_ACCEPTED, MAX_GATEWAY_FLOWS};
+
 use crate::dns;
 use crate::tunnel::Scratch;
 
@@ -58,6 +60,13 @@ impl<K, V, const T: usize, const E: usize, const F: usize> Raw<K, V, T, E, F> {
         // SAFETY: as for `get`. Any bits are valid in a value, whatever another CPU writes.
         unsafe { bpf_map_lookup_elem(handle(self), ptr::from_ref(key).cast()).cast::<V>().as_mut() }
     }
+
+    /// False if it was not there.
+    #[inline(always)]
+    pub fn remove(&self, key: &K) -> bool {
+        // SAFETY: the helper reads one key.
+        unsafe { bpf_map_delete_elem(handle(self), ptr::from_ref(key).cast()) == 0 }
+    }
 }
 
 type Lru<K, V, const ENTRIES: usize> =
@@ -72,12 +81,60 @@ impl<K, V, const ENTRIES: usize> Lru<K, V, ENTRIES> {
         // SAFETY: the helper reads one key and one value.
         unsafe { bpf_map_update_elem(handle(self), key, value, 0) };
     }
+}
 
-    /// False if it was not there.
+/// A map of type `M` for each sandbox, so that none can fill another's. The agent makes those maps.
+#[repr(C)]
+pub struct PerSandbox<M> {
+    r#type: *const [i32; bpf_map_type::BPF_MAP_TYPE_HASH_OF_MAPS as usize],
+    key: *const u64,
+    value: *const u32,
+    max_entries: *const [i32; MAX_SANDBOXES],
+    map_flags: *const [i32; BPF_F_NO_PREALLOC as usize],
+    values: [*const M; 0],
+}
+
+// SAFETY: as for `Raw`.
+unsafe impl<M> Sync for PerSandbox<M> {}
+
+impl<M> PerSandbox<M> {
+    const fn new() -> Self {
+        Self {
+            r#type: ptr::null(),
+            key: ptr::null(),
+            value: ptr::null(),
+            max_entries: ptr::null(),
+            map_flags: ptr::null(),
+            values: [],
+        }
+    }
+
     #[inline(always)]
-    pub fn remove(&self, key: &K) -> bool {
-        // SAFETY: the helper reads one key.
-        unsafe { bpf_map_delete_elem(handle(self), ptr::from_ref(key).cast()) == 0 }
+    pub fn of(&self, config: &Config) -> Option<&'static M> {
+        let key = (&raw const config.sandbox).cast();
+        // SAFETY: the kernel returns null or a map, whose reference is only ever passed to helpers.
+        unsafe { bpf_map_lookup_elem(handle(self), key).cast::<M>().as_ref() }
+    }
+}
+
+pub type GatewayFlows = Raw<
+    GatewayKey,
+    GatewayFlow,
+    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
+    MAX_GATEWAY_FLOWS,
+    { BPF_F_NO_PREALLOC as usize },
+>;
+
+impl GatewayFlows {
+    /// Adds or replaces an entry with an empty one. `None` if the map is full.
+    #[inline(always)]
+    pub fn create(&self, key: &GatewayKey) -> Option<&'static mut GatewayFlow> {
+        // A value is too large for the stack.
+        static EMPTY: GatewayFlow = bytemuck::zeroed();
+        let (key_at, value) = (ptr::from_ref(key).cast(), (&raw const EMPTY).cast());
+        // SAFETY: the helper reads one key and one value.
+        let is_added = unsafe { bpf_map_update_elem(handle(self), key_at, value, 0) } == 0;
+        if is_added { self.get_mut(key) } else { None }
     }
 }
 
@@ -269,6 +326,17 @@ pub static GATEWAYS: Raw<
     MAX_INTERFACES,
     { BPF_F_NO_PREALLOC as usize },
 > = Raw::new();
+
+#[btf_map]
+pub static GATEWAY_FLOWS: PerSandbox<GatewayFlows> = PerSandbox::new();
+
+/// It is empty until a sandbox has a gateway.
+#[btf_map]
+pub static GATEWAY_PROGRAM: ProgramArray<1> = ProgramArray::new();
+
+/// The entries of [`INBOUND`] on which a fenced sandbox has gone beyond the handshake.
+#[btf_map]
+pub static ACCEPTED: PerSandbox<Lru<TrackKey, u64, MAX_ACCEPTED>> = PerSandbox::new();
 
 /// When each inbound SYN or neighbour discovery arrived. It is separate from [`CONNTRACK`], which a
 /// sandbox can fill at will.

@@ -1,13 +1,16 @@
 //! What a fenced sandbox's programs observe. The `runtimes` tier runs these tests under real gVisor,
 //! `microvm` in QEMU, and `kernel` on a Linux stack that passes no hook. Each gives its own [`Guest`].
 
+mod names;
+mod proxy;
+
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Context, Result};
 use culvert_tests::network::{NODE, ORIGIN, OTHER, PUBLIC, RESOLVER};
 use culvert_tests::outside::dns::{self, Published, RCODE, Reply, TYPE};
 use culvert_tests::outside::{ECHO, GREETER, SINK, SOURCE};
-use culvert_tests::{Agent, Lab, Probe, Proxy, bpf, errno, policy, run, wait_until};
+use culvert_tests::{Agent, Lab, Probe, bpf, errno, policy, run, wait_until};
 use nix::errno::Errno;
 use serde_json::json;
 
@@ -26,7 +29,8 @@ pub fn start(policy: &str) -> Result<(Lab, Guest, Agent)> {
     let lab = Lab::new()?;
     let guest = Guest::start(&lab)?;
     let agent = lab.agent(policy).start()?;
-    agent.wait_for_state(BOX, "fenced")?;
+    agent
+        .wait_for_state(BOX, if policy.contains("mode: audit") { "auditing" } else { "fenced" })?;
     Ok((lab, guest, agent))
 }
 
@@ -48,11 +52,10 @@ fn assert_refused<T>(result: Result<T>) {
     assert_eq!(errno(result), Some(Errno::ECONNREFUSED));
 }
 
-/// The relay's reset can arrive before `connect` has returned.
 #[track_caller]
 fn assert_reset(dialled: Result<&mut Probe>) {
     let errno = errno(dialled.and_then(Probe::receive));
-    assert!(matches!(errno, Some(Errno::ECONNRESET | Errno::ECONNREFUSED)), "{errno:?}");
+    assert_eq!(errno, Some(Errno::ECONNRESET));
 }
 
 /// Waits with `poll`, as resolvers do, because gVisor wakes no blocked `recv` for an ICMP error.
@@ -122,8 +125,8 @@ fn an_allowed_name_is_reached_from_the_sandboxs_address_and_its_bare_address_is_
     probe.call("shutdown")?;
     assert_eq!(probe.text()?, "5000000");
 
-    assert_reset(probe.tcp(ORIGIN.v4(ECHO)));
-    assert_reset(dial(&mut probe, "origin.test", GREETER));
+    assert_refused(probe.tcp(ORIGIN.v4(ECHO)));
+    assert_refused(dial(&mut probe, "origin.test", GREETER));
     let arrivals = lab.outside().arrivals();
     assert!(arrivals.len() == 3 && arrivals.iter().all(|one| guest.host().has(one.from.ip())));
     Ok(())
@@ -133,7 +136,7 @@ fn an_allowed_name_is_reached_from_the_sandboxs_address_and_its_bare_address_is_
 fn a_refused_name_is_explained_and_the_suggested_rule_allows_it() -> Result<()> {
     let (lab, guest, agent) = start(&rules(&[BY_NAME]))?;
     let mut probe = guest.probe()?;
-    assert_reset(dial(&mut probe, "other.test", ECHO));
+    assert_refused(dial(&mut probe, "other.test", ECHO));
     agent.wait_for_event(&json!({"dst_endpoint": {"domain": "other.test"}, "action_id": 2}))?;
     command(&lab, "explain", "box origin.test:7 --expect allow")?;
     command(&lab, "explain", "box other.test:7 --expect deny")?;
@@ -142,7 +145,10 @@ fn a_refused_name_is_explained_and_the_suggested_rule_allows_it() -> Result<()> 
     dial(&mut probe, "other.test", ECHO)?.echo()?;
 
     agent.apply(rules(&[BY_NAME]))?;
-    assert_reset(Ok(&mut probe));
+    agent.wait_for_event(
+        &json!({"dst_endpoint": {"domain": "other.test"}, "activity_name": "Reset"}),
+    )?;
+    assert_reset(probe.send("more"));
     Ok(())
 }
 
@@ -155,7 +161,7 @@ fn public_only_deny_ranges_and_the_nodes_loopback_hold_behind_an_allowed_name() 
     lab.outside().publish("private.test", Published::Addresses(vec![PUBLIC.v4.into()], 60));
     let mut probe = guest.probe()?;
     for (name, port) in [("private.test", ECHO), ("other.test", ECHO), ("loopback.test", 9464)] {
-        assert_reset(dial(&mut probe, name, port));
+        assert_refused(dial(&mut probe, name, port));
     }
     agent.wait_for_event(&json!({"firewall_rule": {"name": "range"}}))?;
     dial(&mut probe, "origin.test", ECHO)?.echo()?;
@@ -190,25 +196,6 @@ fn a_tls_rule_passes_only_a_hello_for_a_covered_name() -> Result<()> {
 }
 
 #[test]
-fn other_tcp_goes_through_a_shared_proxy_under_the_sandboxs_identity() -> Result<()> {
-    let (lab, guest, agent) =
-        start(&rules(&["proxy: {address: 'other.test:3128', identify: true}"]))?;
-    let proxy = lab.container("shared-proxy").outside();
-    let proxy = proxy.proxy(Proxy::strict(&["anonymous", "listen=[::]:3128"])).start()?;
-    let mut probe = guest.probe()?;
-    dial(&mut probe, "origin.test", ECHO)?.echo()?;
-    probe.tcp(ORIGIN.v6(ECHO))?.echo()?;
-    assert_reset(dial(&mut probe, "forbidden.test", ECHO));
-    agent.wait_for_event(&json!({"unmapped": {"proxy_status": 403}}))?;
-    assert_refused(probe.tcp(OTHER.v4(Proxy::PORT)));
-    assert_unreachable(&mut probe, ORIGIN.v4(ECHO))?;
-
-    assert_eq!(proxy.proxy_targets()?, ["origin.test:7", "[2001:db8::a]:7", "forbidden.test:7"]);
-    assert!(proxy.proxy_requests()?.iter().all(|one| one.head.contains("\r\nCulvert-Sandbox: ")));
-    command(&lab, "explain", "box origin.test:7 --expect proxy").map(drop)
-}
-
-#[test]
 fn a_resolver_that_a_rule_allows_by_address_gives_its_real_answers() -> Result<()> {
     let allow = format!("allow: [{{cidrs: [{}], ports: [53]}}, {{hosts: [a.test]}}]", RESOLVER.v4);
     let (_lab, guest, agent) = start(&rules(&[&allow]))?;
@@ -220,27 +207,46 @@ fn a_resolver_that_a_rule_allows_by_address_gives_its_real_answers() -> Result<(
 
 #[test]
 fn a_gateway_survives_an_upgrade_returns_after_a_crash_and_ends_with_its_sandbox() -> Result<()> {
-    let (lab, guest, old) = start(&rules(&[BY_NAME]))?;
+    // A `tls` rule keeps its connections on the relay.
+    let policy = rules(&["allow: [{hosts: [origin.test], protocols: [tls]}]"]);
+    let ((lab, guest, old), good) = (start(&policy)?, hello("origin.test"));
     let (mut open, mut probe) = (guest.probe()?, guest.probe()?);
     let to = (resolve(&mut open, "origin.test")?, ECHO).into();
-    open.tcp(to)?.echo()?;
+    let greet = |probe: &mut Probe| probe.tcp(to)?.send(&good)?.receive().map(drop);
+    greet(&mut open)?;
     let mut agent = old.same_config().args(&["--audit-interval", "0.5"]).spawn()?;
     agent.wait_for_log("ready sandboxes=", 1)?;
     drop(old);
     open.echo()?;
-    probe.tcp(to)?.echo()?;
+    greet(&mut probe)?;
 
     agent.kill()?;
     assert_reset(open.send("more"));
     assert_refused(probe.tcp(to));
-    assert_unreachable(&mut probe, RESOLVER.v4(53))?;
     agent.restart()?;
     agent.wait_for_state(BOX, "fenced")?;
-    probe.tcp(to)?.echo()?;
+    greet(&mut probe)?;
 
     agent.apply(policy::named("lab", "/nobody", &[]))?;
     assert_reset(Ok(&mut probe));
-    wait_until("the gateway to go", || Ok(bpf::entries(&lab, "GATEWAYS")? == 0))?;
+    for map in ["GATEWAYS", "GATEWAY_FLOWS", "ACCEPTED"] {
+        wait_until("its entries to go", || Ok(bpf::entries(&lab, map)? == 0))?;
+    }
     assert!(!lab.node().ip("link")?.contains("culvert"));
     probe.tcp(OTHER.v4(ECHO))?.echo().map(drop)
+}
+
+#[test]
+fn audit_mode_stops_nothing_and_reports_each_dial_by_its_name() -> Result<()> {
+    let (lab, guest, agent) = start(&rules(&["mode: audit", BY_NAME]))?;
+    let mut probe = guest.probe()?;
+    for (name, host, verdict) in [("origin.test", ORIGIN, "allow"), ("other.test", OTHER, "deny")] {
+        assert_eq!(resolve(&mut probe, name)?, host.v4);
+        probe.tcp(host.v4(ECHO))?.echo()?;
+        let event = agent.wait_for_event(&json!({"dst_endpoint": {"domain": name}}))?;
+        assert_eq!(event["unmapped"]["verdict"], verdict, "{event}");
+    }
+    let suggested = command(&lab, "suggest", "box")?;
+    assert!(suggested.contains("other.test") && !suggested.contains("origin.test"), "{suggested}");
+    Ok(())
 }

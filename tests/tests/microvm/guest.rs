@@ -24,6 +24,8 @@ pub struct Guest {
 }
 
 impl Guest {
+    pub const FORGES_FRAMES: bool = true;
+
     pub fn start(lab: &Lab) -> Result<Self> {
         let network = Namespace::network()?;
         let host = lab.connect(&network)?.host;

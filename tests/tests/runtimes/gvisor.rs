@@ -41,6 +41,8 @@ fn claims_protection(state: &str) -> bool {
 pub struct Guest(Runsc);
 
 impl Guest {
+    pub const FORGES_FRAMES: bool = false;
+
     pub fn start(lab: &Lab) -> Result<Self> {
         let mut sandbox = Runsc::prepare(lab, "box")?;
         sandbox.create(SHELL)?;

@@ -135,6 +135,8 @@ impl Attached {
                 None => self.observed.firsts(),
             },
             is_pod: workload.is_pod(),
+            is_fenced: config.has(flag::FENCED),
+            has_gateway: config.has(flag::GATEWAY),
             ipv6_only: routable().next().is_some() && routable().all(IpAddr::is_ipv6),
             addresses: routable().copied().collect(),
             local: Arc::clone(&old.local),

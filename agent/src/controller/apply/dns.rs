@@ -42,7 +42,8 @@ impl Dns {
             (&service.netns, &service.sandbox, *plan == DnsPlan::Kernel);
         let is_same = self.last.replace((*cookie, is_wanted)) == Some((*cookie, is_wanted));
         let is_done = is_same && (depth < Depth::Resync || !is_wanted && self.failure.is_none());
-        if netns.is_the_nodes() || is_done {
+        // A fence answers by itself, and needs nothing on loopback.
+        if netns.is_the_nodes() || service.gateway.is_some() || is_done {
             return;
         }
         let programs = &mut cx.datapath.dns;

@@ -10,6 +10,7 @@ use super::{Attached, Context, Depth};
 use crate::host;
 use crate::host::netns::Netns;
 use crate::serve::Serving;
+use crate::serve::dns::cache::clock;
 use crate::serve::gateway::{self, Gateway};
 
 impl Attached {
@@ -20,6 +21,10 @@ impl Attached {
         };
         if self.serving.is_some() && depth == Depth::Rules {
             return Ok(());
+        }
+        cx.datapath.prepare_gateway(self.sandbox.id)?;
+        if depth == Depth::Resync {
+            cx.node.maps.gateway_flows.expire(self.sandbox.id, clock())?;
         }
         let link = InterfaceKey { netns: Netns::home()?.cookie()?, index: veth.index.into() };
         let serving = match self.serving.take().filter(|one| one.service.gateway == Some(link)) {

@@ -192,7 +192,12 @@ impl Attached {
             self.tunnels.apply(cx, &self.plan.tunnels, serving, depth);
         }
         // The configuration now also says that the guard and the tunnel program are attached.
-        self.configure(cx, workload, &rules).map(drop)
+        let config = self.configure(cx, workload, &rules)?;
+        // A fence has its own copy, by which it finds names.
+        if self.plan.gateway.is_some() {
+            cx.datapath.guards.configure(&config).context("cannot write the guard's map")?;
+        }
+        Ok(())
     }
 
     fn inputs<'a>(
@@ -353,7 +358,7 @@ impl Attached {
         status.guard = self.guard.status(cx, &plan.guard);
         status.dns = self.dns.status(&plan.dns);
         status.measurement = Some(state::measurement(inputs, plan, &applied));
-        status.tunnels = self.tunnels.status(&plan.tunnels, rules.effective.proxy.confirm);
+        status.tunnels = self.tunnels.status(plan, rules.effective.proxy.confirm);
         status.tls = self.hellos.clone();
         status.shared_proxy = self.proxy_status(&rules);
         let mut assessment = state::assess(inputs, plan, &applied);

@@ -7,7 +7,7 @@ use anyhow::{Context as _, Result};
 use culvert_ebpf::{Config, Counter, Port};
 
 use super::{Context, Depth};
-use crate::controller::plan::TunnelPlan;
+use crate::controller::plan::{Plan, TunnelPlan};
 use crate::host::netns::Netns;
 use crate::kernel::Uplinks;
 use crate::model::CgroupId;
@@ -148,15 +148,16 @@ impl Tunnels {
         self.failure = changed.err().map(|error| format!("{error:#}"));
     }
 
-    pub(crate) fn status(&self, plan: &TunnelPlan, wants_confirm: bool) -> Option<TunnelStatus> {
-        let reason = match plan {
+    pub(crate) fn status(&self, plan: &Plan, wants_confirm: bool) -> Option<TunnelStatus> {
+        let reason = match &plan.tunnels {
             TunnelPlan::Unused => return None,
             TunnelPlan::Kernel(_) => self.failure.clone().or(self.uplink_failure.clone()),
             TunnelPlan::Relay(reason) => Some(reason.clone()),
         };
         let by_kernel = self.key.0 != 0;
         let by = if by_kernel { "kernel" } else { "relay" }.into();
-        Some(TunnelStatus { by, reason, confirm: wants_confirm.then_some(by_kernel) })
+        let confirm = wants_confirm.then_some(by_kernel || plan.gateway.is_some());
+        Some(TunnelStatus { by, reason, confirm })
     }
 }
 

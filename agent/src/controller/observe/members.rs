@@ -1,7 +1,10 @@
 //! Reads the processes of a cgroup from `/proc`.
 
+use std::ffi::OsStr;
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
 
+use crate::host::bundle::Bundle;
 use crate::host::cgroup::Cgroup;
 use crate::host::netns::Netns;
 use crate::host::process::{Process, Status};
@@ -72,6 +75,13 @@ impl Member {
     pub(crate) fn program(&self) -> &[u8] {
         let first = self.arguments.split(|byte| *byte == 0).next().unwrap_or_default();
         first.rsplit(|byte| *byte == b'/').next().unwrap_or(first)
+    }
+
+    /// The bundle that gVisor's kernel was started with.
+    pub(crate) fn bundle(&self) -> Option<Bundle> {
+        let mut arguments = self.arguments.split(|byte| *byte == 0);
+        let folder = arguments.find_map(|one| one.strip_prefix(b"--bundle="))?;
+        Bundle::read(OsStr::from_bytes(folder).as_ref())
     }
 
     pub(crate) fn in_node_pidns(&self) -> bool {

@@ -39,6 +39,8 @@ pub(crate) struct Observed {
     pub watched_pids: Option<Vec<u32>>,
     pub uid_map: Option<UidMap>,
     pub containers: Vec<Instance>,
+    /// What its bundle grants the workload of a gVisor sandbox that is not a pod, if that can be read.
+    pub guest_capabilities: Option<u64>,
     /// The cgroup holds the agent, whose own sockets must never be hooked.
     pub holds_agent: bool,
     /// The sandbox's network namespace. It is kept for a while after its last process ends, in case
@@ -75,6 +77,14 @@ impl Observed {
                 has_tap: before.network.as_ref().is_some_and(Network::has_tap),
             };
             now.roles = Roles::of(&members, hints, &before.roles);
+        }
+        if let Some(sentry) =
+            now.roles.started().filter(|_| now.roles.is_gvisor() && !workload.is_pod())
+        {
+            let is_same = before.roles.anchor.is_some_and(|one| one.process == sentry.process);
+            let read = || members.list.iter().find(|one| one.process == sentry.process)?.bundle();
+            let known = before.guest_capabilities.filter(|_| is_same);
+            now.guest_capabilities = known.or_else(|| Some(read()?.capabilities()));
         }
         now.watched_pids =
             (now.roles.shares_host_pids() && !workload.is_pod()).then(|| members.pids.clone());
@@ -118,8 +128,8 @@ impl Observed {
             self.netns = network::open(&path, self.netns.as_ref())?;
         }
         let Some(netns) = &self.netns else { return Ok(()) };
-        let network =
-            self.network.insert(Network::read(netns, rewrites, self.roles.runtime.is_some())?);
+        let is_fenced = self.roles.runtime.is_some() || !workload.runtime.is_empty();
+        let network = self.network.insert(Network::read(netns, rewrites, is_fenced)?);
         // A selected cgroup may hold several containers, each with a network namespace of its own.
         let firsts = members.list.iter().filter(|one| one.status.is_init() && one.executed);
         let others = firsts.filter(|one| one.userns_made_by_runtime && !one.in_node_netns);

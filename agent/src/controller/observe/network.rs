@@ -25,6 +25,8 @@ pub(crate) struct Network {
     /// A rule tests connections' states. It is read for every sandbox, since a CNI plugin or an
     /// operator can add one from outside.
     pub has_stateful_firewall: bool,
+    /// The node's end of each veth is known to be on no bridge. It is read only under a fence.
+    pub is_routed: bool,
 }
 
 impl Network {
@@ -45,7 +47,10 @@ impl Network {
             has_packet_socket: false,
             has_firewall: may_have_firewall && firewall::exists(netns),
             has_stateful_firewall: firewall::is_stateful(netns),
+            is_routed: false,
         };
+        network.is_routed = is_fenced
+            && network.veths().all(|index| matches!(interfaces::has_master(index), Ok(false)));
         let has_veth = network.veths().next().is_some();
         network.has_packet_socket = (is_fenced || !has_veth) && netns.has_packet_socket();
         Ok(network)

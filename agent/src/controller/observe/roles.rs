@@ -104,6 +104,10 @@ impl Roles {
         self.anchor.filter(|anchor| anchor.role != Role::Runtime)
     }
 
+    pub(crate) fn is_gvisor(&self) -> bool {
+        self.runtime == Some(GVISOR)
+    }
+
     pub(crate) fn shares_host_pids(&self) -> bool {
         self.anchor.is_some_and(|anchor| matches!(anchor.role, Role::Launcher | Role::Plain))
     }

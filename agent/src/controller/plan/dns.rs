@@ -1,6 +1,6 @@
 //! Decides whether the kernel may answer a sandbox's DNS questions.
 
-use super::{Inputs, NO_SOCKETS, Plan};
+use super::{Inputs, Plan};
 use crate::policy::Mode;
 
 /// Who answers the questions that the agent has answered before.
@@ -20,8 +20,8 @@ impl Plan {
         let Some(network) = inputs.observed.network.as_ref() else { return DnsPlan::Unused };
         DnsPlan::Agent(match () {
             () if !is_redirected || !self.is_served() => return DnsPlan::Unused,
-            () if self.gateway.is_some() => NO_SOCKETS,
             () if inputs.agent_dns_only => "the agent runs with --relay-only",
+            () if self.gateway.is_some() => return DnsPlan::Kernel,
             () if self.on_node_network => "it shares the node's network",
             // The kernel's reply would miss the reverse of any address translation.
             () if self.profile.can_rewrite(false) => "it can rewrite its own packets",

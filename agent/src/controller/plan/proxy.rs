@@ -106,6 +106,23 @@ impl Plan {
         self.guard_need(inputs).filter(|_| is_inside || self.on_node_network)
     }
 
+    /// The gateway's connections never enter the sandbox, unless that draws them to itself on a bridge,
+    /// as by answering ARP for the proxy's address.
+    fn exposure_under_fence(&self, Inputs { workload, observed, .. }: Inputs) -> Option<String> {
+        let forging = mask(["NET_ADMIN", "NET_RAW"]);
+        let is_described = workload.is_pod() && !workload.containers.is_empty();
+        let cause = match observed.guest_capabilities {
+            _ if observed.network.as_ref().is_some_and(|network| network.is_routed) => return None,
+            _ if !observed.roles.is_gvisor() => "its own kernel can send any frame".into(),
+            _ if workload.containers.iter().any(|one| one.privileged) => "it is privileged".into(),
+            _ if is_described => self.profile.holders(forging, true)?,
+            Some(held) if held & forging == 0 => return None,
+            Some(_) => "it holds NET_ADMIN or NET_RAW".into(),
+            None => "its capabilities cannot be told".into(),
+        };
+        Some(format!("{cause}, and on a bridge it could pose as the proxy"))
+    }
+
     /// How a workload could read what is sent to its proxy.
     fn exposure(&self, inputs: Inputs, is_inside: bool) -> Option<String> {
         let Inputs { workload, observed, .. } = inputs;
@@ -113,9 +130,7 @@ impl Plan {
         Some(String::from(match () {
             () if self.on_node_network => "it shares the node's network",
             () if is_inside => "the proxy is inside the sandbox",
-            () if self.gateway.is_some() => {
-                "its own kernel chooses the next hop of its connections"
-            }
+            () if self.gateway.is_some() => return self.exposure_under_fence(inputs),
             () if held.is_some() => return held,
             () if remembered(inputs).is_some() => "it has been able to capture packets",
             () if workload.containers.iter().any(|one| one.privileged) => "it is privileged",

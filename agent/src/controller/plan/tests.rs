@@ -195,7 +195,7 @@ fn a_fenced_sandbox_has_a_gateway_only_if_its_policy_needs_one_and_it_has_one_ve
     case.observed.roles.runtime = Some("gvisor");
     for (spec, has_gateway) in [
         (json!({"allow": [{"cidrs": ["192.0.2.0/24"]}]}), false),
-        (json!({"mode": "audit", "allow": by_name["allow"]}), false),
+        (json!({"mode": "audit", "allow": by_name["allow"]}), true),
         (json!({"proxy": {"address": "192.0.2.7:3128", "redirect": false}}), false),
         (json!({"proxy": {"address": "proxy.example.com:3128"}}), true),
         (json!({"dns": {"resolve": ["example.com"]}}), true),
@@ -210,12 +210,26 @@ fn a_fenced_sandbox_has_a_gateway_only_if_its_policy_needs_one_and_it_has_one_ve
 }
 
 #[test]
-fn credentials_are_withheld_from_a_gateway() {
-    let mut case = cgroup();
-    case.observed.roles.runtime = Some("microvm");
-    case.rules = rules(json!({"proxy": {"address": "192.0.2.7:3128", "credentials": "squid"}}));
-    case.proxy.credentials = Some(Ok(Secret::default()));
-    case.expect(State::Degraded, "next hop");
+fn a_gateway_gets_credentials_unless_its_sandbox_can_forge_frames_on_a_bridge() {
+    for (runtime, capabilities, is_routed, cause) in [
+        ("microvm", None, false, Some("any frame")),
+        ("microvm", None, true, None),
+        ("gvisor", None, false, Some("cannot be told")),
+        ("gvisor", Some(mask(["NET_ADMIN"])), false, Some("NET_ADMIN")),
+        ("gvisor", Some(mask(["NET_ADMIN"])), true, None),
+        ("gvisor", Some(mask(["CHOWN"])), false, None),
+    ] {
+        let mut case = cgroup();
+        (case.observed.roles.runtime, case.observed.guest_capabilities) =
+            (Some(runtime), capabilities);
+        case.observed.network.as_mut().unwrap().is_routed = is_routed;
+        case.rules = rules(json!({"proxy": {"address": "192.0.2.7:3128", "credentials": "squid"}}));
+        case.proxy.credentials = Some(Ok(Secret::default()));
+        match cause {
+            Some(cause) => case.expect(State::Degraded, cause),
+            None => case.expect(State::Fenced, runtime),
+        };
+    }
 }
 
 #[test]

@@ -23,9 +23,14 @@ pub(crate) fn judge_open(service: &Service) {
     if sandbox.counters.get(Counter::TcpAllow) == 0 || view.rules.effective.mode == Mode::Audit {
         return;
     }
-    let judged = node.maps.names.flows(netns, sandbox.id).and_then(|mut flows| {
-        flows.try_for_each(|flow| flow.map(|flow| judge(node, sandbox, &view, &flow)))
-    });
+    let judge = |flow: NamedFlow| judge(node, sandbox, &view, &flow);
+    let judged = match service.gateway {
+        Some(_) => {
+            node.maps.gateway_flows.live(sandbox.id).map(|all| all.into_iter().for_each(judge))
+        }
+        None => (node.maps.names.flows(netns, sandbox.id))
+            .and_then(|mut flows| flows.try_for_each(|flow| flow.map(judge))),
+    };
     if let Err(error) = judged {
         tracing::warn!(%error, "cannot list a sandbox's connections");
     }
@@ -33,9 +38,22 @@ pub(crate) fn judge_open(service: &Service) {
 
 fn judge(node: &Node, sandbox: &Sandbox, view: &View, flow: &NamedFlow) {
     if revocation(view, flow, name(sandbox, flow).as_deref()).is_some() {
-        abort(view, flow);
+        if view.is_fenced { revoke(node, sandbox, view, flow) } else { abort(view, flow) }
     } else if let Err(error) = node.maps.names.approve(flow, view.generation) {
         tracing::warn!(%error, "cannot approve an open connection");
+    }
+}
+
+/// Ends a connection that a fence translates. It has no socket whose end the kernel would report.
+fn revoke(node: &Node, sandbox: &Sandbox, view: &View, flow: &NamedFlow) {
+    match node.maps.gateway_flows.revoke(flow) {
+        Ok(Some(flow)) => {
+            sandbox.counters.add(Counter::BytesSent, flow.sent);
+            sandbox.counters.add(Counter::BytesReceived, flow.received);
+            node.events.publish(&sandbox.history, describe(view, &flow, name(sandbox, &flow)));
+        }
+        Ok(None) => {}
+        Err(error) => tracing::warn!(%error, "cannot revoke an open connection"),
     }
 }
 
@@ -113,7 +131,7 @@ fn describe(view: &View, flow: &NamedFlow, name: Option<Arc<str>>) -> Event {
         address: Some(to.ip()),
         port: Some(to.port()),
         source: Some(flow.source.into()),
-        actor: Some(Actor::new(&flow.caller, view.uid_map.as_ref())),
+        actor: (!view.is_fenced).then(|| Actor::new(&flow.caller, view.uid_map.as_ref())),
         rule: view.rule(flow.ruleset, flow.rule).map(Into::into),
         reason: reason.map(Into::into),
         traffic: (activity == Activity::Close).then_some(Traffic { sent, received, milliseconds }),

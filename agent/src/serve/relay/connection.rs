@@ -130,7 +130,7 @@ impl Connection {
             Err(Refusal(Activity::Fail, handshake::timed_out(who, timeout).into()))
         })?;
         service.node.metrics.handshake_seconds.observe(began.elapsed().as_secs_f64());
-        tunnels::confirm::agree(&service.sandbox, workload);
+        tunnels::confirm::agree(&service, workload);
         if needs_hello {
             self.check_hello(workload, &view, began + timeout).await?;
         }
@@ -314,7 +314,7 @@ impl Connection {
     }
 
     fn report(&self, activity: Activity, reason: Option<Cause>, traffic: Option<Traffic>) {
-        let Service { node, sandbox, gateway, .. } = &*self.service;
+        let Service { node, sandbox, .. } = &*self.service;
         node.emit(sandbox, || {
             let view = sandbox.view();
             let Record { pid, uid, process: name, source, .. } = self.dial;
@@ -329,7 +329,7 @@ impl Connection {
                 address: Some(to.ip()),
                 port: Some(to.port()),
                 source: Some(source),
-                actor: gateway.is_none().then_some(actor),
+                actor: (!view.is_fenced).then_some(actor),
                 rule: self.rule.as_ref().map(Into::into),
                 proxy_status: self.proxy_status,
                 reason,

@@ -24,7 +24,7 @@ pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<A
         verdict,
         Verdict::Allow
             | Verdict::Proxy
-            | Verdict::Deny(Reason::Rule | Reason::NoRule | Reason::NotTcp)
+            | Verdict::Deny(Reason::Rule | Reason::NoRule | Reason::NotTcp | Reason::Fence)
     );
     // The kernel also refuses a real address by the name that `/etc/hosts` gives it.
     let file = view.local.file();
@@ -42,7 +42,10 @@ pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<A
         };
         // A name from `/etc/hosts` keeps its real address.
         listed = view.local.file().name_for(&view.rules, &dial).filter(|_| name.is_none()).cloned();
-        let simulator = || Simulator::assumed(&view.rules, view.quarantined, false);
+        let simulator = || {
+            Simulator::assumed(&view.rules, view.quarantined, view.is_fenced)
+                .with_gateway(view.has_gateway)
+        };
         let decision = match listed.as_deref() {
             Some(name) => Some(simulator().by_address(&Query { name: Some(name), ..dial })),
             None => name.is_some().then(|| simulator().by_name(&dial)),

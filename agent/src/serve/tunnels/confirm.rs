@@ -1,4 +1,5 @@
-//! The agent's part in `proxy.confirm`, under which the kernel holds a connection's SYN-ACK back.
+//! The agent's part in `proxy.confirm`, under which the kernel holds a connection's SYN-ACK back. In a
+//! gateway it always does.
 
 use std::io;
 use std::net::SocketAddr;
@@ -9,14 +10,15 @@ use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::TcpStream;
 
 use crate::host::sockets;
+use crate::serve::Service;
 use crate::serve::sandbox::Sandbox;
 
 /// Lets the workload's `connect` return, once the relay has opened the upstream for `accepted`.
 ///
 /// The kernel releases the SYN-ACK at the relay's first packet. Switching `TCP_REPAIR` off sends a
 /// window probe, which has no data, and so does nothing to a connection that was not held.
-pub(crate) fn agree(sandbox: &Sandbox, accepted: &TcpStream) {
-    if !sandbox.tunnels.has_confirmed.load(Ordering::Relaxed) {
+pub(crate) fn agree(service: &Service, accepted: &TcpStream) {
+    if service.gateway.is_none() && !service.sandbox.tunnels.has_confirmed.load(Ordering::Relaxed) {
         return;
     }
     // That also clears `SO_REUSEADDR`, without which the next agent could not bind the relay's port.

@@ -1,17 +1,23 @@
-//! Reading a UDP datagram on loopback, and addressing it to its sender.
+//! Reading a UDP datagram, and addressing it to its sender.
 
 use aya_ebpf::bindings::{__sk_buff, BPF_CSUM_LEVEL_INC, bpf_sock};
 use aya_ebpf::helpers::generated::{
-    bpf_csum_level, bpf_l3_csum_replace, bpf_sk_lookup_udp, bpf_skb_store_bytes,
+    bpf_csum_diff, bpf_csum_level, bpf_l3_csum_replace, bpf_sk_lookup_udp, bpf_skb_load_bytes,
+    bpf_skb_store_bytes,
 };
 use culvert_ebpf::{Port, UDP};
 
 use crate::abi::{CURRENT_NETNS, ETH_HLEN, IPV6_FRAGMENT};
+use crate::checksum;
 use crate::context::field;
 use crate::mem::blank;
-use crate::packet::{Packet, load};
+use crate::packet::{Packet, load, within};
 
 const UDP_HEADER: u32 = 8;
+const UDP_CHECKSUM: u32 = 6;
+
+/// Room for the longest reply, with its UDP header.
+pub type Reply = [u64; 48];
 
 /// Returns false unless the packet is one whole datagram, with no IP options.
 #[inline(always)]
@@ -85,6 +91,28 @@ pub fn turn_round(skb: *mut __sk_buff, packet: &Packet) -> bool {
         && unsafe { bpf_l3_csum_replace(skb, ETH_HLEN + 10, old.into(), new.into(), 2) } == 0
         && store(skb, ETH_HLEN + 2, &new)
         && store(skb, ETH_HLEN + 12, &[from.address.0[3], to.address.0[3]])
+}
+
+/// Computes the checksum of a reply to `question`, which a receiver with its own kernel verifies.
+#[inline(always)]
+pub fn write_checksum(skb: *mut __sk_buff, question: &Packet, space: &mut Reply) -> bool {
+    let (transport, at) = (question.transport.into(), u32::from(question.transport) + UDP_CHECKSUM);
+    let Some(length) = within::<Reply>(field!(skb, len) - transport) else { return false };
+    for word in &mut *space {
+        // SAFETY: a reference is valid to write. A plain loop would become a call to `memset`.
+        unsafe { core::ptr::write_volatile(word, 0) };
+    }
+    let (bytes, size) = (space.as_mut_ptr(), size_of::<Reply>() as u32);
+    // SAFETY: the helper checks the packet's bounds, and `space` has room for `length` bytes.
+    if !store(skb, at, &0_u16)
+        || unsafe { bpf_skb_load_bytes(skb.cast(), transport, bytes.cast(), length) } != 0
+    {
+        return false;
+    }
+    // SAFETY: `space` has `size` bytes.
+    let sum = unsafe { bpf_csum_diff(core::ptr::null_mut(), 0, bytes.cast(), size, 0) } as u32;
+    let ends = (&question.source.address, &question.destination.address);
+    checksum::write(skb, at, checksum::pseudo_header(ends, UDP, length), sum.into())
 }
 
 #[inline(always)]

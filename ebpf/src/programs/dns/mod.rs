@@ -2,6 +2,7 @@
 //!
 //! The hooks have redirected the question to the agent's listener. If the sandbox has an entry for
 //! its name, the packet is turned round as the reply. Anything else goes on to the agent unchanged.
+//! A fenced sandbox's questions are answered in the same way, on the node's end of its veth.
 
 mod cache;
 mod datagram;
@@ -13,7 +14,7 @@ use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sk_fullsock, bpf_sk_rel
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use bytemuck::{Pod, Zeroable};
-use culvert_ebpf::{Address, Counter, DnsAnswer, DnsSocket, Endpoint, Port, RateWindow};
+use culvert_ebpf::{Address, Config, Counter, DnsAnswer, DnsSocket, Endpoint, Port, RateWindow};
 
 use cache::Found;
 use question::Question;
@@ -45,6 +46,7 @@ pub struct Scratch {
     found: Found,
     packet: Packet,
     question: Question,
+    reply: datagram::Reply,
 }
 
 /// Runs in the backstop for each packet over loopback. A tc program cannot read a cgroup's storage, so
@@ -70,25 +72,58 @@ pub fn answer_dns(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
     let asker = datagram_socket(skb).and_then(|socket| maps::DNS_SOCKETS.of(socket));
     let Some(asker) = asker.filter(|asker| asker.key != 0) else { return NEXT };
-    let Some(Scratch { found, packet, question }) = maps::DNS_SCRATCH.get_mut(&0) else {
-        return NEXT;
-    };
+    let Some(scratch) = maps::DNS_SCRATCH.get_mut(&0) else { return NEXT };
     // SAFETY: the helper has no preconditions.
     let now = unsafe { bpf_ktime_get_ns() };
-    let is_known = now < asker.renewed + MAX_AGE
-        && datagram::read(skb, packet)
-        && is_listener_of(asker, &packet.destination)
-        && question.read(skb, datagram::payload(packet))
-        && found.look_up(skb, question, asker, now);
-    if !is_known {
+    let is_asked = now < asker.renewed + MAX_AGE
+        && datagram::read(skb, &mut scratch.packet)
+        && is_listener_of(asker, &scratch.packet.destination);
+    if !is_asked || !find_answer(skb, scratch, asker, now, |packet| is_received(skb, packet)) {
         return NEXT;
     }
-    let Some(window) = report::word(asker.slot, Counter::DnsWindow as usize) else { return NEXT };
+    if write_reply(skb, scratch) { NEXT } else { DROP }
+}
+
+/// Turns a fenced sandbox's question into its reply, except for the Ethernet addresses. `None` leaves
+/// it to the agent, and false means that the frame is spoilt.
+#[inline(always)]
+pub fn answer_frame(config: &Config, skb: *mut __sk_buff, agent_listens: bool) -> Option<bool> {
+    blank!(asker: DnsSocket);
+    (asker.sandbox, asker.slot, asker.key) =
+        (config.sandbox, config.slot, config.listeners.dns_key);
+    let scratch = maps::DNS_SCRATCH.get_mut(&0)?;
+    // SAFETY: the helper has no preconditions.
+    let now = unsafe { bpf_ktime_get_ns() };
+    let is_known = asker.key != 0
+        && datagram::read(skb, &mut scratch.packet)
+        && find_answer(skb, scratch, asker, now, |_| agent_listens);
+    if !is_known {
+        return None;
+    }
+    Some(
+        write_reply(skb, scratch)
+            && datagram::write_checksum(skb, &scratch.packet, &mut scratch.reply),
+    )
+}
+
+/// Finds and counts the answer to the datagram. Returns false if the question is the agent's.
+#[inline(always)]
+fn find_answer(
+    skb: *mut __sk_buff,
+    Scratch { found, packet, question, .. }: &mut Scratch,
+    asker: &DnsSocket,
+    now: u64,
+    agent_listens: impl FnOnce(&Packet) -> bool,
+) -> bool {
+    if !question.read(skb, datagram::payload(packet)) || !found.look_up(skb, question, asker, now) {
+        return false;
+    }
+    let Some(window) = report::word(asker.slot, Counter::DnsWindow as usize) else { return false };
     if !RateWindow(*window).at(now).has_room(found.entry.max_rate.into()) {
         found.answer = OVER_RATE;
     }
-    if cache::second(now) >= found.answer.fresh_until && is_received(skb, packet) {
-        return NEXT;
+    if cache::second(now) >= found.answer.fresh_until && agent_listens(packet) {
+        return false;
     }
     if found.answer.counter != OVER_RATE.counter {
         found.record_use(now);
@@ -101,8 +136,12 @@ pub fn answer_dns(context: TcContext) -> i32 {
     if let Some(counter) = report::word(asker.slot, found.answer.counter.into()) {
         report::bump(counter, 1);
     }
-    let is_written = question.reply(skb, &found.answer, found.records());
-    if is_written && datagram::turn_round(skb, packet) { NEXT } else { DROP }
+    true
+}
+
+#[inline(always)]
+fn write_reply(skb: *mut __sk_buff, Scratch { found, packet, question, .. }: &mut Scratch) -> bool {
+    question.reply(skb, &found.answer, found.records()) && datagram::turn_round(skb, packet)
 }
 
 /// Attached where sandboxes share a network namespace. It drops a datagram for one of the agent's

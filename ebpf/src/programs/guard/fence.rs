@@ -2,13 +2,15 @@
 
 use aya_ebpf::bindings::__sk_buff;
 use culvert_ebpf::{
-    ANY_UID, Address, Config, Match, Reason, Stage, TCP, Verdict, decide, flag, tracked,
+    ANY_UID, Address, Config, Match, Reason, Stage, TCP, TrackKey, Verdict, decide, flag, tracked,
 };
 
 use super::frame::{self, Frame, part};
 use super::reject::reject;
-use super::{ALWAYS, NEVER, gateway, is_link_control, refuse, report_flow, track};
-use crate::abi::{DROP, NEXT};
+use super::{ALWAYS, NEVER, gateway, inbound, is_link_control, refuse, report_flow, track};
+use crate::abi::{DROP, NEXT, RST, SYN};
+use crate::maps::{ACCEPTED, INBOUND};
+use crate::mem::blank;
 use crate::rules::PacketLookup;
 
 #[inline(always)]
@@ -48,27 +50,59 @@ fn has_forged_source(config: &Config, from: &Address) -> bool {
 #[inline(always)]
 fn judge(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
     let (to, protocol) = (&frame.packet.destination, frame.packet.protocol);
-    let is_reply =
-        protocol == TCP && !frame.is_syn() && track(config, frame, tracked::INBOUND_SYN, NEVER);
-    if !is_reply {
+    if protocol != TCP || frame.is_syn() || !is_reply(config, frame) {
         let mut lookup = PacketLookup { config, host_uid: ANY_UID, rule: Match::NONE };
         let mut verdict = decide(Stage::Fence, to, protocol, &mut lookup);
         if matches!(verdict, Verdict::Dns | Verdict::Proxy) && !config.has(flag::AUDIT) {
-            match gateway::redirect(config, skb, frame) {
-                Ok(action) => return action,
-                Err(reason) => verdict = Verdict::Deny(reason),
+            gateway::hand_over(skb);
+            verdict = Verdict::Deny(Reason::NotServed);
+        }
+        match verdict {
+            Verdict::Deny(reason) => match deny(config, skb, frame, lookup.rule, reason) {
+                NEXT => {}
+                action => return action,
+            },
+            Verdict::Allow | Verdict::Proxy if protocol != TCP || frame.is_syn() => {
+                report_flow(config, frame, lookup.rule, verdict);
             }
-        }
-        let is_denied = matches!(verdict, Verdict::Deny(_));
-        if is_denied || matches!(verdict, Verdict::Allow) && (protocol != TCP || frame.is_syn()) {
-            report_flow(config, frame, lookup.rule, verdict);
-        }
-        if is_denied && refuse(config) == DROP {
-            return reject(skb, frame);
+            _ => {}
         }
     }
     if frame.part == part::FIRST {
         track(config, frame, tracked::FRAGMENT, ALWAYS);
     }
     NEXT
+}
+
+/// Reports a frame, and refuses it unless the sandbox is only audited.
+#[inline(always)]
+pub fn deny(
+    config: &Config,
+    skb: *mut __sk_buff,
+    frame: &Frame,
+    rule: Match,
+    reason: Reason,
+) -> i32 {
+    // A reset only answers a stray segment, such as the last of a translated connection.
+    if frame.tcp_flags & RST == 0 {
+        report_flow(config, frame, rule, Verdict::Deny(reason));
+    }
+    if refuse(config) == DROP { reject(skb, frame) } else { NEXT }
+}
+
+/// Whether a segment belongs to a connection that was opened from outside.
+#[inline(always)]
+fn is_reply(config: &Config, frame: &Frame) -> bool {
+    blank!(key: TrackKey);
+    inbound::fill_key(key, config, &frame.packet.source, &frame.packet.destination);
+    let Some(accepted) = ACCEPTED.of(config) else { return INBOUND.get(key).is_some() };
+    if accepted.get(key).is_some() {
+        return true;
+    }
+    let Some(since) = INBOUND.get(key) else { return false };
+    // A flood of SYNs gets no further than the handshake, and so evicts nothing here.
+    if frame.tcp_flags & (SYN | RST) == 0 {
+        accepted.set(key, *since);
+    }
+    true
 }

@@ -14,12 +14,14 @@ use super::frame::{self, Frame};
 use super::gateway;
 use crate::abi::{ACCEPT, LOOPBACK, NEXT, PASS};
 use crate::context::field;
+use crate::dns_snoop;
 use crate::maps::{self, CONNTRACK, INBOUND};
 use crate::mem::{blank, copy};
 use crate::process::obscure;
 
 /// Runs on the guard's interface, for frames that go to the sandbox. Nothing inside can reach it.
 #[classifier]
+#[inline(always)]
 pub fn inbound_tc(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
     // The CNI's programs never saw the frame that this one answers, and might drop it as a stray.
@@ -31,13 +33,18 @@ pub fn inbound_tc(context: TcContext) -> i32 {
         return NEXT;
     }
     obscure(frame);
-    if !frame.is_syn() && !frame.is_discovery() {
-        return gateway::claim(skb, frame);
-    }
-    if let Some(config) = super::config_of(skb) {
+    let Some(config) = super::config_of(skb) else { return NEXT };
+    if frame.is_syn() || frame.is_discovery() {
         record(config, frame);
+        return NEXT;
     }
-    NEXT
+    if !config.has(flag::FENCED) {
+        return NEXT;
+    }
+    if config.has(flag::AUDIT) {
+        dns_snoop::report_answer(config, skb, &frame.packet);
+    }
+    gateway::claim(config, skb, frame)
 }
 
 /// Runs on the sandbox's cgroup, for a CNI whose `bpf_redirect_peer` bypasses [`inbound_tc`]. A sandbox

@@ -14,6 +14,7 @@ mod fence;
 mod frame;
 mod gateway;
 pub mod inbound;
+mod message;
 mod monitor;
 mod reject;
 
@@ -79,10 +80,14 @@ fn key_of(skb: *mut __sk_buff) -> InterfaceKey {
 
 #[inline(always)]
 fn inspect(skb: *mut __sk_buff) -> i32 {
-    let Some(config) = config_of(skb) else { return DROP };
     blank!(frame: Frame);
     frame.is_ip = frame.read_ethernet(skb).into();
+    // Nearly every frame ends here, so it is spared the look-up of its sandbox.
+    if frame.is_ip != 0 && continues_cleared_stream(skb, frame) {
+        return NEXT;
+    }
     obscure(frame);
+    let Some(config) = config_of(skb) else { return DROP };
     if config.has(flag::FENCED) {
         return fence::inspect(config, skb, frame);
     }
@@ -133,6 +138,21 @@ fn sender_of(skb: *mut __sk_buff) -> Sender {
     } else {
         Sender::PacketSocket
     }
+}
+
+/// Whether this is a later segment of a TCP connection, and still goes where the backstop has just let it.
+#[inline(always)]
+fn continues_cleared_stream(skb: *mut __sk_buff, frame: &Frame) -> bool {
+    let sender = field!(skb, __bindgen_anon_2.sk);
+    if frame.packet.protocol != TCP || frame.is_syn() || sender.is_null() {
+        return false;
+    }
+    // SAFETY: `sender` is this packet's socket.
+    let socket: *mut bpf_sock = unsafe { bpf_sk_fullsock(sender) };
+    !socket.is_null()
+        && maps::flow(socket).is_some_and(|flow| {
+            flow.cleared_protocol == u32::from(TCP) && flow.cleared == frame.packet.destination
+        })
 }
 
 /// Whether the frame comes from a socket that the backstop or the agent has cleared for it, or is

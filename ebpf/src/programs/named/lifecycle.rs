@@ -56,7 +56,7 @@ pub fn on_state(ops: *mut bpf_sock_ops, socket: *mut bpf_sock) {
 
 /// Makes the next dial to this address and port try the name's next real address.
 #[inline(always)]
-fn fail_over(flow: &NamedFlow) {
+pub fn fail_over(flow: &NamedFlow) {
     let key = HostKey { sandbox: flow.sandbox, address: flow.dialled.address };
     if let Some(name) = maps::NAMES.get_mut(&key) {
         name.failover = Failover { port: flow.dialled.port, index: flow.index as u16 + 1 };
@@ -104,13 +104,21 @@ pub fn is_approved(config: &Config, socket: *mut bpf_sock, flow: &mut Flow) -> b
     if flow.generation == config.generation {
         return true;
     }
-    let Some(named) = maps::NAMED_FLOWS.of(socket) else { return false };
+    let is_approved = maps::NAMED_FLOWS.of(socket).is_some_and(|named| has_approval(config, named));
+    if is_approved {
+        flow.generation = config.generation;
+    }
+    is_approved
+}
+
+/// Asks for the approval if there is none.
+#[inline(always)]
+pub fn has_approval(config: &Config, named: &mut NamedFlow) -> bool {
     let approval = Approval { socket: named.socket, generation: config.generation.into() };
     if maps::APPROVALS.get(&approval).is_none() {
         ask(named, request::APPROVE);
         return false;
     }
-    flow.generation = config.generation;
     true
 }
 

@@ -6,7 +6,7 @@ pub mod lifecycle;
 use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sk_lookup_tcp, bpf_sk_release};
 use culvert_ebpf::{
     ANY_UID, Address, Clause, Config, Counter, Endpoint, Event, Flow, HostKey, MAX_UNREFRESHED,
-    Name, Port, TCP, clause, flag, is_past, kind,
+    Name, NamedFlow, Port, TCP, clause, flag, is_past, kind,
 };
 
 use crate::abi::CURRENT_NETNS;
@@ -66,41 +66,15 @@ pub fn connect<const V6: bool>(
     flow: &mut Flow,
     event: &Event,
 ) -> bool {
-    // SAFETY: the helper has no preconditions.
-    let now = unsafe { bpf_ktime_get_ns() };
-    let usable = u64::from(clause.usable & reachable(call, name));
-    let is_unrefreshed = now > name.expires.wrapping_add(MAX_UNREFRESHED);
-    if usable == 0 || now >= name.usable_until || (is_unrefreshed && relay_listens(config, call)) {
+    let Some(now) = usable_now(name, || relay_listens(config, call)) else { return false };
+    let (usable, is_tls) = (clause.usable & reachable(call, name), clause.flags & clause::TLS != 0);
+    if usable == 0 || is_tls && !config.has(flag::CHECKS_HELLOS) {
         return false;
     }
-    let is_tls = clause.flags & clause::TLS != 0;
-    if is_tls && !config.has(flag::CHECKS_HELLOS) {
-        return false;
-    }
-    let port = event.destination.port;
-    let start = if name.failover.port == port { name.failover.index.into() } else { name.first };
-    let onward = usable & u64::MAX << (start % 32);
-    let choices = barrier(if onward == 0 { usable } else { onward });
-    // This counts the trailing zeroes without a branch, so the verifier has one path to follow.
-    let index = barrier(barrier(!choices & choices.wrapping_sub(1)).count_ones().into());
-    let Some(address) = name.addresses.get(index as usize) else { return false };
     let Some(named) = maps::NAMED_FLOWS.of_or_new(call.socket()) else { return false };
-    copy(&mut named.real.address, address);
-    named.real.port = port;
-    (named.sandbox, named.slot, named.began) = (config.sandbox, config.slot, now);
-    (named.ruleset, named.rule, named.flags) = (name.ruleset, clause.rule, clause.flags.into());
-    (named.index, named.later) = (index as u32, u32::from(clause.usable) >> 1 >> (index % 32));
-    copy(&mut named.dialled, &event.destination);
+    named.began = now;
     copy(&mut named.caller, &event.caller);
-    named.length = name.length;
-    for (to, from) in named.text.iter_mut().zip(&name.text) {
-        // SAFETY: a reference is valid to write. A plain copy would become a call to `memcpy`.
-        unsafe { core::ptr::write_volatile(to, *from) };
-    }
-    // The map reuses an entry's memory at once, so what was read may be parts of two names.
-    let is_whole =
-        find(config, &event.destination.address).is_some_and(|again| core::ptr::eq(again, name));
-    if !is_whole || config.intercepts(&named.real, TCP) {
+    if !choose(config, (name, clause), usable, &event.destination, named) {
         return false;
     }
     let kind = if is_tls { kind::AWAITS_HELLO } else { kind::NAMED };
@@ -111,6 +85,48 @@ pub fn connect<const V6: bool>(
     call.rewrite(&named.real);
     report::add(config.slot, Counter::TcpAllow, (!is_tls).into());
     true
+}
+
+/// The time, unless the name's addresses are too old to be dialled without a look-up.
+#[inline(always)]
+pub fn usable_now(name: &Name, agent_listens: impl FnOnce() -> bool) -> Option<u64> {
+    // SAFETY: the helper has no preconditions.
+    let now = unsafe { bpf_ktime_get_ns() };
+    let is_unrefreshed = now > name.expires.wrapping_add(MAX_UNREFRESHED);
+    (now < name.usable_until && !(is_unrefreshed && agent_listens())).then_some(now)
+}
+
+/// Chooses one of the addresses that have a bit in `usable`, and describes the connection in `named`.
+/// Returns false if it must not go direct after all.
+#[inline(always)]
+pub fn choose(
+    config: &Config,
+    (name, clause): (&Name, &Clause),
+    usable: u16,
+    dialled: &Endpoint,
+    named: &mut NamedFlow,
+) -> bool {
+    let (usable, port) = (u64::from(usable), dialled.port);
+    let start = if name.failover.port == port { name.failover.index.into() } else { name.first };
+    let onward = usable & u64::MAX << (start % 32);
+    let choices = barrier(if onward == 0 { usable } else { onward });
+    // This counts the trailing zeroes without a branch, so the verifier has one path to follow.
+    let index = barrier(barrier(!choices & choices.wrapping_sub(1)).count_ones().into());
+    let Some(address) = name.addresses.get(index as usize) else { return false };
+    copy(&mut named.real.address, address);
+    named.real.port = port;
+    (named.sandbox, named.slot) = (config.sandbox, config.slot);
+    (named.ruleset, named.rule, named.flags) = (name.ruleset, clause.rule, clause.flags.into());
+    (named.index, named.later) = (index as u32, u32::from(clause.usable) >> 1 >> (index % 32));
+    copy(&mut named.dialled, dialled);
+    named.length = name.length;
+    for (to, from) in named.text.iter_mut().zip(&name.text) {
+        // SAFETY: a reference is valid to write. A plain copy would become a call to `memcpy`.
+        unsafe { core::ptr::write_volatile(to, *from) };
+    }
+    // The map reuses an entry's memory at once, so what was read may be parts of two names.
+    let is_whole = find(config, &dialled.address).is_some_and(|again| core::ptr::eq(again, name));
+    is_whole && !config.intercepts(&named.real, TCP)
 }
 
 /// A bit for each address of a family that this socket can connect to.

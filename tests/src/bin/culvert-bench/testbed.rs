@@ -5,12 +5,13 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use culvert_tests::network::OTHER;
 use culvert_tests::{Agent, Container, Lab, Probe, Process, Proxy, policy, run, wait_until};
 
 use crate::peers::{ECHO, SOURCE};
 
 /// This executable, as containers see it.
-const PROGRAM: &str = "/shared/culvert-bench";
+pub const PROGRAM: &str = "/shared/culvert-bench";
 /// Clients are not the proxy's user, since nftables has no other way to tell them apart.
 pub const CLIENT_UID: u32 = 1001;
 
@@ -51,6 +52,14 @@ impl Testbed {
         Ok(Sandbox { client, container })
     }
 
+    /// Starts a proxy outside the sandboxes, on the address of `other.test`.
+    pub fn shared_proxy(&self) -> Result<Process> {
+        let outside = self.lab.outside().network();
+        let mut command = self.lab.command(outside, self.lab.shared().join("culvert-bench"))?;
+        let proxy = Process::spawn(command.args(["--as", "proxy", &OTHER.v4.to_string()]))?;
+        wait_until("the proxy", || outside.listens_on(Proxy::PORT)).map(|()| proxy)
+    }
+
     /// Starts an agent with its defaults and its events going to a file, and waits until it
     /// enforces the given sandboxes.
     pub fn agent(&self, policy: &str, sandboxes: &[&Sandbox]) -> Result<Agent> {
@@ -76,8 +85,12 @@ impl Testbed {
 impl Sandbox {
     /// Has the client carry out one of its commands, and returns the numbers that it measured.
     pub fn measure(&mut self, command: &str) -> Result<Vec<f64>> {
-        self.client.call(command)?.split_whitespace().map(|word| Ok(word.parse()?)).collect()
+        measure(&mut self.client, command)
     }
+}
+
+pub fn measure(client: &mut Probe, command: &str) -> Result<Vec<f64>> {
+    client.call(command)?.split_whitespace().map(|word| Ok(word.parse()?)).collect()
 }
 
 /// A policy for the sandboxes whose names start with `prefix`, with their proxies exempt.

@@ -9,6 +9,7 @@
 //! | `listen=ADDRESS` | instead of 127.0.0.1:3128 |
 //! | `allow=EXECUTABLE` | serves only the executables so named |
 //! | `anonymous` | serves everyone, without looking for the caller |
+//! | `delay=MILLISECONDS` | waits this long before each answer |
 //! | `fast-open` | takes data in a SYN |
 //! | `dial-first=HOST:PORT` | dials this before it listens, and exits if it cannot |
 //!
@@ -47,6 +48,7 @@ const OWN_GREETING: &str = "hello from the proxy\n";
 struct Options {
     allowed: Vec<String>,
     anonymous: bool,
+    delay: Duration,
     fast_open: bool,
 }
 
@@ -56,6 +58,7 @@ fn main() -> Result<()> {
         match argument.split_once('=').unwrap_or((&argument, "")) {
             ("listen", value) => address = value.into(),
             ("allow", value) => options.allowed.push(value.into()),
+            ("delay", milliseconds) => options.delay = Duration::from_millis(milliseconds.parse()?),
             ("anonymous", "") => options.anonymous = true,
             ("fast-open", "") => options.fast_open = true,
             ("dial-first", peer) => drop(TcpStream::connect(peer).context("the first dial")?),
@@ -87,6 +90,7 @@ fn serve(mut client: &TcpStream, options: &Options) -> Result<()> {
         return refuse(client, "431 Request Header Fields Too Large", "the header is too large");
     };
     let target = target(&head);
+    thread::sleep(options.delay);
     let executable = (!options.anonymous).then(|| caller::executable(client));
     let refusal = match (&target, &executable) {
         (None, _) => Some("not a CONNECT request".into()),

@@ -13,8 +13,12 @@ use crate::support::{ALLOW_ECHO, command, rules};
 
 /// A container whose first process has the name of gVisor's sentry.
 fn sentry(lab: &Lab) -> Result<Container> {
+    named_sentry(lab, "box")
+}
+
+fn named_sentry(lab: &Lab, name: &str) -> Result<Container> {
     let sentry = ["bash", "-c", "exec -a runsc-sandbox sleep infinity"];
-    lab.container("box").capabilities(&["NET_RAW"]).first_process(&sentry).start()
+    lab.container(name).capabilities(&["NET_RAW"]).first_process(&sentry).start()
 }
 
 /// The sandbox of the tests in [`crate::fence`]. Its probes are outside the cgroup, so they pass no
@@ -22,6 +26,8 @@ fn sentry(lab: &Lab) -> Result<Container> {
 pub struct Guest(Lab, Container);
 
 impl Guest {
+    pub const FORGES_FRAMES: bool = true;
+
     pub fn start(lab: &Lab) -> Result<Self> {
         Ok(Self(lab.clone(), sentry(lab)?))
     }
@@ -113,6 +119,36 @@ fn an_inbound_connection_is_answered_and_permits_no_outbound_one() -> Result<()>
 }
 
 #[test]
+fn a_flood_of_new_flows_evicts_no_connection_of_another_sandbox() -> Result<()> {
+    let (lab, victim, agent) = fenced(&["allow: [{cidrs: [10.77.0.0/16], ports: [81]}]"])?;
+    let (flooder, target) = (named_sentry(&lab, "box-flooder")?, named_sentry(&lab, "box-target")?);
+    [&flooder, &target].iter().try_for_each(|one| agent.wait_for_state(one, "fenced").map(drop))?;
+    let (mut server, own) = (victim.probe()?, victim.host().v4(8080));
+    server.listen(own)?;
+    let outside = lab.cgroup_root().child("caller")?;
+    let mut caller = Probe::bare(&lab, &outside, lab.outside().network())?;
+    caller.tcp(own)?;
+    server.call("accept")?;
+    server.send("before")?;
+    assert_eq!(caller.text()?, "before");
+
+    // Each SYN takes an entry in the table of inbound connections that all sandboxes share.
+    let flood = format!(
+        "import socket
+for port in range(10000, 30000):
+    with socket.socket() as one:
+        one.setblocking(False); one.bind(('', port)); one.connect_ex(('{}', 81))",
+        target.host().v4
+    );
+    let mut python = lab.command(flooder.network(), "/usr/bin/python3")?;
+    culvert_tests::run(python.args(["-c", &flood]))?.success()?;
+    assert!(culvert_tests::bpf::entries(&lab, "CALLERS")? > 15_000);
+    server.send("after")?;
+    assert_eq!(caller.text()?, "after");
+    Ok(())
+}
+
+#[test]
 fn fragments_pass_only_after_a_first_fragment_that_passed() -> Result<()> {
     let (lab, sandbox, agent) = fenced(&[ALLOW_ECHO])?;
     let mut forger = Forger::new(&lab, &sandbox)?;
@@ -150,10 +186,13 @@ fn a_frame_from_another_address_is_dropped_even_if_a_rule_allows_its_destination
 #[test]
 fn seeded_hostile_frames_reach_only_what_a_rule_allows() -> Result<()> {
     let upstream = format!("dns: {{upstreams: [{}]}}", RESOLVER.v4);
-    let by_name =
-        "allow: [{cidrs: [203.0.113.20], ports: [7]}, {hosts: [origin.test], ports: [7]}]";
-    let (lab, sandbox, _agent) = fenced(&[by_name, &upstream])?;
-    let (tap, mut forger) = (lab.outside().tap()?, Forger::new(&lab, &sandbox)?);
+    let (lab, sandbox, _agent) =
+        fenced(&["allow: [{hosts: [other.test], ports: [7]}]", &upstream])?;
+    let guest = Guest(lab.clone(), sandbox);
+    // This gives the name the first synthetic address.
+    crate::fence::dial(&mut guest.probe()?, "other.test", ECHO)?.echo()?;
+    let sandbox = &guest.1;
+    let (tap, mut forger) = (lab.outside().tap()?, Forger::new(&lab, sandbox)?);
     let (own, question) = (sandbox.host(), dns::query(7, ["secret", "test"], TYPE::A));
     let synthetic = Host { v4: [198, 18, 0, 1].into(), ..ORIGIN };
     let (hosts, mut random) = ([own, ORIGIN, RESOLVER, synthetic], fastrand::Rng::with_seed(15));
@@ -182,10 +221,10 @@ fn seeded_hostile_frames_reach_only_what_a_rule_allows() -> Result<()> {
         });
         forger.probe.send(&frame)?;
     }
-    let mut leaked = tap.take()?;
-    leaked.retain(|packet| (packet.to, packet.port) != (OTHER.v4.into(), ECHO));
-    assert_eq!((leaked, lab.outside().questions()), (vec![], vec![]));
-
-    let guest = Guest(lab.clone(), sandbox);
-    crate::fence::dial(&mut guest.probe()?, "origin.test", ECHO)?.echo().map(drop)
+    // The agent looks the allowed name up again once its TTL has ended.
+    let left = tap.take()?.into_iter().filter(|one| (one.to, one.port) != (RESOLVER.v4.into(), 53));
+    let left = Vec::from_iter(left.map(|one| (one.from, one.to, one.protocol, one.port)));
+    assert_eq!(left, [(own.v4.into(), OTHER.v4.into(), 6, ECHO)]);
+    assert!(lab.outside().questions().iter().all(|name| name == "other.test"));
+    crate::fence::dial(&mut guest.probe()?, "other.test", ECHO)?.echo().map(drop)
 }

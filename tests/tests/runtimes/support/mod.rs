@@ -4,19 +4,14 @@ mod agent;
 mod cri;
 mod node;
 mod pod;
-mod runsc;
 pub mod soak;
 mod wire;
 
-use std::env;
-use std::path::PathBuf;
-
-use anyhow::{Context, Result};
-
 pub use agent::Agent;
+pub use culvert_tests::Runsc;
+use culvert_tests::runtimes;
 pub use node::{Driver, Node};
 pub use pod::{Container, Isolation, Pod};
-pub use runsc::Runsc;
 
 /// Makes each function a test on a node with the cgroupfs driver, and on one with systemd's.
 macro_rules! on_both_nodes {
@@ -35,12 +30,6 @@ macro_rules! on_both_nodes {
     };
 }
 pub(crate) use on_both_nodes;
-
-/// The folder whose `bin` holds the runtimes.
-fn runtimes() -> Result<PathBuf> {
-    let folder = env::var_os("CULVERT_RUNTIMES").map(PathBuf::from);
-    folder.context("CULVERT_RUNTIMES is not set: run `cargo xtask test runtimes`")
-}
 
 /// Every state that a log reports for a sandbox, in order. Polling the status could miss one.
 pub fn logged_states(log: &str, sandbox: &str) -> Vec<String> {

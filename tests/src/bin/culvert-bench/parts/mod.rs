@@ -1,6 +1,7 @@
 //! The parts of a run. Each builds a lab of its own.
 
 mod dns;
+mod gvisor;
 mod idle;
 mod paths;
 mod rules;
@@ -15,12 +16,13 @@ use crate::report::Report;
 
 type Part = fn(&mut Report) -> Result<()>;
 
-pub const PARTS: [(&str, Part); 10] = [
+pub const PARTS: [(&str, Part); 11] = [
     ("connect", paths::connect),
     ("echo", paths::echo),
     ("bulk", paths::bulk),
     ("tls", tls::run),
     ("shared-proxy", shared_proxy::run),
+    ("gvisor", gvisor::run),
     ("rules", rules::run),
     ("dns", dns::run),
     ("idle", idle::run),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use culvert_tests::network::{ORIGIN, OTHER};
-use culvert_tests::{Process, Proxy, policy, wait_until};
+use culvert_tests::{Proxy, policy};
 
 use crate::comparison::Comparison;
 use crate::peers::{ECHO, SOURCE};
@@ -31,9 +31,7 @@ const MEASURES: [(&str, &str, &str, u32, u64, u64, Bound); 3] = [
 pub fn run(report: &mut Report) -> Result<()> {
     let testbed = Testbed::new()?;
     let (lab, address) = (&testbed.lab, OTHER.v4(Proxy::PORT));
-    let mut command = lab.command(lab.outside().network(), lab.shared().join("culvert-bench"))?;
-    let mut proxy = Process::spawn(command.args(["--as", "proxy", &OTHER.v4.to_string()]))?;
-    wait_until("the proxy", || lab.outside().network().listens_on(Proxy::PORT))?;
+    let mut proxy = testbed.shared_proxy()?;
     let sandboxes = PATHS.iter().map(|(_, name)| testbed.sandbox(name));
     let mut sandboxes = sandboxes.collect::<Result<Vec<_>>>()?;
 

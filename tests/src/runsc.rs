@@ -1,15 +1,22 @@
 //! A gVisor sandbox with its own network stack, in a cgroup of a lab.
 
 use std::ffi::OsStr;
-use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{env, fs};
 
-use anyhow::Result;
-use culvert_tests::network::{Port, RESOLVER};
-use culvert_tests::{Cgroup, Lab, Namespace, Output, Probe, Process, run};
+use anyhow::{Context, Result};
 use serde_json::json;
 use tempfile::TempDir;
+
+use crate::network::{Port, RESOLVER};
+use crate::{Cgroup, Lab, Namespace, Output, Probe, Process, run};
+
+/// The folder whose `bin` holds the runtimes.
+pub fn runtimes() -> Result<PathBuf> {
+    let folder = env::var_os("CULVERT_RUNTIMES").map(PathBuf::from);
+    folder.context("CULVERT_RUNTIMES is not set: run this through `cargo xtask`")
+}
 
 /// Dropping it ends the sandbox and removes its cgroup.
 pub struct Runsc {
@@ -74,7 +81,7 @@ impl Runsc {
         });
         fs::write(self.bundle.path().join("config.json"), spec.to_string())?;
 
-        let mut command = self.in_cgroup(super::runtimes()?.join("bin/runsc"))?;
+        let mut command = self.in_cgroup(runtimes()?.join("bin/runsc"))?;
         self.configure(&mut command).args(["create", "--bundle"]).arg(self.bundle.path());
         let create = self.create.insert(Process::spawn(command.arg(self.id()))?);
         create.wait()?.success().map(drop)
@@ -82,7 +89,7 @@ impl Runsc {
 
     /// Hands the namespace's interface to gVisor, and lets the workload run.
     pub fn start(&self) -> Result<()> {
-        let mut command = self.lab.on_node(super::runtimes()?.join("bin/runsc"))?;
+        let mut command = self.lab.on_node(runtimes()?.join("bin/runsc"))?;
         run(self.configure(&mut command).args(["start", self.id()]))?.success().map(drop)
     }
 
@@ -92,14 +99,19 @@ impl Runsc {
     }
 
     pub fn probe(&self) -> Result<Probe> {
+        self.control(&["/lab/lab-probe"])
+    }
+
+    /// Starts a program that takes the path of its control socket as its last argument.
+    pub fn control(&self, command_line: &[&str]) -> Result<Probe> {
         let socket = Probe::socket_name();
         let process =
-            Process::spawn(self.exec()?.args(["/lab/lab-probe", &format!("/shared/{socket}")]))?;
+            Process::spawn(self.exec()?.args(command_line).arg(format!("/shared/{socket}")))?;
         Probe::attach(&self.lab, &socket, Some(process))
     }
 
     fn exec(&self) -> Result<Command> {
-        let mut command = self.lab.on_node(super::runtimes()?.join("bin/runsc"))?;
+        let mut command = self.lab.on_node(runtimes()?.join("bin/runsc"))?;
         self.configure(&mut command).args(["exec", self.id()]);
         Ok(command)
     }

@@ -8,48 +8,112 @@
 //! the CNI ─▶ inbound_tc ─ claim ────────────▶ gateway_ingress ─▶ those connections
 //! ```
 //!
-//! No address is translated, and no flow is recorded. The agent's sockets are transparent, and its
-//! own connections use the sandbox's address, so they look to the CNI like the sandbox's.
+//! The agent's sockets are transparent, and its own connections use the sandbox's address, so they look
+//! to the CNI like the sandbox's. Known names never get that far: the kernel answers their questions,
+//! and [`translate`]s their connections.
+
+mod confirm;
+mod translate;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, bpf_sock};
 use aya_ebpf::helpers::generated::{
     bpf_l4_csum_replace, bpf_sk_assign, bpf_sk_fullsock, bpf_sk_lookup_udp, bpf_sk_release,
-    bpf_skb_change_type, bpf_skc_lookup_tcp,
+    bpf_skb_change_type, bpf_skc_lookup_tcp, bpf_tail_call,
 };
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use culvert_ebpf::{Address, Config, Endpoint, GATEWAY_PORT, Port, Reason, TCP, UDP};
+use culvert_ebpf::{Address, Config, Endpoint, GATEWAY_PORT, Match, Port, Reason, TCP, UDP};
 
 use super::frame::{self, Frame, part};
-use super::key_of;
+use super::{config_of, fence, key_of};
 use crate::abi::{ACCEPT, CURRENT_NETNS, DROP, ICMP, ICMPV6, NEXT, SYN};
 use crate::context::field;
-use crate::maps::{self, GATEWAYS};
+use crate::dns;
+use crate::maps::{self, GATEWAY_FLOWS, GATEWAYS, INTERFACES};
 use crate::mem::{blank, copy};
 use crate::packet::{Packet, load, store};
+use crate::process::{obscure, opaque};
 
 const PACKET_HOST: u32 = 0;
 const ICMP_HEADER: u32 = 8;
 const UDP_CHECKSUM: u32 = 6;
 
-/// Sends one of the sandbox's frames to the agent. An error says why that cannot be done.
+/// Continues in [`gateway_redirect`]. It returns only if that is not loaded.
 #[inline(always)]
-pub fn redirect(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> Result<i32, Reason> {
-    let (from, to) = (&frame.packet.source.address, &frame.packet.destination.address);
-    let gateway = GATEWAYS.get_mut(&key_of(skb)).ok_or(Reason::NotServed)?;
-    // A gateway ends with its agent, and frames for it would then be lost in silence.
-    let listener = Endpoint::new(Address::LOOPBACK_V4, GATEWAY_PORT);
-    if !has_socket(skb, (&listener, &listener), TCP, gateway.netns_id.into()) {
-        return Err(Reason::NotServed);
+pub fn hand_over(skb: *mut __sk_buff) {
+    // SAFETY: the helper takes this program's context, and a map of programs of its type.
+    unsafe { bpf_tail_call(skb.cast(), maps::handle(&maps::GATEWAY_PROGRAM), 0) };
+}
+
+/// Takes each frame that the fence has decided is for DNS, a name or the proxy.
+#[classifier]
+#[inline(always)]
+pub fn gateway_redirect(context: TcContext) -> i32 {
+    let skb = context.as_ptr().cast::<__sk_buff>();
+    let Some(config) = config_of(skb) else { return DROP };
+    blank!(frame: Frame);
+    if !frame.read_ethernet(skb) {
+        return DROP;
     }
+    obscure(frame);
+    match redirect(config, skb, frame) {
+        Ok(action) => action,
+        Err(reason) => fence::deny(config, skb, frame, Match::NONE, reason),
+    }
+}
+
+#[inline(always)]
+fn redirect(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> Result<i32, Reason> {
+    let to = &frame.packet.destination;
+    if to.address.is_loopback() || frame.part != part::WHOLE {
+        return Err(Reason::Fence);
+    }
+    let peer = opaque(find_gateway(config, skb, frame)?.into()) as u32;
+    if frame.packet.protocol == UDP {
+        blank!(ethernet: [u32; 3]);
+        if load(skb, 0, ethernet)
+            && let Some(is_written) = dns::answer_frame(config, skb, peer != 0)
+        {
+            return Ok(if is_written {
+                frame::send_back(skb, field!(skb, ifindex), ethernet)
+            } else {
+                DROP
+            });
+        }
+    } else if to.port != Port::DNS
+        && let Some(table) = GATEWAY_FLOWS.of(config)
+    {
+        if frame.is_syn() {
+            translate::begin(config, table, (skb, frame), peer != 0);
+        }
+        if let Some(action) = translate::outbound(config, table, (skb, frame)) {
+            return Ok(action);
+        }
+        if peer != 0 && confirm::is_waiting(table, (skb, frame)) {
+            return Ok(DROP);
+        }
+    }
+    if peer == 0 { Err(Reason::NotServed) } else { Ok(frame::send_on(peer, 0)) }
+}
+
+/// The interface that leads to the sandbox's gateway, or zero if no agent listens there. This also notes
+/// the sandbox's addresses, for the agent's own connections.
+#[inline(always)]
+fn find_gateway(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> Result<u32, Reason> {
+    let (from, to) = (&frame.packet.source.address, &frame.packet.destination.address);
+    let Some(gateway) = GATEWAYS.get_mut(&key_of(skb)) else { return Ok(0) };
     let own = gateway.address_for(to);
     if own.is_unspecified() && !from.is_link_local_v6() {
         copy(own, from);
     }
     // A frame for the sandbox's own address could pose as the answer to a connection of the agent's.
-    if *own == *to || to.is_loopback() || frame.part != part::WHOLE {
+    if *own == *to {
         return Err(Reason::Fence);
+    }
+    // gVisor's interface shows no address, so the fence has not compared this one with any.
+    if from.is_v4() && *own != *from && !config.is_local(from) {
+        return Err(Reason::Forged);
     }
     // A synthetic address is on no link, so a frame for it is addressed to the sandbox's router.
     let is_routed = config.is_synthetic(to);
@@ -57,24 +121,36 @@ pub fn redirect(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> Result<i
     if load(skb, 6, sender) && (is_routed || gateway.has_router == 0) && load(skb, 0, next_hop) {
         gateway.has_router = is_routed.into();
     }
-    Ok(frame::send_on(gateway.peer, 0))
+    // A gateway ends with its agent, and frames for it would then be lost in silence.
+    let listener = Endpoint::new(Address::LOOPBACK_V4, GATEWAY_PORT);
+    let listens = has_socket(skb, (&listener, &listener), TCP, gateway.netns_id.into());
+    Ok(if listens { gateway.peer } else { 0 })
 }
 
-/// Takes a frame that is on its way to the sandbox, if it answers a connection of the agent's.
+/// Takes a frame that is on its way to the sandbox, if its connection is translated or is the agent's.
 #[inline(always)]
-pub fn claim(skb: *mut __sk_buff, frame: &Frame) -> i32 {
-    let Some(gateway) = GATEWAYS.get(&key_of(skb)) else { return NEXT };
+pub fn claim(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
+    let Some(table) = GATEWAY_FLOWS.of(config) else { return NEXT };
     let is_error = match frame.packet.protocol {
         ICMP => matches!(frame.icmp_type(), 3 | 11),
         ICMPV6 => matches!(frame.icmp_type(), 1..=3),
         _ => false,
     };
-    blank!(quoted: Packet);
+    blank!(packet: Packet);
     let Packet { source, destination, protocol, transport, .. } = &frame.packet;
-    let (ends, protocol) = match is_error && quoted.read(skb, u32::from(*transport) + ICMP_HEADER) {
-        true => ((&quoted.destination, &quoted.source), quoted.protocol),
-        false => ((source, destination), *protocol),
+    let quoted =
+        Some(u32::from(*transport) + ICMP_HEADER).filter(|at| is_error && packet.read(skb, *at));
+    let (ends, protocol) = match quoted {
+        Some(_) => ((&packet.destination, &packet.source), packet.protocol),
+        None => ((source, destination), *protocol),
     };
+    if protocol == TCP
+        && frame.part == part::WHOLE
+        && let Some(action) = translate::inbound(table, (skb, frame), ends, quoted)
+    {
+        return action;
+    }
+    let Some(gateway) = GATEWAYS.get(&key_of(skb)) else { return NEXT };
     // The DNS listener has no address of its own, and so would match any datagram for its port.
     let may_match = protocol == TCP || protocol == UDP && ends.1.port != GATEWAY_PORT;
     match may_match && has_socket(skb, ends, protocol, gateway.netns_id.into()) {
@@ -116,6 +192,7 @@ pub fn gateway_ingress(context: TcContext) -> i32 {
 
 /// Runs on the node's end of the gateway's veth. No frame goes on from here to the node itself.
 #[classifier]
+#[inline(always)]
 pub fn gateway_egress(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
     let mut key = key_of(skb);
@@ -134,8 +211,15 @@ pub fn gateway_egress(context: TcContext) -> i32 {
         let is_addressed = store(skb, 0, &gateway.ethernet, 12);
         return if is_addressed { frame::send_on(link, BPF_F_INGRESS) } else { DROP };
     }
-    if frame.packet.protocol == UDP && !send_from_dns_port(skb, frame) {
-        return DROP;
+    if frame.packet.protocol == UDP {
+        if !send_from_dns_port(skb, frame) {
+            return DROP;
+        }
+    } else if from.port != Port::DNS
+        && let Some(table) = INTERFACES.get(&key).and_then(|config| GATEWAY_FLOWS.of(config))
+        && let Some(action) = confirm::on_reply(table, (skb, frame))
+    {
+        return action;
     }
     frame::send_back(skb, link, &gateway.ethernet)
 }
