@@ -46,13 +46,6 @@ pub struct GatewayKey {
     pub held: Address,
 }
 
-impl GatewayKey {
-    #[inline(always)]
-    pub const fn translated(own: Port, dialled: Port) -> Self {
-        Self { ports: [own, dialled], held: Address([0; 4]) }
-    }
-}
-
 /// A connection whose address the fence translates, or a handshake that is held for the relay.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]

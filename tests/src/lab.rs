@@ -159,9 +159,12 @@ impl Lab {
     pub fn pins(&self) -> Result<Vec<String>> {
         let mut find = self.on_node("find")?;
         find.arg(self.dir().join("bpf")).args(["-path", "*/culvert/*", "-type", "f"]);
-        let listing = crate::run(find.args(["-ignore_readdir_race", "-printf", "%P\\n"]))?;
+        find.args(["-ignore_readdir_race", "-printf", "%P\\n"]);
+        // Despite that option, `find` fails if the agent removes a folder under it.
+        let listing =
+            crate::wait_for("a listing of the pins", || Ok(crate::run(&mut find)?.success().ok()))?;
         let below = |line: &str| line.trim_start_matches("culvert/").to_owned();
-        let mut pins: Vec<_> = listing.success()?.lines().map(below).collect();
+        let mut pins: Vec<_> = listing.lines().map(below).collect();
         pins.sort();
         Ok(pins)
     }

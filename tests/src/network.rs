@@ -68,6 +68,11 @@ impl Host {
     }
 }
 
+/// Whether an address is in the default synthetic range, 198.18.0.0/15.
+pub fn is_synthetic(address: IpAddr) -> bool {
+    matches!(address, IpAddr::V4(v4) if matches!(v4.octets(), [198, 18 | 19, ..]))
+}
+
 /// A namespace's port on the bridge. Its own end of the veth is `eth0`.
 #[derive(Clone, Debug)]
 pub struct Port {

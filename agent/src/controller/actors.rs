@@ -2,24 +2,24 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use anyhow::{Context as _, Result};
-use culvert_ebpf::{InterfaceKey, flag};
+use culvert_ebpf::InterfaceKey;
 
-use super::apply::{Context, guard};
+use super::apply::{Attached, Context, Depth, Target};
+use super::observe::Observed;
 use super::plan::state::Assessment;
 use super::plan::{Profile, unfenceable};
-use super::report::Reporter;
+use super::report::{Reporter, describe};
 use super::selection::Selection;
 use crate::controller::Entry;
-use crate::decide::{self, Placement, Rules, Uids};
+use crate::decide::Rules;
 use crate::host::interfaces;
 use crate::host::netns::Netns;
-use crate::kernel::Ruleset;
-use crate::model::status::{GuardStatus, Measurement, State, Status};
-use crate::model::{CgroupId, Workload};
-use crate::serve::sandbox::{Sandbox, View};
-use crate::source::substrate::{Actor, Link, Observation, RUNTIME, Substrate};
+use crate::model::CgroupId;
+use crate::model::status::{State, Status};
+use crate::source::substrate::{Actor, Link, Observation, Substrate};
 
 /// This bit is set in an actor's id, and in no cgroup's.
 const ACTOR: u64 = 1 << 63;
@@ -36,8 +36,7 @@ struct Activation {
     actor: Actor,
     link: Link,
     /// This is `None` while no policy selects the actor.
-    sandbox: Option<Arc<Sandbox>>,
-    ruleset: Option<Arc<Ruleset>>,
+    attached: Option<Attached>,
 }
 
 /// Hashes with FNV-1a, since the next agent must arrive at the same id.
@@ -50,6 +49,18 @@ fn id_of(actor: &Actor) -> CgroupId {
 impl Actors {
     pub(super) fn new(substrate: Substrate) -> Self {
         Self { substrate, active: BTreeMap::new(), listed: BTreeSet::new() }
+    }
+
+    pub(super) fn attached(&mut self) -> impl Iterator<Item = &mut Attached> {
+        self.active.values_mut().filter_map(|one| one.attached.as_mut())
+    }
+
+    /// Has another pass made soon, if `id` is an actor's.
+    pub(super) fn wake(&mut self, id: CgroupId) {
+        let woken = self.attached().filter(|one| one.sandbox.id == id);
+        if woken.map(|one| one.sandbox.woken.store(false, Relaxed)).count() > 0 {
+            self.substrate.poll_soon();
+        }
     }
 
     /// Fences each active actor. With `resync`, it also checks what is attached already.
@@ -80,10 +91,17 @@ impl Actors {
                 entries.insert(actor.workload.key.clone(), idle(&actor, &rules, has_worker));
             }
         }
+        let mut link_counts = BTreeMap::new();
+        self.active
+            .values()
+            .for_each(|one| *link_counts.entry(id_of(&one.actor)).or_insert(0) += 1);
         for activation in self.active.values_mut() {
+            let is_only_link = link_counts[&id_of(&activation.actor)] == 1;
             let key = activation.actor.workload.key.clone();
             match selection.rules_for(&activation.actor.workload.identity) {
-                Some(rules) => drop(entries.insert(key, activation.fence(cx, &rules, resync))),
+                Some(rules) => {
+                    drop(entries.insert(key, activation.fence(cx, &rules, is_only_link, resync)))
+                }
                 None => activation.release(cx),
             }
         }
@@ -123,7 +141,7 @@ impl Actors {
                 None
             }
             _ => {
-                let activation = Activation { actor, link, sandbox: None, ruleset: None };
+                let activation = Activation { actor, link, attached: None };
                 self.active.insert(key, activation).map(|wrong| id_of(&wrong.actor))
             }
         }
@@ -169,83 +187,39 @@ impl Activation {
     /// Ends the fence of an actor that no policy selects.
     fn release(&mut self, cx: &mut Context) {
         let id = id_of(&self.actor);
-        if self.sandbox.take().is_some() || !cx.datapath.guards.of(id).is_empty() {
+        if self.attached.take().is_some() || !cx.datapath.guards.of(id).is_empty() {
             cx.release(id);
         }
-        self.ruleset = None;
     }
 
-    fn fence(&mut self, cx: &mut Context, rules: &Arc<Rules>, resync: bool) -> Entry {
-        let workload = &self.actor.workload;
-        let (mut status, forbidden) =
-            (describe(workload, rules), &rules.effective.forbidden_capabilities);
-        let offence = Profile::declared(workload).offence(forbidden).or_else(|| {
-            (!self.actor.is_complete && !forbidden.is_empty())
-                .then(|| "its bundles cannot be read, so it may hold a forbidden capability".into())
-        });
-        let assessment = match self.apply(cx, rules, offence.is_some(), resync) {
-            Ok(()) => {
-                let interfaces = vec![self.link.interface.name.clone()];
-                let (hook, reason) =
-                    (cx.datapath.guards.hook().into(), format!("it runs under {RUNTIME}"));
-                status.guard = Some(GuardStatus { hook, interfaces: interfaces.clone(), reason });
-                status.measurement = Some(Measurement { measured: true, interfaces, reason: None });
-                Assessment::served(
-                    rules.effective.mode,
-                    Some((RUNTIME, false)),
-                    offence,
-                    Vec::new(),
-                )
-            }
-            Err(error) => {
-                cx.node.metrics.apply_errors.inc();
-                Assessment::failure(format!("{error:#}"))
-            }
-        };
-        Entry::new(status, assessment, self.sandbox.clone())
-    }
-
-    fn apply(
+    /// Makes a pass over the actor, as over any fenced sandbox.
+    fn fence(
         &mut self,
         cx: &mut Context,
-        wanted: &Arc<Rules>,
-        forbidden: bool,
+        rules: &Arc<Rules>,
+        is_only_link: bool,
         resync: bool,
-    ) -> Result<()> {
-        let (id, identity) = (id_of(&self.actor), &self.actor.workload.identity);
-        let sandbox = match &self.sandbox {
-            Some(sandbox) => sandbox,
-            None => self.sandbox.insert(cx.register(id, identity, wanted)?),
+    ) -> Entry {
+        let (id, Actor { workload, is_complete, .. }) = (id_of(&self.actor), &self.actor);
+        let mut status = describe(workload, Some(rules));
+        let observed = Observed::of_actor(id, &self.link, is_only_link, *is_complete);
+        let attached = match &mut self.attached {
+            Some(attached) => attached,
+            None => match cx.register(id, &workload.identity, rules) {
+                Ok(sandbox) => {
+                    let target = Target::Link(Box::new(self.link.clone()));
+                    self.attached.insert(Attached::new(target, sandbox, Observed::default()))
+                }
+                Err(error) => {
+                    return Entry::new(status, Assessment::failure(format!("{error:#}")), None);
+                }
+            },
         };
-        let loaded = cx.rulesets.get(wanted, Uids::Unknown).map(|set| self.ruleset = Some(set));
-        let rules = self.ruleset.as_ref().map_or(wanted, |set| &set.rules);
-        let place = Placement {
-            sandbox: id,
-            slot: sandbox.counters.index(),
-            ruleset: self.ruleset.as_ref().map_or(0, |set| set.id),
-            netns: id.0,
-            quarantined: forbidden || self.ruleset.is_none(),
-            ..Placement::nowhere()
-        };
-        let mut config = decide::config(rules, &place);
-        config.flags |= flag::FENCED;
-
-        let (ruleset, quarantined) = (place.ruleset, place.quarantined);
-        let view = View {
-            ruleset,
-            quarantined,
-            is_fenced: true,
-            ..View::new(identity, Arc::clone(rules))
-        };
-        sandbox.view.send_replace(Arc::new(view));
-        guard::attach(cx, Some(&self.link.netns), self.link.key, &config, resync)?;
-        loaded.context("its rules are not those of its policy")
+        attached.observed = observed;
+        attached.apply(cx, workload, rules, if resync { Depth::Resync } else { Depth::Rules });
+        let assessment = attached.assess(cx, workload, Duration::ZERO, &mut status);
+        Entry::new(status, assessment, Some(Arc::clone(&attached.sandbox)))
     }
-}
-
-fn describe(workload: &Workload, rules: &Rules) -> Status {
-    let (warnings, containers) = (unfenceable(rules, false), Profile::declared(workload).status());
-    Status { warnings, containers, ..super::report::describe(workload, Some(rules)) }
 }
 
 /// The entry of an actor that is placed on this node, and has no interface.
@@ -254,5 +228,8 @@ fn idle(actor: &Actor, rules: &Rules, has_worker: bool) -> Entry {
         true => (State::Pending, "its worker has not activated it".into()),
         false => (State::Degraded, format!("its worker pod {} cannot be found", actor.worker)),
     };
-    Entry::new(describe(&actor.workload, rules), Assessment::new(state, reason), None)
+    let warnings = unfenceable(rules, rules.needs_gateway());
+    let containers = Profile::declared(&actor.workload).status();
+    let status = Status { warnings, containers, ..describe(&actor.workload, Some(rules)) };
+    Entry::new(status, Assessment::new(state, reason), None)
 }

@@ -1,6 +1,7 @@
 //! Notices the changes that decide which credentials a sandbox's requests carry.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
 use super::Controller;
 use super::apply::{Attached, Depth};
@@ -18,8 +19,15 @@ fn netns_of(attached: &Attached) -> Option<u64> {
 impl Controller {
     /// Applies rotated files, and inspects a sandbox whose network namespace another has joined.
     pub(super) fn poll_credentials(&mut self) {
-        let in_use = self.tracked.values().filter_map(file_of).collect();
+        let of_actors: Vec<_> =
+            self.actors.attached().map(|one| Arc::clone(&one.sandbox.view().rules)).collect();
+        let of_actors =
+            || of_actors.iter().filter_map(|rules| rules.effective.proxy.credentials.as_deref());
+        let in_use = self.tracked.values().filter_map(file_of).chain(of_actors()).collect();
         let changed = self.cx.credentials.refresh(&in_use);
+        if of_actors().any(|file| changed.contains(file)) {
+            self.actors.substrate.poll_soon();
+        }
         if in_use.is_empty() {
             return;
         }

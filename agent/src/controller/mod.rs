@@ -112,10 +112,7 @@ impl Controller {
     /// Pauses every connection, and returns the sockets for a handover. The kernel is left as it is.
     pub(crate) async fn pause_for_handover(mut self) -> HandoverState {
         let attached = self.tracked.values_mut().filter_map(|one| one.attached.as_mut());
-        let pausing = attached.filter_map(|attached| {
-            let (id, serving) = (attached.cgroup.id(), attached.serving.take()?);
-            Some(async move { (id, serving.pause().await) })
-        });
+        let pausing = attached.chain(self.actors.attached()).filter_map(Attached::pause);
         let paused = futures::future::join_all(pausing).await;
         let unclaimed = std::mem::take(&mut *self.cx.node.handover.lock());
         unclaimed.into_iter().chain(paused).collect()
@@ -268,11 +265,12 @@ impl Controller {
 
     fn wake(&mut self, id: CgroupId) {
         for tracked in self.tracked.values_mut() {
-            if let Some(attached) = tracked.attached.as_ref().filter(|one| one.cgroup.id() == id) {
+            if let Some(attached) = tracked.attached.as_ref().filter(|one| one.sandbox.id == id) {
                 attached.sandbox.woken.store(false, Relaxed);
                 tracked.wake();
             }
         }
+        self.actors.wake(id);
     }
 
     /// Looks for the changes that nothing announces, and returns the time until the next look.
@@ -291,8 +289,10 @@ impl Controller {
                 soonest = PROCESS_POLL;
             }
             let is_due = tracked.next_pass.is_some_and(|at| at <= tracked.next_wake);
-            let has_other_pids =
-                || pids.is_some_and(|pids| *pids != attached.cgroup.processes().pids);
+            let has_other_pids = || {
+                pids.zip(attached.target.cgroup())
+                    .is_some_and(|(pids, cgroup)| *pids != cgroup.processes().pids)
+            };
             if !is_due && (leaking.contains(&netns(attached)) || has_other_pids()) {
                 tracked.wake();
             }

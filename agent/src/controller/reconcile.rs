@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use culvert_ebpf::flag;
 
 use super::adopt::orphan_key;
-use super::apply::{Attached, Depth, tunnels};
+use super::apply::{Attached, Depth, Target, tunnels};
 use super::observe::Observed;
 use super::plan::state::Assessment;
 use super::tracked::Tracked;
@@ -127,7 +127,7 @@ impl Controller {
         }
         // The record is saved before any link is made, so that the next agent knows whose links it finds.
         if !tracked.saved {
-            let saved = self.cx.store.save(attached.cgroup.id(), &tracked.workload);
+            let saved = self.cx.store.save(attached.sandbox.id, &tracked.workload);
             tracked.saved = saved
                 .inspect_err(|error| tracing::warn!(%error, "cannot write the state folder"))
                 .is_ok();
@@ -169,7 +169,7 @@ impl Controller {
             .map_err(|error| Assessment::failure(format!("it is not enforced: {error:#}")))?;
         self.reporter.remove(&orphan_key(cgroup.id()));
         (tracked.saved, tracked.changed) = (false, Instant::now());
-        Ok(Attached::new(cgroup, sandbox, observed))
+        Ok(Attached::new(Target::Cgroup(cgroup), sandbox, observed))
     }
 
     /// Detaches a workload's programs, and leaves nothing of it behind.

@@ -65,7 +65,10 @@ impl Tracked {
 
     /// The cgroup that has programs attached for it.
     pub(crate) fn cgroup(&self) -> Option<&Cgroup> {
-        self.attached.as_ref().map(|attached| &attached.cgroup).or(self.inherited.as_ref())
+        self.attached
+            .as_ref()
+            .and_then(|attached| attached.target.cgroup())
+            .or(self.inherited.as_ref())
     }
 
     /// Whether a process of the workload may still run, in `cgroup` or outside it.

@@ -1,17 +1,17 @@
 //! A gateway: the network namespace in which the agent serves a fenced sandbox.
 //!
-//! It has one veth to the node, and no address. Everything that arrives there is delivered locally,
+//! It has no address, and one veth, whose outer end is beside the sandbox's fence. Everything that arrives there is delivered locally,
 //! and everything that is sent leaves there. Only descriptors keep it alive, so it ends with the last
 //! agent that holds one, and takes its veth along.
 
 use std::io;
 use std::os::fd::AsRawFd;
 
-use super::interfaces::{self, Info, Peer};
+use super::interfaces::{self, Info, Interface};
 use super::netlink::{Body, request};
 use super::netns::Netns;
 
-/// The names of the veth's ends. The kernel numbers the node's.
+/// The names of the veth's ends. The kernel numbers the outer one.
 const INNER: &[u8] = b"sandbox\0";
 const OUTER: &[u8] = b"culvert%d\0";
 const LOOPBACK: u32 = 1;
@@ -28,8 +28,8 @@ pub(crate) struct Veth {
     pub outer: u32,
 }
 
-/// Makes a gateway. The node's end of its veth is left down.
-pub(crate) fn create(mtu: u32) -> io::Result<Netns> {
+/// Makes a gateway. The outer end of its veth is in `outer`, and is left down.
+pub(crate) fn create(outer: &Netns, mtu: u32) -> io::Result<Netns> {
     let netns = Netns::create()?;
     // Ethernet addresses are written by the kernel programs, so neither end resolves any.
     let end = |name| {
@@ -40,7 +40,7 @@ pub(crate) fn create(mtu: u32) -> io::Result<Netns> {
     let data = Body::default().with(VETH_INFO_PEER, &inner.0);
     let kind = Body::default().with(libc::IFLA_INFO_KIND, b"veth\0");
     let pair = end(OUTER).with(libc::IFLA_LINKINFO, &kind.with(libc::IFLA_INFO_DATA, &data.0).0);
-    request(libc::RTM_NEWLINK, libc::NLM_F_CREATE, &pair)?;
+    outer.enter(|| request(libc::RTM_NEWLINK, libc::NLM_F_CREATE, &pair))?;
 
     let inner = veth(&netns)?.inner;
     netns.enter(|| {
@@ -54,11 +54,15 @@ pub(crate) fn create(mtu: u32) -> io::Result<Netns> {
 }
 
 pub(crate) fn veth(gateway: &Netns) -> io::Result<Veth> {
-    let found = interfaces::list(gateway)?.into_iter().find_map(|one| match one.peer {
-        Peer::Node(outer) if one.kind == "veth" => Some(Veth { inner: one.index, outer }),
-        _ => None,
-    });
-    found.ok_or_else(|| io::Error::other("its veth has been deleted"))
+    let found = interfaces::list(gateway)?.into_iter().find(|one| one.kind == "veth");
+    let inner = found.ok_or_else(|| io::Error::other("its veth has been deleted"))?.index;
+    Ok(Veth { inner, outer: gateway.enter(|| interfaces::peer_index(inner))? })
+}
+
+/// Whether an interface is named like the outer end of a gateway's veth.
+pub(crate) fn is_outer_end(interface: &Interface) -> bool {
+    let number = interface.name.strip_prefix("culvert");
+    interface.kind == "veth" && number.is_some_and(|number| number.parse::<u32>().is_ok())
 }
 
 fn add_routes(family: i32, inner: u32) -> io::Result<()> {

@@ -85,18 +85,26 @@ pub(crate) fn set_up(index: u32) -> io::Result<()> {
     request(libc::RTM_SETLINK, 0, &Body::new(&Info::with_flag(index, libc::IFF_UP))).map(drop)
 }
 
+/// Reads a number that describes an interface of this thread's network namespace.
+fn attribute(index: u32, kind: u16) -> io::Result<Option<u32>> {
+    let links = request(libc::RTM_GETLINK, 0, &Body::new(&Info { index, ..Info::zeroed() }))?;
+    Ok(links.first().and_then(|link| link.split::<Info>()?.1.number(kind)))
+}
+
+/// The index of the other end of a veth in this thread's network namespace.
+pub(crate) fn peer_index(index: u32) -> io::Result<u32> {
+    Ok(attribute(index, libc::IFLA_LINK)?.unwrap_or(index))
+}
+
 /// The id that this thread's network namespace has for the one at the other end of a veth.
 pub(crate) fn peer_netns_id(index: u32) -> io::Result<u32> {
-    let links = request(libc::RTM_GETLINK, 0, &Body::new(&Info { index, ..Info::zeroed() }))?;
-    let id = links.first().and_then(|link| link.split::<Info>()?.1.number(libc::IFLA_LINK_NETNSID));
+    let id = attribute(index, libc::IFLA_LINK_NETNSID)?;
     id.ok_or_else(|| io::Error::other("the veth's other end is in no other namespace"))
 }
 
 /// Whether an interface of this thread's network namespace is a port of a bridge, or of any other switch.
 pub(crate) fn has_master(index: u32) -> io::Result<bool> {
-    let links = request(libc::RTM_GETLINK, 0, &Body::new(&Info { index, ..Info::zeroed() }))?;
-    let master = links.first().and_then(|link| link.split::<Info>()?.1.number(libc::IFLA_MASTER));
-    Ok(master.is_some_and(|index: u32| index != 0))
+    Ok(attribute(index, libc::IFLA_MASTER)?.is_some_and(|master| master != 0))
 }
 
 /// `None` if the namespace has no interface with this index.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use aya_obj::generated::bpf_map_type::BPF_MAP_TYPE_HASH;
-use culvert_ebpf::{GatewayFlow, GatewayKey, MAX_GATEWAY_FLOWS, NamedFlow, named};
+use culvert_ebpf::{Address, GatewayFlow, GatewayKey, MAX_GATEWAY_FLOWS, NamedFlow, named};
 
 use super::Pins;
 use super::sys::{Map, PerSandbox};
@@ -37,7 +37,8 @@ impl GatewayFlows {
     /// reset. Returns its last state, unless it has ended already.
     pub(crate) fn revoke(&self, flow: &NamedFlow) -> io::Result<Option<NamedFlow>> {
         let Some(table) = self.0.of(flow.sandbox)? else { return Ok(None) };
-        let key = GatewayKey::translated(flow.source.port, flow.dialled.port);
+        let key =
+            GatewayKey { ports: [flow.source.port, flow.dialled.port], held: Address([0; 4]) };
         let is_same =
             |entry: &GatewayFlow| entry.flow.socket == flow.socket && is_live(&entry.flow);
         let Some(mut entry) = table.get(&key)?.filter(is_same) else { return Ok(None) };

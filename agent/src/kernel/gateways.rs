@@ -34,13 +34,24 @@ impl GatewayMap {
     }
 
     /// Removes the entries of interfaces that are gone. Until then, a gateway that is being closed can
-    /// still reset its connections.
-    pub(crate) fn sweep(&self) -> io::Result<()> {
+    /// still reset its connections. In an actor's namespace, they go with its fence.
+    pub(crate) fn sweep(&self, is_fenced: impl Fn(InterfaceKey) -> bool) -> io::Result<()> {
         let node = Netns::home()?;
         for key in self.0.keys(MAX_INTERFACES)? {
             let Some(entry) = self.0.get(&key)? else { continue };
-            let is_gone = |index| interfaces::name_of(&node, index).map(|name| name.is_none());
-            if is_gone(key.index as u32)? || is_gone(entry.peer)? {
+            let peer = InterfaceKey { index: entry.peer.into(), ..key };
+            let is_gone = |key: InterfaceKey| {
+                interfaces::name_of(&node, key.index as u32).map(|name| name.is_none())
+            };
+            let is_stale = match key.netns == node.cookie()? {
+                true => is_gone(key)? || is_gone(peer)?,
+                false if is_fenced(key) => false,
+                false => {
+                    !is_fenced(peer)
+                        || self.0.get(&peer)?.is_none_or(|its| u64::from(its.peer) != key.index)
+                }
+            };
+            if is_stale {
                 self.0.remove(&key)?;
             }
         }
@@ -48,6 +59,7 @@ impl GatewayMap {
     }
 
     /// What the fence has learnt about the sandbox is kept, and `addresses` take precedence over it.
+    /// The thread must be in the network namespace of `link`.
     fn write(&self, link: InterfaceKey, outer: u32, addresses: &[IpAddr]) -> io::Result<()> {
         let old = self.0.get(&link)?;
         let netns_id = interfaces::peer_netns_id(outer)?;
@@ -89,22 +101,26 @@ impl Gateways {
         loaded.as_ref().copied().map_err(|error| anyhow!("{error}"))
     }
 
-    /// Attaches this agent's programs to a gateway, and joins it to the sandbox's interface `link`.
+    /// Attaches this agent's programs to a gateway, and joins it to the sandbox's interface `link`,
+    /// which is in `outer`.
     pub(super) fn connect(
         &mut self,
         (ebpf, map): (&mut Ebpf, &GatewayMap),
         netns: &Netns,
-        link: InterfaceKey,
+        (outer, link): (&Netns, InterfaceKey),
         addresses: &[IpAddr],
     ) -> Result<()> {
         let [ingress, egress] =
             self.on_veth.get(ebpf, [Filter::GatewayIngress, Filter::GatewayEgress])?;
         let veth = gateway::veth(netns)?;
         let attached = netns.enter(|| Chain::classic(veth.inner, true).ensure(ingress));
-        let attached = attached.and_then(|_| Chain::classic(veth.outer, true).ensure(egress));
+        let attached =
+            attached.and_then(|_| outer.enter(|| Chain::classic(veth.outer, true).ensure(egress)));
         attached.context("cannot attach to its veth")?;
         // Only now, so that no frame of the gateway's ever reaches the node itself.
-        interfaces::set_up(veth.outer)?;
-        map.write(link, veth.outer, addresses).context("cannot write the gateways' map")
+        outer.enter(|| interfaces::set_up(veth.outer))?;
+        outer
+            .enter(|| map.write(link, veth.outer, addresses))
+            .context("cannot write the gateways' map")
     }
 }

@@ -160,7 +160,7 @@ impl Datapath {
     pub(crate) fn connect_gateway(
         &mut self,
         gateway: &Netns,
-        link: InterfaceKey,
+        link: (&Netns, InterfaceKey),
         addresses: &[IpAddr],
     ) -> Result<()> {
         self.gateways.connect((&mut self.ebpf, &self.maps.gateways), gateway, link, addresses)

@@ -82,6 +82,8 @@ pub(crate) struct View {
     /// It has a kernel of its own, and no sockets on this one.
     pub is_fenced: bool,
     pub has_gateway: bool,
+    /// The name server to ask in place of the agent's own.
+    pub resolver: Option<SocketAddr>,
     /// The sandbox has an IPv6 address, and no IPv4 one.
     pub ipv6_only: bool,
     /// Its own addresses, without the loopback and link-local ones.
@@ -109,6 +111,7 @@ impl View {
             is_pod: !identity.namespace.is_empty(),
             is_fenced: false,
             has_gateway: false,
+            resolver: None,
             ipv6_only: false,
             addresses: Vec::new(),
             local: Arc::default(),

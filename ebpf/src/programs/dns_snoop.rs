@@ -5,16 +5,17 @@ use aya_ebpf::bindings::{__sk_buff, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
-use culvert_ebpf::{Config, Counter, Port, SeenAnswer, UDP};
+use culvert_ebpf::{Config, Counter, MAX_DNS_REPLY, Port, SeenAnswer, UDP};
 
 use crate::abi::PASS;
 use crate::context::field;
 use crate::mem::blank;
-use crate::packet::Packet;
+use crate::packet::{Packet, within};
 use crate::{maps, report};
 
 const UDP_HEADER: u32 = 8;
-const DNS_HEADER: u64 = 12;
+
+type DnsMessage = [u8; MAX_DNS_REPLY as usize];
 
 /// Attached only while a sandbox is audited.
 #[cgroup_skb(ingress)]
@@ -35,10 +36,7 @@ pub fn report_answer(config: &Config, skb: *mut __sk_buff, packet: &Packet) {
         return;
     }
     let start = u32::from(packet.transport) + UDP_HEADER;
-    // Older verifiers carry a bound forwards only, so the helper's length must be computed from
-    // the number that is checked. Hiding where that came from keeps the optimiser from undoing it.
-    let body = u64::from(field!(skb, len).wrapping_sub(start)).wrapping_sub(DNS_HEADER);
-    let body = core::hint::black_box(body);
+    let length = field!(skb, len).wrapping_sub(start);
     let size = size_of::<SeenAnswer>() as u64;
     // SAFETY: the reservation has the size of a `SeenAnswer`, the copy is bounded by its message,
     // and it is given back on every path.
@@ -48,11 +46,10 @@ pub fn report_answer(config: &Config, skb: *mut __sk_buff, packet: &Packet) {
             return report::count(config, Counter::EventsOverflowed);
         };
         (seen.sandbox, seen.length) = (config.sandbox, 0);
-        if body <= seen.message.len() as u64 - DNS_HEADER {
-            let length = body + DNS_HEADER;
-            let to = seen.message.as_mut_ptr().cast();
-            if helpers::bpf_skb_load_bytes(skb.cast(), start, to, length as u32) == 0 {
-                seen.length = length;
+        if let Some(length) = within::<DnsMessage>(length) {
+            let to = <*mut DnsMessage>::cast(&raw mut seen.message);
+            if helpers::bpf_skb_load_bytes(skb.cast(), start, to, length) == 0 {
+                seen.length = length.into();
             }
         }
         helpers::bpf_ringbuf_submit(record, BPF_RB_NO_WAKEUP.into());

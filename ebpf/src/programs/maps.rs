@@ -117,15 +117,22 @@ impl<M> PerSandbox<M> {
     }
 }
 
+/// Its values are declared as words. Linux 6.1 would take the agent's maps, which have no BTF, for
+/// another kind than one whose values are structures.
 pub type GatewayFlows = Raw<
     GatewayKey,
-    GatewayFlow,
+    [u64; size_of::<GatewayFlow>() / 8],
     { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
     MAX_GATEWAY_FLOWS,
     { BPF_F_NO_PREALLOC as usize },
 >;
 
 impl GatewayFlows {
+    #[inline(always)]
+    pub fn find(&self, key: &GatewayKey) -> Option<&'static mut GatewayFlow> {
+        self.get_mut(key).map(bytemuck::must_cast_mut)
+    }
+
     /// Adds or replaces an entry with an empty one. `None` if the map is full.
     #[inline(always)]
     pub fn create(&self, key: &GatewayKey) -> Option<&'static mut GatewayFlow> {
@@ -134,7 +141,7 @@ impl GatewayFlows {
         let (key_at, value) = (ptr::from_ref(key).cast(), (&raw const EMPTY).cast());
         // SAFETY: the helper reads one key and one value.
         let is_added = unsafe { bpf_map_update_elem(handle(self), key_at, value, 0) } == 0;
-        if is_added { self.get_mut(key) } else { None }
+        if is_added { self.find(key) } else { None }
     }
 }
 

@@ -6,8 +6,10 @@ mod addresses;
 mod audit;
 mod chaos;
 mod clients;
+mod compatibility;
 mod confirm;
 mod datagrams;
+#[path = "../differential/mod.rs"]
 mod differential;
 mod event_ids;
 mod events;

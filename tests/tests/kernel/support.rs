@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use anyhow::{Result, ensure};
+pub use culvert_tests::network::is_synthetic;
 use culvert_tests::network::{ORIGIN, RESOLVER};
 use culvert_tests::outside::ECHO;
 use culvert_tests::outside::dns::{self, Reply, TYPE};
@@ -104,11 +105,6 @@ pub fn ask_over_tcp(probe: &mut Probe, server: SocketAddr, name: &str) -> Result
         received.extend(more);
     }
     Reply::parse(&received[2..])
-}
-
-/// Whether an address is in the default synthetic range, 198.18.0.0/15.
-pub fn is_synthetic(address: IpAddr) -> bool {
-    matches!(address, IpAddr::V4(v4) if matches!(v4.octets(), [198, 18 | 19, ..]))
 }
 
 /// Fails unless a reply holds exactly one address, a synthetic one, which it returns.

@@ -1,5 +1,8 @@
 //! The agent under real container runtimes. Run with `cargo xtask test runtimes`.
 
+mod compatibility;
+#[path = "../differential/mod.rs"]
+mod differential;
 #[path = "../fence/mod.rs"]
 mod fence;
 mod gvisor;

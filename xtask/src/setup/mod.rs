@@ -43,7 +43,7 @@ impl Need {
             Self::Cluster => {
                 &[CONTAINERS, "bpftool dnsmasq-base openssl prometheus python3-venv unzip"]
             }
-            Self::Runtimes => &[CONTAINERS, "openssl patchelf python3-venv systemd unzip"],
+            Self::Runtimes => &[CONTAINERS, PEERS, "patchelf python3-venv systemd unzip"],
             Self::Upgrade => &[CONTAINERS, "bpftool git"],
             Self::Manifests => &["python3-venv unzip"],
             Self::Vm => &[CONTAINERS, PEERS, "kmod qemu-system-x86"],

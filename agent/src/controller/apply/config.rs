@@ -20,11 +20,11 @@ impl Attached {
     /// Writes the settings for the plan and for what is attached so far, and returns the kernel's.
     pub(super) fn configure(
         &mut self,
-        cx: &Context,
+        cx: &mut Context,
         workload: &Workload,
         rules: &Arc<Rules>,
     ) -> Result<Config> {
-        let current = cx.node.maps.config(self.cgroup.id())?.unwrap_or_else(Config::zeroed);
+        let current = self.target.config(cx, self.sandbox.id)?.unwrap_or_else(Config::zeroed);
         let mut config = self.compile(rules, &current);
         config.listeners.dns_key = self.dns.key(&self.plan.dns, &config);
         config.tunnel_key = self.tunnels.key(&self.plan.tunnels, &config);
@@ -65,7 +65,7 @@ impl Attached {
             {
                 named::judge_open(service);
             }
-            cx.node.maps.configure(&config).context("cannot write its configuration")?;
+            self.target.configure(cx, &config).context("cannot write its configuration")?;
         }
         Ok(*self.written.insert(config))
     }
@@ -74,7 +74,7 @@ impl Attached {
         let (plan, network) = (&self.plan, self.observed.network.as_ref());
         let executable = rules.effective.proxy.executable.as_deref();
         let place = Placement {
-            sandbox: self.cgroup.id(),
+            sandbox: self.sandbox.id,
             slot: self.sandbox.counters.index(),
             ruleset: self.ruleset.as_ref().map_or(0, |set| set.id),
             // The last namespace stays on record, in case the next process joins the same one.
@@ -136,6 +136,7 @@ impl Attached {
             },
             is_pod: workload.is_pod(),
             is_fenced: config.has(flag::FENCED),
+            resolver: self.observed.resolver,
             has_gateway: config.has(flag::GATEWAY),
             ipv6_only: routable().next().is_some() && routable().all(IpAddr::is_ipv6),
             addresses: routable().copied().collect(),

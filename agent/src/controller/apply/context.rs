@@ -63,7 +63,9 @@ impl Context {
             cx.slots.adopt(CgroupId(config.sandbox), config.slot);
             cx.rulesets.reserve(config.ruleset);
         }
-        let pinned = cx.datapath.pins.cgroups();
+        let mut pinned = cx.datapath.pins.cgroups();
+        // An actor has only a fence.
+        pinned.extend(cx.datapath.guards.all().map(|(_, config)| CgroupId(config.sandbox)));
         cx.forget_inherited_names(|id| !pinned.contains(&id));
         cx.store.retain(|id| pinned.contains(&id));
         cx.node.maps.forget_addresses(|id| !pinned.contains(&id))?;
@@ -157,7 +159,7 @@ impl Context {
             self.node.maps.forget_addresses(|id| expired.contains(&id))?;
         }
         self.datapath.guards.sweep()?;
-        self.node.maps.gateways.sweep()?;
+        self.node.maps.gateways.sweep(|key| self.datapath.guards.all().any(|(at, _)| at == key))?;
         let mut more = self.rulesets.sweep(now)?;
         if self.rulesets.has_inherited() {
             let in_use = self.configs()?.iter().map(|config| config.ruleset).collect();

@@ -6,7 +6,7 @@ use anyhow::Result;
 use bytemuck::Zeroable;
 use culvert_ebpf::{InterfaceKey, Listeners};
 
-use super::{Attached, Context, Depth};
+use super::{Attached, Context, Depth, Target};
 use crate::host;
 use crate::host::netns::Netns;
 use crate::serve::Serving;
@@ -16,7 +16,9 @@ use crate::serve::gateway::{self, Gateway};
 impl Attached {
     /// A gateway that cannot be joined to its sandbox is given up, and the next pass makes another.
     pub(super) fn serve_in_gateway(&mut self, cx: &mut Context, depth: Depth) -> Result<()> {
-        let (Some(veth), Some(own)) = (self.plan.gateway, &self.observed.netns) else {
+        let (Some(veth), Some(own), Some(network)) =
+            (self.plan.gateway, &self.observed.netns, &self.observed.network)
+        else {
             return Ok(());
         };
         if self.serving.is_some() && depth == Depth::Rules {
@@ -26,18 +28,25 @@ impl Attached {
         if depth == Depth::Resync {
             cx.node.maps.gateway_flows.expire(self.sandbox.id, clock())?;
         }
-        let link = InterfaceKey { netns: Netns::home()?.cookie()?, index: veth.index.into() };
-        let serving = match self.serving.take().filter(|one| one.service.gateway == Some(link)) {
+        let outer = match &self.target {
+            Target::Cgroup(_) => Arc::new(Netns::home()?),
+            Target::Link(link) => Arc::clone(&link.netns),
+        };
+        let link = InterfaceKey { netns: outer.cookie()?, index: veth.index.into() };
+        let mut serving = match self.serving.take().filter(|one| one.service.gateway == Some(link))
+        {
             Some(serving) => serving,
             None => {
                 let handed_over = gateway::handed_over(&cx.node, self.sandbox.id);
-                let netns = handed_over.map_or_else(|| host::gateway::create(veth.mtu), Ok)?;
+                let netns =
+                    handed_over.map_or_else(|| host::gateway::create(&outer, veth.mtu), Ok)?;
                 let gateway = Some(Gateway { netns: netns.into(), link });
                 let ports = Listeners::zeroed();
                 Serving::start(&cx.node, &self.sandbox, Arc::clone(own), ports, gateway)?
             }
         };
-        cx.datapath.connect_gateway(&serving.service.netns, link, self.addresses())?;
+        cx.datapath.connect_gateway(&serving.service.netns, (&outer, link), self.addresses())?;
+        serving.cookie = network.cookie;
         self.serving = Some(serving);
         Ok(())
     }

@@ -14,6 +14,7 @@ use crate::host::netns::Netns;
 use crate::kernel::Slot;
 use crate::model::CgroupId;
 use crate::model::status::GuardStatus;
+use crate::source::substrate::Link;
 
 /// How many of a sandbox's own interfaces are guarded. It may have made any number.
 const MAX_INSIDE: usize = 8;
@@ -72,6 +73,20 @@ impl Guard {
                 Ok(())
             }
         }
+    }
+
+    /// Fences an actor's link.
+    pub(crate) fn fence(
+        &mut self,
+        cx: &mut Context,
+        link: &Link,
+        config: &Config,
+        depth: Depth,
+    ) -> Result<()> {
+        self.covers = None;
+        let name = attach(cx, Some(&link.netns), link.key, config, depth == Depth::Resync)?;
+        (self.interfaces, self.covers) = (Vec::from_iter(name), Some((config.netns, false)));
+        Ok(())
     }
 
     fn attach_all(
@@ -159,7 +174,7 @@ pub(crate) fn leak_horizon() -> u64 {
 
 /// Keeps the guard on an interface for as long as that exists, and returns the interface's name.
 /// `netns` is the interface's namespace, unless the sandbox has left it.
-pub(crate) fn attach(
+fn attach(
     cx: &mut Context,
     netns: Option<&Netns>,
     key: InterfaceKey,

@@ -9,6 +9,7 @@ mod hellos;
 mod proxy;
 mod shared_proxy;
 mod slots;
+mod target;
 pub(crate) mod tunnels;
 
 use std::sync::Arc;
@@ -22,6 +23,7 @@ pub(crate) use context::Context;
 use dns::Dns;
 use guard::Guard;
 use proxy::Proxy;
+pub(crate) use target::Target;
 use tunnels::Tunnels;
 
 use super::observe::Observed;
@@ -30,11 +32,12 @@ use super::plan::{GatewayPlan, GuardPlan, Inputs, Plan, ProxyInputs};
 use crate::decide::{Exemption, Rules, Uids};
 use crate::host::cgroup::Cgroup;
 use crate::kernel::Ruleset;
-use crate::model::Workload;
 use crate::model::status::{Status, TunnelStatus};
+use crate::model::{CgroupId, Workload};
 use crate::policy::Mode;
 use crate::serve::Serving;
 use crate::serve::dns::cache;
+use crate::serve::handover::SandboxSockets;
 use crate::serve::sandbox::Sandbox;
 
 /// How much a pass checks again.
@@ -48,9 +51,9 @@ pub(crate) enum Depth {
     Resync,
 }
 
-/// A sandbox whose cgroup has, or is about to have, this agent's programs.
+/// A sandbox that has, or is about to have, this agent's programs.
 pub(crate) struct Attached {
-    pub cgroup: Cgroup,
+    pub target: Target,
     pub sandbox: Arc<Sandbox>,
     pub observed: Observed,
     pub serving: Option<Serving>,
@@ -75,12 +78,12 @@ pub(crate) struct Attached {
 }
 
 impl Attached {
-    /// Takes over whatever an earlier agent left on this cgroup. Nothing is attached yet.
-    pub(crate) fn new(cgroup: Cgroup, sandbox: Arc<Sandbox>, observed: Observed) -> Self {
+    /// Takes over whatever an earlier agent left there. Nothing is attached yet.
+    pub(crate) fn new(target: Target, sandbox: Arc<Sandbox>, observed: Observed) -> Self {
         let (serving, plan, ruleset, proxy, guard, tunnels, written, hooks, failures) =
             Default::default();
         Self {
-            cgroup,
+            target,
             sandbox,
             observed,
             serving,
@@ -100,12 +103,13 @@ impl Attached {
     }
 
     pub(crate) fn observe(&mut self, workload: &Workload, depth: Depth) {
+        let Target::Cgroup(cgroup) = &self.target else { return };
         // The listeners keep a network namespace alive, so an empty sandbox lets go of it at a resync.
         if depth == Depth::Resync && !self.observed.populated {
             self.observed.netns = None;
         }
         let rewrites = self.plan.flags & flag::REWRITES_PACKETS != 0;
-        self.observed = Observed::read(&self.cgroup, workload, rewrites, &self.observed);
+        self.observed = Observed::read(cgroup, workload, rewrites, &self.observed);
     }
 
     /// Plans and applies. A step that fails leaves the sandbox closed.
@@ -122,7 +126,10 @@ impl Attached {
             self.failures.push(format!("{error:#}"));
         }
         // A cgroup that was removed during the pass is no failure. It is about to be released.
-        if !self.failures.is_empty() && self.failures != before && self.cgroup.exists() {
+        if !self.failures.is_empty()
+            && self.failures != before
+            && self.target.cgroup().is_none_or(Cgroup::exists)
+        {
             cx.node.metrics.apply_errors.inc();
             tracing::error!(sandbox = workload.to_string(), "{}", self.failures.join("; "));
         }
@@ -152,7 +159,7 @@ impl Attached {
         wanted: &Arc<Rules>,
         depth: Depth,
     ) -> Result<()> {
-        let in_kernel = cx.node.maps.config(self.cgroup.id())?;
+        let in_kernel = self.target.config(cx, self.sandbox.id)?;
         let gateway = GatewayPlan::new(workload, &self.observed, wanted);
         let wanted = gateway.map_or(wanted, |_| wanted.for_gateway());
         if let Err(error) = self.listen(cx, in_kernel.as_ref(), gateway.is_some()) {
@@ -170,11 +177,11 @@ impl Attached {
         self.tunnels.adopt(in_kernel.as_ref());
         // Before the backstop stops clearing sockets, as it does in audit mode.
         if self.plan.guard == GuardPlan::Absent {
-            self.guard.release(cx, self.cgroup.id())?;
+            self.guard.release(cx, self.sandbox.id)?;
         }
 
-        if self.hooks.is_none() {
-            cx.datapath.hooks.prepare(&self.cgroup)?;
+        if let Some(cgroup) = self.target.cgroup().filter(|_| self.hooks.is_none()) {
+            cx.datapath.hooks.prepare(cgroup)?;
         }
         // Before the backstop can see these sockets, and take them for the workload's.
         if let Some(proxy) = self.proxy.as_ref().filter(|_| is_new_proxy) {
@@ -183,7 +190,12 @@ impl Attached {
         let config = self.configure(cx, workload, &rules)?;
         self.attach_hooks(cx, workload, rules.effective.mode, depth)?;
         // After the backstop, since the guard passes only what the backstop has cleared.
-        self.guard.apply(cx, &self.plan, &self.observed, &config, depth)?;
+        match &self.target {
+            Target::Cgroup(_) => {
+                self.guard.apply(cx, &self.plan, &self.observed, &config, depth)?
+            }
+            Target::Link(link) => self.guard.fence(cx, link, &config, depth)?,
+        }
         // After the guard, which must not wait while a namespace is made.
         self.serve_in_gateway(cx, depth).context("cannot give it a gateway")?;
         // After the configuration, through which a later agent finds the tunnel program.
@@ -234,12 +246,11 @@ impl Attached {
             Some(old.cookie) != cookie || old.service.gateway.is_some() != has_gateway
         };
         if let Some(old) = self.serving.take_if(has_moved) {
-            tunnels::withdraw(cx, &old.service.netns, old.cookie, self.cgroup.id());
+            tunnels::withdraw(cx, &old.service.netns, old.cookie, self.sandbox.id);
             (self.tunnels, self.dns) = Default::default();
         }
-        if let Some(netns) =
-            self.observed.netns.clone().filter(|_| self.serving.is_none() && !has_gateway)
-        {
+        let is_missing = self.serving.is_none() && !has_gateway && self.target.cgroup().is_some();
+        if let Some(netns) = self.observed.netns.clone().filter(|_| is_missing) {
             let ports = in_kernel.map_or(Listeners::zeroed(), |config| config.listeners);
             self.serving = Some(Serving::start(&cx.node, &self.sandbox, netns, ports, None)?);
         }
@@ -287,16 +298,25 @@ impl Attached {
         mode: Mode,
         depth: Depth,
     ) -> Result<()> {
+        let Target::Cgroup(cgroup) = &self.target else { return Ok(()) };
         let wanted = (mode, self.plan.needs_guard());
         if self.hooks == Some(wanted) && depth < Depth::Resync {
             return Ok(());
         }
-        let changed = cx.datapath.hooks.attach(&self.cgroup, mode == Mode::Audit, wanted.1)?;
+        let changed = cx.datapath.hooks.attach(cgroup, mode == Mode::Audit, wanted.1)?;
         if self.hooks.replace(wanted) == Some(wanted) && changed > 0 {
             tracing::warn!(sandbox = workload.to_string(), links = changed, "repaired");
             cx.node.metrics.repairs.inc_by(changed);
         }
         Ok(())
+    }
+
+    /// Pauses its connections, and returns the sockets for a handover.
+    pub(crate) fn pause(
+        &mut self,
+    ) -> Option<impl Future<Output = (CgroupId, SandboxSockets)> + use<>> {
+        let (id, serving) = (self.sandbox.id, self.serving.take()?);
+        Some(async move { (id, serving.pause().await) })
     }
 
     pub(crate) fn has_hooks(&self) -> bool {

@@ -27,7 +27,7 @@ impl Attached {
         let settings = &rules.effective.proxy;
         // An earlier agent's answer serves until this agent has its own.
         self.proxy_inputs.found = self.sandbox.proxy_name.found(settings, |question| {
-            let stored = cx.node.maps.shared_proxy(self.cgroup.id()).ok()??;
+            let stored = cx.node.maps.shared_proxy(self.sandbox.id).ok()??;
             (stored.question == question).then(|| stored.address.into())
         });
         let is_new = self.proxy_inputs.credentials.is_none();
@@ -41,6 +41,8 @@ impl Attached {
     }
 
     fn eavesdropper(&self, workload: &Workload) -> Option<&'static str> {
+        // A gateway's connections are in none of the sandbox's namespaces.
+        let cgroup = self.target.cgroup().filter(|_| self.plan.gateway.is_none())?;
         let netns = self.observed.netns.as_deref().filter(|netns| !netns.is_the_nodes())?;
         if netns.has_packet_socket() {
             return Some("its network namespace holds a packet socket");
@@ -57,7 +59,7 @@ impl Attached {
                 && pidns(*pid).is_some_and(|its| {
                     Some(its) != node && containers.iter().all(|one| one.pidns != Some(its))
                 })
-                && !self.cgroup.processes().pids.contains(pid)
+                && !cgroup.processes().pids.contains(pid)
         };
         let is_shared = folder::numbered("/proc".as_ref(), "").iter().any(is_foreign);
         is_shared.then_some("another container shares its network namespace")
@@ -104,8 +106,8 @@ impl Attached {
             stored
         });
         let maps = &cx.node.maps;
-        if maps.shared_proxy(self.cgroup.id())? != wanted {
-            let written = maps.set_shared_proxy(self.cgroup.id(), wanted.as_ref());
+        if maps.shared_proxy(self.sandbox.id)? != wanted {
+            let written = maps.set_shared_proxy(self.sandbox.id, wanted.as_ref());
             written.context("cannot write its proxy's settings")?;
         }
         Ok(())

@@ -12,6 +12,7 @@ mod tests;
 
 use std::collections::BTreeMap;
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 pub(crate) use containers::Instance;
@@ -23,11 +24,13 @@ use roles::Hints;
 pub(crate) use roles::{Role, Roles};
 
 use crate::host::cgroup::Cgroup;
+use crate::host::interfaces::{Interface, Peer};
 use crate::host::netns::Netns;
 use crate::host::process::Process;
 use crate::host::users;
 use crate::model::capability::{REWRITING, mask};
-use crate::model::{UidMap, Workload};
+use crate::model::{CgroupId, UidMap, Workload};
+use crate::source::substrate::Link;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Observed {
@@ -41,6 +44,10 @@ pub(crate) struct Observed {
     pub containers: Vec<Instance>,
     /// What its bundle grants the workload of a gVisor sandbox that is not a pod, if that can be read.
     pub guest_capabilities: Option<u64>,
+    /// It is an actor, and may have containers, and so capabilities, that its description lacks.
+    pub is_undescribed: bool,
+    /// The only name server that it can reach, if its platform gives it just one.
+    pub resolver: Option<SocketAddr>,
     /// The cgroup holds the agent, whose own sockets must never be hooked.
     pub holds_agent: bool,
     /// The sandbox's network namespace. It is kept for a while after its last process ends, in case
@@ -114,6 +121,35 @@ impl Observed {
             None => Vec::new(),
         };
         now
+    }
+
+    /// An actor has no processes on this kernel, and no network namespace to read. Its id stands for
+    /// that namespace, and its link for a veth to the node. Without `is_only_link` it gets no gateway.
+    pub(crate) fn of_actor(
+        id: CgroupId,
+        link: &Link,
+        is_only_link: bool,
+        is_complete: bool,
+    ) -> Self {
+        let (kind, peer) = ("veth".into(), Peer::Node(link.interface.index));
+        let interfaces = Vec::from_iter(is_only_link.then(|| Interface {
+            kind,
+            peer,
+            ..link.interface.clone()
+        }));
+        Self {
+            populated: true,
+            is_undescribed: !is_complete,
+            resolver: link.resolver,
+            netns: Some(Arc::clone(&link.netns)),
+            network: Some(Network {
+                cookie: id.0,
+                interfaces,
+                is_routed: true,
+                ..Network::default()
+            }),
+            ..Self::default()
+        }
     }
 
     fn read_network(

@@ -123,6 +123,11 @@ impl Plan {
                 "it was quarantined, and some of its processes cannot be read".into(),
             );
         }
+        if forbids && observed.is_undescribed {
+            plan.offence.get_or_insert(
+                "its bundles cannot be read, so it may hold a forbidden capability".into(),
+            );
+        }
         plan.dns = plan.dns(inputs);
         (plan.flags, plan.guard) = plan.guard(inputs);
         plan.proxy = plan.proxy_access(inputs);

@@ -59,7 +59,8 @@ impl Settings {
             settings.search = Self::of_agent().search.for_pod_in(&view.subject.namespace).into();
         }
         if settings.servers.is_empty() {
-            settings.servers = Self::of_agent().servers;
+            settings.servers =
+                view.resolver.map_or_else(|| Self::of_agent().servers, |own| vec![own]);
         }
         settings
     }

@@ -1,5 +1,6 @@
 //! Decides which of a worker's interfaces carry which actor's frames.
 
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
 use std::sync::Arc;
 
 use culvert_ebpf::InterfaceKey;
@@ -12,14 +13,19 @@ use crate::host::netns::Netns;
 
 /// The worker's end of the veth to its only actor. It is created anew at each activation.
 const SHARED_VETH: &str = "ateom0";
+/// Where the later layout relays its actors' DNS.
+const RELAY: SocketAddr = SocketAddr::V4(SocketAddrV4::new(Ipv4Addr::new(169, 254, 17, 1), 53));
 
 /// An interface on which an actor's frames arrive.
+#[derive(Clone)]
 pub(crate) struct Link {
     pub netns: Arc<Netns>,
     /// The interface's key in the kernel's maps.
     pub key: InterfaceKey,
     pub interface: Interface,
     pub worker: String,
+    /// The only name server that the actor can reach, if its layout has one.
+    pub resolver: Option<SocketAddr>,
     /// The actors that it may belong to, the likeliest first.
     pub candidates: Vec<Actor>,
     /// False if it may instead belong to an actor whose bundles cannot be read.
@@ -56,7 +62,11 @@ impl Substrate {
         let is_certain = newer.all(|bundles| bundles.worker.is_some() || bundles.is_complete);
         let candidates =
             placed.iter().filter(is_here).filter_map(|bundles| self.actor(bundles, uid));
-        Some(Link { is_certain, ..link(uid, &worker.network, veth, candidates.collect()) })
+        Some(Link {
+            is_certain,
+            resolver: None,
+            ..link(uid, &worker.network, veth, candidates.collect())
+        })
     }
 
     fn find_own_links(&self, uid: &str, worker: &Worker, seen: &mut Observation) {
@@ -90,5 +100,13 @@ impl Substrate {
 fn link(worker: &str, network: &Network, interface: &Interface, candidates: Vec<Actor>) -> Link {
     let key = InterfaceKey { netns: network.cookie, index: interface.index.into() };
     let (netns, interface) = (Arc::clone(&network.netns), interface.clone());
-    Link { netns, key, interface, worker: worker.to_owned(), candidates, is_certain: true }
+    Link {
+        netns,
+        key,
+        interface,
+        worker: worker.to_owned(),
+        resolver: Some(RELAY),
+        candidates,
+        is_certain: true,
+    }
 }

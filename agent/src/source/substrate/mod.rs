@@ -39,6 +39,7 @@ const SHARED_NETNS: &str = "ateom:";
 const POOL_LABEL: &str = "ate.dev/worker-pool";
 /// How often everything is read without an inotify event, since the folders may not exist yet.
 const POLL: Duration = Duration::from_secs(5);
+const SOON: Duration = Duration::from_millis(50);
 /// A worker is inconsistent for a moment while it starts or stops an actor. Only a problem that
 /// lasts this long is reported.
 const GRACE: Duration = Duration::from_secs(2);
@@ -115,6 +116,11 @@ impl Substrate {
             () = self.wake.notified() => {}
             () = tokio::time::sleep_until(self.next_poll.into()) => self.next_poll = Instant::now() + POLL,
         }
+    }
+
+    /// Makes [`Self::changed`] return soon. An actor can cause this, so it does not do so at once.
+    pub(crate) fn poll_soon(&mut self) {
+        self.next_poll = self.next_poll.min(Instant::now() + SOON);
     }
 
     /// Records a pod, which may be a worker.

@@ -13,6 +13,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::SHARED_NETNS;
 use super::folders::{Bundles, entries};
 use crate::host::cgroup::Cgroup;
+use crate::host::gateway;
 use crate::host::interfaces::{self, Interface};
 use crate::host::netns::{Changes, Netns};
 use crate::host::process::Process;
@@ -155,6 +156,7 @@ impl Network {
         if self.is_outdated.swap(false, Relaxed) {
             let listed = interfaces::list(&self.netns);
             self.interfaces = listed.inspect_err(|_| self.is_outdated.store(true, Relaxed))?;
+            self.interfaces.retain(|one| !gateway::is_outer_end(one));
         }
         Ok(())
     }

@@ -104,9 +104,8 @@ pub fn write_checksum(skb: *mut __sk_buff, question: &Packet, space: &mut Reply)
     }
     let (bytes, size) = (space.as_mut_ptr(), size_of::<Reply>() as u32);
     // SAFETY: the helper checks the packet's bounds, and `space` has room for `length` bytes.
-    if !store(skb, at, &0_u16)
-        || unsafe { bpf_skb_load_bytes(skb.cast(), transport, bytes.cast(), length) } != 0
-    {
+    let read = || unsafe { bpf_skb_load_bytes(skb.cast(), transport, bytes.cast(), length) } == 0;
+    if !store(skb, at, &0_u16) || !read() {
         return false;
     }
     // SAFETY: `space` has `size` bytes.

@@ -8,14 +8,15 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use culvert_tests::frames::{Forgery, hardware_address};
-use culvert_tests::network::{Host, ORIGIN, OTHER};
+use culvert_tests::network::{Host, ORIGIN, OTHER, RESOLVER};
 use culvert_tests::outside::ECHO;
 use culvert_tests::{
-    Agent, AgentBuilder, Container, Lab, Namespace, Probe, policy, run, wait_until,
+    Agent, AgentBuilder, Container, Lab, Namespace, Probe, Proxy, bpf, policy, run, wait_until,
 };
 use serde_json::json;
 
 use super::{Forger, assert_says, dropped};
+use crate::fence::dial;
 
 const ACTOR: Ipv4Addr = Ipv4Addr::new(169, 254, 17, 2);
 
@@ -128,6 +129,61 @@ fn two_actors_on_one_worker_each_get_their_own_rules() -> Result<()> {
     tap.wait_for(|packet| OTHER.has(packet.to))?;
     fs::remove_dir_all(worker.bundles("a"))?;
     wait_until("the actor to be forgotten", || Ok(agent.sandbox("coder:a")?.is_none()))
+}
+
+#[test]
+fn actors_with_one_address_each_have_their_own_names_and_proxy_identity() -> Result<()> {
+    let lab = Lab::new()?;
+    let proxy = lab.container("shared-proxy").outside();
+    let proxy = proxy.proxy(Proxy::strict(&["anonymous", "listen=[::]:3128"])).start()?;
+    let policies = [("a", "origin.test"), ("b", "other.test")].map(|(id, host)| {
+        let spec = [
+            &*format!("allow: [{{hosts: [{host}]}}]"),
+            &format!("dns: {{upstreams: [{}]}}", RESOLVER.v4),
+            "proxy: {address: 'other.test:3128', identify: true}",
+        ];
+        policy::named(id, &format!("team:coder:{id}"), &spec).replace("cgroups", "sandboxIds")
+    });
+    let old = agent(&lab)?.start()?;
+    old.apply(policies.join("---\n"))?;
+    let workers = [Worker::start(&lab, "w-1")?, Worker::start(&lab, "w-2")?];
+    let mut open = Vec::new();
+    for (worker, id, direct, host) in
+        [(0, "a", "origin.test", ORIGIN), (1, "b", "other.test", OTHER)]
+    {
+        let worker = &workers[worker];
+        worker.activate(id, &[])?;
+        worker
+            .interior
+            .ip(&format!("address add {ACTOR}/30 dev eth0\nroute add default via 169.254.17.1"))?;
+        old.wait_for_state(format!("coder:{id}"), "fenced")?;
+        for name in ["proxied.test", direct] {
+            let mut probe = Probe::bare(&lab, worker.pod.cgroup(), &worker.interior)?;
+            dial(&mut probe, name, ECHO)?.echo()?;
+            open.push(probe);
+        }
+        let arrival = lab.outside().arrivals().pop().unwrap();
+        assert_eq!((arrival.from.ip(), arrival.to), (worker.pod.host().v4.into(), host.v4(ECHO)));
+        assert!(proxy.proxy_requests()?.pop().unwrap().head.contains(&format!("coder:{id}")));
+    }
+
+    let mut agent = old.same_config().spawn()?;
+    agent.wait_for_log("ready sandboxes=", 1)?;
+    drop(old);
+    open.iter_mut().try_for_each(|probe| probe.echo().map(drop))?;
+    agent.kill()?;
+    open[1].echo()?;
+    dial(&mut open[3], "other.test", ECHO)?.echo()?;
+
+    agent.restart()?;
+    agent.wait_for_state("coder:a", "fenced")?;
+    open[1].echo()?;
+    dial(&mut open[0], "proxied.test", ECHO)?.echo()?;
+    workers.iter().try_for_each(Worker::deactivate)?;
+    wait_until("the gateways to go", || Ok(bpf::entries(&lab, "GATEWAYS")? == 0))?;
+    wait_until("their veths to go", || {
+        Ok(!workers[0].pod.network().ip("link")?.contains("culvert"))
+    })
 }
 
 #[test]

@@ -27,7 +27,7 @@ fn fill_key(key: &mut GatewayKey, own: &Endpoint, dialled: &Endpoint) {
 pub fn is_waiting(table: &GatewayFlows, (skb, frame): (*mut __sk_buff, &Frame)) -> bool {
     blank!(key: GatewayKey);
     fill_key(key, &frame.packet.source, &frame.packet.destination);
-    let (Some(held), mut syn) = (table.get(key), 0_u32) else { return false };
+    let (Some(held), mut syn) = (table.find(key), 0_u32) else { return false };
     if frame.is_syn()
         && load(skb, u32::from(frame.packet.transport) + 4, &mut syn)
         && syn == held.syn
@@ -67,7 +67,7 @@ pub fn on_reply(table: &GatewayFlows, (skb, frame): (*mut __sk_buff, &Frame)) ->
             message::write(skb, (&own.address, &relay.address), TCP, reply, TCP_HEADER);
         return Some(if is_written { frame::send_on(field!(skb, ifindex), 0) } else { DROP });
     }
-    let held = table.get_mut(key)?;
+    let held = table.find(key)?;
     if frame.tcp_flags & RST != 0 {
         table.remove(key);
         return None;

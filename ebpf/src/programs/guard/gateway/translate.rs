@@ -36,15 +36,16 @@ pub fn begin(
     agent_listens: bool,
 ) {
     let (from, to, mut syn) = (&frame.packet.source, &frame.packet.destination, 0_u32);
-    let key = GatewayKey::translated(from.port, to.port);
+    blank!(key: GatewayKey);
+    key.ports = [from.port, to.port];
     if !to.address.is_v4() || !load(skb, TRANSPORT + 4, &mut syn) {
         return;
     }
-    if let Some(old) = table.get_mut(&key) {
+    if let Some(old) = table.find(key) {
         if keeps(old, to, syn) {
             return;
         }
-        table.remove(&key);
+        table.remove(key);
     }
     blank!(found: Clause);
     let Some(name) = names::find(config, &to.address) else { return };
@@ -55,11 +56,11 @@ pub fn begin(
     let Some(began) = names::usable_now(name, || agent_listens).filter(|_| usable != 0) else {
         return;
     };
-    let Some(entry) = table.create(&key) else { return };
+    let Some(entry) = table.create(key) else { return };
     let flow = &mut entry.flow;
     // A frame for a loopback address would reach the node's loopback, and not the sandbox's.
     if !names::choose(config, (name, found), usable, to, flow) || flow.real.address.is_loopback() {
-        table.remove(&key);
+        table.remove(key);
         return;
     }
     copy(&mut flow.source, from);
@@ -98,8 +99,9 @@ pub fn outbound(
     (skb, frame): (*mut __sk_buff, &Frame),
 ) -> Option<i32> {
     let (from, to) = (&frame.packet.source, &frame.packet.destination);
-    let key = GatewayKey::translated(from.port, to.port);
-    let entry = table.get_mut(&key)?;
+    blank!(key: GatewayKey);
+    key.ports = [from.port, to.port];
+    let entry = table.find(key)?;
     // The map reuses an entry's memory at once, so the address is read before the entry is checked.
     // SAFETY: a reference is valid to read.
     let real = unsafe { core::ptr::read_volatile(&entry.flow.real.address.0[3]) };
@@ -115,7 +117,7 @@ pub fn outbound(
         entry.generation = config.generation;
     }
     if !follow::<OUT>(entry, skb, frame) {
-        table.remove(&key);
+        table.remove(key);
     }
     Some(if replace(skb, DESTINATION, to.address.0[3], real) { NEXT } else { DROP })
 }
@@ -128,8 +130,9 @@ pub fn inbound(
     (server, own): (&Endpoint, &Endpoint),
     quoted: Option<u32>,
 ) -> Option<i32> {
-    let key = GatewayKey::translated(own.port, server.port);
-    let entry = table.get_mut(&key)?;
+    blank!(key: GatewayKey);
+    key.ports = [own.port, server.port];
+    let entry = table.find(key)?;
     if entry.flow.real != *server || entry.flow.source != *own {
         return None;
     }
@@ -139,7 +142,7 @@ pub fn inbound(
         Some(header) => replace_in_header(skb, header, DESTINATION, real, dialled),
         None => {
             if !follow::<IN>(entry, skb, frame) {
-                table.remove(&key);
+                table.remove(key);
             }
             replace(skb, SOURCE, real, dialled)
         }

@@ -19,9 +19,11 @@ const PATHS: [(&str, &str); 4] = [
     ("redirected by Culvert", "fenced-redirected"),
 ];
 
-/// Each measure's title, unit, command, samples in a turn, pace in milliseconds, and its targets for
+/// A measure's title, unit, command, samples in a turn, pace in milliseconds, and its targets for
 /// the direct path and the redirected one.
-const MEASURES: [(&str, &str, &str, u32, u64, [Bound; 2]); 3] = [
+type Measure = (&'static str, &'static str, &'static str, u32, u64, [Bound; 2]);
+
+const MEASURES: [Measure; 3] = [
     ("connect to first byte", "µs", "connect", 10, 40, [Bound::AtMost(1.1), Bound::AtMost(1.2)]),
     ("one-byte round trip", "µs", "echo", 50, 5, [Bound::AtMost(1.05), Bound::AtMost(1.1)]),
     ("bulk throughput", "Gbit/s", "bulk", 1, 0, [Bound::AtLeast(0.95), Bound::AtLeast(0.9)]),

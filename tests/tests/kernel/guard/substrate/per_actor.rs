@@ -2,15 +2,16 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::thread;
 
 use anyhow::{Context, Result};
-use culvert_tests::network::ORIGIN;
+use culvert_tests::network::{ORIGIN, RESOLVER};
 use culvert_tests::{
-    Agent, AgentBuilder, Container, Lab, Namespace, Probe, policy, run, wait_for, wait_until,
+    Agent, AgentBuilder, Container, Lab, Namespace, Probe, TIMEOUT, errno, policy, run, wait_for,
+    wait_until,
 };
 use nix::errno::Errno;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
@@ -18,6 +19,7 @@ use nix::poll::{PollFd, PollFlags, poll};
 use serde_json::json;
 
 use super::super::{assert_says, dropped};
+use crate::fence::dial;
 
 /// The ports that the actors `a` and `b` may reach.
 const A: u16 = 7001;
@@ -322,4 +324,39 @@ fn a_worker_with_an_unknown_layout_is_reported_with_the_cause() -> Result<()> {
 
     let _sentry = Probe::bare(&lab, worker.pod.cgroup(), &own)?;
     reported(&agent, "it runs a sandbox whose network namespace").map(drop)
+}
+
+#[test]
+fn a_name_is_looked_up_through_the_workers_relay_and_then_carried_by_atunnel() -> Result<()> {
+    let lab = Lab::new()?;
+    let (worker, agent) = (Worker::start(&lab)?, agent(&lab)?.start()?);
+    let policy = policy::named("all", "substrate:w:*", &["allow: [{hosts: [origin.test]}]"]);
+    agent.apply(policy.replace("cgroups", "sandboxIds"))?;
+    for (uid, runtime) in [("c", Runtime::Gvisor), ("d", Runtime::MicroVm)] {
+        let actor = worker.activate(uid, runtime)?;
+        let relay = actor.gateway.enter(|| Ok(UdpSocket::bind("169.254.17.1:53")?))?;
+        let upstream = lab.node().enter(|| Ok(UdpSocket::bind("0.0.0.0:0")?))?;
+        relay.set_read_timeout(Some(TIMEOUT))?;
+        thread::spawn(move || -> Result<()> {
+            loop {
+                let mut message = [0; 512];
+                let (length, asker) = relay.recv_from(&mut message)?;
+                upstream.send_to(&message[..length], RESOLVER.v4(53))?;
+                let length = upstream.recv(&mut message)?;
+                relay.send_to(&message[..length], asker)?;
+            }
+        });
+        agent.wait_for_state(format!("w:{uid}"), "fenced")?;
+        let mut probe = actor.probe()?;
+        assert_eq!(errno(dial(&mut probe, "other.test", 443)), Some(Errno::ECONNREFUSED));
+        dial(&mut probe, "origin.test", 443)?;
+        let (stream, _) = wait_for("a connection at atunnel", || Ok(actor.atunnel.accept().ok()))?;
+        let original = socket2::SockRef::from(&stream).original_dst_v4()?.as_socket();
+        assert_eq!(original, Some(ORIGIN.v4(443)));
+        (&stream).write_all(b"carried")?;
+        assert_eq!(probe.text()?, "carried");
+    }
+    assert!(lab.outside().questions().iter().all(|name| name == "origin.test"));
+    assert!(agent.sandbox("worker:w")?.is_none());
+    Ok(())
 }

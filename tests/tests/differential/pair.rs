@@ -6,7 +6,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use culvert_tests::network::Host;
 use culvert_tests::outside::dns::Reply;
-use culvert_tests::{Container, Probe, TIMEOUT};
+use culvert_tests::{Probe, TIMEOUT};
 use data_encoding::HEXLOWER;
 use nix::errno::Errno;
 
@@ -70,14 +70,10 @@ pub struct Pair {
 }
 
 impl Pair {
-    pub fn new(sandboxes: &[Container; 2]) -> Result<Self> {
-        let side = |sandbox: &Container| {
-            let own = sandbox.host();
-            anyhow::Ok(Side { probe: sandbox.probe()?, own, peer: own.v4(0) })
-        };
-        let sides = [side(&sandboxes[0])?, side(&sandboxes[1])?];
+    pub fn new(sides: [(Probe, Host); 2]) -> Self {
+        let sides = sides.map(|(probe, own)| Side { probe, own, peer: own.v4(0) });
         let (facts, differences, history) = Default::default();
-        Ok(Self { sides, facts, differences, history, diverged: false })
+        Self { sides, facts, differences, history, diverged: false }
     }
 
     /// Starts a case with a new socket, such as `tcp 4`.

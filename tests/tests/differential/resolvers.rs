@@ -3,10 +3,10 @@
 use std::net::IpAddr;
 
 use anyhow::{Result, ensure};
-use culvert_tests::{Container, Lab, run};
+use culvert_tests::network::is_synthetic;
+use culvert_tests::{Lab, Output, run};
 
 use super::table::Difference;
-use crate::support::is_synthetic;
 
 /// Each name, and what is true of it in the terms of the table.
 const NAMES: [(&str, &str); 11] = [
@@ -33,17 +33,20 @@ pub const ALL: [&str; 4] = ["glibc", "musl", "go", "c-ares"];
 
 /// Builds a program for each of [`ALL`] in `/shared`, which looks its arguments up.
 pub fn build(lab: &Lab) -> Result<()> {
-    lab.share("lookup.c", include_str!("../programs/lookup.c"))?;
-    lab.share("lookup.go", include_str!("../programs/lookup.go"))?;
+    lab.share("lookup.c", include_str!("../kernel/programs/lookup.c"))?;
+    lab.share("lookup.go", include_str!("../kernel/programs/lookup.go"))?;
     run(lab.on_node("sh")?.args(["-ec", BUILD]).arg(lab.shared()))?.success().map(drop)
 }
 
-pub(super) fn compare(lab: &Lab, sandboxes: &[Container; 2]) -> Result<Vec<Difference>> {
+pub(super) fn compare(
+    lab: &Lab,
+    run: impl Fn(usize, &[&str]) -> Result<Output>,
+) -> Result<Vec<Difference>> {
     build(lab)?;
     let mut differences = Vec::new();
     for resolver in ALL {
         let (without, with) =
-            (look_up(&sandboxes[0], resolver)?, look_up(&sandboxes[1], resolver)?);
+            (look_up(|line| run(0, line), resolver)?, look_up(|line| run(1, line), resolver)?);
         for (((name, fact), without), with) in NAMES.into_iter().zip(without).zip(with) {
             if without != with {
                 let (facts, history) = (vec![resolver, fact], name.into());
@@ -55,10 +58,10 @@ pub(super) fn compare(lab: &Lab, sandboxes: &[Container; 2]) -> Result<Vec<Diffe
 }
 
 /// One result for each name. Addresses keep the order that the resolver gave them.
-fn look_up(sandbox: &Container, resolver: &str) -> Result<Vec<String>> {
+fn look_up(run: impl Fn(&[&str]) -> Result<Output>, resolver: &str) -> Result<Vec<String>> {
     let program = format!("/shared/{resolver}");
     let command = [&["env", "GODEBUG=netdns=go", &program][..], &NAMES.map(|(name, _)| name)];
-    let output = sandbox.run(&command.concat())?.success()?;
+    let output = run(&command.concat())?.success()?;
     let describe = |word| match str::parse::<IpAddr>(word) {
         Ok(address) if is_synthetic(address) => "synthetic",
         Ok(address) if address.is_loopback() => word,

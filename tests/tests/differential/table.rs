@@ -1,10 +1,10 @@
-//! The table of differences in `docs/compatibility.md`, and the check that it is complete.
+//! The tables of differences in `docs/compatibility.md`, and the check that each is complete.
 
 use std::collections::BTreeSet;
 
 use anyhow::{Result, ensure};
 
-const PAGE: &str = include_str!("../../../../docs/compatibility.md");
+const PAGE: &str = include_str!("../../../docs/compatibility.md");
 
 /// One call whose result differs.
 #[derive(Debug)]
@@ -22,8 +22,9 @@ pub struct Difference {
 struct Row([Vec<&'static str>; 4]);
 
 impl Row {
-    fn all() -> impl Iterator<Item = Self> {
-        PAGE.lines().filter(|line| line.starts_with("| `")).map(|line| {
+    fn all(heading: &str) -> impl Iterator<Item = Self> {
+        let section = PAGE.split("\n## ").filter(move |one| one.lines().next() == Some(heading));
+        section.flat_map(str::lines).filter(|line| line.starts_with("| `")).map(|line| {
             let mut cells = line.split('|').skip(1);
             Self(
                 [(); 4].map(|()| {
@@ -50,9 +51,9 @@ pub enum Part {
 }
 
 /// Fails if a difference has no row, or if a row of this part describes none of them.
-pub fn check(part: Part, differences: &[Difference]) -> Result<()> {
+pub fn check(heading: &str, part: Part, differences: &[Difference]) -> Result<()> {
     let is_for_resolvers = |row: &Row| row.0[1].contains(&"getaddrinfo");
-    let rows = Row::all().filter(|row| is_for_resolvers(row) == (part == Part::Resolvers));
+    let rows = Row::all(heading).filter(|row| is_for_resolvers(row) == (part == Part::Resolvers));
     let rows: Vec<_> = rows.collect();
     let mut faults = BTreeSet::new();
     for one in differences.iter().filter(|one| !rows.iter().any(|row| row.covers(one))) {

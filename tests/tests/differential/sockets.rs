@@ -35,7 +35,10 @@ pub fn compare(pair: &mut Pair, case: &Case) -> Result<()> {
         let connects = case.protocol == Protocol::Tcp || style != Style::Other;
         pair.facts.clone_from(&lasting);
         if is_connected && (case.disconnects || case.protocol == Protocol::Tcp || !connects) {
-            pair.call("disconnect", "disconnect")?;
+            // gVisor cannot disconnect a TCP socket.
+            if !pair.call("disconnect", "disconnect")? {
+                return Ok(());
+            }
             pair.call("getsockname", "local")?;
             pair.call("getpeername", "peer")?;
         } else if is_connected {
@@ -119,6 +122,12 @@ fn exchange(pair: &mut Pair, protocol: Protocol, peer: Peer, style: Style) -> Re
         (Protocol::Tcp, Style::Other) if !is_dns => pair.call("send", "send  control")?,
         _ => pair.call("send", &format!("send {data}"))?,
     };
+    // Under a fence, nothing tells a socket that is not connected of a refusal.
+    if sent && protocol == Protocol::Udp && style == Style::Other && pair.facts.contains(&"denied")
+    {
+        pair.facts.push("not connected");
+        pair.sides[1].probe.call("timeout 50")?;
+    }
     Ok(sent
         && pair.call("poll", "wait in")?
         && match protocol {
