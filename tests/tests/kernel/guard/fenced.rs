@@ -1,5 +1,7 @@
 //! Sandboxes with a kernel of their own, which send nothing but whole frames.
 
+use std::os::unix::fs::symlink;
+
 use anyhow::Result;
 use culvert_tests::frames::{ACK, Forgery, SYN};
 use culvert_tests::network::{Host, ORIGIN, OTHER, RESOLVER};
@@ -17,7 +19,12 @@ fn sentry(lab: &Lab) -> Result<Container> {
 }
 
 fn named_sentry(lab: &Lab, name: &str) -> Result<Container> {
-    let sentry = ["bash", "-c", "exec -a runsc-sandbox sleep infinity"];
+    // It has that name from its first `execve`, because the agent ignores a later change of name.
+    let link = lab.shared().join("runsc-sandbox");
+    if !link.is_symlink() {
+        symlink("/usr/bin/sleep", link)?;
+    }
+    let sentry = ["/shared/runsc-sandbox", "infinity"];
     lab.container(name).capabilities(&["NET_RAW"]).first_process(&sentry).start()
 }
 

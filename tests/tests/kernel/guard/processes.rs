@@ -1,5 +1,7 @@
 //! A sandbox is judged by all its processes, and by what they are now.
 
+use std::os::unix::process::CommandExt;
+
 use anyhow::Result;
 use culvert_tests::{Lab, Namespace, Probe, Process, Proxy, wait_until};
 use serde_json::json;
@@ -59,8 +61,8 @@ fn a_sandbox_that_runs_and_stays_pending_becomes_degraded_and_the_agent_unready(
     let (lab, network) = (Lab::new()?, Namespace::network()?);
     let agent = lab.agent(&selecting_boxes(&[])).start()?;
     // This is what a runtime that hangs before it has made a container looks like.
-    let mut runtime = lab.command(&network, "bash")?;
-    lab.cgroup_root().child("box")?.adopt(runtime.args(["-c", "exec -a runsc sleep infinity"]))?;
+    let mut runtime = lab.command(&network, "sleep")?;
+    lab.cgroup_root().child("box")?.adopt(runtime.arg0("runsc").arg("infinity"))?;
     let mut runtime = Process::spawn(&mut runtime)?;
     let is_overdue =
         |status: &serde_json::Value| status["reason"].to_string().contains("is not enforced");
