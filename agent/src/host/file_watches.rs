@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use nix::sys::inotify::{AddWatchFlags as Flags, WatchDescriptor};
 use parking_lot::Mutex;
@@ -18,20 +19,26 @@ use super::watcher::Watcher;
 pub(crate) struct FileWatches {
     watcher: Watcher,
     /// Sandboxes that share a file also share its descriptor.
-    waiting: Mutex<HashMap<WatchDescriptor, Vec<Arc<Notify>>>>,
+    waiting: Mutex<HashMap<WatchDescriptor, Waiters>>,
+    next_id: AtomicU64,
 }
+
+/// Whom to notify, by the id of each [`FileWatch`]. The kernel reports a change before it ends the
+/// watch, so a sandbox's next watch can get the descriptor of its last, and only the id tells them apart.
+type Waiters = HashMap<u64, Arc<Notify>>;
 
 /// Dropping this ends the watch.
 pub(crate) struct FileWatch {
     watches: Arc<FileWatches>,
     descriptor: WatchDescriptor,
-    changed: Arc<Notify>,
+    id: u64,
 }
 
 impl FileWatches {
     pub(crate) fn start(runtime: &Handle) -> io::Result<Arc<Self>> {
         let _runtime = runtime.enter();
-        let watches = Arc::new(Self { watcher: Watcher::new()?, waiting: Mutex::default() });
+        let (waiting, next_id) = Default::default();
+        let watches = Arc::new(Self { watcher: Watcher::new()?, waiting, next_id });
         runtime.spawn(Arc::clone(&watches).notify());
         Ok(watches)
     }
@@ -45,7 +52,7 @@ impl FileWatches {
                 // Events were lost, so any file may have changed.
                 None => waiting.values().cloned().collect(),
             };
-            ended.iter().flatten().for_each(|changed| changed.notify_one());
+            ended.iter().flat_map(Waiters::values).for_each(|changed| changed.notify_one());
         }
     }
 
@@ -60,8 +67,9 @@ impl FileWatches {
             let added = self.watcher.add(&fd_path(file), events | Flags::IN_ONESHOT);
             let descriptor =
                 added.inspect_err(|error| tracing::debug!(%error, "cannot watch a file")).ok()?;
-            self.waiting.lock().entry(descriptor).or_default().push(Arc::clone(changed));
-            Some(FileWatch { watches: Arc::clone(self), descriptor, changed: Arc::clone(changed) })
+            let id = self.next_id.fetch_add(1, Relaxed);
+            self.waiting.lock().entry(descriptor).or_default().insert(id, Arc::clone(changed));
+            Some(FileWatch { watches: Arc::clone(self), descriptor, id })
         };
         // A watch can fire before it is in `waiting`. So it is added twice: a second descriptor
         // that differs from the first shows that the file changed in between.
@@ -77,12 +85,34 @@ impl Drop for FileWatch {
     fn drop(&mut self) {
         let mut waiting = self.watches.waiting.lock();
         let Some(all) = waiting.get_mut(&self.descriptor) else { return };
-        if let Some(own) = all.iter().position(|one| Arc::ptr_eq(one, &self.changed)) {
-            all.swap_remove(own);
-        }
+        all.remove(&self.id);
         if all.is_empty() {
             waiting.remove(&self.descriptor);
             self.watches.watcher.remove(self.descriptor);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::time::Duration;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_reported_watch_does_not_end_a_later_one_with_its_descriptor() {
+        let (mut file, changed) = (tempfile::tempfile().unwrap(), Arc::default());
+        let watches = FileWatches::start(&Handle::current()).unwrap();
+        let reported = watches.add(&file, &changed).unwrap();
+        // This is the state after a change was reported, and before the kernel ends the watch.
+        watches.waiting.lock().clear();
+        let later = watches.add(&file, &changed).unwrap();
+        assert_eq!(later.descriptor, reported.descriptor);
+        drop(reported);
+
+        file.write_all(b"changed").unwrap();
+        let notified = tokio::time::timeout(Duration::from_secs(60), changed.notified()).await;
+        assert!(notified.is_ok(), "the change was missed");
     }
 }
