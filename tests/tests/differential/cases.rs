@@ -65,6 +65,19 @@ pub struct Case {
     pub disconnects: bool,
 }
 
+impl Case {
+    /// Drops the peers that a TCP socket would dial over IPv6 after Culvert has sent it over IPv4.
+    pub fn end_at_first_redirect(&mut self) {
+        let is_redirected = |(peer, _): &(_, _)| !matches!(peer, Peer::Allowed | Peer::Denied);
+        if (self.protocol, self.family) == (Protocol::Tcp, Family::V6)
+            && self.binding != Binding::OwnAddress
+            && let Some(first) = self.peers.iter().position(is_redirected)
+        {
+            self.peers.truncate(first + 1);
+        }
+    }
+}
+
 const ON: &[u8] = &1_i32.to_ne_bytes();
 const OPTIONS: [Setting; 25] = [
     ("SO_KEEPALIVE", SOL_SOCKET, libc::SO_KEEPALIVE, ON),

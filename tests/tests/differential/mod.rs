@@ -38,11 +38,19 @@ pub fn check_sockets(lab: &Lab, heading: &str, sides: [(Probe, Host); 2]) -> Res
     let seed = std::env::var("CULVERT_SEED").map_or(Ok(1), |seed| seed.parse())?;
     let (mut pair, mut random) = (Pair::new(sides), StdRng::seed_from_u64(seed));
     let drawn = (0..DRAWN_CASES).map(|_| cases::drawn(&mut random));
-    for case in cases::fixed().into_iter().chain(drawn) {
+    let has_fault = sockets::kernel_keeps_ipv4(&mut pair.sides[0].probe)?;
+    for mut case in cases::fixed().into_iter().chain(drawn) {
+        if has_fault {
+            case.end_at_first_redirect();
+        }
         sockets::compare(&mut pair, &case).with_context(|| format!("{case:?}"))?;
     }
     sockets::compare_special_uses(lab, &mut pair)?;
-    let checked = table::check(heading, Part::Sockets, &pair.differences);
+    if has_fault {
+        sockets::compare_return_to_ipv6(&mut pair)?;
+    }
+    let absent = (!has_fault).then_some(sockets::KEEPS_IPV4);
+    let checked = table::check(heading, Part::Sockets, absent, &pair.differences);
     checked.with_context(|| format!("CULVERT_SEED={seed}"))
 }
 
@@ -52,5 +60,5 @@ pub fn check_resolvers(
     heading: &str,
     run: impl Fn(usize, &[&str]) -> Result<Output>,
 ) -> Result<()> {
-    table::check(heading, Part::Resolvers, &resolvers::compare(lab, run)?)
+    table::check(heading, Part::Resolvers, None, &resolvers::compare(lab, run)?)
 }

@@ -5,13 +5,15 @@ use std::net::IpAddr;
 use anyhow::Result;
 use culvert_tests::network::{Host, ORIGIN, OTHER, PUBLIC, RESOLVER};
 use culvert_tests::outside::{ECHO, GREETER, WEBSOCKET, dns};
-use culvert_tests::{Lab, run};
+use culvert_tests::{Lab, Probe, errno, run};
 use data_encoding::HEXLOWER;
+use nix::errno::Errno;
 
 use super::cases::{Binding, Case, Family, Peer, Protocol, Style};
 use super::pair::Pair;
 
 const CLOSED: u16 = 4;
+pub const KEEPS_IPV4: &str = "kernel keeps IPv4";
 
 pub fn compare(pair: &mut Pair, case: &Case) -> Result<()> {
     let (kind, protocol) =
@@ -156,6 +158,26 @@ pub fn compare_special_uses(lab: &Lab, pair: &mut Pair) -> Result<()> {
     pair.call("recvfrom", "receive-from")?;
 
     compare_keepalive(lab, pair)
+}
+
+/// Whether this kernel, without Culvert, cannot connect a TCP socket to an IPv6 peer once it has had
+/// a mapped one. Such a `connect` waits for its time-out.
+pub fn kernel_keeps_ipv4(plain: &mut Probe) -> Result<bool> {
+    plain.tcp(ORIGIN.mapped(ECHO))?;
+    if errno(plain.call("disconnect")).is_some() {
+        return Ok(false);
+    }
+    plain.call("timeout 2000")?;
+    Ok(errno(plain.connect(ORIGIN.v6(ECHO))) == Some(Errno::EINPROGRESS))
+}
+
+/// Shows what a redirect does to the next dial where [`kernel_keeps_ipv4`].
+pub fn compare_return_to_ipv6(pair: &mut Pair) -> Result<()> {
+    pair.begin("tcp 6", &["TCP", "AF_INET6", "after a redirect", "allowed", KEEPS_IPV4])?;
+    pair.call("connect", &format!("connect {}", RESOLVER.v6(53)))?;
+    pair.call("disconnect", "disconnect")?;
+    pair.call("setsockopt", "timeout 2000")?;
+    pair.call("connect", &format!("connect {}", ORIGIN.v6(ECHO))).map(drop)
 }
 
 /// Silences a server. Once the side without Culvert has noticed, the other has had as long.

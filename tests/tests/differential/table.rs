@@ -50,11 +50,18 @@ pub enum Part {
     Resolvers,
 }
 
-/// Fails if a difference has no row, or if a row of this part describes none of them.
-pub fn check(heading: &str, part: Part, differences: &[Difference]) -> Result<()> {
+/// Fails if a difference has no row, or if a row of this part describes none of them. A row does
+/// not apply if it has the fact `absent`, which is not true of this kernel.
+pub fn check(
+    heading: &str,
+    part: Part,
+    absent: Option<&str>,
+    differences: &[Difference],
+) -> Result<()> {
     let is_for_resolvers = |row: &Row| row.0[1].contains(&"getaddrinfo");
     let rows = Row::all(heading).filter(|row| is_for_resolvers(row) == (part == Part::Resolvers));
-    let rows: Vec<_> = rows.collect();
+    let rows: Vec<_> =
+        rows.filter(|row| absent.is_none_or(|fact| !row.0[0].contains(&fact))).collect();
     let mut faults = BTreeSet::new();
     for one in differences.iter().filter(|one| !rows.iter().any(|row| row.covers(one))) {
         let Difference { facts, call, without, with, history } = one;
