@@ -168,7 +168,11 @@ fn streams_that_are_never_read_cannot_fill_the_agents_memory() -> Result<()> {
     const BUFFERED: &str = "culvert_relay_buffered_bytes";
     let (_lab, [hostile, quiet], agent) = neighbours("--relay-only --max-buffered 8")?;
     let mut probe = hostile.probe()?;
-    (0..60).try_for_each(|_| probe.tcp(ORIGIN.v4(SOURCE))?.call("keep").map(drop))?;
+    for opened in 0..60 {
+        probe.tcp(ORIGIN.v4(SOURCE))?.call("keep")?;
+        // Handshakes that wait count towards the limit too, and on a slow machine they pile up.
+        wait_until("the proxy to be asked", || Ok(hostile.proxy_targets()?.len() > opened))?;
+    }
     with_neighbour_checked(&quiet, &agent, || {
         // A child keeps every socket open, while this process starts each stream in turn.
         probe.call(format!("fork /shared/{}", Probe::socket_name()))?;

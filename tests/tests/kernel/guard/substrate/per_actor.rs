@@ -295,7 +295,10 @@ fn a_worker_that_cannot_be_read_is_reported_and_its_fences_stay() -> Result<()> 
     let (mut probe, denied) = (actor.probe()?, ORIGIN.v4(B));
     probe.socket("tcp", denied)?.begin(format!("connect {denied}"))?;
     actor.check_reaches(A)?;
-    assert!(lab.pins()?.iter().any(|pin| pin.contains("posts/")));
+    // A kernel without tcx has a classic filter in place of a pinned link.
+    let show = "filter show dev atside ingress".split(' ');
+    let filters = culvert_tests::run(lab.command(&actor.gateway, "tc")?.args(show))?.success()?;
+    assert!(!filters.is_empty() || lab.pins()?.iter().any(|pin| pin.contains("posts/")));
     Ok(())
 }
 
