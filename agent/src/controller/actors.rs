@@ -57,9 +57,12 @@ impl Actors {
 
     /// Has another pass made soon, if `id` is an actor's.
     pub(super) fn wake(&mut self, id: CgroupId) {
-        let woken = self.attached().filter(|one| one.sandbox.id == id);
-        if woken.map(|one| one.sandbox.woken.store(false, Relaxed)).count() > 0 {
-            self.substrate.poll_soon();
+        for activation in self.active.values() {
+            if let Some(attached) = activation.attached.as_ref().filter(|one| one.sandbox.id == id)
+            {
+                attached.sandbox.woken.store(false, Relaxed);
+                self.substrate.poll_soon();
+            }
         }
     }
 

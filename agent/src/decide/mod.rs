@@ -25,7 +25,7 @@ pub(crate) struct Rules {
     names_uids: bool,
     allows_hosts: bool,
     allows_names: bool,
-    names_hosts: bool,
+    pub names_hosts: bool,
     /// The `tls` rules that match addresses, which only the relay applies.
     tls_by_address: Vec<Arc<Rule>>,
     without_proxy: OnceLock<Arc<Self>>,

@@ -5,7 +5,6 @@
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
-use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
 use aya::Ebpf;
@@ -14,12 +13,11 @@ use culvert_ebpf::{DnsEntry, DnsKey, DnsSocket, MAX_DNS_NAMES};
 
 use super::Pins;
 use super::sys::Map;
-use super::tc::{Chain, Filter, Program};
+use super::tc::{Filter, LOOPBACK, Program};
 use crate::host::netns::Netns;
 use crate::model::CgroupId;
 use crate::model::gauge::Gauge;
 
-const LOOPBACK: Chain = Chain { index: 1, ingress: false, pins: PathBuf::new(), tcx: false };
 /// The second is needed only in a network namespace that sandboxes share.
 const FILTERS: [Filter; 2] = [Filter::AnswerDns, Filter::IsolateDns];
 
@@ -45,12 +43,9 @@ impl DnsPrograms {
         let users = self.users.entry(cookie).or_default();
         users.insert(sandbox);
         let attach = || {
-            let attached = LOOPBACK.programs()?;
-            let needed = programs.iter().take(users.len());
             let mut is_changed = false;
-            for program in needed.filter(|program| !attached.contains(&program.id)) {
-                LOOPBACK.attach(program)?;
-                is_changed = true;
+            for program in programs.iter().take(users.len()) {
+                is_changed |= LOOPBACK.ensure(program)?;
             }
             Ok(is_changed)
         };

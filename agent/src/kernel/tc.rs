@@ -131,9 +131,12 @@ pub(crate) fn has_tcx() -> bool {
     sys::programs_on(1, BPF_TCX_INGRESS).is_ok()
 }
 
+/// The egress of a network namespace's loopback.
+pub(super) const LOOPBACK: Chain = Chain::classic(1, false);
+
 impl Chain {
     /// Classic filters need no pin, and end with their interface.
-    pub(super) fn classic(index: u32, ingress: bool) -> Self {
+    pub(super) const fn classic(index: u32, ingress: bool) -> Self {
         Self { index, ingress, pins: PathBuf::new(), tcx: false }
     }
 

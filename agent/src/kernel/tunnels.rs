@@ -6,7 +6,6 @@
 use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
-use std::path::PathBuf;
 use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow};
@@ -15,12 +14,10 @@ use culvert_ebpf::{Config, Tunnel, phase};
 
 use super::Pins;
 use super::sys::Map;
-use super::tc::{Chain, Filter, Program};
+use super::tc::{Filter, LOOPBACK, Program};
 use crate::host::netns::Netns;
 use crate::host::sockets;
 use crate::model::CgroupId;
-
-const LOOPBACK: Chain = Chain { index: 1, ingress: false, pins: PathBuf::new(), tcx: false };
 
 pub(crate) struct Loopbacks {
     /// If the kernel refused the program, the relay carries every connection.

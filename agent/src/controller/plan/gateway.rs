@@ -29,7 +29,7 @@ impl GatewayPlan {
 /// The parts of a policy that a fence cannot apply.
 pub(crate) fn unfenceable(rules: &Rules, has_gateway: bool) -> Vec<String> {
     let (proxy, no_gateway) = (&rules.effective.proxy, !has_gateway);
-    let names_hosts = rules.effective.rules.iter().any(|rule| !rule.hosts.is_empty());
+    let names_hosts = rules.names_hosts;
     let is_proxied = has_gateway && proxy.redirect;
     let parts = [
         (proxy.container.is_some(), "nobody is exempt: its proxy needs allow rules"),
