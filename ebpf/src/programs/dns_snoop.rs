@@ -7,13 +7,11 @@ use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
 use culvert_ebpf::{Config, Counter, MAX_DNS_REPLY, Port, SeenAnswer, UDP};
 
-use crate::abi::PASS;
+use crate::abi::{PASS, UDP_HEADER};
 use crate::context::field;
 use crate::mem::blank;
 use crate::packet::{Packet, within};
 use crate::{maps, report};
-
-const UDP_HEADER: u32 = 8;
 
 type DnsMessage = [u8; MAX_DNS_REPLY as usize];
 

@@ -69,6 +69,13 @@ impl<K, V, const T: usize, const E: usize, const F: usize> Raw<K, V, T, E, F> {
     }
 }
 
+type Hash<K, V, const ENTRIES: usize> = Raw<
+    K,
+    V,
+    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
+    ENTRIES,
+    { BPF_F_NO_PREALLOC as usize },
+>;
 type Lru<K, V, const ENTRIES: usize> =
     Raw<K, V, { bpf_map_type::BPF_MAP_TYPE_LRU_HASH as usize }, ENTRIES, 0>;
 type Times = Lru<TrackKey, u64, MAX_TRACKED>;
@@ -119,13 +126,7 @@ impl<M> PerSandbox<M> {
 
 /// Its values are declared as words. Linux 6.1 would take the agent's maps, which have no BTF, for
 /// another kind than one whose values are structures.
-pub type GatewayFlows = Raw<
-    GatewayKey,
-    [u64; size_of::<GatewayFlow>() / 8],
-    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
-    MAX_GATEWAY_FLOWS,
-    { BPF_F_NO_PREALLOC as usize },
->;
+pub type GatewayFlows = Hash<GatewayKey, [u64; size_of::<GatewayFlow>() / 8], MAX_GATEWAY_FLOWS>;
 
 impl GatewayFlows {
     #[inline(always)]
@@ -211,13 +212,7 @@ pub static SYN_ACKS: Storage<SynAck> = Raw::new();
 pub static NAMED_FLOWS: Storage<NamedFlow> = Raw::new();
 
 /// It evicts nothing. The agent keeps each sandbox to its share.
-type ByAddress<V, const ENTRIES: usize> = Raw<
-    HostKey,
-    V,
-    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
-    ENTRIES,
-    { BPF_F_NO_PREALLOC as usize },
->;
+type ByAddress<V, const ENTRIES: usize> = Hash<HostKey, V, ENTRIES>;
 
 #[btf_map]
 pub static HOSTS: ByAddress<Host, MAX_HOSTS> = Raw::new();
@@ -235,13 +230,7 @@ pub static APPROVALS: Raw<
 > = Raw::new();
 
 #[btf_map]
-pub static SHARED_PROXIES: Raw<
-    u64,
-    SharedProxy,
-    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
-    MAX_SANDBOXES,
-    { BPF_F_NO_PREALLOC as usize },
-> = Raw::new();
+pub static SHARED_PROXIES: Hash<u64, SharedProxy, MAX_SANDBOXES> = Raw::new();
 
 #[btf_map]
 pub static REQUESTS: Storage<Request> = Raw::new();
@@ -257,13 +246,7 @@ static SCRATCH: Raw<u32, Scratch, { bpf_map_type::BPF_MAP_TYPE_PERCPU_ARRAY as u
 
 /// It evicts nothing. The agent keeps each sandbox within its share.
 #[btf_map]
-pub static DNS_NAMES: Raw<
-    DnsKey,
-    DnsEntry,
-    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
-    MAX_DNS_NAMES,
-    { BPF_F_NO_PREALLOC as usize },
-> = Raw::new();
+pub static DNS_NAMES: Hash<DnsKey, DnsEntry, MAX_DNS_NAMES> = Raw::new();
 
 #[btf_map]
 pub static DNS_SOCKETS: Storage<DnsSocket> = Raw::new();
@@ -301,13 +284,7 @@ pub static ADDRESSES: Trie<AddressKey, Node> = Raw::new();
 pub static PORTS: Trie<PortKey, Match> = Raw::new();
 
 #[btf_map]
-pub static EXACT: Raw<
-    ExactKey,
-    Exact,
-    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
-    MAX_EXACT,
-    { BPF_F_NO_PREALLOC as usize },
-> = Raw::new();
+pub static EXACT: Hash<ExactKey, Exact, MAX_EXACT> = Raw::new();
 
 /// An entry lasts from the SYN until the relay accepts. Entries that are never accepted age out.
 #[btf_map]
@@ -315,24 +292,12 @@ pub static DIALS: LruHashMap<DialKey, Dial, 32768> = LruHashMap::new();
 
 /// For each guarded interface, the configuration of the sandbox behind it.
 #[btf_map]
-pub static INTERFACES: Raw<
-    InterfaceKey,
-    Config,
-    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
-    MAX_INTERFACES,
-    { BPF_F_NO_PREALLOC as usize },
-> = Raw::new();
+pub static INTERFACES: Hash<InterfaceKey, Config, MAX_INTERFACES> = Raw::new();
 
 /// An entry for each interface whose sandbox has a gateway, and one for the node's end of that
 /// gateway's veth.
 #[btf_map]
-pub static GATEWAYS: Raw<
-    InterfaceKey,
-    Gateway,
-    { bpf_map_type::BPF_MAP_TYPE_HASH as usize },
-    MAX_INTERFACES,
-    { BPF_F_NO_PREALLOC as usize },
-> = Raw::new();
+pub static GATEWAYS: Hash<InterfaceKey, Gateway, MAX_INTERFACES> = Raw::new();
 
 #[btf_map]
 pub static GATEWAY_FLOWS: PerSandbox<GatewayFlows> = PerSandbox::new();

@@ -7,14 +7,11 @@ use aya_ebpf::helpers::generated::{
 };
 use culvert_ebpf::{Port, UDP};
 
-use crate::abi::{CURRENT_NETNS, ETH_HLEN, IPV6_FRAGMENT};
+use crate::abi::{CURRENT_NETNS, ETH_HLEN, IPV6_FRAGMENT, UDP_CHECKSUM, UDP_HEADER};
 use crate::checksum;
 use crate::context::field;
 use crate::mem::blank;
 use crate::packet::{Packet, load, within};
-
-const UDP_HEADER: u32 = 8;
-const UDP_CHECKSUM: u32 = 6;
 
 /// Room for the longest reply, with its UDP header.
 pub type Reply = [u64; 48];

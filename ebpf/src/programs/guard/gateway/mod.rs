@@ -27,7 +27,7 @@ use culvert_ebpf::{Address, Config, Endpoint, GATEWAY_PORT, Match, Port, Reason,
 
 use super::frame::{self, Frame, part};
 use super::{config_of, fence, key_of};
-use crate::abi::{ACCEPT, CURRENT_NETNS, DROP, ICMP, ICMPV6, NEXT, SYN};
+use crate::abi::{ACCEPT, CURRENT_NETNS, DROP, ICMP, ICMPV6, NEXT, SYN, UDP_CHECKSUM};
 use crate::context::field;
 use crate::dns;
 use crate::maps::{self, GATEWAY_FLOWS, GATEWAYS, INTERFACES};
@@ -37,7 +37,6 @@ use crate::process::{obscure, opaque};
 
 const PACKET_HOST: u32 = 0;
 const ICMP_HEADER: u32 = 8;
-const UDP_CHECKSUM: u32 = 6;
 
 /// Continues in [`gateway_redirect`]. It returns only if that is not loaded.
 #[inline(always)]
