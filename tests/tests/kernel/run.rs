@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::Command;
 
@@ -11,6 +12,8 @@ use culvert_tests::outside::PAGE;
 use culvert_tests::{Cgroup, Lab, Namespace, Process, built, culvert_binary, policy, run};
 use culvert_tests::{wait_for, wait_until};
 use nix::errno::Errno;
+use nix::fcntl::OFlag;
+use nix::pty::{PtyMaster, posix_openpt, ptsname_r, unlockpt};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, setsid};
 use serde_json::Value;
@@ -174,9 +177,19 @@ fn a_signal_reaches_the_command_and_its_children_end_with_it() -> Result<()> {
     Ok(())
 }
 
+/// Both ends close on `exec`. Those of `openpty` do not, so other tests' commands would inherit them.
+fn open_terminal() -> Result<(PtyMaster, fs::File)> {
+    let master = posix_openpt(OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC)?;
+    unlockpt(&master)?;
+    let mut options = fs::File::options();
+    let slave =
+        options.read(true).write(true).custom_flags(libc::O_NOCTTY).open(ptsname_r(&master)?)?;
+    Ok((master, slave))
+}
+
 #[test]
 fn the_command_reads_the_terminal_and_ctrl_c_ends_it() -> Result<()> {
-    let (station, pty) = (Workstation::new()?, nix::pty::openpty(None, None)?);
+    let (station, (mut keyboard, terminal)) = (Workstation::new()?, open_terminal()?);
     let script = r#"read word < /dev/tty; echo "$word" > "$SHARED/typed"; exec sleep 600"#;
     let mut command = station.run("", script)?;
     // SAFETY: the closure makes three system calls, which are async-signal-safe.
@@ -187,8 +200,7 @@ fn the_command_reads_the_terminal_and_ctrl_c_ends_it() -> Result<()> {
             Ok(setsid().and(Errno::result(libc::ioctl(0, libc::TIOCSCTTY, 0))).map(drop)?)
         })
     };
-    let mut child = command.stdin(pty.slave).spawn()?;
-    let mut keyboard = fs::File::from(pty.master);
+    let mut child = command.stdin(terminal).spawn()?;
     keyboard.write_all(b"marco\n")?;
     let typed = station.lab.shared().join("typed");
     wait_until("the line", || Ok(fs::read_to_string(&typed).is_ok_and(|word| word == "marco\n")))?;
