@@ -1,6 +1,7 @@
 //! The command line.
 
 pub(crate) mod agent;
+mod bug_report;
 pub(crate) mod check;
 pub(crate) mod cleanup;
 pub(crate) mod completions;
@@ -8,7 +9,10 @@ pub(crate) mod doctor;
 pub(crate) mod events;
 pub(crate) mod explain;
 pub(crate) mod gate;
+mod grant;
+mod hook;
 pub(crate) mod in_charge;
+mod log_level;
 mod mount_bpffs;
 mod offline;
 mod output;
@@ -16,6 +20,7 @@ pub(crate) mod run;
 pub(crate) mod schema;
 pub(crate) mod status;
 pub(crate) mod suggest;
+mod ui;
 
 use std::process::ExitCode;
 
@@ -47,14 +52,24 @@ enum Command {
     Events(events::Args),
     /// Print the smallest policy that lets a sandbox's refused or audited traffic through
     Suggest(suggest::Args),
+    /// Open one destination for one sandbox, for a limited time
+    Grant(grant::Args),
+    /// Serve a page on loopback that shows where each sandbox connects
+    Ui(ui::Args),
     /// Run one command in a sandbox of its own, with no agent
     Run(run::Args),
     /// Check that this machine can run Culvert, and try it out
     Doctor(doctor::Args),
+    /// Show or change the running agent's log level
+    LogLevel(log_level::Args),
+    /// Write what a bug report needs, without credentials
+    BugReport(bug_report::Args),
     /// End all enforcement, and remove what the agent left
     Cleanup(cleanup::Args),
     /// Wait until this pod is enforced, as its first init container
     Gate(gate::Args),
+    /// Wait until a container is enforced, as its OCI hook
+    Hook(hook::Args),
     /// Succeed if this container's agent is the one in charge of the node
     InCharge(crate::model::dirs::StateDir),
     /// Mount a BPF file system on the node, from the chart's init container
@@ -75,6 +90,11 @@ pub fn main() -> ExitCode {
         Command::Explain(args) => explain::run(args),
         Command::Events(args) => events::run(args),
         Command::Suggest(args) => suggest::run(args),
+        Command::Grant(args) => grant::run(args),
+        Command::Ui(args) => ui::run(args),
+        Command::LogLevel(args) => log_level::run(args),
+        Command::BugReport(args) => bug_report::run(args),
+        Command::Hook(args) => hook::run(args),
         Command::Completions(args) => completions::run(args),
         Command::Run(args) => run::run(args),
         Command::Doctor(args) => doctor::run(args),

@@ -3,6 +3,8 @@
 //! The tests share one node, each in a namespace of its own. Those that disturb the node have it
 //! to themselves. `CULVERT_IMAGE` names the agent's image archive.
 
+mod claims;
+mod delegation;
 mod guard;
 mod install;
 mod life_cycle;
@@ -10,6 +12,8 @@ mod manifests;
 mod outage;
 mod platforms;
 mod policies;
+mod policy_status;
+mod remote;
 mod start_up;
 mod support;
 mod topologies;

@@ -4,22 +4,28 @@
 
 mod addresses;
 mod audit;
+mod budgets;
+mod ceilings;
 mod chaos;
 mod clients;
 mod compatibility;
 mod confirm;
 mod datagrams;
+mod diagnostics;
 #[path = "../differential/mod.rs"]
 mod differential;
 mod event_ids;
 mod events;
 mod exemption;
+mod expiry;
 mod explain;
 #[path = "../fence/mod.rs"]
 mod fence;
 mod floods;
+mod grants;
 mod guard;
 mod handover;
+mod hook;
 mod hosts_file;
 mod hosts_rules;
 mod identity;
