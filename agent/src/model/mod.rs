@@ -6,6 +6,7 @@ pub(crate) mod gauge;
 mod identity;
 pub(crate) mod limits;
 pub(crate) mod proxy;
+mod quantity;
 pub(crate) mod share;
 pub(crate) mod status;
 pub mod text;
@@ -14,5 +15,6 @@ mod workload;
 
 pub(crate) use identity::Subject;
 pub use identity::{CgroupId, Identity, Process};
+pub use quantity::Quantity;
 pub use users::{Caller, ContainerUid, HostUid, UidMap};
 pub(crate) use workload::{Container, Workload};

@@ -11,7 +11,7 @@ use super::error::{quote, suggest};
 use super::field::{Field, Mapping};
 use super::limits::{ITEMS, RULES, SHORT_ITEMS, UPSTREAMS};
 use super::selector::Selector;
-use super::{Action, CgroupPattern, Error, HostPattern, Mode, ProxyAddress, Rule, value};
+use super::{Action, CgroupPattern, Error, HostPattern, Mode, ProxyAddress, Rule, time, value};
 use crate::model::{Identity, capability};
 
 pub(crate) const API_VERSION: &str = "culvert.dev/v1alpha1";
@@ -28,6 +28,7 @@ pub struct Policy {
     pub mode: Mode,
     /// Every `deny` rule, then every `allow` rule, each in the order written.
     pub rules: Vec<Arc<Rule>>,
+    pub(super) max_sent: Option<u64>,
     pub(super) selector: Selector,
     pub(super) proxy: Option<Proxy>,
     pub(super) dns: Dns,
@@ -99,7 +100,16 @@ impl Policy {
             None => name.into(),
         };
 
-        let known = ["selector", "mode", "proxy", "dns", "allow", "deny", "forbiddenCapabilities"];
+        let known = [
+            "selector",
+            "mode",
+            "proxy",
+            "dns",
+            "allow",
+            "deny",
+            "maxSent",
+            "forbiddenCapabilities",
+        ];
         let spec = top.require("spec")?.object(&known)?;
         Ok(Self {
             selector: Selector::read(spec.require("selector")?, namespaced)?,
@@ -107,6 +117,7 @@ impl Policy {
             proxy: spec.get("proxy").map(|field| proxy(field, namespaced)).transpose()?,
             dns: spec.get("dns").map(dns).transpose()?.unwrap_or_default(),
             rules: rules(&spec, &id)?,
+            max_sent: spec.parse("maxSent", value::bytes)?,
             forbidden_capabilities: capabilities(&spec)?,
             namespace,
             id,
@@ -169,7 +180,17 @@ pub(super) fn rule_fields<'a>(
 
 fn rules(spec: &Mapping<'_>, policy: &Arc<str>) -> Result<Vec<Arc<Rule>>, Error> {
     let read = |(action, position, field): (Action, usize, Field<'_>)| {
-        let known = ["name", "cidrs", "hosts", "ports", "protocols", "uids", "publicOnly"];
+        let known = [
+            "name",
+            "cidrs",
+            "hosts",
+            "ports",
+            "protocols",
+            "uids",
+            "publicOnly",
+            "until",
+            "maxSent",
+        ];
         let fields = field.object(&known)?;
         let name = fields.parse("name", value::label)?;
         Ok(Arc::new(Rule {
@@ -183,6 +204,13 @@ fn rules(spec: &Mapping<'_>, policy: &Arc<str>) -> Result<Vec<Arc<Rule>>, Error>
                 .narrowing("protocols", SHORT_ITEMS, |text| value::protocol(action, text))?,
             uids: fields.narrowing("uids", SHORT_ITEMS, value::uid)?,
             public_only: public_only(&fields, action)?,
+            until: fields.parse("until", time::parse)?,
+            max_sent: fields.parse("maxSent", |text| match action {
+                Action::Allow => value::bytes(text),
+                Action::Deny => Err("has no meaning in a deny rule, under which nothing is sent; \
+                    set it on an allow rule, or as spec.maxSent"
+                    .into()),
+            })?,
         }))
     };
     rule_fields(spec)?.into_iter().map(read).collect()

@@ -1,13 +1,16 @@
 //! From the policies that select a sandbox to the one set of rules that it runs under.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 use std::fmt::Debug;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use jiff::Timestamp;
+
 use super::document::Proxy;
 use super::{Action, DnsSettings, Effective, HostPattern, Mode, Policy, ProxySettings};
-use super::{PortRange, Protocol, ProxyAddress, Rule};
+use super::{PortRange, Protocol, ProxyAddress, Rule, SandboxBudget};
 
 impl Effective {
     /// Merges policies, in any order. With none, the result is the defaults, enforced.
@@ -20,8 +23,7 @@ impl Effective {
         let mut rules: Vec<_> = ranked.iter().flat_map(|policy| &policy.rules).cloned().collect();
         let (mode, proxy) = (merge.mode(), merge.proxy());
         rules.extend(merge.proxy_rule(&proxy));
-        // The `tls` rules come last, so that a rule for all of TCP wins wherever it is written.
-        rules.sort_by_key(|rule| (rule.action == Action::Allow, rule.needs_hello()));
+        rules.sort_by_key(|rule| rule.rank());
         let forbidden = ranked.iter().flat_map(|policy| &policy.forbidden_capabilities);
         Self {
             policies: names.into_iter().collect(),
@@ -29,9 +31,39 @@ impl Effective {
             proxy,
             dns: merge.dns(),
             rules,
+            expired: Vec::new(),
+            max_sent: merge.max_sent(),
             forbidden_capabilities: forbidden.cloned().collect(),
             conflicts: merge.conflicts,
         }
+    }
+
+    /// Moves the rules whose time has come from `rules` to `expired`.
+    pub fn at(mut self, now: Timestamp) -> Self {
+        self.expired.extend(self.rules.extract_if(.., |rule| rule.is_expired(now)));
+        self
+    }
+
+    /// When the first of `rules` ends.
+    pub fn next_expiry(&self) -> Option<Timestamp> {
+        self.rules.iter().filter_map(|rule| rule.until).min()
+    }
+}
+
+impl Rule {
+    pub fn is_expired(&self, now: Timestamp) -> bool {
+        self.until.is_some_and(|until| until <= now)
+    }
+
+    /// Rules are tried in this order, and otherwise as they are written.
+    ///
+    /// The `tls` rules come last, so that a rule for all of TCP wins wherever it is written. Rules
+    /// that end follow those that outlive them, because the kernel keeps only the first match for a
+    /// destination, and takes an expired match as none. A rule with a budget keeps its place, since
+    /// that decides whose budget is charged.
+    pub(super) fn rank(&self) -> impl Ord + use<> {
+        let ends = self.until.filter(|_| self.max_sent.is_none());
+        (self.action == Action::Allow, self.needs_hello(), ends.map(Reverse))
     }
 }
 
@@ -53,6 +85,13 @@ impl<'a> Merge<'a> {
             _ => {}
         }
         Mode::Enforce
+    }
+
+    fn max_sent(&self) -> Option<SandboxBudget> {
+        let budget = |policy: &&Policy| {
+            Some(SandboxBudget { bytes: policy.max_sent?, policy: policy.id.clone() })
+        };
+        self.ranked.iter().filter_map(budget).min_by_key(|budget| budget.bytes)
     }
 
     /// The value from the first policy that sets the field. Each different later value is a
@@ -154,6 +193,8 @@ impl<'a> Merge<'a> {
                 protocols: vec![Protocol::Tcp],
                 uids: Vec::new(),
                 public_only: false,
+                until: None,
+                max_sent: None,
             })
         })
     }

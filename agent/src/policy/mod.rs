@@ -22,6 +22,7 @@ pub mod schema;
 mod selector;
 mod shadow;
 mod syntax;
+mod time;
 mod tree;
 mod value;
 

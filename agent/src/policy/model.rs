@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use ipnet::{IpNet, Ipv4Net};
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::model::ContainerUid;
@@ -64,6 +65,18 @@ pub struct Rule {
     pub uids: Vec<ContainerUid>,
     /// The names in `hosts` reach only public addresses.
     pub public_only: bool,
+    /// From this time on, the rule matches nothing.
+    pub until: Option<Timestamp>,
+    /// The bytes that one sandbox may send under an `allow` rule.
+    pub max_sent: Option<u64>,
+}
+
+/// The lowest `spec.maxSent` among a sandbox's policies.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SandboxBudget {
+    pub bytes: u64,
+    /// The policy that sets it.
+    pub policy: Arc<str>,
 }
 
 /// Where a proxy listens.
@@ -109,6 +122,10 @@ pub struct Effective {
     pub dns: DnsSettings,
     /// Every `deny` rule, then every `allow` rule, with those for `tls` last. The first match decides.
     pub rules: Vec<Arc<Rule>>,
+    /// The rules that [`Effective::at`] has taken out of `rules`, because their time has come.
+    pub expired: Vec<Arc<Rule>>,
+    /// The bytes that may leave the sandbox, the proxy's included.
+    pub max_sent: Option<SandboxBudget>,
     /// Upper case, without `CAP_`, with `ALL` expanded.
     pub forbidden_capabilities: BTreeSet<String>,
     /// A sentence for each setting on which the policies disagreed, saying which one won.

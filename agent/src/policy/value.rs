@@ -7,7 +7,7 @@ use ipnet::{IpNet, Ipv4Net};
 
 use super::error::suggest;
 use super::{Action, HostPattern, Mode, PortRange, Protocol, ProxyAddress, limits};
-use crate::model::ContainerUid;
+use crate::model::{ContainerUid, Quantity};
 
 /// One of a few words, in any case.
 pub(super) fn keyword<T: Copy>(text: &str, words: &[(&str, T)]) -> Result<T, String> {
@@ -62,6 +62,10 @@ pub(super) fn ports(text: &str) -> Result<PortRange, String> {
 
 pub(super) fn uid(text: &str) -> Result<ContainerUid, String> {
     number(text, u32::MAX - 1, "a user id from 0 to 4294967294").map(ContainerUid)
+}
+
+pub(super) fn bytes(text: &str) -> Result<u64, String> {
+    text.parse().map(|Quantity(bytes)| bytes)
 }
 
 /// A range or a bare address, with any host bits still set.

@@ -140,9 +140,10 @@ fn the_crds_describe_each_field_and_keep_unknown_ones_for_the_agent_to_refuse() 
         }
         for object in objects(&root["properties"]["spec"]) {
             let mut fields = object["properties"].as_object().unwrap().values();
-            assert!(
-                fields.all(|field| field["description"].is_string() && field["type"].is_string())
-            );
+            let is_typed = |field: &Value| {
+                field["type"].is_string() || field["x-kubernetes-int-or-string"] == true
+            };
+            assert!(fields.all(|field| field["description"].is_string() && is_typed(field)));
         }
     }
 }

@@ -107,6 +107,8 @@ fn add_rules(rules: &mut Vec<Rule>, ports: BTreeMap<(Protocol, Host), BTreeSet<u
             protocols: vec![protocol],
             uids: Vec::new(),
             public_only: false,
+            until: None,
+            max_sent: None,
         });
     }
 }

@@ -33,6 +33,9 @@ pub(super) struct Spec {
     /// Traffic that is refused. A deny rule beats the allow rules of every policy.
     #[schemars(length(max = RULES))]
     deny: Vec<Rule>,
+    /// The bytes that may leave one sandbox, the proxy's included, such as 1Gi. Among several
+    /// policies, the lowest applies.
+    max_sent: Bytes,
     /// A sandbox that holds one of these gets no egress. Names are in any case, with or without
     /// CAP_, or ALL.
     #[schemars(length(max = SHORT_ITEMS))]
@@ -154,6 +157,30 @@ struct Rule {
     /// true keeps the names in hosts from reaching a private, loopback or link-local address. Only
     /// for an allow rule with hosts.
     public_only: bool,
+    /// When the rule ends, also for open connections: a time with a zone, such as
+    /// 2027-01-31T18:00:00Z.
+    #[schemars(length(min = 1, max = VALUE_BYTES))]
+    until: String,
+    /// The bytes that one sandbox may send under this rule, such as 10Mi. Only for an allow rule.
+    max_sent: Bytes,
+}
+
+/// A Kubernetes quantity.
+#[derive(Default)]
+struct Bytes;
+
+impl JsonSchema for Bytes {
+    fn schema_name() -> Cow<'static, str> {
+        "Bytes".into()
+    }
+
+    fn json_schema(_: &mut SchemaGenerator) -> Schema {
+        json_schema!({
+            "anyOf": [{"type": "integer"}, {"type": "string"}],
+            "minimum": 0,
+            "pattern": r"^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$",
+        })
+    }
 }
 
 /// A number, or a string that holds a range or a number.
