@@ -2,8 +2,9 @@
 
 use core::ptr;
 
-use aya_ebpf::bindings::{bpf_sock, bpf_sock_addr};
+use aya_ebpf::bindings::{__sk_buff, bpf_sock, bpf_sock_addr};
 use aya_ebpf::cty::c_void;
+use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sk_fullsock, bpf_sk_release};
 use aya_ebpf::programs::SockAddrContext;
 use culvert_ebpf::{Address, Endpoint, Port};
 
@@ -97,6 +98,32 @@ impl<const V6: bool> Call<V6> {
             ptr::write_volatile(&raw mut (*barrier_ptr(self.0)).user_port, to.port.0.into());
         }
     }
+}
+
+/// The packet's socket. It is null if the kernel replies by itself, as with a SYN-ACK or in TIME-WAIT.
+#[inline(always)]
+pub fn socket_of(skb: *mut __sk_buff) -> *mut bpf_sock {
+    let common = field!(skb, __bindgen_anon_2.sk);
+    // SAFETY: `common` is this packet's socket.
+    if common.is_null() { common } else { unsafe { bpf_sk_fullsock(common) } }
+}
+
+/// Gives back the reference that a look-up took. False if that found no socket.
+#[inline(always)]
+pub fn release(socket: *mut bpf_sock) -> bool {
+    if socket.is_null() {
+        return false;
+    }
+    // SAFETY: the verifier checks that the program holds this reference.
+    unsafe { bpf_sk_release(socket.cast()) };
+    true
+}
+
+/// The monotonic clock, in nanoseconds.
+#[inline(always)]
+pub fn clock() -> u64 {
+    // SAFETY: the helper has no preconditions.
+    unsafe { bpf_ktime_get_ns() }
 }
 
 /// Where a socket is connected to. The port is zero if it is not.

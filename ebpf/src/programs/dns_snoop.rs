@@ -5,15 +5,13 @@ use aya_ebpf::bindings::{__sk_buff, BPF_RB_NO_WAKEUP};
 use aya_ebpf::helpers::generated as helpers;
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
-use culvert_ebpf::{Config, Counter, MAX_DNS_REPLY, Port, SeenAnswer, UDP};
+use culvert_ebpf::{Config, Counter, Port, SeenAnswer, UDP};
 
 use crate::abi::{PASS, UDP_HEADER};
 use crate::context::field;
 use crate::mem::blank;
-use crate::packet::{Packet, within};
+use crate::packet::{Packet, fetch};
 use crate::{maps, report};
-
-type DnsMessage = [u8; MAX_DNS_REPLY as usize];
 
 /// Attached only while a sandbox is audited.
 #[cgroup_skb(ingress)]
@@ -44,11 +42,8 @@ pub fn report_answer(config: &Config, skb: *mut __sk_buff, packet: &Packet) {
             return report::count(config, Counter::EventsOverflowed);
         };
         (seen.sandbox, seen.length) = (config.sandbox, 0);
-        if let Some(length) = within::<DnsMessage>(length) {
-            let to = <*mut DnsMessage>::cast(&raw mut seen.message);
-            if helpers::bpf_skb_load_bytes(skb.cast(), start, to, length) == 0 {
-                seen.length = length.into();
-            }
+        if fetch(skb, start, &mut seen.message, length) {
+            seen.length = length.into();
         }
         helpers::bpf_ringbuf_submit(record, BPF_RB_NO_WAKEUP.into());
     }

@@ -10,7 +10,7 @@
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, bpf_sock};
-use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sk_fullsock, bpf_tail_call};
+use aya_ebpf::helpers::generated::bpf_tail_call;
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
 use culvert_ebpf::{
@@ -19,7 +19,7 @@ use culvert_ebpf::{
 };
 
 use crate::abi::{FIN, PASS, REFUSE, RST, SYN, URG};
-use crate::context::{self, barrier_ptr, field};
+use crate::context::{self, barrier_ptr, clock, field, socket_of};
 use crate::mem::{blank, copy};
 use crate::packet::{Packet, load};
 use crate::process::{layout, opaque, read};
@@ -99,9 +99,7 @@ pub fn check_hello(context: SkBuffContext) -> i32 {
 /// Returns whether the packet may leave.
 #[inline(always)]
 fn inspect(config: &Config, skb: *mut __sk_buff) -> Option<bool> {
-    let common = field!(skb, __bindgen_anon_2.sk);
-    // SAFETY: `common` is this packet's socket.
-    let socket = if common.is_null() { return None } else { unsafe { bpf_sk_fullsock(common) } };
+    let socket = socket_of(skb);
     if socket.is_null() {
         return None;
     }
@@ -112,8 +110,7 @@ fn inspect(config: &Config, skb: *mut __sk_buff) -> Option<bool> {
     }
     let check = maps::HELLOS.of(socket)?;
     if check.state == state::CONNECTING {
-        // SAFETY: the helper has no preconditions.
-        (check.state, check.began) = (state::READING, unsafe { bpf_ktime_get_ns() });
+        (check.state, check.began) = (state::READING, clock());
         report::count(config, Counter::HellosAwaited);
     }
     if check.state != state::READING && check.state != state::ASKED {

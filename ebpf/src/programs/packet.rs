@@ -38,6 +38,14 @@ pub fn within<T>(length: u32) -> Option<u32> {
     (less < size_of::<T>() as u64).then(|| (barrier(less) + 1) as u32)
 }
 
+/// Copies from the packet to the first `length` bytes of `into`.
+#[inline(always)]
+pub fn fetch<T: Pod>(skb: *mut __sk_buff, at: u32, into: &mut T, length: u32) -> bool {
+    let Some(length) = within::<T>(length) else { return false };
+    // SAFETY: the helper checks the packet's bounds, and `into` has room.
+    unsafe { bpf_skb_load_bytes(skb.cast(), at, ptr::from_mut(into).cast(), length) == 0 }
+}
+
 /// Copies the first `length` bytes of `from` into the packet.
 #[inline(always)]
 pub fn store<T>(skb: *mut __sk_buff, at: u32, from: &T, length: u32) -> bool {

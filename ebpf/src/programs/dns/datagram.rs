@@ -2,8 +2,7 @@
 
 use aya_ebpf::bindings::{__sk_buff, BPF_CSUM_LEVEL_INC, bpf_sock};
 use aya_ebpf::helpers::generated::{
-    bpf_csum_diff, bpf_csum_level, bpf_l3_csum_replace, bpf_sk_lookup_udp, bpf_skb_load_bytes,
-    bpf_skb_store_bytes,
+    bpf_csum_diff, bpf_csum_level, bpf_l3_csum_replace, bpf_sk_lookup_udp,
 };
 use culvert_ebpf::{Port, UDP};
 
@@ -11,7 +10,7 @@ use crate::abi::{CURRENT_NETNS, ETH_HLEN, IPV6_FRAGMENT, UDP_CHECKSUM, UDP_HEADE
 use crate::checksum;
 use crate::context::field;
 use crate::mem::blank;
-use crate::packet::{Packet, load, within};
+use crate::packet::{Packet, fetch, load, store};
 
 /// Room for the longest reply, with its UDP header.
 pub type Reply = [u64; 48];
@@ -74,46 +73,37 @@ pub fn turn_round(skb: *mut __sk_buff, packet: &Packet) -> bool {
     // SAFETY: the helper takes this program's context. The receiver then skips the UDP checksum, as it
     // does anyway for nearly every packet on loopback.
     unsafe { bpf_csum_level(skb, BPF_CSUM_LEVEL_INC.into()) };
-    if !store(skb, transport, &[from.port.0, to.port.0, length]) {
+    if !store(skb, transport, &[from.port.0, to.port.0, length], 6) {
         return false;
     }
     if !is_v4(packet) {
-        return store(skb, ETH_HLEN + 4, &length)
-            && store(skb, ETH_HLEN + 8, &from.address)
-            && store(skb, ETH_HLEN + 24, &to.address);
+        return store(skb, ETH_HLEN + 4, &length, 2)
+            && store(skb, ETH_HLEN + 8, &from.address, 16)
+            && store(skb, ETH_HLEN + 24, &to.address, 16);
     }
     let (mut old, new) = (0_u16, ((field!(skb, len) - ETH_HLEN) as u16).to_be());
     load(skb, ETH_HLEN + 2, &mut old)
         // SAFETY: the helper checks its bounds.
         && unsafe { bpf_l3_csum_replace(skb, ETH_HLEN + 10, old.into(), new.into(), 2) } == 0
-        && store(skb, ETH_HLEN + 2, &new)
-        && store(skb, ETH_HLEN + 12, &[from.address.0[3], to.address.0[3]])
+        && store(skb, ETH_HLEN + 2, &new, 2)
+        && store(skb, ETH_HLEN + 12, &[from.address.0[3], to.address.0[3]], 8)
 }
 
 /// Computes the checksum of a reply to `question`, which a receiver with its own kernel verifies.
 #[inline(always)]
 pub fn write_checksum(skb: *mut __sk_buff, question: &Packet, space: &mut Reply) -> bool {
     let (transport, at) = (question.transport.into(), u32::from(question.transport) + UDP_CHECKSUM);
-    let Some(length) = within::<Reply>(field!(skb, len) - transport) else { return false };
+    let length = field!(skb, len) - transport;
     for word in &mut *space {
         // SAFETY: a reference is valid to write. A plain loop would become a call to `memset`.
         unsafe { core::ptr::write_volatile(word, 0) };
     }
-    let (bytes, size) = (space.as_mut_ptr(), size_of::<Reply>() as u32);
-    // SAFETY: the helper checks the packet's bounds, and `space` has room for `length` bytes.
-    let read = || unsafe { bpf_skb_load_bytes(skb.cast(), transport, bytes.cast(), length) } == 0;
-    if !store(skb, at, &0_u16) || !read() {
+    if !store(skb, at, &0_u16, 2) || !fetch(skb, transport, space, length) {
         return false;
     }
+    let (bytes, size) = (space.as_mut_ptr(), size_of::<Reply>() as u32);
     // SAFETY: `space` has `size` bytes.
     let sum = unsafe { bpf_csum_diff(core::ptr::null_mut(), 0, bytes.cast(), size, 0) } as u32;
     let ends = (&question.source.address, &question.destination.address);
     checksum::write(skb, at, checksum::pseudo_header(ends, UDP, length), sum.into())
-}
-
-#[inline(always)]
-pub fn store<T>(skb: *mut __sk_buff, at: u32, from: &T) -> bool {
-    let from = core::ptr::from_ref(from).cast();
-    // SAFETY: the helper checks the packet's bounds, and reads exactly the size of `T`.
-    unsafe { bpf_skb_store_bytes(skb, at, from, size_of::<T>() as u32, 0) == 0 }
 }

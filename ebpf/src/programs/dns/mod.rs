@@ -10,7 +10,6 @@ mod question;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, bpf_sock};
-use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sk_fullsock, bpf_sk_release};
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use bytemuck::{Pod, Zeroable};
@@ -20,7 +19,7 @@ use cache::Found;
 use question::Question;
 
 use crate::abi::{DROP, ETH_HLEN, NEXT, SOCK_DGRAM};
-use crate::context::field;
+use crate::context::{clock, field, release, socket_of};
 use crate::mem::blank;
 use crate::packet::Packet;
 use crate::{maps, report};
@@ -61,8 +60,7 @@ pub fn renew(socket: *mut bpf_sock) {
         (asker.sandbox, asker.slot) = (config.sandbox, config.slot);
         (asker.udp4, asker.udp6) = (config.listeners.udp4, config.listeners.udp6);
         asker.key = config.listeners.dns_key;
-        // SAFETY: the helper has no preconditions.
-        asker.renewed = unsafe { bpf_ktime_get_ns() };
+        asker.renewed = clock();
     }
 }
 
@@ -73,12 +71,12 @@ pub fn answer_dns(context: TcContext) -> i32 {
     let asker = datagram_socket(skb).and_then(|socket| maps::DNS_SOCKETS.of(socket));
     let Some(asker) = asker.filter(|asker| asker.key != 0) else { return NEXT };
     let Some(scratch) = maps::DNS_SCRATCH.get_mut(&0) else { return NEXT };
-    // SAFETY: the helper has no preconditions.
-    let now = unsafe { bpf_ktime_get_ns() };
+    let now = clock();
     let is_asked = now < asker.renewed + MAX_AGE
         && datagram::read(skb, &mut scratch.packet)
         && is_listener_of(asker, &scratch.packet.destination);
-    if !is_asked || !find_answer(skb, scratch, asker, now, |packet| is_received(skb, packet)) {
+    let is_received = |packet: &Packet| release(datagram::receiver(skb, packet));
+    if !is_asked || !find_answer(skb, scratch, asker, now, is_received) {
         return NEXT;
     }
     if write_reply(skb, scratch) { NEXT } else { DROP }
@@ -92,11 +90,9 @@ pub fn answer_frame(config: &Config, skb: *mut __sk_buff, agent_listens: bool) -
     (asker.sandbox, asker.slot, asker.key) =
         (config.sandbox, config.slot, config.listeners.dns_key);
     let scratch = maps::DNS_SCRATCH.get_mut(&0)?;
-    // SAFETY: the helper has no preconditions.
-    let now = unsafe { bpf_ktime_get_ns() };
     let is_known = asker.key != 0
         && datagram::read(skb, &mut scratch.packet)
-        && find_answer(skb, scratch, asker, now, |_| agent_listens);
+        && find_answer(skb, scratch, asker, clock(), |_| agent_listens);
     if !is_known {
         return None;
     }
@@ -164,19 +160,13 @@ pub fn isolate_dns(context: TcContext) -> i32 {
         return NEXT;
     }
     let is_listener = maps::DNS_SOCKETS.of(receiver).map_or(0, |mark| mark.is_listener);
-    // SAFETY: this gives back the reference that the look-up took.
-    unsafe { bpf_sk_release(receiver.cast()) };
+    release(receiver);
     if is_listener == 0 { NEXT } else { DROP }
 }
 
 #[inline(always)]
 fn datagram_socket(skb: *mut __sk_buff) -> Option<*mut bpf_sock> {
-    let common = field!(skb, __bindgen_anon_2.sk);
-    if common.is_null() {
-        return None;
-    }
-    // SAFETY: `common` is this packet's socket.
-    let socket = unsafe { bpf_sk_fullsock(common) };
+    let socket = socket_of(skb);
     (!socket.is_null() && field!(socket, type_) == SOCK_DGRAM).then_some(socket)
 }
 
@@ -187,16 +177,4 @@ fn is_listener_of(asker: &DnsSocket, to: &Endpoint) -> bool {
     } else {
         to.address == Address::LOOPBACK_V6 && to.port == asker.udp6
     }
-}
-
-/// Whether an agent would get the packet.
-#[inline(always)]
-fn is_received(skb: *mut __sk_buff, packet: &Packet) -> bool {
-    let receiver = datagram::receiver(skb, packet);
-    if receiver.is_null() {
-        return false;
-    }
-    // SAFETY: this gives back the reference that the look-up took.
-    unsafe { bpf_sk_release(receiver.cast()) };
-    true
 }

@@ -4,13 +4,12 @@
 //! Whatever is malformed or unusual is left to the agent.
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::{bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_store_bytes};
+use aya_ebpf::helpers::generated::bpf_skb_change_tail;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{DnsAnswer, DnsKey, OPT_RECORD};
 
-use super::datagram::store;
-use crate::context::{barrier, field};
-use crate::packet::load;
+use crate::context::field;
+use crate::packet::{fetch, load, store};
 
 const HEADER: u32 = 12;
 /// The longest message, the most labels and the most EDNS options that are read.
@@ -123,10 +122,7 @@ impl Question {
             // SAFETY: a reference is valid to write. A plain loop would become a call to `memset`.
             unsafe { core::ptr::write_volatile(word, 0) };
         }
-        let Some(length) = up_to(length, size_of_val(&key.name)) else { return false };
-        let (at, into) = (self.start + HEADER, key.name.as_mut_ptr().cast());
-        // SAFETY: the helper checks the packet's bounds, and the key has room.
-        let is_copied = unsafe { bpf_skb_load_bytes(skb.cast(), at, into, length) } == 0;
+        let is_copied = fetch(skb, self.start + HEADER, &mut key.name, length);
         for word in &mut key.name {
             *word = lower_case(*word);
         }
@@ -143,23 +139,13 @@ impl Question {
         self.header[3] = u16::from(answer.count).to_be();
         self.next = self.end() + u32::from(answer.length);
         let opt = u32::from(u16::from_be(self.header[5])) * OPT_RECORD.len() as u32;
-        // SAFETY: the helpers check the packet's bounds, and `records` holds `length` bytes.
-        unsafe {
-            bpf_skb_change_tail(skb, self.next + opt, 0) == 0
-                && store(skb, self.start, &self.header)
-                && up_to(answer.length.into(), records.len()).is_none_or(|length| {
-                    bpf_skb_store_bytes(skb, self.end(), records.as_ptr().cast(), length, 0) == 0
-                })
-                && (self.header[5] == 0 || store(skb, self.next, &OPT_RECORD))
-        }
+        // SAFETY: the helper checks its bounds.
+        let is_resized = unsafe { bpf_skb_change_tail(skb, self.next + opt, 0) } == 0;
+        is_resized
+            && store(skb, self.start, &self.header, HEADER)
+            && (answer.length == 0 || store(skb, self.end(), records, answer.length.into()))
+            && (self.header[5] == 0 || store(skb, self.next, &OPT_RECORD, OPT_RECORD.len() as u32))
     }
-}
-
-/// Bounds a length from 1 to `most`, in a way that the verifier can follow.
-#[inline(always)]
-fn up_to(length: u32, most: usize) -> Option<u32> {
-    let less = barrier(u64::from(length).wrapping_sub(1));
-    (less < most as u64).then(|| (barrier(less) + 1) as u32)
 }
 
 /// Lowers eight ASCII letters at once. The sums carry into a byte's top bit from `A` on, and past `Z`.

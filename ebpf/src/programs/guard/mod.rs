@@ -19,8 +19,7 @@ mod monitor;
 mod reject;
 
 use aya_ebpf::EbpfContext;
-use aya_ebpf::bindings::{__sk_buff, bpf_sock};
-use aya_ebpf::helpers::generated::bpf_sk_fullsock;
+use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use culvert_ebpf::{
@@ -31,7 +30,7 @@ use culvert_ebpf::{
 use frame::{Frame, part};
 
 use crate::abi::{AF_INET, AF_INET6, DROP, NEXT};
-use crate::context::{self, field};
+use crate::context::{self, field, socket_of};
 use crate::maps::{self, CONNTRACK, INBOUND, INTERFACES};
 use crate::mem::{blank, copy};
 use crate::process::{layout, obscure, read};
@@ -143,12 +142,10 @@ fn sender_of(skb: *mut __sk_buff) -> Sender {
 /// Whether this is a later segment of a TCP connection, and still goes where the backstop has just let it.
 #[inline(always)]
 fn continues_cleared_stream(skb: *mut __sk_buff, frame: &Frame) -> bool {
-    let sender = field!(skb, __bindgen_anon_2.sk);
-    if frame.packet.protocol != TCP || frame.is_syn() || sender.is_null() {
+    if frame.packet.protocol != TCP || frame.is_syn() {
         return false;
     }
-    // SAFETY: `sender` is this packet's socket.
-    let socket: *mut bpf_sock = unsafe { bpf_sk_fullsock(sender) };
+    let socket = socket_of(skb);
     !socket.is_null()
         && maps::flow(socket).is_some_and(|flow| {
             flow.cleared_protocol == u32::from(TCP) && flow.cleared == frame.packet.destination
@@ -159,13 +156,11 @@ fn continues_cleared_stream(skb: *mut __sk_buff, frame: &Frame) -> bool {
 /// a request that the tunnel program wrote.
 #[inline(always)]
 fn is_cleared(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
-    let sender = field!(skb, __bindgen_anon_2.sk);
-    if sender.is_null() {
+    if field!(skb, __bindgen_anon_2.sk).is_null() {
         return !config.has(flag::REWRITES_PACKETS)
             && tunnel::outside::is_request(skb, &frame.packet);
     }
-    // SAFETY: `sender` is this packet's socket.
-    let socket: *mut bpf_sock = unsafe { bpf_sk_fullsock(sender) };
+    let socket = socket_of(skb);
     if socket.is_null() {
         return false;
     }

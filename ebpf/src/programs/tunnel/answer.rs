@@ -3,16 +3,16 @@
 use core::ptr;
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::{bpf_get_socket_cookie, bpf_ktime_get_ns};
+use aya_ebpf::helpers::generated::bpf_get_socket_cookie;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{
     BadAnswer, Counter, MAX_ANSWER, MAX_READ, MAX_SEARCHED, ProxyEnd, Tunnel, is_past, outcome,
 };
 
 use super::segment::Segment;
-use super::{lifecycle, reset, stream_of};
+use super::{lifecycle, reset};
 use crate::abi::{FIN, NEXT, RST, STOLEN};
-use crate::context::{barrier, field};
+use crate::context::{barrier, clock, field, socket_of};
 use crate::mem::copy;
 use crate::{maps, report};
 
@@ -42,8 +42,7 @@ pub fn take<const WIRE: bool>(
     // How many of its bytes were read before. After a lost packet this wraps, and exceeds its length.
     let known = tunnel.received_to.wrapping_add(tunnel.shift).wrapping_sub(segment.sequence());
     // A silent proxy still acknowledges each of the workload's probes, so this needs no timer.
-    // SAFETY: the helper has no preconditions.
-    let is_late = unsafe { bpf_ktime_get_ns() } - tunnel.began >= tunnel.timeout;
+    let is_late = clock() - tunnel.began >= tunnel.timeout;
     if is_late || segment.has(RST) || (segment.has(FIN) && known == segment.length) {
         lifecycle::end_handshake(tunnel, outcome::UNANSWERED);
         lifecycle::report_outcome(tunnel);
@@ -57,7 +56,7 @@ pub fn take<const WIRE: bool>(
         return acknowledge(skb, segment, tunnel);
     }
     // Only on loopback is the proxy's socket within reach.
-    let (proxy, mut unused) = (stream_of(skb), ProxyEnd { shift: 0, ports: 0 });
+    let (proxy, mut unused) = (socket_of(skb), ProxyEnd { shift: 0, ports: 0 });
     let mark = match () {
         () if WIRE => Some(&mut unused),
         () if proxy.is_null() => None,

@@ -3,10 +3,10 @@
 use aya_ebpf::bindings::{
     BPF_SOCK_OPS_STATE_CB_FLAG, BPF_TCP_CLOSE_WAIT, BPF_TCP_ESTABLISHED, bpf_sock, bpf_sock_ops,
 };
-use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sock_ops_cb_flags_set};
+use aya_ebpf::helpers::generated::bpf_sock_ops_cb_flags_set;
 use culvert_ebpf::{Config, Counter, Event, HostKey, MAX_HOST, Tunnel, outcome, phase};
 
-use crate::context::{self, Call, barrier, field};
+use crate::context::{self, Call, barrier, clock, field};
 use crate::mem::copy;
 use crate::{maps, report};
 
@@ -76,10 +76,8 @@ pub fn begin(ops: *mut bpf_sock_ops, socket: *mut bpf_sock, is_tunnel: bool) {
     (tunnel.sent, tunnel.received, tunnel.taken, tunnel.tail) = (barrier(0), 0, 0, 0);
     let flags = field!(ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_STATE_CB_FLAG;
     // SAFETY: `ops` is this program's context.
-    unsafe {
-        bpf_sock_ops_cb_flags_set(ops, flags as i32);
-        tunnel.began = bpf_ktime_get_ns();
-    }
+    unsafe { bpf_sock_ops_cb_flags_set(ops, flags as i32) };
+    tunnel.began = clock();
     tunnel.phase = phase::SYN_SENT;
     report::add(tunnel.slot, Counter::TunnelsBegun, 1);
 }
@@ -87,8 +85,7 @@ pub fn begin(ops: *mut bpf_sock_ops, socket: *mut bpf_sock, is_tunnel: bool) {
 /// Records and counts the outcome of the CONNECT request.
 #[inline(always)]
 pub fn end_handshake(tunnel: &mut Tunnel, outcome: u32) {
-    // SAFETY: the helper has no preconditions.
-    tunnel.changed = unsafe { bpf_ktime_get_ns() };
+    tunnel.changed = clock();
     let is_unanswered = outcome == outcome::UNANSWERED || outcome == outcome::ABANDONED;
     let is_late = is_unanswered && tunnel.changed - tunnel.began >= tunnel.timeout;
     tunnel.outcome = if is_late { outcome::TIMED_OUT } else { outcome };
@@ -121,8 +118,7 @@ pub fn end(socket: *mut bpf_sock, state: u32) {
         phase::OPEN => {
             let is_reset = state == BPF_TCP_ESTABLISHED || state == BPF_TCP_CLOSE_WAIT;
             tunnel.outcome = if is_reset { outcome::BROKEN } else { outcome::CLOSED };
-            // SAFETY: the helper has no preconditions.
-            tunnel.changed = unsafe { bpf_ktime_get_ns() };
+            tunnel.changed = clock();
             report_outcome(tunnel);
         }
         _ => {

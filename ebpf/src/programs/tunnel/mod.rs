@@ -25,9 +25,7 @@ mod segment;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, bpf_sock};
-use aya_ebpf::helpers::generated::{
-    bpf_ktime_get_ns, bpf_sk_fullsock, bpf_sk_release, bpf_tcp_sock,
-};
+use aya_ebpf::helpers::generated::bpf_tcp_sock;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use culvert_ebpf::{Counter, ProxyEnd, TCP, Tunnel, outcome, phase, syn_ack};
@@ -36,7 +34,7 @@ pub use answer::Scratch;
 use segment::Segment;
 
 use crate::abi::{ACK, NEXT, RST, SOCK_STREAM, STOLEN, SYN};
-use crate::context::{barrier, field};
+use crate::context::{barrier, clock, field, release, socket_of};
 use crate::mem::blank;
 use crate::{maps, report};
 
@@ -51,7 +49,7 @@ const RESET_DELAY: u64 = 100_000_000;
 #[inline(always)]
 pub fn tunnel(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
-    let sender = stream_of(skb);
+    let sender = socket_of(skb);
     let (own, mark) = (tunnel_of::<false>(sender), mark_of(sender));
     // Other traffic ends here, unread. The optimiser would test both pointers with one forbidden `or`.
     if barrier(own.is_some().into()) == 0 && mark.is_none() && !may_be_for_a_tunnel(sender) {
@@ -74,10 +72,7 @@ pub fn tunnel(context: TcContext) -> i32 {
     let receiver = segment.receiver(skb);
     let (found, its_mark, kept) =
         (tunnel_of::<false>(receiver), mark_of(receiver), confirm::of(receiver));
-    if !receiver.is_null() {
-        // SAFETY: this gives back the reference that the look-up took.
-        unsafe { bpf_sk_release(receiver.cast()) };
-    }
+    release(receiver);
     let window = segment.window();
     if let Some(tunnel) = found {
         return match (to_workload(skb, segment, tunnel), kept) {
@@ -97,14 +92,6 @@ pub fn tunnel(context: TcContext) -> i32 {
         segment.shift_acknowledgements(skb, mark.shift);
     }
     NEXT
-}
-
-/// The packet's socket. It is null if the kernel replies by itself, as with a SYN-ACK or in TIME-WAIT.
-#[inline(always)]
-fn stream_of(skb: *mut __sk_buff) -> *mut bpf_sock {
-    let common = field!(skb, __bindgen_anon_2.sk);
-    // SAFETY: `common` is this packet's socket.
-    if common.is_null() { common } else { unsafe { bpf_sk_fullsock(common) } }
 }
 
 /// A proxy's socket has no mark until its first bytes pass, so none of them is acknowledged yet. A
@@ -231,8 +218,7 @@ fn to_workload<const WIRE: bool>(
             NEXT
         }
         phase::FAILED => {
-            // SAFETY: the helper has no preconditions.
-            let is_delayed = unsafe { bpf_ktime_get_ns() } < tunnel.changed + RESET_DELAY;
+            let is_delayed = clock() < tunnel.changed + RESET_DELAY;
             if is_delayed && !segment.has(RST) { STOLEN } else { reset(skb, segment, tunnel) }
         }
         phase::AWAITING_ANSWER if !segment.has(SYN) => answer::take(skb, segment, tunnel),

@@ -9,18 +9,17 @@ use core::ptr;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_TCP_LISTEN, BPF_TCP_SYN_SENT, bpf_sock};
-use aya_ebpf::helpers::generated::{bpf_probe_read_kernel, bpf_sk_release};
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use culvert_ebpf::{Headers, NO_TUNNELS, Request, SegmentKey, TCP, Tunnel, outcome, phase};
 
 use super::segment::Segment;
 use super::{
-    confirm, from_workload, is_outside, lifecycle, request_length, stream_of, to_workload,
-    tunnel_of,
+    confirm, from_workload, is_outside, lifecycle, request_length, to_workload, tunnel_of,
 };
 use crate::abi::{ACK, ETH_HLEN, FIN, NEXT, RST, SOCK_STREAM, STOLEN, SYN};
-use crate::context::field;
+use crate::context::{field, release, socket_of};
 use crate::maps::{self, REQUESTS, SEGMENTS, SHARED_PROXIES};
 use crate::mem::blank;
 use crate::packet::{Packet, load};
@@ -29,7 +28,7 @@ use crate::packet::{Packet, load};
 #[inline(always)]
 pub fn tunnel_egress(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
-    let sender = stream_of(skb);
+    let sender = socket_of(skb);
     blank!(segment: Segment<true>);
     if sender.is_null() || field!(sender, type_) != SOCK_STREAM {
         if segment.read(skb)
@@ -115,12 +114,6 @@ pub fn tunnel_ingress(context: TcContext) -> i32 {
         (action, _) => action,
     };
     finish(skb, segment, &request.headers, action)
-}
-
-#[inline(always)]
-fn release(socket: *mut bpf_sock) {
-    // SAFETY: this gives back the reference that a look-up took.
-    unsafe { bpf_sk_release(socket.cast()) };
 }
 
 /// The connection's headers, which its first SYN copies from the sandbox's.

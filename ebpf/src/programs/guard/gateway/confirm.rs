@@ -4,7 +4,6 @@
 //! relay's first segment then becomes that SYN-ACK, unless it is a reset, which refuses the `connect`.
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::bpf_skb_load_bytes;
 use culvert_ebpf::{Endpoint, GatewayKey, TCP, named};
 
 use super::super::frame::{self, Frame};
@@ -14,7 +13,7 @@ use crate::abi::{ACK, DROP, RST, SYN};
 use crate::context::field;
 use crate::maps::GatewayFlows;
 use crate::mem::{blank, copy};
-use crate::packet::{load, within};
+use crate::packet::{fetch, load};
 
 #[inline(always)]
 fn fill_key(key: &mut GatewayKey, own: &Endpoint, dialled: &Endpoint) {
@@ -48,9 +47,7 @@ pub fn on_reply(table: &GatewayFlows, (skb, frame): (*mut __sk_buff, &Frame)) ->
     fill_key(key, own, relay);
     if frame.tcp_flags & SYN != 0 {
         let at = u32::from(frame.packet.transport);
-        let (length, to) = (within::<Message>(field!(skb, len) - at)?, header.as_mut_ptr().cast());
-        // SAFETY: the helper checks the packet's bounds, and `header` has room for `length` bytes.
-        if unsafe { bpf_skb_load_bytes(skb.cast(), at, to, length) } != 0 {
+        if !fetch(skb, at, header, field!(skb, len) - at) {
             return None;
         }
         let held = table.create(key)?;

@@ -16,7 +16,7 @@ use culvert_ebpf::{TCP, TcpHeader};
 use crate::abi::{CURRENT_NETNS, ETH_HLEN, LOOPBACK, SKB_IPV4, SYN};
 use crate::context::field;
 use crate::mem::blank;
-use crate::packet::{load, store, within};
+use crate::packet::{fetch, load, store};
 use crate::process::obscure;
 
 /// The word with which Linux begins each of these options. A SACK's length and the scale's value
@@ -311,11 +311,4 @@ impl<const WIRE: bool> Segment<WIRE> {
 #[inline(always)]
 fn header_length(header: &TcpHeader) -> u32 {
     u32::from(header[2].to_ne_bytes()[0] >> 4) * 4
-}
-
-#[inline(always)]
-fn fetch<T: Pod>(skb: *mut __sk_buff, at: u32, into: &mut T, length: u32) -> bool {
-    let Some(length) = within::<T>(length) else { return false };
-    // SAFETY: the helper checks the packet's bounds, and `into` has room.
-    unsafe { bpf_skb_load_bytes(skb.cast(), at, ptr::from_mut(into).cast(), length) == 0 }
 }

@@ -7,12 +7,12 @@ use aya_ebpf::helpers::generated::{
 };
 use culvert_ebpf::{Endpoint, SegmentKey, TCP};
 
-use super::{Segment, fetch, store};
+use super::Segment;
 use crate::abi::{ETH_HLEN, ICMP, SKB_IPV4};
 use crate::context::{barrier, field};
 use crate::maps;
 use crate::mem::blank;
-use crate::packet::load;
+use crate::packet::{fetch, load, store};
 
 /// Where the checksum is in a TCP header.
 const CHECKSUM: u32 = 16;
