@@ -1,73 +1,22 @@
-//! The programs on a sandbox's loopback that answer DNS, and their maps.
-//!
-//! Like the tunnel program, they are classic tc filters on every kernel.
+//! The maps of the programs that answer DNS.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 
-use anyhow::{Context, Result, anyhow};
-use aya::Ebpf;
+use anyhow::Result;
 use bytemuck::Zeroable;
 use culvert_ebpf::{DnsEntry, DnsKey, DnsSocket, MAX_DNS_NAMES};
 
 use super::Pins;
 use super::sys::Map;
-use super::tc::{Filter, LOOPBACK, Program};
+use super::tc::{Filter, LOOPBACK};
 use crate::host::netns::Netns;
 use crate::model::CgroupId;
 use crate::model::gauge::Gauge;
 
 /// The second is needed only in a network namespace that sandboxes share.
-const FILTERS: [Filter; 2] = [Filter::AnswerDns, Filter::IsolateDns];
-
-pub(crate) struct DnsPrograms {
-    /// If the kernel refused one, the agent answers every question.
-    programs: Result<Vec<Program>>,
-    /// The sandboxes that need them, by the cookie of their network namespace.
-    users: HashMap<u64, HashSet<CgroupId>>,
-}
-
-impl DnsPrograms {
-    pub(super) fn load(ebpf: &mut Ebpf) -> Self {
-        let programs: Result<_> = FILTERS.iter().map(|kind| Program::load(ebpf, *kind)).collect();
-        if let Err(error) = &programs {
-            tracing::warn!("every DNS question will go to the agent: {error:#}");
-        }
-        Self { programs, users: HashMap::new() }
-    }
-
-    /// Attaches this agent's programs in place of an earlier one's. Returns false if they were attached.
-    pub(crate) fn attach(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> Result<bool> {
-        let programs = self.programs.as_ref().map_err(|error| anyhow!("{error}"))?;
-        let users = self.users.entry(cookie).or_default();
-        users.insert(sandbox);
-        let attach = || {
-            let mut is_changed = false;
-            for program in programs.iter().take(users.len()) {
-                is_changed |= LOOPBACK.ensure(program)?;
-            }
-            Ok(is_changed)
-        };
-        netns.enter(attach).context("cannot attach to its loopback")
-    }
-
-    /// Detaches what no other sandbox in the namespace needs.
-    pub(crate) fn detach(
-        &mut self,
-        netns: &Netns,
-        cookie: u64,
-        sandbox: CgroupId,
-    ) -> io::Result<()> {
-        let mut users = self.users.remove(&cookie).unwrap_or_default();
-        users.remove(&sandbox);
-        let unused = FILTERS.get(users.len()..).unwrap_or_default();
-        if !users.is_empty() {
-            self.users.insert(cookie, users);
-        }
-        netns.enter(|| unused.iter().try_for_each(|kind| LOOPBACK.remove(*kind)))
-    }
-}
+pub(super) const FILTERS: [Filter; 2] = [Filter::AnswerDns, Filter::IsolateDns];
 
 /// Detaches the programs from a namespace. This needs no loaded program.
 pub(super) fn remove(netns: &Netns) -> io::Result<()> {

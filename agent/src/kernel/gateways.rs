@@ -2,16 +2,15 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::{AsRawFd, RawFd};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use aya::Ebpf;
 use bytemuck::Zeroable;
 use culvert_ebpf::{Address, Gateway, InterfaceKey, MAX_INTERFACES};
 
 use super::Pins;
 use super::sys::Map;
-use super::tc::{Chain, Filter, OnDemand, Program};
+use super::tc::{Chain, Filter, OnDemand};
 use crate::host::netns::{Netns, is_link_local};
 use crate::host::{gateway, interfaces};
 
@@ -78,29 +77,10 @@ impl GatewayMap {
 }
 
 /// The programs are verified when the first sandbox needs a gateway.
-pub(super) struct Gateways {
-    on_veth: OnDemand,
-    /// The fence calls the third program through this map, which keeps it loaded while no agent runs.
-    slot: Map<u32, RawFd>,
-    redirect: Option<Result<()>>,
-}
+#[derive(Default)]
+pub(super) struct Gateways(OnDemand);
 
 impl Gateways {
-    pub(super) fn open(pins: &Pins) -> Result<Self> {
-        let slot = Map::open(&pins.map("GATEWAY_PROGRAM"))?;
-        Ok(Self { on_veth: OnDemand::default(), slot, redirect: None })
-    }
-
-    /// Puts this agent's program in place of an earlier one's.
-    pub(super) fn load(&mut self, ebpf: &mut Ebpf) -> Result<()> {
-        let loaded = self.redirect.get_or_insert_with(|| {
-            let program = Program::load(ebpf, Filter::GatewayRedirect);
-            let program = program.inspect_err(|error| tracing::warn!("{error:#}"))?;
-            Ok(self.slot.insert(&0, &program.fd.as_raw_fd())?)
-        });
-        loaded.as_ref().copied().map_err(|error| anyhow!("{error}"))
-    }
-
     /// Attaches this agent's programs to a gateway, and joins it to the sandbox's interface `link`,
     /// which is in `outer`.
     pub(super) fn connect(
@@ -111,7 +91,7 @@ impl Gateways {
         addresses: &[IpAddr],
     ) -> Result<()> {
         let [ingress, egress] =
-            self.on_veth.get(ebpf, [Filter::GatewayIngress, Filter::GatewayEgress])?;
+            self.0.get(ebpf, [Filter::GatewayIngress, Filter::GatewayEgress])?;
         let veth = gateway::veth(netns)?;
         let attached = netns.enter(|| Chain::classic(veth.inner, true).ensure(ingress));
         let attached =

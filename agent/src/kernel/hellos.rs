@@ -1,11 +1,9 @@
-//! The program that checks ClientHellos, and its maps.
+//! The maps of the program that checks ClientHellos.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::RawFd;
 
-use anyhow::{Context, Result};
-use aya::Ebpf;
-use aya::programs::CgroupSkb;
+use anyhow::Result;
 use culvert_ebpf::{HelloApproval, HelloCheck};
 
 use super::Pins;
@@ -13,33 +11,6 @@ use super::sys::Map;
 use crate::host::netns::Netns;
 use crate::host::sockets;
 use crate::model::CgroupId;
-
-/// The program is attached nowhere. The backstop calls it through a pinned map, which also keeps it
-/// loaded while no agent runs.
-pub(crate) struct HelloProgram {
-    slot: Map<u32, RawFd>,
-    /// It is verified only once a policy uses `tls`.
-    is_loaded: Option<bool>,
-}
-
-impl HelloProgram {
-    pub(super) fn open(pins: &Pins) -> Result<Self> {
-        Ok(Self { slot: Map::open(&pins.map("HELLO_PROGRAM"))?, is_loaded: None })
-    }
-
-    /// Puts this agent's program in place of an earlier one's. Returns false if the kernel refuses it.
-    pub(super) fn ensure(&mut self, ebpf: &mut Ebpf) -> bool {
-        let mut load = || -> Result<()> {
-            let program =
-                ebpf.program_mut("check_hello").context("the object has no such program")?;
-            let program: &mut CgroupSkb = program.try_into()?;
-            program.load()?;
-            Ok(self.slot.insert(&0, &program.fd()?.as_fd().as_raw_fd())?)
-        };
-        let warn = |error: &_| tracing::warn!("the relay will check every ClientHello: {error:#}");
-        *self.is_loaded.get_or_insert_with(|| load().inspect_err(warn).is_ok())
-    }
-}
 
 pub(crate) struct HelloMaps {
     checks: Map<RawFd, HelloCheck>,

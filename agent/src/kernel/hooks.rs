@@ -3,13 +3,13 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::{fs, io};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::MapInfo;
-use aya::programs::Program;
 use aya_obj::generated::bpf_attach_type::{self, *};
 
 use super::pins::{self, Pins};
+use super::programs;
 use super::sys::{Link, maps_of};
 use crate::host::cgroup::Cgroup;
 
@@ -55,22 +55,11 @@ pub(crate) struct Hooks {
 impl Hooks {
     pub(super) fn load(ebpf: &mut Ebpf, pins: Pins) -> Result<Self> {
         let load = |(name, attach_type)| {
-            let program = ebpf.program_mut(name).context("the object has no such program")?;
-            match program {
-                Program::CgroupSkb(program) => program.load()?,
-                Program::CgroupSock(program) => program.load()?,
-                Program::CgroupSockAddr(program) => program.load()?,
-                Program::SockOps(program) => program.load()?,
-                _ => bail!("it is not a cgroup program"),
-            }
-            let (fd, id) = (program.fd()?.as_fd().try_clone_to_owned()?, program.info()?.id());
-            Ok(Hook { name, attach_type, program: fd, id })
+            programs::load(ebpf, name).map(|(program, id)| Hook { name, attach_type, program, id })
         };
-        let hooks = HOOKS.into_iter().map(load).zip(HOOKS).map(|(loaded, (name, _))| {
-            loaded.with_context(|| format!("the kernel refused the program `{name}`"))
-        });
+        let hooks = HOOKS.into_iter().map(load).collect::<Result<_>>()?;
         let storage = MapInfo::from_pin(pins.map("CONFIGS"))?.id();
-        Ok(Self { hooks: hooks.collect::<Result<_>>()?, pins, storage })
+        Ok(Self { hooks, pins, storage })
     }
 
     /// Gives the cgroup its storage, so that its configuration is there before anything enforces it.

@@ -9,8 +9,10 @@ mod guard;
 mod hellos;
 mod hooks;
 mod layout;
+mod loopbacks;
 mod names;
 mod pins;
+mod programs;
 mod rulesets;
 pub(crate) mod sys;
 mod tc;
@@ -31,17 +33,20 @@ use culvert_ebpf::{
 };
 
 pub(crate) use counters::{CounterTable, Slot};
-pub(crate) use dns::{DnsMaps, DnsPrograms};
+pub(crate) use dns::DnsMaps;
 use gateway_flows::GatewayFlows;
 use gateways::{GatewayMap, Gateways};
 pub(crate) use guard::Guards;
-use hellos::{HelloMaps, HelloProgram};
+use hellos::HelloMaps;
 pub(crate) use hooks::Hooks;
+use loopbacks::Loopbacks;
 pub(crate) use names::NameMaps;
 pub(crate) use pins::Pins;
+use programs::TailCall;
 pub(crate) use rulesets::{Ruleset, Rulesets};
 use sys::Map;
-pub(crate) use tunnels::{LiveTunnel, Loopbacks};
+use tc::Filter;
+pub(crate) use tunnels::LiveTunnel;
 pub(crate) use uplinks::Uplinks;
 
 use crate::host::lockdown;
@@ -93,11 +98,12 @@ pub(crate) struct Datapath {
     pub hooks: Hooks,
     pub guards: Guards,
     pub loopbacks: Loopbacks,
-    pub dns: DnsPrograms,
+    pub dns: Loopbacks,
     uplinks: Uplinks,
     gateways: Gateways,
     pub maps: Arc<Maps>,
-    hello: HelloProgram,
+    redirect: TailCall,
+    hello: TailCall,
     /// The object, for the programs that are loaded when a policy first needs them.
     ebpf: Ebpf,
 }
@@ -115,8 +121,9 @@ impl Datapath {
         forward_trace(&mut ebpf)?;
         let hooks = Hooks::load(&mut ebpf, pins.clone()).map_err(lockdown::explain)?;
         let guards = Guards::load(&mut ebpf, pins.clone())?;
-        let loopbacks = Loopbacks::load(&mut ebpf);
-        let dns = DnsPrograms::load(&mut ebpf);
+        let loopbacks =
+            Loopbacks::load(&mut ebpf, &[Filter::Tunnel], "tunnel will go through the relay");
+        let dns = Loopbacks::load(&mut ebpf, &dns::FILTERS, "DNS question will go to the agent");
         let maps = Maps {
             dns: DnsMaps::open(&pins)?,
             gateways: GatewayMap::open(&pins)?,
@@ -130,16 +137,16 @@ impl Datapath {
             tunnels: Map::open(&pins.map("TUNNELS"))?,
             counters: CounterTable::new(&Map::open(&pins.map("COUNTERS"))?)?,
         };
-        let (hello, gateways) = (HelloProgram::open(&pins)?, Gateways::open(&pins)?);
         Ok(Self {
-            hello,
+            hello: TailCall::new(Map::open(&pins.map("HELLO_PROGRAM"))?),
+            redirect: TailCall::new(Map::open(&pins.map("GATEWAY_PROGRAM"))?),
             ebpf,
             pins,
             hooks,
             guards,
             loopbacks,
             uplinks: Uplinks::default(),
-            gateways,
+            gateways: Gateways::default(),
             dns,
             maps: Arc::new(maps),
         })
@@ -152,7 +159,11 @@ impl Datapath {
 
     /// Loads the programs that a fence needs for names, once, and makes the sandbox's table of flows.
     pub(crate) fn prepare_gateway(&mut self, sandbox: CgroupId) -> Result<()> {
-        self.gateways.load(&mut self.ebpf)?;
+        self.redirect.ensure(
+            &mut self.ebpf,
+            "gateway_redirect",
+            "no sandbox will have a gateway",
+        )?;
         self.maps.gateway_flows.ensure(sandbox).context("cannot make its table of connections")
     }
 
@@ -168,7 +179,8 @@ impl Datapath {
 
     /// Loads the program that checks ClientHellos, once. Returns false if the kernel refuses it.
     pub(crate) fn load_hello_check(&mut self) -> bool {
-        self.hello.ensure(&mut self.ebpf)
+        let effect = "the relay will check every ClientHello";
+        self.hello.ensure(&mut self.ebpf, "check_hello", effect).is_ok()
     }
 
     /// Opens the rule maps. Only one agent at a time may write them.

@@ -6,15 +6,14 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow};
 use aya::Ebpf;
-use aya::programs::SchedClassifier;
 use aya_obj::generated::bpf_attach_type::{self, BPF_TCX_EGRESS, BPF_TCX_INGRESS};
 use bytemuck::{Pod, Zeroable};
 
 use crate::host::netlink::{Body, request};
-use crate::kernel::pins;
 use crate::kernel::sys::{self, Link};
+use crate::kernel::{pins, programs};
 
 const CLSACT: u32 = 0xffff_fff1;
 /// The first priority, for every protocol.
@@ -39,7 +38,6 @@ pub(crate) enum Filter {
     TunnelIngress = 0xc017_0011,
     GatewayIngress = 0xc017_0020,
     GatewayEgress = 0xc017_0021,
-    GatewayRedirect = 0xc017_0022,
 }
 
 impl Filter {
@@ -66,7 +64,6 @@ impl Filter {
             Self::TunnelIngress => "tunnel_ingress",
             Self::GatewayIngress => "gateway_ingress",
             Self::GatewayEgress => "gateway_egress",
-            Self::GatewayRedirect => "gateway_redirect",
         }
     }
 }
@@ -79,15 +76,7 @@ pub(crate) struct Program {
 
 impl Program {
     pub(crate) fn load(ebpf: &mut Ebpf, kind: Filter) -> Result<Self> {
-        let mut load = || -> Result<Self> {
-            let program =
-                ebpf.program_mut(kind.name()).context("the object has no such program")?;
-            let program: &mut SchedClassifier = program.try_into()?;
-            program.load()?;
-            let fd = program.fd()?.as_fd().try_clone_to_owned()?;
-            Ok(Self { kind, fd, id: program.info()?.id() })
-        };
-        load().with_context(|| format!("the kernel refused the program `{}`", kind.name()))
+        programs::load(ebpf, kind.name()).map(|(fd, id)| Self { kind, fd, id })
     }
 }
 

@@ -1,72 +1,18 @@
-//! The program on a sandbox's loopback that opens tunnels, and the tunnels that it has opened.
-//!
-//! It is a classic tc filter on every kernel. A filter needs no pin, is removed with its namespace,
-//! and attaches without the RCU grace period that tcx waits for.
+//! The tunnels that the kernel has opened.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::{fs, io};
 
-use anyhow::{Context, Result, anyhow};
-use aya::Ebpf;
 use culvert_ebpf::{Config, Tunnel, phase};
 
 use super::Pins;
 use super::sys::Map;
-use super::tc::{Filter, LOOPBACK, Program};
+use super::tc::{Filter, LOOPBACK};
 use crate::host::netns::Netns;
 use crate::host::sockets;
 use crate::model::CgroupId;
-
-pub(crate) struct Loopbacks {
-    /// If the kernel refused the program, the relay carries every connection.
-    program: Result<Program>,
-    /// The sandboxes that need it, by the cookie of their network namespace.
-    users: HashMap<u64, HashSet<CgroupId>>,
-}
-
-impl Loopbacks {
-    pub(super) fn load(ebpf: &mut Ebpf) -> Self {
-        let program = Program::load(ebpf, Filter::Tunnel);
-        if let Err(error) = &program {
-            tracing::warn!("every tunnel will go through the relay: {error:#}");
-        }
-        Self { program, users: HashMap::new() }
-    }
-
-    pub(crate) fn is_loaded(&self) -> bool {
-        self.program.is_ok()
-    }
-
-    /// Attaches this agent's program in place of an earlier one's. Returns false if it was attached.
-    pub(crate) fn attach(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> Result<bool> {
-        let program = self.program.as_ref().map_err(|error| anyhow!("{error}"))?;
-        self.users.entry(cookie).or_default().insert(sandbox);
-        if netns.enter(|| LOOPBACK.programs())?.contains(&program.id) {
-            return Ok(false);
-        }
-        sockets::check_abort(netns).context("the kernel cannot abort sockets")?;
-        netns.enter(|| LOOPBACK.attach(program)).context("cannot attach to its loopback")?;
-        Ok(true)
-    }
-
-    /// Detaches the program, unless another sandbox in the namespace needs it.
-    pub(crate) fn detach(
-        &mut self,
-        netns: &Netns,
-        cookie: u64,
-        sandbox: CgroupId,
-    ) -> io::Result<()> {
-        let mut users = self.users.remove(&cookie).unwrap_or_default();
-        users.remove(&sandbox);
-        if users.is_empty() {
-            return netns.enter(|| LOOPBACK.remove(Filter::Tunnel));
-        }
-        self.users.insert(cookie, users);
-        Ok(())
-    }
-}
 
 /// A tunnel that has not ended, and the cookie of the workload's socket.
 pub(crate) struct LiveTunnel {

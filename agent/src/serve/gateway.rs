@@ -12,7 +12,7 @@ use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use socket2::{Socket, Type};
 
 use super::node::Node;
-use super::{Service, relay};
+use super::{Service, listeners};
 use crate::host::netns::Netns;
 use crate::model::CgroupId;
 
@@ -39,7 +39,7 @@ pub(super) fn listening_address(loopback: IpAddr, kind: Type) -> IpAddr {
     }
 }
 
-pub(super) fn listen(netns: &Netns, address: IpAddr, kind: Type) -> io::Result<Socket> {
+pub(super) fn bind(netns: &Netns, address: IpAddr, kind: Type) -> io::Result<Socket> {
     let address = SocketAddr::new(address, GATEWAY_PORT.get());
     let socket = netns.socket(address, kind)?;
     setsockopt(&socket, sockopt::IpTransparent, &true)?;
@@ -47,15 +47,11 @@ pub(super) fn listen(netns: &Netns, address: IpAddr, kind: Type) -> io::Result<S
         socket.set_only_v6(true)?;
     }
     match kind {
-        Type::STREAM => relay::sockets::tune(&socket, address)?,
+        Type::STREAM => {}
         _ if address.is_ipv4() => setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?,
         _ => setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?,
     }
-    socket.bind(&address.into())?;
-    if kind == Type::STREAM {
-        socket.listen(4096)?;
-    }
-    Ok(socket)
+    listeners::listen(socket, address, kind)
 }
 
 impl Service {

@@ -83,7 +83,7 @@ impl Serving {
             let found = sockets.extract_if(.., fits).next();
             let socket = match (found, gateway) {
                 (Some(socket), _) => socket,
-                (None, Some(_)) => gateway::listen(&service.netns, address, kind)?,
+                (None, Some(_)) => gateway::bind(&service.netns, address, kind)?,
                 (None, None) => bind(&service.netns, address, wanted, kind)?,
             };
             let bound = local(&socket)?;
@@ -177,18 +177,20 @@ fn bind(netns: &Netns, address: IpAddr, wanted: Port, kind: Type) -> io::Result<
         if address.is_ipv4() {
             socket.bind_device(Some(b"lo"))?;
         }
-        if kind == Type::STREAM {
-            socket.set_reuse_address(true)?;
-            // Accepted sockets inherit the options.
-            relay::sockets::tune(&socket, address)?;
-        }
-        socket.bind(&address.into())?;
-        if kind == Type::STREAM {
-            socket.listen(4096)?;
-        }
-        Ok(socket)
+        socket.set_reuse_address(kind == Type::STREAM)?;
+        listen(socket, address, kind)
     };
     open(wanted.get()).or_else(|_: io::Error| open(0))
+}
+
+pub(super) fn listen(socket: Socket, address: SocketAddr, kind: Type) -> io::Result<Socket> {
+    socket.bind(&address.into())?;
+    if kind == Type::STREAM {
+        // Accepted sockets inherit the options.
+        relay::sockets::tune(&socket, address)?;
+        socket.listen(4096)?;
+    }
+    Ok(socket)
 }
 
 /// Wakes the controller when the sandbox's addresses or interfaces change. Traffic to its own

@@ -24,7 +24,7 @@ use roles::Hints;
 pub(crate) use roles::{Role, Roles};
 
 use crate::host::cgroup::Cgroup;
-use crate::host::interfaces::{Interface, Peer};
+use crate::host::interfaces::Interface;
 use crate::host::netns::Netns;
 use crate::host::process::Process;
 use crate::host::users;
@@ -48,6 +48,8 @@ pub(crate) struct Observed {
     pub is_undescribed: bool,
     /// The only name server that it can reach, if its platform gives it just one.
     pub resolver: Option<SocketAddr>,
+    /// The interface that an actor's frames arrive on, unless it has several.
+    pub only_link: Option<Interface>,
     /// The cgroup holds the agent, whose own sockets must never be hooked.
     pub holds_agent: bool,
     /// The sandbox's network namespace. It is kept for a while after its last process ends, in case
@@ -124,30 +126,15 @@ impl Observed {
     }
 
     /// An actor has no processes on this kernel, and no network namespace to read. Its id stands for
-    /// that namespace, and its link for a veth to the node. Without `is_only_link` it gets no gateway.
-    pub(crate) fn of_actor(
-        id: CgroupId,
-        link: &Link,
-        is_only_link: bool,
-        is_complete: bool,
-    ) -> Self {
-        let (kind, peer) = ("veth".into(), Peer::Node(link.interface.index));
-        let interfaces = Vec::from_iter(is_only_link.then(|| Interface {
-            kind,
-            peer,
-            ..link.interface.clone()
-        }));
+    /// that namespace.
+    pub(crate) fn of_actor(id: CgroupId, link: &Link, is_only: bool, is_complete: bool) -> Self {
         Self {
             populated: true,
             is_undescribed: !is_complete,
             resolver: link.resolver,
+            only_link: is_only.then(|| link.interface.clone()),
             netns: Some(Arc::clone(&link.netns)),
-            network: Some(Network {
-                cookie: id.0,
-                interfaces,
-                is_routed: true,
-                ..Network::default()
-            }),
+            network: Some(Network { cookie: id.0, is_routed: true, ..Network::default() }),
             ..Self::default()
         }
     }

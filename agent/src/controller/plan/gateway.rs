@@ -6,7 +6,7 @@ use crate::decide::Rules;
 use crate::host::interfaces::Peer;
 use crate::model::Workload;
 
-/// The node's end of the veth whose frames go to the gateway.
+/// The interface whose frames go to the gateway: the node's end of a veth, or an actor's link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct GatewayPlan {
     pub index: u32,
@@ -14,15 +14,17 @@ pub(crate) struct GatewayPlan {
 }
 
 impl GatewayPlan {
-    /// `None` unless the sandbox is fenced, has one veth to the node, and has a use for the agent.
+    /// `None` unless the sandbox is fenced, has one link or veth to the node, and has a use for the agent.
     pub(crate) fn new(workload: &Workload, observed: &Observed, rules: &Rules) -> Option<Self> {
         let interfaces = observed.network.iter().flat_map(|network| &network.interfaces);
-        let mut veths = interfaces.filter_map(|one| match one.peer {
+        let veths = interfaces.filter_map(|one| match one.peer {
             Peer::Node(index) if one.kind == "veth" => Some(Self { index, mtu: one.mtu }),
             _ => None,
         });
+        let link = observed.only_link.as_ref().map(|one| Self { index: one.index, mtu: one.mtu });
+        let mut links = veths.chain(link);
         let is_wanted = || rules.needs_gateway() && Profile::of(workload, observed).is_fenced();
-        veths.next().filter(|_| veths.next().is_none() && is_wanted())
+        links.next().filter(|_| links.next().is_none() && is_wanted())
     }
 }
 
