@@ -2,18 +2,21 @@
 
 use std::process::ExitCode;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
+use super::cluster::{self, PARTIAL, Target, Update};
 use super::output::{self, CYAN, DIM, GREEN, RED, YELLOW, plain, styled};
-use crate::daemon::control::{self, Request, Streamed};
-use crate::model::dirs::StateDir;
 use crate::model::text;
 use crate::telemetry::events::{Activity, Actor, Event, Filter, Traffic, Verdict};
+
+/// The end of the warning about dropped events. `--cluster` reads it from agents of every release.
+pub(super) const MISSED: &str = "events came faster than they were read";
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   culvert events --failed
   culvert events --follow --sandbox agents/researcher
+  culvert events --cluster --follow -n agents -l app=researcher
   culvert events --host '**.example.com' --json | jq .status_detail")]
 pub(crate) struct Args {
     /// Go on printing new events
@@ -28,32 +31,61 @@ pub(crate) struct Args {
     #[arg(long)]
     json: bool,
 
+    /// Exit when standard input ends
+    #[arg(long, hide = true)]
+    until_input_ends: bool,
+
     #[command(flatten)]
-    state: StateDir,
+    target: Target,
 
     #[command(flatten)]
     filter: Filter,
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
-    let Args { follow, last, json, state, filter } = args;
-    for answer in control::stream(&state.state_dir, &Request::Events { filter, last, follow })? {
-        let text = match answer? {
-            Streamed::Event(event) if json => {
-                text::ascii_json(serde_json::to_string(&event.ocsf())?)
+    if args.until_input_ends {
+        std::thread::spawn(|| {
+            let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+            std::process::exit(0);
+        });
+    }
+    cluster::block_on(print(args))
+}
+
+async fn print(Args { follow, last, json, target, filter, .. }: Args) -> Result<ExitCode> {
+    let mut updates = target.connect().await?.events(filter, last, follow);
+    let (mut unanswered, mut code) = (Vec::new(), ExitCode::SUCCESS);
+    while let Some(update) = updates.recv().await {
+        match update? {
+            Update::Event { event, ocsf, node } => {
+                let text = match (json, ocsf) {
+                    // JSON allows a tab or a carriage return between its values.
+                    (true, Some(ocsf)) => text::ascii_json(ocsf.replace(['\t', '\r'], " ")),
+                    (true, None) => text::ascii_json(serde_json::to_string(&event.ocsf())?),
+                    (false, _) => line(&event) + &on(node.as_deref()),
+                };
+                if !output::print(&(text + "\n"))? {
+                    return Ok(code);
+                }
             }
-            Streamed::Event(event) => line(&event),
-            Streamed::Missed(count) => {
-                output::say("warning", format!("{count} events came faster than they were read"));
-                continue;
+            Update::Missed { node, count } => {
+                let node = node.map(|node| format!(" on {node}")).unwrap_or_default();
+                output::say("warning", format!("{count} {MISSED}{node}"));
             }
-        };
-        if !output::print(&(text + "\n"))? {
-            return Ok(ExitCode::SUCCESS);
+            Update::Unanswered(problem) => unanswered.push(problem),
+            Update::Resumed { node } => output::say("note", format!("{node} answers again")),
+        }
+        if updates.is_empty() && !unanswered.is_empty() {
+            let predicate = "did not answer, so the events are partial";
+            cluster::warn_of(&std::mem::take(&mut unanswered), predicate);
+            code = PARTIAL.into();
         }
     }
-    ensure!(!follow, "the agent has stopped");
-    Ok(ExitCode::SUCCESS)
+    Ok(code)
+}
+
+fn on(node: Option<&str>) -> String {
+    node.map(|node| styled(DIM, format!("  on {node}")).to_string()).unwrap_or_default()
 }
 
 fn line(event: &Event) -> String {

@@ -6,12 +6,11 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 
+use super::cluster::{self, Target};
 use super::output::{self, CYAN, GREEN, RED, YELLOW, field, plain, styled};
 use super::{events, offline};
-use crate::daemon::control::{self, Request};
 use crate::explain::{Destination, Explanation, Outcome, Question};
 use crate::model::ContainerUid;
-use crate::model::dirs::StateDir;
 use crate::policy::Protocol;
 
 /// The exit code for a verdict that `--expect` does not list. An error exits with 1 and bad usage
@@ -24,6 +23,7 @@ const UNEXPECTED: u8 = 3;
 
 Examples:
   culvert explain agents/researcher api.example.com:443
+  culvert explain --cluster -n agents researcher api.example.com:443
   culvert explain agents/researcher 10.0.5.9:123 --udp --uid 1000
   culvert explain --policy policies/ --pod pod.yaml db.example.com:5432 --expect allow
   culvert explain --policy host.yaml /machine.slice/box 10.0.0.1:25 --expect deny")]
@@ -52,19 +52,16 @@ pub(crate) struct Args {
     json: bool,
 
     #[command(flatten)]
-    state: StateDir,
+    target: Target,
 
     /// Judge by this policy file or folder, with no agent. May be repeated
-    #[arg(long, value_name = "FILE_OR_DIR", help_heading = "Offline")]
+    #[arg(long, value_name = "FILE_OR_DIR", conflicts_with = "cluster", help_heading = "Offline")]
     policy: Vec<PathBuf>,
 
-    /// The manifest of a pod, or of something with a pod template; - is standard input
+    /// The manifest of a pod, or of something with a pod template; - is standard input. One that
+    /// names no namespace is in --namespace, or else in default
     #[arg(long, value_name = "FILE", requires = "policy", help_heading = "Offline")]
     pod: Option<PathBuf>,
-
-    /// The namespace of a manifest that names none
-    #[arg(long, short, default_value = "default", requires = "pod", help_heading = "Offline")]
-    namespace: String,
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
@@ -74,11 +71,15 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
     let named = || args.sandbox.clone().context("name the sandbox, before HOST:PORT");
     let answer = match &args.pod {
         Some(file) => {
-            let pod = offline::pod(file, args.sandbox.as_deref(), &args.namespace)?;
+            let namespace = args.target.namespace.as_deref().unwrap_or("default");
+            let pod = offline::pod(file, args.sandbox.as_deref(), namespace)?;
             offline::explain(&args.policy, &pod, &question)?
         }
         None if args.policy.is_empty() => {
-            control::ask(&args.state.state_dir, &Request::Explain { sandbox: named()?, question })?
+            let sandbox = named()?;
+            cluster::block_on(async {
+                args.target.connect().await?.explain(&sandbox, &question).await
+            })?
         }
         None => offline::explain(&args.policy, &offline::cgroup(&named()?)?, &question)?,
     };

@@ -1,9 +1,11 @@
 //! The command line.
 
 pub(crate) mod agent;
+mod ask;
 mod bug_report;
 pub(crate) mod check;
 pub(crate) mod cleanup;
+mod cluster;
 pub(crate) mod completions;
 pub(crate) mod doctor;
 pub(crate) mod events;
@@ -24,13 +26,14 @@ mod ui;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 /// Makes a sandbox's loopback proxy mandatory, with eBPF.
 #[derive(Debug, Parser)]
 #[command(name = "culvert", version)]
 #[command(after_help = "Examples:
   culvert status
+  culvert status --cluster -A
   culvert events --failed
   culvert explain agents/researcher api.example.com:443
   sudo culvert run --allow example.com:443 -- curl https://example.com/
@@ -75,6 +78,9 @@ enum Command {
     /// Mount a BPF file system on the node, from the chart's init container
     #[command(hide = true)]
     MountBpffs(mount_bpffs::Args),
+    /// Pass a request to the agent, for a command that runs with --cluster
+    #[command(hide = true)]
+    Ask(ask::Args),
     /// Validate policy files, and warn of likely mistakes
     Check(check::Args),
     /// Print the policy's JSON Schema, or its Kubernetes CRDs
@@ -83,8 +89,26 @@ enum Command {
     Completions(completions::Args),
 }
 
+/// The commands of `kubectl culvert`. The others would act on the workstation.
+const PLUGIN_COMMANDS: [&str; 8] =
+    ["status", "explain", "events", "suggest", "grant", "ui", "check", "schema"];
+
+fn parse_as_plugin() -> Cli {
+    let full = Cli::command();
+    let offered = full.get_subcommands().filter(|one| PLUGIN_COMMANDS.contains(&one.get_name()));
+    let plugin = clap::Command::new("culvert")
+        .bin_name("kubectl culvert")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about("Asks the Culvert agents of a cluster")
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+        .subcommands(offered.cloned());
+    Cli::from_arg_matches(&plugin.get_matches()).unwrap_or_else(|error| error.exit())
+}
+
 pub fn main() -> ExitCode {
-    let result = match Cli::parse().command {
+    let cli = if cluster::is_plugin() { parse_as_plugin() } else { Cli::parse() };
+    let result = match cli.command {
         Command::Agent(args) => agent::run(*args),
         Command::Status(args) => status::run(args),
         Command::Explain(args) => explain::run(args),
@@ -102,6 +126,7 @@ pub fn main() -> ExitCode {
         Command::Gate(args) => gate::run(args),
         Command::InCharge(args) => in_charge::run(args),
         Command::MountBpffs(args) => mount_bpffs::run(args),
+        Command::Ask(args) => ask::run(args),
         Command::Check(args) => check::run(args),
         Command::Schema(args) => schema::run(args),
     };

@@ -5,18 +5,20 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
+use super::cluster::{self, Agents, Located, PARTIAL, Statuses, Target};
 use super::output::{self, BOLD, CYAN, Cell, GREEN, RED, YELLOW, field, plain, styled};
-use crate::daemon::control::{self, Request, Statuses};
-use crate::model::dirs::StateDir;
+use crate::daemon::control;
 use crate::model::status::{
     ContainerStatus, DnsStatus, GuardStatus, Measurement, SharedProxyStatus, State, Status,
     TunnelStatus,
 };
+use crate::model::text;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
   culvert status
   culvert status agents/researcher
+  culvert status --cluster -A
   culvert status --json | jq '.sandboxes[] | select(.state != \"enforced\")'")]
 pub(crate) struct Args {
     /// Show one sandbox in detail: its name, NAMESPACE/NAME or its sandbox id
@@ -27,29 +29,110 @@ pub(crate) struct Args {
     json: bool,
 
     #[command(flatten)]
-    state: StateDir,
+    target: Target,
 }
 
 pub(crate) fn run(args: Args) -> Result<ExitCode> {
-    let detailed = args.sandbox.is_some();
-    let request = Request::Status { sandbox: args.sandbox };
-    let statuses: Statuses = control::ask(&args.state.state_dir, &request)?;
-    match &statuses.sandboxes[..] {
-        _ if args.json => output::json(&statuses)?,
-        [] => output::print("No policy selects a sandbox on this node.\n")?,
-        [status] if detailed => output::print(&detail(status))?,
-        all => output::print(&overview(all))?,
-    };
-    let unused = statuses.policies.iter().filter(|policy| policy.sandboxes == 0);
-    let unused: Vec<_> = unused.map(|policy| &*policy.name).collect();
-    if !unused.is_empty() && !args.json && !detailed {
-        let names = styled(YELLOW, unused.join(", "));
-        output::print(&format!("\nPolicies that select nothing on this node: {names}\n"))?;
+    cluster::block_on(async {
+        let agents = args.target.connect().await?;
+        match (&args.sandbox, args.json, args.target.is_cluster()) {
+            (Some(sandbox), false, _) => {
+                let one = agents.status(sandbox).await?;
+                output::print(&one.sandboxes.iter().map(detail).collect::<String>())?;
+                Ok(conclude(&one))
+            }
+            (None, false, is_cluster) => print_overview(&agents, is_cluster).await,
+            (Some(sandbox), true, false) => print_node_json(agents.status(sandbox).await?),
+            (None, true, false) => print_node_json(agents.statuses(Located::new).await?),
+            (Some(sandbox), true, true) => {
+                print_cluster_json(agents.status(sandbox).await?.map(|one| json_line(&one)))
+            }
+            (None, true, true) => {
+                let keep = |node: Option<&str>, status| json_line(&Located::new(node, status));
+                print_cluster_json(agents.statuses(keep).await?)
+            }
+        }
+    })
+}
+
+/// Warns of the nodes' problems, and returns the exit code.
+fn conclude<T>(Statuses { answered, not_ready, unanswered, .. }: &Statuses<T>) -> ExitCode {
+    match &not_ready[..] {
+        [own] if own.node.is_none() => {
+            output::say("warning", format!("the agent is not ready: {}", own.reason));
+        }
+        all => cluster::warn_of(all, "answered, but the agent is not ready"),
     }
-    if let Some(problem) = statuses.problem.filter(|_| !args.json) {
-        output::say("warning", format!("the agent is not ready: {problem}"));
+    if unanswered.is_empty() {
+        return ExitCode::SUCCESS;
     }
+    cluster::warn_of(unanswered, "did not answer");
+    let asked = answered + unanswered.len();
+    output::say("warning", format!("the result is partial: {answered} of {asked} nodes answered"));
+    PARTIAL.into()
+}
+
+fn print_node_json(all: Statuses<Located>) -> Result<ExitCode> {
+    output::json(&control::Statuses {
+        sandboxes: all.sandboxes.into_iter().map(|one| one.status).collect(),
+        policies: all.policies,
+        problem: all.not_ready.into_iter().next().map(|own| own.reason),
+    })?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn json_line(value: &impl serde::Serialize) -> serde_json::Result<Box<str>> {
+    Ok(text::ascii_json(serde_json::to_string(value)?).into())
+}
+
+/// Prints a line for each sandbox, so that a large cluster's document is never in memory twice.
+fn print_cluster_json(mut all: Statuses<serde_json::Result<Box<str>>>) -> Result<ExitCode> {
+    let mut text = String::from("{\n");
+    for (key, value) in [
+        ("partial", json_line(&!all.unanswered.is_empty())),
+        ("answered", json_line(&all.answered)),
+        ("unanswered", json_line(&all.unanswered)),
+        ("not_ready", json_line(&all.not_ready)),
+        ("policies", json_line(&all.policies)),
+    ] {
+        text += &format!("  \"{key}\": {},\n", value?);
+    }
+    output::print(&(text + "  \"sandboxes\": [\n"))?;
+    let mut lines = std::mem::take(&mut all.sandboxes).into_iter().peekable();
+    while let Some(line) = lines.next() {
+        output::print(&format!(
+            "    {}{}\n",
+            line?,
+            if lines.peek().is_some() { "," } else { "" }
+        ))?;
+    }
+    output::print("  ]\n}\n")?;
+    Ok(conclude(&all))
+}
+
+async fn print_overview(agents: &Agents, is_cluster: bool) -> Result<ExitCode> {
+    let mut all = agents.statuses(|node, status| row(node, &status)).await?;
+    let place = match (is_cluster, all.unanswered.is_empty()) {
+        (false, _) => "on this node",
+        (true, true) => "on any node",
+        (true, false) => "on the nodes that answered",
+    };
+    let mut rows = std::mem::take(&mut all.sandboxes);
+    if rows.is_empty() {
+        let sentence = format!("No policy selects a sandbox{} {place}.", agents.scope_words());
+        output::print(&format!("{}\n", plain(sentence)))?;
+    } else {
+        let titles = TITLES.split(' ').filter(|title| is_cluster || *title != "NODE");
+        rows.insert(0, titles.map(|title| styled(BOLD, title)).collect());
+        output::print(&output::table(&rows))?;
+    }
+    let unused = all.policies.iter().filter(|policy| policy.sandboxes == 0).map(|one| &*one.name);
+    let unused: Vec<_> = unused.filter(|name| agents.covers_policy(name)).collect();
+    if !unused.is_empty() {
+        let names = styled(YELLOW, unused.join(", "));
+        output::print(&format!("\nPolicies that select nothing {place}: {names}\n"))?;
+    }
+    Ok(conclude(&all))
 }
 
 fn state(status: &Status) -> Cell {
@@ -66,43 +149,39 @@ fn or_dash(text: String) -> Cell {
     plain(if text.is_empty() { "-" } else { &text })
 }
 
-fn overview(statuses: &[Status]) -> String {
-    let titles = "SANDBOX STATE POLICIES PROXY CAPABILITIES UIDS PROXIED ALLOWED DENIED REASON";
-    let mut rows = vec![titles.split(' ').map(|title| styled(BOLD, title)).collect()];
-    for status in statuses {
-        // For an audited sandbox, the counts say what would have happened.
-        let family =
-            if status.state == State::Auditing { "audit_connections_" } else { "connections_" };
-        let count = |verdict| {
-            let own = status.counters.iter().filter(|(name, _)| name.starts_with(family));
-            plain(own.filter(|(name, _)| name.ends_with(verdict)).map(|(_, n)| n).sum::<u64>())
-        };
-        let remarks = status.warnings.len() + status.conflicts.len();
-        let remarks = (remarks > 0).then(|| format!("warnings: {remarks}"));
-        let is_measured = status.measurement.as_ref().is_none_or(|one| one.measured);
-        let unmeasured =
-            (status.state == State::Enforced && !is_measured).then(|| "not measured".into());
-        let reason: Vec<_> =
-            status.reason.iter().cloned().chain(unmeasured).chain(remarks).collect();
-        let owner = status.agent_sandbox.as_ref().filter(|name| **name != status.subject.name);
-        rows.push(vec![
-            plain(format!(
-                "{}{}",
-                status.subject,
-                owner.map(|name| format!(" ({name})")).unwrap_or_default()
-            )),
-            state(status),
-            or_dash(status.policies.join(",")),
-            or_dash(status.proxy.iter().map(|proxy| format!("pid {}", proxy.pid)).collect()),
-            or_dash(capabilities(status)),
-            or_dash(status.uid_map.as_deref().map(short_map).unwrap_or_default()),
-            count("_proxy"),
-            count("_allow"),
-            count("_deny"),
-            or_dash(reason.join("; ")),
-        ]);
-    }
-    output::table(&rows)
+const TITLES: &str =
+    "SANDBOX NODE STATE POLICIES PROXY CAPABILITIES UIDS PROXIED ALLOWED DENIED REASON";
+
+fn row(node: Option<&str>, status: &Status) -> Vec<Cell> {
+    // For an audited sandbox, the counts say what would have happened.
+    let family =
+        if status.state == State::Auditing { "audit_connections_" } else { "connections_" };
+    let count = |verdict| {
+        let own = status.counters.iter().filter(|(name, _)| name.starts_with(family));
+        let own = own.filter(|(name, _)| name.ends_with(verdict));
+        plain(own.fold(0u64, |sum, (_, count)| sum.saturating_add(*count)))
+    };
+    let remarks = status.warnings.len() + status.conflicts.len();
+    let remarks = (remarks > 0).then(|| format!("warnings: {remarks}"));
+    let is_measured = status.measurement.as_ref().is_none_or(|one| one.measured);
+    let unmeasured =
+        (status.state == State::Enforced && !is_measured).then(|| "not measured".into());
+    let reason: Vec<_> = status.reason.iter().cloned().chain(unmeasured).chain(remarks).collect();
+    let owner = status.agent_sandbox.as_ref().filter(|name| **name != status.subject.name);
+    let owner = owner.map(|name| format!(" ({name})")).unwrap_or_default();
+    let name = plain(format!("{}{owner}", status.subject));
+    let rest = [
+        state(status),
+        or_dash(status.policies.join(",")),
+        or_dash(status.proxy.iter().map(|proxy| format!("pid {}", proxy.pid)).collect()),
+        or_dash(capabilities(status)),
+        or_dash(status.uid_map.as_deref().map(short_map).unwrap_or_default()),
+        count("_proxy"),
+        count("_allow"),
+        count("_deny"),
+        or_dash(reason.join("; ")),
+    ];
+    [name].into_iter().chain(node.map(plain)).chain(rest).collect()
 }
 
 /// Names the capabilities that decide how a sandbox is enforced, and counts the rest.
@@ -186,7 +265,7 @@ fn long_map(map: &[[u32; 3]]) -> Vec<Cell> {
     map.iter().map(line).collect()
 }
 
-fn detail(status: &Status) -> String {
+fn detail(Located { node, status }: &Located) -> String {
     let subject = &status.subject;
     let proxy = status.proxy.as_ref().map_or("no process is exempt".into(), |proxy| {
         let file = proxy.executable.as_ref().map(|file| format!(" ({})", file.display()));
@@ -197,6 +276,7 @@ fn detail(status: &Status) -> String {
     let width = counted.clone().map(|(name, _)| name.len()).max().unwrap_or(0);
     let fields = [
         field("Sandbox", [plain(subject)]),
+        field("Node", node.iter().map(plain)),
         field("Id", (subject.sandbox_id != subject.name).then(|| plain(&subject.sandbox_id))),
         field("Agent Sandbox", status.agent_sandbox.iter().map(plain)),
         field("Cgroup", status.cgroup.iter().map(plain)),

@@ -4,10 +4,9 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
+use super::cluster::{self, Target};
 use super::output;
-use crate::daemon::control::{self, Request};
 use crate::explain::suggest::Suggestion;
-use crate::model::dirs::StateDir;
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -16,6 +15,7 @@ use crate::model::dirs::StateDir;
 Examples:
   culvert suggest agents/researcher > researcher.yaml
   culvert suggest agents/researcher --enforce
+  culvert suggest --cluster -n agents researcher
   culvert suggest agents/researcher --openshell"
 )]
 pub(crate) struct Args {
@@ -31,12 +31,12 @@ pub(crate) struct Args {
     enforce: bool,
 
     #[command(flatten)]
-    state: StateDir,
+    target: Target,
 }
 
-pub(crate) fn run(Args { sandbox, openshell, enforce, state }: Args) -> Result<ExitCode> {
-    let request = Request::Suggest { sandbox, openshell, enforce };
-    let Suggestion { yaml, notes } = control::ask(&state.state_dir, &request)?;
+pub(crate) fn run(Args { sandbox, openshell, enforce, target }: Args) -> Result<ExitCode> {
+    let ask = async { target.connect().await?.suggest(&sandbox, openshell, enforce).await };
+    let Suggestion { yaml, notes } = cluster::block_on(ask)?;
     match yaml {
         Some(yaml) => drop(output::print(&yaml)?),
         None if openshell => output::say("note", "nothing to suggest from the proxy's refusals"),

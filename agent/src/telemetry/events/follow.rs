@@ -21,8 +21,8 @@ pub(crate) struct Filter {
     #[arg(long, value_name = "NAME")]
     pub sandbox: Option<String>,
 
-    /// Only the sandboxes of this namespace
-    #[arg(long, short)]
+    /// Its flag is among those that choose the agents.
+    #[arg(skip)]
     pub namespace: Option<String>,
 
     /// Only what was refused, failed or cut, by Culvert or by the proxy
