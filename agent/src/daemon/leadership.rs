@@ -10,6 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::engine::{Config, Engine};
 use super::handover::{self, Answer, Successor};
+use super::histories::{SaveOnDrop, Saver, Unsaved};
 use super::{Agent, control, http, within};
 use crate::host::cgroup;
 use crate::host::store::{Lock, Rank, Store};
@@ -83,7 +84,7 @@ impl Agent {
         let on_kubernetes = self.options.kubernetes.node_name.is_some();
         let config = Config {
             datapath,
-            store,
+            store: store.clone(),
             cgroup_root,
             credentials_dir: self.options.credentials.credentials_dir.clone(),
             substrate_dirs: self.options.substrate_dirs.clone(),
@@ -93,7 +94,17 @@ impl Agent {
             inherited: Some(state),
         };
         let engine = Engine::new(&self.resources, config, std::io::stdout())?;
-        let server = control::Server { overview, node: Arc::downgrade(&engine.node) };
+        let saver = Saver::new(&engine.node, store);
+        let _last_save = SaveOnDrop { saver: saver.clone(), _node: Arc::clone(&engine.node) };
+        let saving = saver.clone().save_every(self.options.timing.resync_interval);
+        let _saving = AbortOnDropHandle::new(self.admin.spawn(saving));
+        let server = control::Server {
+            overview,
+            node: Arc::downgrade(&engine.node),
+            saver,
+            logger: Arc::clone(&self.logger),
+            options: format!("{:?}", self.options).into(),
+        };
         let _commands = AbortOnDropHandle::new(self.admin.spawn(control::serve(commands, server)));
 
         self.feed.rewind();
@@ -119,9 +130,12 @@ impl Agent {
             // first.
             if self.feed.is_synced() {
                 let (dir, rank) = (self.options.state.state_dir.clone(), prepared.rank);
-                match tokio::task::spawn_blocking(move || handover::request(&dir, rank)).await? {
+                let request = move || (Unsaved::request(&dir), handover::request(&dir, rank));
+                let (unsaved, answer) = tokio::task::spawn_blocking(request).await?;
+                match answer {
                     Ok(Answer::Granted(lock, state)) => {
                         tracing::info!(connections = connections(&state), "taking over");
+                        unsaved.save(&prepared.store, prepared.datapath.pins.cgroups());
                         return Ok(Leadership { prepared, lock, state });
                     }
                     Ok(Answer::Refused(reason)) => {

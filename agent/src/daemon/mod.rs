@@ -8,6 +8,7 @@
 pub(crate) mod control;
 pub(crate) mod engine;
 pub mod handover;
+mod histories;
 mod http;
 mod leadership;
 
@@ -30,6 +31,7 @@ use crate::model::dirs::{CgroupRoot, CredentialsDir, PinDir, StateDir};
 use crate::model::limits::{Limits, seconds};
 use crate::model::status::Transition;
 use crate::source::{self, Feed, Update, kubernetes};
+use crate::telemetry::log::Logger;
 
 /// How long an exiting agent waits for its last events to reach standard output.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -94,6 +96,7 @@ pub(crate) struct UpgradeOptions {
 /// The state that lasts as long as the process.
 struct Agent {
     options: Options,
+    logger: Arc<Logger>,
     resources: Resources,
     /// The runtime that answers probes, scrapes and commands, even while the controller is busy.
     admin: Handle,
@@ -104,7 +107,7 @@ struct Agent {
     http: Option<AbortOnDropHandle<()>>,
 }
 
-pub(crate) fn run(options: Options) -> Result<()> {
+pub(crate) fn run(options: Options, logger: Arc<Logger>) -> Result<()> {
     // Policy files are read first, so that an invalid one stops the agent before it changes
     // anything.
     let feed = Feed::default();
@@ -119,6 +122,7 @@ pub(crate) fn run(options: Options) -> Result<()> {
     let grace = options.upgrade.await_successor.unwrap_or_default();
     let mut agent = Agent {
         options,
+        logger,
         resources: Resources::start()?,
         admin: admin.handle().clone(),
         feed,

@@ -3,6 +3,7 @@
 //! These tests need root. `cargo xtask test upgrade` builds the release and runs them.
 
 mod commands;
+mod history;
 mod output;
 #[path = "../kernel/support.rs"]
 #[expect(dead_code, reason = "the kernel tests use the rest")]

@@ -17,6 +17,7 @@ use crate::serve::dns::Names;
 use crate::serve::dns::cache::Cache;
 use crate::serve::node::Node;
 use crate::serve::sandbox::{Sandbox, View};
+use crate::telemetry::events::History;
 
 /// How long a released sandbox's events are still read, and the interval between sweeps meanwhile.
 const LINGER: Duration = Duration::from_secs(1);
@@ -102,6 +103,7 @@ impl Context {
         let cache = Cache::new(&self.node.maps.dns, id, inherited);
         let table = self.node.name_shares.table(&self.node.maps.names, id);
         let sandbox = Arc::new(Sandbox::new(id, counters, names, cache, table, view));
+        *sandbox.history.lock() = History::load(&self.store, id);
         if let Some(earlier) = self.node.sandboxes.write().insert(id, Arc::clone(&sandbox)) {
             earlier.dns_cache.clear(&self.node.maps.dns, id);
             self.node.maps.forget_addresses(|gone| gone == id)?;
@@ -153,6 +155,7 @@ impl Context {
             self.slots.release(*id);
             // A DNS question that was in flight at the release may have written its journal again.
             self.store.remove(*id);
+            History::remove(&self.store, *id);
         }
         if !expired.is_empty() {
             self.forget_inherited_names(|id| expired.contains(&id));

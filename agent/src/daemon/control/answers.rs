@@ -14,7 +14,7 @@ use crate::model::status::{State, Status};
 use crate::policy::Protocol;
 use crate::serve::named;
 use crate::serve::sandbox::Sandbox;
-use crate::telemetry::events::{Event, Filter};
+use crate::telemetry::events::{Destinations, Event, Filter};
 
 type Answer<T> = Result<T, String>;
 
@@ -58,7 +58,7 @@ pub(crate) fn status(overview: &Overview, name: Option<&str>) -> Answer<Statuses
 
 /// Calls `work` on a sandbox, with the configuration that is in the kernel now.
 fn with_context<T>(
-    Server { overview, node }: &Server,
+    Server { overview, node, .. }: &Server,
     name: &str,
     work: impl FnOnce(&Context, &Sandbox, &Status) -> Answer<T>,
 ) -> Answer<T> {
@@ -136,6 +136,11 @@ pub(crate) fn suggest(
             false => suggest::policy(cx, &history, status.cgroup.as_deref(), enforce),
         }
     })
+}
+
+pub(crate) fn destinations(overview: &Overview, name: &str) -> Answer<Destinations> {
+    let sandbox = find(overview, name)?.sandbox;
+    Ok(sandbox.map(|one| one.history.lock().destinations.clone()).unwrap_or_default())
 }
 
 /// Makes the filter name its sandbox as events do, which do not know a pod's `Sandbox`.

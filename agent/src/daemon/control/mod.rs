@@ -4,6 +4,7 @@
 
 mod answers;
 mod client;
+mod diagnostics;
 
 use std::fs::{self, File, Permissions};
 use std::io;
@@ -18,12 +19,14 @@ use tokio::net::{UnixListener, UnixStream};
 
 pub(crate) use client::{agent, ask, stream};
 
+use super::histories::Saver;
 use crate::controller::Overview;
 use crate::explain::Question;
 use crate::host::folder::fd_path;
 use crate::model::status::{PolicyStatus, Status};
 use crate::serve::node::Node;
 use crate::telemetry::events::{Event, Filter};
+use crate::telemetry::log::Logger;
 
 pub(crate) const SOCKET: &str = "agent.sock";
 const MAX_REQUEST: u64 = 1 << 16;
@@ -40,6 +43,14 @@ pub(crate) enum Request {
     /// Asks for the `last` events that match, and with `follow` for new ones. Each is a
     /// [`Streamed`].
     Events { filter: Filter, last: usize, follow: bool },
+    /// Asks for the totals of a sandbox's events, for each destination.
+    Destinations { sandbox: String },
+    /// Asks for the log's filters, after setting `filter` if there is one.
+    LogLevel { filter: Option<String> },
+    /// Asks for what a bug report needs beyond statuses and events.
+    Diagnostics,
+    /// Asks the agent to write its histories to the state folder.
+    Save,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -87,6 +98,10 @@ pub(crate) struct Server {
     /// This is weak so that no client keeps the node alive. Clients that follow its events are
     /// disconnected when it is dropped.
     pub node: Weak<Node>,
+    pub saver: Saver,
+    pub logger: Arc<Logger>,
+    /// The agent's options, as a bug report shows them.
+    pub options: Arc<str>,
 }
 
 /// Answers commands.
@@ -118,6 +133,19 @@ async fn respond(mut stream: UnixStream, server: Server) -> io::Result<()> {
         Ok(Request::Events { filter, last, follow }) => {
             events(stream, &server, filter, last, follow).await
         }
+        Ok(Request::Destinations { sandbox }) => {
+            send(stream, answers::destinations(&server.overview, &sandbox)).await
+        }
+        Ok(Request::LogLevel { filter }) => {
+            let set = filter.map_or(Ok(()), |filter| server.logger.set_filter(&filter));
+            let filters = set.map(|()| server.logger.filters());
+            send(stream, filters.map_err(|error| format!("{error:#}"))).await
+        }
+        Ok(Request::Diagnostics) => send(stream, diagnostics::collect(&server)).await,
+        Ok(Request::Save) => {
+            server.saver.save().await;
+            send(stream, Ok(())).await
+        }
         Err(error) => refuse(stream, format!("the agent is another release: {error}")).await,
     }
 }
@@ -132,7 +160,7 @@ async fn refuse(stream: &mut UnixStream, message: String) -> io::Result<()> {
 
 async fn events(
     stream: &mut UnixStream,
-    Server { overview, node }: &Server,
+    Server { overview, node, .. }: &Server,
     filter: Filter,
     last: usize,
     follow: bool,

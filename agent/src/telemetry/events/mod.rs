@@ -2,6 +2,7 @@
 //! its sandbox's history, and to the clients that follow events.
 
 mod cause;
+mod destinations;
 mod event;
 mod follow;
 mod history;
@@ -16,6 +17,7 @@ use parking_lot::Mutex;
 use prometheus::IntCounter;
 
 pub(crate) use cause::Cause;
+pub(crate) use destinations::{Destinations, Total};
 pub(crate) use event::*;
 pub(crate) use follow::{Feed, Filter};
 pub(crate) use history::{History, Observation};

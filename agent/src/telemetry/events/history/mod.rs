@@ -1,9 +1,12 @@
 //! One sandbox's recent events. Each sandbox has its own history, so none can evict another's.
 
+mod file;
+mod stored;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::{Activity, Event, Verdict};
+use super::{Activity, Destinations, Event, Verdict};
 
 /// Failures have their own queue, since they are what an operator looks for.
 const FAILURES: usize = 64;
@@ -11,13 +14,13 @@ const SUCCESSES: usize = 24;
 const OBSERVATIONS: usize = 128;
 
 /// The attempts of one program to reach one destination.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Observation {
     pub latest: Arc<Event>,
     pub count: u64,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct History {
     failures: VecDeque<Arc<Event>>,
     successes: VecDeque<Arc<Event>>,
@@ -25,10 +28,25 @@ pub(crate) struct History {
     observations: Vec<Observation>,
     /// How many observations of stopped traffic were evicted for newer ones.
     pub forgotten: u64,
+    pub destinations: Destinations,
+    /// It has changed since it was written to the state folder.
+    pub is_unsaved: bool,
 }
 
 impl History {
     pub(crate) fn record(&mut self, event: &Arc<Event>) {
+        self.is_unsaved = true;
+        self.push_recent(event);
+        self.destinations.record(event);
+        if event.audit || event.is_failure() {
+            self.observe(event);
+        } else if event.verdict == Verdict::Proxy && event.activity == Activity::Open {
+            // The proxy now accepts this destination, so its earlier refusals no longer matter.
+            self.observations.retain(|seen| !same_attempt(&seen.latest, event));
+        }
+    }
+
+    fn push_recent(&mut self, event: &Arc<Event>) {
         let (ring, room) = match event.is_failure() {
             true => (&mut self.failures, FAILURES),
             false => (&mut self.successes, SUCCESSES),
@@ -37,13 +55,6 @@ impl History {
             ring.pop_front();
         }
         ring.push_back(Arc::clone(event));
-
-        if event.audit || event.is_failure() {
-            self.observe(event);
-        } else if event.verdict == Verdict::Proxy && event.activity == Activity::Open {
-            // The proxy now accepts this destination, so its earlier refusals no longer matter.
-            self.observations.retain(|seen| !same_attempt(&seen.latest, event));
-        }
     }
 
     fn observe(&mut self, event: &Arc<Event>) {

@@ -1,4 +1,4 @@
-//! The agent's log. Lines are queued, so that a blocked standard error cannot stall the agent.
+//! Queues the log's lines, so that a blocked standard error cannot stall the agent.
 
 use std::io::{self, Write};
 use std::sync::Arc;
@@ -13,13 +13,13 @@ const QUEUE: usize = 4096;
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]
-pub(crate) struct Log {
+pub(crate) struct Queue {
     queue: SyncSender<(Vec<u8>, Permit)>,
     unwritten: Gauge,
     dropped: Arc<AtomicU64>,
 }
 
-impl Log {
+impl Queue {
     pub(crate) fn start(mut output: impl Write + Send + 'static) -> io::Result<Self> {
         let ((queue, lines), dropped) = (sync_channel::<(Vec<u8>, _)>(QUEUE), Arc::default());
         let log = Self { queue, unwritten: Gauge::default(), dropped: Arc::clone(&dropped) };
@@ -39,19 +39,12 @@ impl Log {
         self.unwritten.drain(FLUSH_TIMEOUT);
         self.unwritten.get() == 0
     }
-}
 
-/// Each write must be a whole line.
-impl Write for Log {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+    /// This never blocks.
+    pub(crate) fn push(&self, line: &[u8]) {
         if self.queue.try_send((line.to_vec(), self.unwritten.force())).is_err() {
             self.dropped.fetch_add(1, Relaxed);
         }
-        Ok(line.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }
 
@@ -64,9 +57,9 @@ mod tests {
     #[test]
     fn lines_that_nobody_reads_are_dropped_and_counted() {
         let (reader, writer) = io::pipe().unwrap();
-        let mut log = Log::start(writer).unwrap();
+        let log = Queue::start(writer).unwrap();
         let line = "x".repeat(999) + "\n";
-        (0..2 * QUEUE).for_each(|_| log.write_all(line.as_bytes()).unwrap());
+        (0..2 * QUEUE).for_each(|_| log.push(line.as_bytes()));
         drop(log);
         let count = |line: io::Result<String>| match line.unwrap().split_once(" log lines") {
             Some((dropped, _)) => dropped.parse().unwrap(),
