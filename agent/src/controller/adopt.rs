@@ -9,8 +9,7 @@ use super::tracked::Tracked;
 use super::{Controller, Entry};
 use crate::host::cgroup::{self, Cgroup};
 use crate::model::status::Status;
-use crate::model::{CgroupId, Subject, Workload};
-use crate::source::cgroups;
+use crate::model::{CgroupId, Subject};
 
 /// How much of the tree is searched for a cgroup that the state folder has no record of.
 const MAX_SEARCHED: usize = 100_000;
@@ -31,7 +30,9 @@ impl Controller {
                     Cgroup::at(cgroup::path_of(&root, workload.identity.cgroup.as_deref()?));
                 Some((workload, cgroup.ok().filter(|cgroup| cgroup.id() == id)?))
             });
-            if let Some((workload, cgroup)) = recorded.or_else(|| tree.get(&id).cloned()) {
+            let searched =
+                || tree.get(&id).map(|(path, own)| (self.scanner.workload(path), own.clone()));
+            if let Some((workload, cgroup)) = recorded.or_else(searched) {
                 // A pod that its source does not list again has been deleted meanwhile.
                 let mut tracked = Tracked::new(workload);
                 (tracked.gone, tracked.inherited) = (tracked.workload.is_pod(), Some(cgroup));
@@ -64,12 +65,12 @@ impl Controller {
     }
 }
 
-/// Every cgroup below `root`, as a workload of its own.
-fn index(root: &Path) -> HashMap<CgroupId, (Workload, Cgroup)> {
+/// Every cgroup below `root`, with its path from there.
+fn index(root: &Path) -> HashMap<CgroupId, (String, Cgroup)> {
     let tree = Cgroup::at(root.to_owned()).map(|top| top.subtree(MAX_SEARCHED)).unwrap_or_default();
     let describe = |cgroup: Cgroup| {
         let path = cgroup.path().strip_prefix(root).ok()?.to_str()?;
-        Some((cgroup.id(), (cgroups::workload(&format!("/{path}")), cgroup)))
+        Some((cgroup.id(), (format!("/{path}"), cgroup)))
     };
     tree.into_iter().filter_map(describe).collect()
 }

@@ -5,6 +5,7 @@
 //! the next one repairs whatever a crash left half done. This file is the loop that starts passes.
 
 mod actors;
+mod admit;
 mod adopt;
 mod apply;
 mod credentials;
@@ -46,7 +47,7 @@ use crate::model::{CgroupId, Workload};
 use crate::policy::Mode;
 use crate::serve::handover::HandoverState;
 use crate::serve::node::Node;
-use crate::source::cgroups::{self, Scanner};
+use crate::source::cgroups::Scanner;
 use crate::source::substrate::Substrate;
 use crate::source::{Feed, Origin, Update};
 
@@ -92,10 +93,11 @@ impl Controller {
         let Setup { node, datapath, store, cgroup_root, timing, overview, transitions, .. } = setup;
         let substrate =
             Substrate::new(setup.substrate_dirs, cgroup_root.clone(), transitions.is_some())?;
+        let scanner = Scanner::new(cgroup_root.clone(), store.containers())?;
         let mut controller = Self {
             cx: Context::new(node, datapath, store, Credentials::new(setup.credentials_dir))?,
             reporter: Reporter { overview, transitions },
-            scanner: Scanner::new(cgroup_root.clone())?,
+            scanner,
             actors: Actors::new(substrate),
             cgroup_root,
             timing,
@@ -136,7 +138,7 @@ impl Controller {
                     Err(error) => return error,
                 },
                 changed = self.scanner.changes() => match changed {
-                    Some(paths) => paths.iter().for_each(|path| self.learn(cgroups::workload(path))),
+                    Some(paths) => paths.iter().for_each(|path| self.learn(self.scanner.workload(path))),
                     None => self.rescan(),
                 },
                 keys = self.watches.changed() => keys.iter().for_each(|key| self.changed(key)),
@@ -180,6 +182,7 @@ impl Controller {
                     let _ = done.send(self.may_start(&key));
                 }
             }
+            Update::Container { container, done } => drop(done.send(self.admit(&container))),
             Update::Source { name, up } => {
                 metrics.source_up.with_label_values(&[name]).set(up.into())
             }
@@ -234,7 +237,7 @@ impl Controller {
         for path in self.scanner.scan() {
             self.tracked
                 .entry(path)
-                .or_insert_with_key(|path| Tracked::new(cgroups::workload(path)));
+                .or_insert_with_key(|path| Tracked::new(self.scanner.workload(path)));
         }
         let mut order = Vec::new();
         for (key, tracked) in &mut self.tracked {
@@ -252,7 +255,7 @@ impl Controller {
     fn rescan(&mut self) {
         for path in self.scanner.scan() {
             if !self.tracked.contains_key(&path) {
-                self.learn(cgroups::workload(&path));
+                self.learn(self.scanner.workload(&path));
             }
         }
     }

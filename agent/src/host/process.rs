@@ -86,6 +86,12 @@ impl Process {
         flags.is_some_and(|flags| flags & libc::PF_FORKNOEXEC as u64 == 0)
     }
 
+    /// Its path in the cgroup v2 hierarchy, from the root of the caller's cgroup namespace.
+    pub(crate) fn cgroup(self) -> Option<String> {
+        let listed = fs::read_to_string(self.path("cgroup")).ok()?;
+        listed.lines().find_map(|line| line.strip_prefix("0::")).map(str::to_owned)
+    }
+
     pub(crate) fn path(self, entry: &str) -> PathBuf {
         format!("/proc/{}/{entry}", self.pid).into()
     }

@@ -6,9 +6,11 @@
 //! agent.sock              its control socket
 //! handover.sock           where the next agent asks it to hand over
 //! agents/<rank>           the `--instance` of each recent agent, in order of their first starts
+//! containers/<id>.json    what `culvert hook` said of the container in the cgroup with that id
 //! kubernetes/             the last known policy resources and pods
 //! sandboxes/<id>.json     the workload in the cgroup with that id
 //! sandboxes/<id>.names    its names and their addresses
+//! sandboxes/<id>.history  its recent events, and what `suggest` works from
 //! ```
 
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -75,7 +77,9 @@ impl Store {
             }
             Err(error) => return Err(error).context(format!("cannot read {}", marker.display())),
         }
-        ["sandboxes", "agents"].iter().try_for_each(|name| create(&dir.join(name)))?;
+        ["sandboxes", "containers", "agents"]
+            .iter()
+            .try_for_each(|name| create(&dir.join(name)))?;
         Ok(Self(dir.to_owned()))
     }
 
@@ -109,6 +113,7 @@ impl Store {
     /// Removes only Culvert's own files, since `--state-dir` may name a folder that holds others.
     pub fn erase(self) -> io::Result<()> {
         self.retain(|_| false);
+        remove_numbered(&self.containers(), |_| false);
         let ranks = self.ranks().into_iter().map(|rank| format!("agents/{rank}"));
         let cache = ["kubernetes/policies.json", "kubernetes/pods.json"];
         let own = ["agent.sock", "handover.sock", "lock", "format"];
@@ -118,7 +123,7 @@ impl Store {
                 _ => {}
             }
         }
-        for name in ["sandboxes", "kubernetes", "agents"] {
+        for name in ["sandboxes", "containers", "kubernetes", "agents"] {
             let _ = fs::remove_dir(self.0.join(name));
         }
         Ok(())
@@ -126,6 +131,11 @@ impl Store {
 
     fn file(&self, id: CgroupId, extension: &str) -> PathBuf {
         self.0.join(format!("sandboxes/{id}.{extension}"))
+    }
+
+    /// The folder with the records of announced containers.
+    pub(crate) fn containers(&self) -> PathBuf {
+        self.0.join("containers")
     }
 
     pub fn names(&self, id: CgroupId) -> PathBuf {
@@ -148,12 +158,17 @@ impl Store {
 
     /// Removes the files of every sandbox but those that `keep` names.
     pub(crate) fn retain(&self, keep: impl Fn(CgroupId) -> bool) {
-        for entry in fs::read_dir(self.0.join("sandboxes")).into_iter().flatten().flatten() {
-            let path = entry.path();
-            let id = path.file_stem().and_then(|stem| stem.to_str()?.parse().ok()).map(CgroupId);
-            if id.is_some_and(|id| !keep(id)) {
-                let _ = fs::remove_file(path);
-            }
+        remove_numbered(&self.0.join("sandboxes"), keep);
+    }
+}
+
+/// Removes the files in `dir` that are named for a cgroup, but for those that `keep` names.
+fn remove_numbered(dir: &Path, keep: impl Fn(CgroupId) -> bool) {
+    for entry in fs::read_dir(dir).into_iter().flatten().flatten() {
+        let path = entry.path();
+        let id = path.file_stem().and_then(|stem| stem.to_str()?.parse().ok()).map(CgroupId);
+        if id.is_some_and(|id| !keep(id)) {
+            let _ = fs::remove_file(path);
         }
     }
 }

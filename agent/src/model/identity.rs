@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 /// What a selector is matched against.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
-    /// The pod's name, an actor's id, or a cgroup's path.
+    /// The pod's name, an actor's id, a container's name, or a cgroup's path.
     pub name: String,
     /// Empty outside Kubernetes.
     pub namespace: String,
@@ -18,6 +18,22 @@ pub struct Identity {
     pub annotations: BTreeMap<String, String>,
     /// The cgroup, as a path from the root of the hierarchy, once it is known.
     pub cgroup: Option<String>,
+}
+
+impl Identity {
+    /// The one label of a container that `culvert hook` has announced.
+    pub const CONTAINER_ID: &str = "culvert.dev/container-id";
+
+    /// Whether it is such a container. A selector then needs no `cgroups` to match it.
+    pub fn is_container(&self) -> bool {
+        self.namespace.is_empty() && self.labels.contains_key(Self::CONTAINER_ID)
+    }
+
+    /// What `sandboxIds` matches. A container also keeps the id that it has without the hook.
+    pub fn sandbox_ids(&self) -> impl Iterator<Item = &str> {
+        let path = self.cgroup.as_deref().filter(|_| self.is_container());
+        std::iter::once(&*self.sandbox_id).chain(path)
+    }
 }
 
 /// The sandbox that an event or a metric is about.

@@ -102,6 +102,8 @@ impl Feed {
             Update::Workload { workload, .. } => {
                 self.workloads.insert(workload.key.clone(), workload.clone());
             }
+            // The controller keeps these in the state folder.
+            Update::Container { .. } => {}
             Update::Gone { key } => drop(self.workloads.remove(key)),
             Update::Synced => self.synced = true,
             Update::Source { name, up } => drop(self.sources.insert(name.clone(), *up)),

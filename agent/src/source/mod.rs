@@ -1,6 +1,7 @@
 //! Where workloads and policies come from: files, the cgroup tree, Kubernetes and the runtime.
 
 pub(crate) mod cgroups;
+pub mod containers;
 mod feed;
 pub mod files;
 pub mod kubernetes;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
+use containers::{Admission, Announcement};
 pub(crate) use feed::Feed;
 
 use crate::model::Workload;
@@ -33,6 +35,8 @@ pub enum Update {
     /// Adds or replaces a workload, selected or not. `done` is answered once the workload's rules
     /// and exemption are in the kernel, or at once if no policy selects it.
     Workload { workload: Box<Workload>, done: Option<oneshot::Sender<Result<(), String>>> },
+    /// `culvert hook` asks whether this container may start.
+    Container { container: Announcement, done: oneshot::Sender<Admission> },
     /// The source no longer lists this workload. It stays enforced until its last process ends.
     Gone { key: String },
     /// Kubernetes has reported every policy and every running pod at least once.
