@@ -103,6 +103,46 @@ fn only_what_is_allowed_gets_out_and_the_rest_is_summarised() -> Result<()> {
 }
 
 #[test]
+fn an_audit_stops_nothing_and_prints_a_policy_that_lets_just_that_command_work() -> Result<()> {
+    let station = Workstation::new()?;
+    let script = "curl -sf http://origin.test/ && curl -sf http://203.0.113.20/ &&
+        python3 -c \"import socket
+s = socket.socket(type=socket.SOCK_DGRAM)
+s.sendto(b'echoed', ('203.0.113.10', 7))
+print(s.recv(9).decode())\" && exit 3";
+    let printed = format!("{PAGE}{PAGE}echoed\n");
+    assert_eq!(run(&mut station.run("", script)?)?.stdout, "");
+
+    let audit = run(&mut station.run("--audit", script)?)?;
+    assert_eq!((audit.status.code(), &audit.stderr), (Some(3), &printed));
+    assert!(audit.stdout.contains("origin.test"), "{}", audit.stdout);
+    let file = station.lab.dir().join("needed.yaml");
+    fs::write(&file, &audit.stdout)?;
+
+    let options = format!("--policy {}", file.display());
+    let enforced = run(&mut station.run(&options, script)?)?;
+    assert_eq!((enforced.status.code(), &enforced.stdout), (Some(3), &printed), "{}", audit.stdout);
+    let others = "curl -s http://other.test/; curl -s http://origin.test:8080/";
+    assert!(run(&mut station.run(&options, others)?)?.failure()?.contains("2 attempts did not"));
+    Ok(())
+}
+
+#[test]
+fn an_audit_prints_only_what_the_given_rules_lack() -> Result<()> {
+    let station = Workstation::new()?;
+    let audit =
+        |script| run(&mut station.run("--audit --allow origin.test:80", script)?)?.success();
+    let more = audit("curl -sf http://origin.test/ http://other.test/")?;
+    assert!(more.contains("other.test") && !more.contains("origin.test"), "{more}");
+
+    let (file, nothing) = (station.lab.dir().join("empty.yaml"), audit("true")?);
+    fs::write(&file, &nothing)?;
+    let refused = run(&mut station.run(&format!("--policy {}", file.display()), DIAL)?)?;
+    assert!(refused.failure()?.contains("1 attempt did not get through"), "{nothing}");
+    Ok(())
+}
+
+#[test]
 fn the_policys_proxy_is_used_and_nothing_in_the_sandbox_is_exempt() -> Result<()> {
     let station = Workstation::new()?;
     let _proxy = Process::spawn(station.command(built("lab-proxy")?)?.arg("anonymous"))?;

@@ -79,12 +79,21 @@ pub(crate) fn supervise(signals: &Signals, mut channel: &UnixStream) -> io::Resu
 }
 
 /// Runs as the sandbox's PID 1. The command is its child, since PID 1 ignores most signals. Returns
-/// the command's exit code, or the error that kept it from starting.
-pub(crate) fn init(mut channel: UnixStream, line: &[OsString], user: &User) -> io::Result<u8> {
+/// the command's exit code, or the error that kept it from starting. With `keeps_stdout`, the
+/// command writes to standard error in its place.
+pub(crate) fn init(
+    mut channel: UnixStream,
+    line: &[OsString],
+    user: &User,
+    keeps_stdout: bool,
+) -> io::Result<u8> {
     let (program, arguments) = line.split_first().ok_or(io::ErrorKind::InvalidInput)?;
     let sigchld = Signals::take(&[SIGCHLD])?;
     let mut command = Command::new(program);
     command.args(arguments).envs(user.environment.iter().cloned());
+    if keeps_stdout {
+        command.stdout(io::stderr());
+    }
     // SAFETY: the closure makes one sigprocmask(2), which is async-signal-safe.
     unsafe { command.pre_exec(|| Ok(SigSet::empty().thread_set_mask()?)) };
     let child = Pid::from_raw(command.spawn()?.id() as i32);

@@ -33,6 +33,12 @@ struct Settings {
     credentials: CredentialsDir,
 }
 
+/// The command's sandbox, with the configuration that the kernel had for it.
+pub(crate) struct Served {
+    pub sandbox: Arc<Sandbox>,
+    pub config: culvert_ebpf::Config,
+}
+
 /// Applies every policy to the sandbox, whatever its selector, and calls `work` once they are in
 /// force. Also returns the sandbox, after all of its events have been read.
 pub(crate) fn enforce<T: Send + 'static>(
@@ -40,7 +46,7 @@ pub(crate) fn enforce<T: Send + 'static>(
     datapath: Datapath,
     policies: Vec<Policy>,
     work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<(T, Arc<Sandbox>)> {
+) -> Result<(T, Served)> {
     let Settings { timing, limits, credentials } = Settings::try_parse_from(["culvert"])?;
     let (root, name) =
         sandbox.cgroup.parent().zip(sandbox.cgroup.file_name()).context("a nameless cgroup")?;
@@ -68,14 +74,14 @@ pub(crate) fn enforce<T: Send + 'static>(
         let engine = Engine::new(&resources, config, std::io::sink())?;
         let node = Arc::clone(&engine.node);
         let session = async {
-            let sandbox = wait_until_served(&node, &resources.overview).await?;
-            Ok((tokio::task::spawn_blocking(work).await??, sandbox))
+            let served = wait_until_served(&node, &resources.overview).await?;
+            Ok((tokio::task::spawn_blocking(work).await??, served))
         };
         engine.run_until(&mut feed, session).await?.0
     })
 }
 
-async fn wait_until_served(node: &Node, overview: &Overview) -> Result<Arc<Sandbox>> {
+async fn wait_until_served(node: &Node, overview: &Overview) -> Result<Served> {
     let deadline = Instant::now() + TIMEOUT;
     loop {
         let entry = overview.entries.read().values().next().cloned();
@@ -87,8 +93,8 @@ async fn wait_until_served(node: &Node, overview: &Overview) -> Result<Arc<Sandb
             ensure!(!unserved, failed());
             let sandbox = sandbox.with_context(failed)?;
             let config = node.maps.config(sandbox.id)?;
-            if config.is_some_and(|config| config.listeners.tcp4 != Port::NONE) {
-                return Ok(sandbox);
+            if let Some(config) = config.filter(|config| config.listeners.tcp4 != Port::NONE) {
+                return Ok(Served { sandbox, config });
             }
         }
         ensure!(Instant::now() < deadline, failed());

@@ -10,6 +10,7 @@
 //! The pins are on a BPF file system that only these processes hold open. So the programs stay
 //! attached exactly as long as any process of the command lives, whatever else is killed.
 
+mod audit;
 pub(crate) mod command;
 mod confine;
 mod enforce;
@@ -35,6 +36,7 @@ use nix::sys::signal::{SigSet, Signal, raise};
 use super::output::{self, BOLD, RED, plain, styled};
 use crate::kernel::{Datapath, Pins};
 use crate::model::dirs::CgroupRoot;
+use crate::policy::Mode;
 use crate::telemetry::events::{Cause, History, Observation};
 use command::Signals;
 
@@ -50,7 +52,8 @@ const SUMMARY_LINES: usize = 20;
 Examples:
   sudo culvert run -- make test
   sudo culvert run --allow api.example.com:443 -- curl https://api.example.com/
-  sudo culvert run --policy agent.yaml -- python agent.py")]
+  sudo culvert run --policy agent.yaml -- python agent.py
+  sudo culvert run --audit -- make test > needed.yaml")]
 pub(crate) struct Args {
     /// A policy file or folder, which applies whatever its selector. May be repeated
     #[arg(long, value_name = "FILE")]
@@ -59,6 +62,10 @@ pub(crate) struct Args {
     /// Let it reach a name, pattern, address or range, on one port, a range or all. May be repeated
     #[arg(long, value_name = "HOST[:PORT]", value_parser = policies::allow_rule)]
     allow: Vec<serde_json::Value>,
+
+    /// Stop nothing, and print the policy that it needed. Its own output goes to standard error
+    #[arg(long)]
+    audit: bool,
 
     #[command(flatten)]
     cgroups: CgroupRoot,
@@ -76,11 +83,14 @@ pub(crate) fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn confined(args: Args) -> Result<u8> {
-    let policies = policies::gather(&args.policy, args.allow)?;
+    let mut policies = policies::gather(&args.policy, args.allow)?;
+    if args.audit {
+        policies.iter_mut().for_each(|policy| policy.mode = Mode::Audit);
+    }
     ensure!(nix::unistd::geteuid().is_root(), "`culvert run` needs root: put sudo before it");
     let (user, signals) = (User::invoking()?, Signals::for_command()?);
     let sandbox = CommandSandbox::create(&args.cgroups.cgroup_root, &user, |channel| {
-        command::init(channel, &args.command, &user).unwrap_or_else(|error| {
+        command::init(channel, &args.command, &user, args.audit).unwrap_or_else(|error| {
             output::say("error", format!("cannot run {}: {error}", args.command[0].display()));
             if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { NOT_RUNNABLE }
         })
@@ -91,9 +101,13 @@ fn confined(args: Args) -> Result<u8> {
     let (exit, served) = enforce(&sandbox, datapath, policies, supervise)?;
     let code = sandbox.wait()?;
     drop(sandbox);
-    let dropped = served.sample().by_name().into_iter();
+    let dropped = served.sandbox.sample().by_name().into_iter();
     let dropped = dropped.filter(|(name, _)| name.starts_with("dropped_events")).map(|(_, n)| n);
-    output::eprint(&summary(&served.history.lock(), dropped.sum()));
+    if !args.audit {
+        output::eprint(&summary(&served.sandbox.history.lock(), dropped.sum()));
+    } else if exit.early.is_none() {
+        audit::print_policy(&served, &args.command[0], dropped.sum())?;
+    }
 
     let code = exit.early.map_or(code, |signal| 128 + signal as u8);
     // A shell breaks out of a loop only if its child was killed by the SIGINT.

@@ -14,6 +14,7 @@ use nix::unistd::{ForkResult, Pid, fork, setsid};
 use super::confine::confine;
 use super::{DetachedMount, User};
 use crate::host::cgroup::{self, Cgroup};
+use crate::host::process::Process;
 
 /// Dropping this kills whatever is in the cgroup, and waits until that is removed.
 pub(crate) struct CommandSandbox {
@@ -95,9 +96,8 @@ pub(crate) fn reap(pid: libc::pid_t, options: libc::c_int) -> Option<(Pid, u8)> 
 /// not below `cgroup_root`, it returns that root.
 fn parent(cgroup_root: &Path) -> Result<PathBuf> {
     let root = cgroup::find_tree(cgroup_root)?;
-    let listed = fs::read_to_string("/proc/self/cgroup")?;
-    let own = listed.lines().find_map(|line| line.strip_prefix("0::"));
-    let own = own.filter(|own| !own.contains("/..")).map(|own| cgroup::path_of(&root, own));
+    let own = Process::find(std::process::id()).context("cannot read /proc")?.cgroup();
+    let own = own.filter(|own| !own.contains("/..")).map(|own| cgroup::path_of(&root, &own));
     let has_this_process = |own: &PathBuf| {
         let members = fs::read_to_string(own.join("cgroup.procs")).unwrap_or_default();
         members.lines().any(|pid| pid.parse() == Ok(std::process::id()))
