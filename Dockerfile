@@ -1,8 +1,10 @@
 # The same image as `cargo xtask dist` writes, for those who build with a container engine.
-FROM rust:1.95-bookworm AS build
+# `--platform linux/amd64,linux/arm64` builds both, with no emulation.
+FROM --platform=$BUILDPLATFORM rust:1.95-bookworm AS build
+ARG TARGETARCH
 WORKDIR /src
 COPY . .
-RUN cargo xtask dist && tar -xf dist/*.tar.gz -C /tmp
+RUN cargo xtask dist "$TARGETARCH" && tar -xf dist/*.tar.gz -C /tmp
 
 FROM scratch
 LABEL org.opencontainers.image.title=culvert org.opencontainers.image.licenses=Apache-2.0

@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::architecture::Architecture;
 use crate::cache::{Cache, empty_dir, entry_named};
 use crate::process::{Run, command};
 
@@ -13,25 +14,33 @@ const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
 
 pub struct Suite {
     state: Cache,
+    architecture: Architecture,
 }
 
 impl Suite {
     /// Fetches the package lists of the suite `name`, from the mirror that the system uses.
     pub fn open(name: &str) -> Result<Self> {
-        let state = Cache::open(&format!("apt/{name}"))?;
+        Self::open_for(name, Architecture::HOST)
+    }
+
+    pub fn open_for(name: &str, architecture: Architecture) -> Result<Self> {
+        let state = Cache::open(&architecture.folder(&format!("apt/{name}")))?;
         for folder in ["lists/partial", "archives/partial", "none"] {
             fs::create_dir_all(state.dir.join(folder))?;
         }
-        let source = format!("[signed-by={KEYRING}] {} {name} main", mirror()?);
+        let source = format!("[signed-by={KEYRING}] {} {name} main", mirror(name)?);
         fs::write(state.dir.join("sources.list"), format!("deb {source}\ndeb-src {source}\n"))?;
         fs::write(state.dir.join("status"), "")?;
-        let suite = Self { state };
+        let suite = Self { state, architecture };
         suite.apt("apt-get").args(["update", "--error-on=any"]).run()?;
         Ok(suite)
     }
 
     fn apt(&self, tool: &str) -> Command {
         let mut apt = command!(tool, "-qq", "-oAPT::Sandbox::User=root", "-oAcquire::Retries=3");
+        for setting in ["Architecture", "Architectures"] {
+            apt.arg(format!("-oAPT::{setting}={}", self.architecture.name));
+        }
         for (setting, path) in [
             ("Etc::SourceList", "sources.list"),
             ("Etc::SourceParts", "none"),
@@ -82,20 +91,21 @@ pub fn extract(download: &mut Command, downloads: &Path, root: &Path) -> Result<
     Ok(fs::remove_dir_all(downloads)?)
 }
 
-fn mirror() -> Result<String> {
+fn mirror(suite: &str) -> Result<String> {
     let sources = command!("apt-get", "indextargets", "--no-release-info", "--format=$(REPO_URI)")
         .read()
         .context("this step needs Debian's apt")?;
-    let mirror =
-        sources.lines().find(|uri| uri.ends_with("/debian/") || uri.ends_with("/debian.list/"));
-    Ok(mirror.context("apt's sources name no mirror of Debian")?.to_owned())
+    let archive = if suite.ends_with("-security") { "debian-security" } else { "debian" };
+    let ends = [format!("/{archive}/"), format!("/{archive}.list/")];
+    let mirror = sources.lines().find(|uri| ends.iter().any(|end| uri.ends_with(end)));
+    Ok(mirror.with_context(|| format!("apt's sources name no mirror of {archive}"))?.to_owned())
 }
 
 /// A static busybox. Installing its package would displace the system's own.
-pub fn busybox() -> Result<PathBuf> {
-    let cache = Cache::open("busybox")?;
+pub fn busybox(architecture: Architecture) -> Result<PathBuf> {
+    let cache = Cache::open(&architecture.folder("busybox"))?;
     cache.once("busybox", "bookworm", || {
-        Suite::open("bookworm")?.unpack(&["busybox-static"], &cache.dir)
+        Suite::open_for("bookworm", architecture)?.unpack(&["busybox-static"], &cache.dir)
     })?;
     Ok(cache.dir.join("bin/busybox"))
 }

@@ -4,6 +4,7 @@ use std::fs;
 
 use anyhow::Result;
 
+use crate::cache::{Cache, empty_dir};
 use crate::process::{Run, announce, command};
 use crate::setup::{self, Need};
 use crate::{python, workspace};
@@ -29,6 +30,7 @@ pub fn run() -> Result<()> {
     announce("shellcheck");
     command!("shellcheck").args(written_in(Language::Shell)).current_dir(&root).run()?;
     python_lints(&written_in(Language::Python))?;
+    javascript_lints()?;
 
     announce("clippy on the kernel programs");
     let (compiler, linker) = setup::ebpf::ensure()?;
@@ -64,6 +66,24 @@ fn python_lints(files: &[&str]) -> Result<()> {
     [ruff, mypy]
         .iter_mut()
         .try_for_each(|lint| lint.args(files).current_dir(workspace::root()).run())
+}
+
+/// Checks the types, style and format of the page of `culvert ui`.
+fn javascript_lints() -> Result<()> {
+    let page = workspace::root().join("agent/src/cli/ui/page");
+    if !page.exists() {
+        return Ok(());
+    }
+    announce("tsc and biome");
+    let (cache, packages) = (Cache::open("node")?, ["typescript@5.9.3", "@biomejs/biome@2.6.11"]);
+    let dir = cache.dir.join("linters");
+    cache.once("linters", &packages.join(" "), || {
+        let mut npm = command!("npm", "install", "--no-audit", "--no-fund", "--ignore-scripts");
+        npm.arg("--prefix").arg(empty_dir(&dir)?).args(packages).run()
+    })?;
+    let bin = dir.join("node_modules/.bin");
+    command!(bin.join("tsc"), "--project", ".").current_dir(&page).run()?;
+    command!(bin.join("biome"), "ci", "--error-on-warnings").current_dir(&page).run()
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,5 +1,6 @@
 //! `cargo xtask`: sets a machine up, and lints, tests and packages Culvert.
 
+mod architecture;
 mod bench;
 mod cache;
 #[path = "../../agent/build/cache_dir.rs"]
@@ -38,13 +39,13 @@ usage: cargo xtask COMMAND
   bench [PART...]              measure a release build; `--chart FILE` also draws the relay's ratios
   vm 6.1|6.12 COMMAND...       run a command as root on that kernel, in QEMU
   manifests                    generate the chart's CRDs, and the plain manifests from the chart
-  dist                         write a static binary, an image and checksums to dist/
+  dist [amd64|arm64]           write static binaries, images, .deb packages and checksums to dist/
 
 Each command installs what it lacks, and uses sudo only for the steps that need root.
 Parts: connect, echo, bulk, rules, dns, idle, scale, sockmap.";
 
 fn usage() -> String {
-    format!("{USAGE}\nTiers: {}. `vm` names both guests.", test::summary())
+    format!("{USAGE}\nTiers: {}. `vm` and `packages` name several.", test::summary())
 }
 
 fn main() -> ExitCode {
@@ -67,7 +68,7 @@ fn run(args: &[&str]) -> Result<()> {
         ["vm", series, program, args @ ..] => vm::run_by_hand(series, program, args),
         ["bench", args @ ..] => bench::run(args),
         ["manifests"] => manifests::write(),
-        ["dist"] => dist::run(),
+        ["dist", names @ ..] => dist::run(names),
         [] | ["help" | "--help" | "-h"] => {
             println!("{}", usage());
             Ok(())

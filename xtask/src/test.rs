@@ -6,9 +6,12 @@ use std::{env, fs, thread};
 
 use anyhow::{Context, Result, ensure};
 
+use crate::architecture::Architecture;
+use crate::cache::empty_dir;
+use crate::dist::Agent;
 use crate::process::{Run, announce, as_root};
 use crate::setup::{self, Need};
-use crate::vm::{self, Kernel};
+use crate::vm::{self, Init, Kernel};
 use crate::workspace::{self, Built};
 use crate::{cluster, dist, manifests, release, runtimes};
 
@@ -37,6 +40,20 @@ static TIERS: &[Tier] = &[
     Tier { name: "soak", need: Need::Runtimes, when: When::Named, run: soak },
     Tier { name: "microvm", need: Need::Vm, when: When::Named, run: microvm },
     Tier { name: "upgrade", need: Need::Upgrade, when: When::Named, run: upgrade },
+    Tier {
+        name: "browser",
+        need: Need::Browser,
+        when: When::Named,
+        run: |args| alone("browser", args),
+    },
+    Tier {
+        name: "packages-podman",
+        need: Need::Podman,
+        when: When::Named,
+        run: |args| alone("podman", args),
+    },
+    Tier { name: "packages-deb", need: Need::Deb, when: When::Named, run: deb },
+    Tier { name: "packages-arm64", need: Need::Arm64, when: When::Named, run: arm64 },
     Tier { name: "vm-6.1", need: Need::Vm, when: When::Named, run: |args| guest("6.1", args) },
     Tier { name: "vm-6.12", need: Need::Vm, when: When::Named, run: |args| guest("6.12", args) },
 ];
@@ -125,6 +142,27 @@ fn kernel(args: &[&str]) -> Result<()> {
     outcomes.into_iter().collect()
 }
 
+fn alone(name: &str, args: &[&str]) -> Result<()> {
+    as_root(&kernel_tests(&[name], None, args)?.remove(0))?.run()
+}
+
+/// Installs the package of a debug build in a guest that runs systemd.
+fn deb(args: &[&str]) -> Result<()> {
+    // This build comes first, because it would overwrite the static agent with a dynamic one.
+    let mut test = build_tests()?.test("installed")?;
+    let agent = Agent::build(Architecture::HOST, "dev")?;
+    let dir = empty_dir(workspace::target_dir()?.join("deb"))?;
+    test.env("CULVERT_DEB", dist::deb::write(&agent, &agent.path, &dir)?);
+    test.env("CULVERT_DISPOSABLE_KERNEL", "true").arg("--nocapture").args(args);
+    vm::run(Kernel::named("6.12")?, Init::Systemd, &[test])
+}
+
+fn arm64(args: &[&str]) -> Result<()> {
+    ensure!(args.is_empty(), "packages-arm64 has one test, and takes no filter");
+    let agent = Agent::build(Architecture::ARM64, "dev")?;
+    vm::arm64::KERNELS.iter().try_for_each(|kernel| vm::arm64::doctor(kernel, &agent.path))
+}
+
 fn upgrade(args: &[&str]) -> Result<()> {
     // This build comes first, so that the release's build can reuse its dependencies.
     let mut test = kernel_tests(&["upgrade"], None, args)?.remove(0);
@@ -145,7 +183,7 @@ fn guest(series: &str, args: &[&str]) -> Result<()> {
     for test in &mut tests {
         test.env("CULVERT_DISPOSABLE_KERNEL", "true");
     }
-    vm::run(Kernel::named(series)?, &tests)
+    vm::run(Kernel::named(series)?, Init::Shell, &tests)
 }
 
 /// Cargo unifies features over the packages it is given, so every tier names them all, and they
@@ -182,17 +220,21 @@ fn overlap_waits(test: &mut Command) {
 fn cluster(args: &[&str]) -> Result<()> {
     // This build comes first, because it would overwrite the static agent with a dynamic one.
     let mut test = build_tests()?.test("cluster")?;
-    let agent = dist::static_agent("dev")?;
-    manifests::check(&agent)?;
+    let agent = Agent::build(Architecture::HOST, "dev")?;
+    manifests::check(&agent.path)?;
     let image = workspace::target_dir()?.join("culvert-image.tar");
     dist::write_image(&agent, &image)?;
-    test.env("CULVERT_BIN", agent).env("CULVERT_IMAGE", image);
+    test.env("CULVERT_BIN", agent.path).env("CULVERT_IMAGE", image);
     test.env("CULVERT_CLUSTER_TOOLS", cluster::fetch()?).args(args);
     as_root(&test)?.run()
 }
 
 fn real_runtimes(args: &[&str]) -> Result<()> {
-    as_root(runtime_tests()?.args(args))?.run()
+    let own = as_root(runtime_tests()?.args(args))?.run();
+    // The `kernel` tier ignores its tests' runs under gVisor.
+    let mut again = kernel_tests(&["kernel"], None, args)?.remove(0);
+    overlap_waits(again.arg("--ignored").env("CULVERT_RUNTIMES", runtimes::fetch()?));
+    own.and(as_root(&again)?.run())
 }
 
 /// Runs the tests that repeat a sandbox's start. A pod takes several times as long to start as a

@@ -43,8 +43,14 @@ pub struct Built(Vec<Value>);
 /// Runs cargo with `args`, the first of which is its verb.
 pub fn build(args: &[&str]) -> Result<Built> {
     let (verb, rest) = args.split_at(1);
-    let format = "--message-format=json-render-diagnostics";
-    let messages = cargo().args(verb).arg(format).args(rest).read()?;
+    let mut cargo = cargo();
+    cargo.args(verb);
+    build_with(cargo, rest)
+}
+
+/// As [`build`], with a cargo command that already has its verb.
+pub fn build_with(mut cargo: Command, args: &[&str]) -> Result<Built> {
+    let messages = cargo.arg("--message-format=json-render-diagnostics").args(args).read()?;
     Ok(Built(messages.lines().filter_map(|line| serde_json::from_str(line).ok()).collect()))
 }
 

@@ -7,6 +7,7 @@ use std::{env, fs};
 use anyhow::Result;
 use serde_json::json;
 
+use crate::architecture::Architecture;
 use crate::debian;
 use crate::image::Image;
 use crate::process::{Run, command};
@@ -14,8 +15,8 @@ use crate::process::{Run, command};
 pub const PROGRAMS: [&str; 2] = ["/usr/bin/curl", "/usr/bin/tinyproxy"];
 
 pub fn write(archive: &Path) -> Result<()> {
-    let image = Image::create(archive)?;
-    let busybox = debian::busybox()?;
+    let image = Image::create(archive, Architecture::HOST)?;
+    let busybox = debian::busybox(Architecture::HOST)?;
     image.copy(&busybox, "/bin/busybox")?;
     for applet in command!(busybox, "--list").read()?.lines().filter(|&name| name != "busybox") {
         symlink("busybox", image.place(&format!("/bin/{applet}"))?)?;

@@ -13,9 +13,14 @@ const WITHOUT_SERVICES: &str = include_str!("without-services.sh");
 
 /// Packages that would start a server at the next boot, each with its systemd unit. The units are
 /// disabled, since tests start their own servers.
-const SERVICES: [(&str, &str); 6] = [
+const SERVICES: [(&str, &str); 11] = [
     ("nginx", "nginx.service"),
     ("openssh-server", "ssh.service"),
+    ("podman", "podman.service"),
+    ("podman", "podman.socket"),
+    ("podman", "podman-auto-update.service"),
+    ("podman", "podman-auto-update.timer"),
+    ("podman", "podman-restart.service"),
     ("postgresql", "postgresql.service"),
     ("prometheus", "prometheus.service"),
     ("redsocks", "redsocks.service"),

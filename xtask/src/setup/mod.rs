@@ -1,6 +1,7 @@
 //! Installs what a task needs and the machine lacks.
 
 mod apt;
+pub mod cross;
 pub mod ebpf;
 pub mod unpacked;
 
@@ -22,6 +23,10 @@ pub enum Need {
     Runtimes,
     Upgrade,
     Vm,
+    Browser,
+    Podman,
+    Deb,
+    Arm64,
     Manifests,
     Bench,
 }
@@ -36,7 +41,7 @@ impl Need {
     /// Debian packages, in groups.
     fn packages(self) -> &'static [&'static str] {
         match self {
-            Self::Lint => &["git python3-venv shellcheck"],
+            Self::Lint => &["git nodejs python3-venv shellcheck"],
             Self::Demo => &[CONTAINERS],
             Self::Unit => &[],
             Self::Kernel => &[CONTAINERS, PEERS],
@@ -47,6 +52,10 @@ impl Need {
             Self::Upgrade => &[CONTAINERS, "bpftool git"],
             Self::Manifests => &["python3-venv unzip"],
             Self::Vm => &[CONTAINERS, PEERS, "kmod qemu-system-x86"],
+            Self::Browser => &[CONTAINERS, "chromium chromium-driver fonts-dejavu-core"],
+            Self::Podman => &[CONTAINERS, "podman"],
+            Self::Deb => &[CONTAINERS, "iptables kmod man-db podman qemu-system-x86 systemd"],
+            Self::Arm64 => &["kmod qemu-system-arm"],
             Self::Bench => {
                 &[CONTAINERS, "dnsmasq-base libnginx-mod-stream nftables nginx redsocks"]
             }
@@ -82,7 +91,11 @@ fn install(needs: &[Need]) -> Result<()> {
     let groups = needs.iter().flat_map(|need| need.packages()).chain([&BUILD]);
     let packages: Vec<_> = groups.flat_map(|group| group.split_whitespace()).collect();
     apt::install(&packages)?;
-    if packages.contains(&"nodejs") && !node_has_websockets() {
+    // Other builds of Node.js than Debian's bring their own npm, and conflict with Debian's.
+    if needs.contains(&Need::Lint) && !command!("npm", "--version").succeeds() {
+        apt::install(&["npm"])?;
+    }
+    if needs.iter().any(|need| need.packages().contains(&PEERS)) && !node_has_websockets() {
         apt::install(&["node-undici"])?;
     }
     ebpf::ensure()?;

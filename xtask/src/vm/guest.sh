@@ -1,10 +1,10 @@
 #!/bin/sh
-# The guest's PID 1: runs the job, reports how many of its commands failed, and powers off.
+# The guest's PID 1, or a service of systemd: runs the job, reports how many of its commands failed, and powers off.
 export PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin HOME=/root TERM=dumb
-ln -s /proc/self/fd /dev/fd
-ln -s fd/0 /dev/stdin
-ln -s fd/1 /dev/stdout
-ln -s fd/2 /dev/stderr
+ln -sfn /proc/self/fd /dev/fd
+ln -sfn fd/0 /dev/stdin
+ln -sfn fd/1 /dev/stdout
+ln -sfn fd/2 /dev/stderr
 ip link set lo up
 prlimit --pid $$ --nofile=65536
 modprobe --all sctp tun

@@ -35,5 +35,5 @@ done
     done
 } </paths
 
-cp /busybox /guest /job /new/run/
-exec switch_root /new /bin/sh /run/guest
+cp /busybox /first /guest /job /new/run/
+exec switch_root /new /bin/sh /run/first

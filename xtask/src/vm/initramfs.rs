@@ -7,36 +7,51 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use super::Unpacked;
+use super::{Init, Unpacked};
+use crate::architecture::Architecture;
 use crate::cache::empty_dir;
 use crate::process::{Run, command, quote, words};
 use crate::{debian, workspace};
 
-pub fn write(kernel: &Unpacked, commands: &[Command], work: &Path) -> Result<PathBuf> {
-    let root = empty_dir(work.join("initramfs"))?;
-    let busybox = debian::busybox()?;
-    fs::copy(&busybox, root.join("busybox"))?;
-    copy_modules(kernel, &empty_dir(root.join("modules"))?)?;
-
+pub fn write(kernel: &Unpacked, init: Init, commands: &[Command], work: &Path) -> Result<PathBuf> {
+    let modules = ["virtio_pci", "9pnet_virtio", "9p", "overlay"];
+    let root = begin(kernel, include_str!("init.sh"), &modules, work)?;
     let checkout = [workspace::root(), workspace::target_dir()?];
     let paths = [&kernel.root.join("lib/modules"), &checkout[0], &checkout[1]];
     fs::write(root.join("paths"), paths.map(|path| format!("{}\n", path.display())).concat())?;
     fs::write(root.join("job"), commands.iter().map(shell_line).collect::<String>())?;
     fs::write(root.join("guest"), include_str!("guest.sh"))?;
-    fs::write(root.join("init"), include_str!("init.sh"))?;
-    fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
+    let first = match init {
+        Init::Shell => include_str!("guest.sh"),
+        Init::Systemd => include_str!("systemd.sh"),
+    };
+    fs::write(root.join("first"), first)?;
+    pack(&root)
+}
 
-    let archive = work.join("initramfs.cpio");
+/// Makes a folder in `work` with busybox, `modules` and the script `init`, and returns it.
+pub fn begin(kernel: &Unpacked, init: &str, modules: &[&str], work: &Path) -> Result<PathBuf> {
+    let root = empty_dir(work.join("initramfs"))?;
+    fs::copy(debian::busybox(kernel.architecture)?, root.join("busybox"))?;
+    copy_modules(kernel, modules, &empty_dir(root.join("modules"))?)?;
+    fs::write(root.join("init"), init)?;
+    fs::set_permissions(root.join("init"), fs::Permissions::from_mode(0o755))?;
+    Ok(root)
+}
+
+/// Writes the files in `root` to an archive beside it, and returns that.
+pub fn pack(root: &Path) -> Result<PathBuf> {
+    let (archive, busybox) = (root.with_extension("cpio"), debian::busybox(Architecture::HOST)?);
     let mut cpio = command!("sh", "-c", r#"find . | "$0" cpio -o -H newc"#, busybox);
-    cpio.current_dir(&root).stdout(File::create(&archive)?).read()?;
+    cpio.current_dir(root).stdout(File::create(&archive)?).read()?;
     Ok(archive)
 }
 
 /// Numbers the modules, so that they sort in the order in which they must be loaded.
-fn copy_modules(kernel: &Unpacked, to: &Path) -> Result<()> {
+fn copy_modules(kernel: &Unpacked, modules: &[&str], to: &Path) -> Result<()> {
     let mut modprobe = command!("/sbin/modprobe", "--show-depends", "--dirname", kernel.root);
     modprobe.args(["--set-version", &kernel.release, "--all"]);
-    let plan = modprobe.args(["virtio_pci", "9pnet_virtio", "9p", "overlay"]).read()?;
+    let plan = modprobe.args(modules).read()?;
     let mut copied = Vec::new();
     for module in plan.lines().filter_map(|line| line.trim().strip_prefix("insmod ")) {
         if !copied.contains(&module) {

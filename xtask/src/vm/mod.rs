@@ -1,5 +1,6 @@
 //! Runs commands on other kernels, in QEMU guests that see this machine's files and have no network.
 
+pub mod arm64;
 mod initramfs;
 
 use std::ffi::OsString;
@@ -11,6 +12,7 @@ use std::{env, fs, thread};
 
 use anyhow::{Context, Result, bail, ensure};
 
+use crate::architecture::Architecture;
 use crate::cache::{Cache, empty_dir, entry_named};
 use crate::debian::Suite;
 use crate::process::{Run, announce, command, words};
@@ -20,15 +22,32 @@ use crate::workspace;
 pub struct Kernel {
     series: &'static str,
     suite: &'static str,
+    architecture: Architecture,
 }
 
-pub static KERNELS: [Kernel; 2] =
-    [Kernel { series: "6.1", suite: "bookworm" }, Kernel { series: "6.12", suite: "trixie" }];
+pub static KERNELS: [Kernel; 2] = [
+    Kernel { series: "6.1", suite: "bookworm", architecture: Architecture::AMD64 },
+    Kernel { series: "6.12", suite: "trixie", architecture: Architecture::AMD64 },
+];
 
 /// A kernel's package, unpacked.
 pub struct Unpacked {
     root: PathBuf,
     release: String,
+    architecture: Architecture,
+}
+
+impl Unpacked {
+    fn image(&self) -> PathBuf {
+        self.root.join(format!("boot/vmlinuz-{}", self.release))
+    }
+}
+
+/// A guest's PID 1.
+#[derive(Clone, Copy)]
+pub enum Init {
+    Shell,
+    Systemd,
 }
 
 impl Kernel {
@@ -39,17 +58,19 @@ impl Kernel {
 
     /// Fetches the generic flavour: the cloud one lacks 9p, and protocols that tests try.
     pub fn fetch(&self) -> Result<Unpacked> {
-        let cache = Cache::open("kernels")?;
+        let architecture = self.architecture;
+        let cache = Cache::open(&architecture.folder("kernels"))?;
         let root = cache.dir.join(self.series);
         cache.once(&format!("linux-{}", self.series), self.suite, || {
-            let suite = Suite::open(self.suite)?;
-            suite.unpack(&[&suite.resolve("linux-image-amd64")?], &empty_dir(&root)?)?;
+            let suite = Suite::open_for(self.suite, architecture)?;
+            let package = suite.resolve(&format!("linux-image-{}", architecture.name))?;
+            suite.unpack(&[&package], &empty_dir(&root)?)?;
             if root.join("usr/lib/modules").exists() {
                 fs::rename(root.join("usr/lib"), root.join("lib"))?;
             }
             command!("/sbin/depmod", "--basedir", root, self.release(&root)?).run()
         })?;
-        Ok(Unpacked { release: self.release(&root)?, root })
+        Ok(Unpacked { release: self.release(&root)?, root, architecture })
     }
 
     fn release(&self, root: &Path) -> Result<String> {
@@ -63,15 +84,15 @@ pub fn run_by_hand(series: &str, program: &str, args: &[&str]) -> Result<()> {
     setup::ensure(&[Need::Vm])?;
     let mut command = command!(program);
     command.args(args).current_dir(env::current_dir()?);
-    let guest = Guest::new(kernel)?;
+    let guest = Guest::new(kernel, Init::Shell)?;
     guest.boot(&[command])?.run()?;
     guest.outcome()
 }
 
 /// Runs `commands` as root, and fails if any of them does. Each line that they print is marked with
 /// the kernel and the time since its boot, since other guests may be printing too.
-pub fn run(kernel: &Kernel, commands: &[Command]) -> Result<()> {
-    let guest = Guest::new(kernel)?;
+pub fn run(kernel: &Kernel, init: Init, commands: &[Command]) -> Result<()> {
+    let guest = Guest::new(kernel, init)?;
     let mut qemu = guest.boot(commands)?.stdout(Stdio::piped()).spawn()?;
     let (output, began) = (qemu.stdout.take().context("QEMU has no output")?, Instant::now());
     for line in BufReader::new(output).split(b'\n').map_while(Result::ok) {
@@ -87,7 +108,7 @@ pub fn run(kernel: &Kernel, commands: &[Command]) -> Result<()> {
 /// port. The caller adds that port and a network device.
 pub fn microvm() -> Result<OsString> {
     let kernel = Kernel::named("6.12")?.fetch()?;
-    let guest = Guest { kernel, work: workspace::target_dir()?.join("microvm") };
+    let guest = Guest { kernel, init: Init::Shell, work: workspace::target_dir()?.join("microvm") };
     let shell = "modprobe --all virtio_net virtio_console && \
         until [ -e /dev/vport*p1 ]; do sleep 0.1; done && \
         sysctl -q net.ipv6.conf.eth0.accept_dad=0 && port=$(echo /dev/vport*p1) && sh <>$port >&0";
@@ -129,13 +150,14 @@ impl Processor {
 
 struct Guest {
     kernel: Unpacked,
+    init: Init,
     work: PathBuf,
 }
 
 impl Guest {
-    fn new(kernel: &Kernel) -> Result<Self> {
+    fn new(kernel: &Kernel, init: Init) -> Result<Self> {
         let work = workspace::target_dir()?.join(format!("vm-{}", kernel.series));
-        Ok(Self { kernel: kernel.fetch()?, work })
+        Ok(Self { kernel: kernel.fetch()?, init, work })
     }
 
     fn boot(&self, commands: &[Command]) -> Result<Command> {
@@ -173,13 +195,13 @@ impl Guest {
     }
 
     fn qemu(&self, commands: &[Command], processor: Processor) -> Result<Command> {
-        let initramfs = initramfs::write(&self.kernel, commands, &empty_dir(&self.work)?)?;
-        let image = self.kernel.root.join(format!("boot/vmlinuz-{}", self.kernel.release));
+        let initramfs =
+            initramfs::write(&self.kernel, self.init, commands, &empty_dir(&self.work)?)?;
 
         let mut qemu = command!(unpacked::locate("qemu-system-x86_64"));
         qemu.args(processor.options()?.split(' ')).args(["-m", "4G"]);
         qemu.args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none"]);
-        qemu.arg("-kernel").arg(image).arg("-initrd").arg(initramfs);
+        qemu.arg("-kernel").arg(self.kernel.image()).arg("-initrd").arg(initramfs);
         qemu.args(["-append", BOOT_OPTIONS]);
         let share = "local,path=/,mount_tag=host,readonly=on,security_model=none,multidevs=remap";
         qemu.args(["-virtfs", share]);
