@@ -1,5 +1,7 @@
 //! `culvert log-level`, `culvert bug-report`, and the history of events across agents.
 
+mod ui;
+
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
