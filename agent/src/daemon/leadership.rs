@@ -104,6 +104,7 @@ impl Agent {
             saver,
             logger: Arc::clone(&self.logger),
             options: format!("{:?}", self.options).into(),
+            updates: self.feed.sender(),
         };
         let _commands = AbortOnDropHandle::new(self.admin.spawn(control::serve(commands, server)));
 

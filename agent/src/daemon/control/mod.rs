@@ -25,11 +25,13 @@ use crate::explain::Question;
 use crate::host::folder::fd_path;
 use crate::model::status::{PolicyStatus, Status};
 use crate::serve::node::Node;
+use crate::source::containers::Announcement;
+use crate::source::{Update, Updates};
 use crate::telemetry::events::{Event, Filter};
 use crate::telemetry::log::Logger;
 
 pub(crate) const SOCKET: &str = "agent.sock";
-const MAX_REQUEST: u64 = 1 << 16;
+const MAX_REQUEST: u64 = 1 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "ask", rename_all = "lowercase")]
@@ -40,6 +42,8 @@ pub(crate) enum Request {
     Explain { sandbox: String, question: Question },
     /// Asks for the rules that a sandbox's traffic so far would need.
     Suggest { sandbox: String, openshell: bool, enforce: bool },
+    /// Asks whether a container that `culvert hook` holds may start.
+    Admit { container: Announcement },
     /// Asks for the `last` events that match, and with `follow` for new ones. Each is a
     /// [`Streamed`].
     Events { filter: Filter, last: usize, follow: bool },
@@ -102,6 +106,7 @@ pub(crate) struct Server {
     pub logger: Arc<Logger>,
     /// The agent's options, as a bug report shows them.
     pub options: Arc<str>,
+    pub updates: Updates,
 }
 
 /// Answers commands.
@@ -129,6 +134,11 @@ async fn respond(mut stream: UnixStream, server: Server) -> io::Result<()> {
         }
         Ok(Request::Suggest { sandbox, openshell, enforce }) => {
             send(stream, answers::suggest(&server, &sandbox, openshell, enforce)).await
+        }
+        Ok(Request::Admit { container }) => {
+            let (done, answer) = tokio::sync::oneshot::channel();
+            let _ = server.updates.send(Update::Container { container, done });
+            send(stream, answer.await.map_err(|_| "the agent is handing over".into())).await
         }
         Ok(Request::Events { filter, last, follow }) => {
             events(stream, &server, filter, last, follow).await
