@@ -20,6 +20,16 @@ pub struct InterfaceKey {
     pub index: u64,
 }
 
+/// An interface from which a Substrate worker that is held takes packets.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct OpenLink {
+    /// The id of the worker pod's cgroup.
+    pub worker: u64,
+    /// One if it leads out of the pod, and zero if it leads to an actor.
+    pub is_uplink: u64,
+}
+
 /// Values of [`TrackKey::what`].
 pub mod tracked {
     /// A SYN from the peer entered the sandbox.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::decide::Rules;
 use crate::model::Identity;
-use crate::policy::{CgroupPattern, Policy};
+use crate::policy::{CgroupPattern, Mode, Policy};
 use crate::source::Origin;
 
 #[derive(Default)]
@@ -38,6 +38,11 @@ impl Selection {
 
     pub(crate) fn patterns(&self) -> Vec<CgroupPattern> {
         self.all().flat_map(|policy| policy.cgroup_patterns()).cloned().collect()
+    }
+
+    /// Whether an enforcing policy could select an actor whose sandbox id begins with `prefix`.
+    pub(crate) fn may_enforce_on_actor(&self, prefix: &str) -> bool {
+        self.all().any(|policy| policy.mode == Mode::Enforce && policy.may_select_actor(prefix))
     }
 
     /// `None` if no policy selects it.

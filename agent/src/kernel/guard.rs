@@ -99,6 +99,11 @@ impl Guards {
         self.all().filter(|(_, config)| config.sandbox == sandbox.0).map(|(key, _)| key).collect()
     }
 
+    /// Whether this agent has attached the guard, and not as a monitor.
+    pub(crate) fn is_attached(&self, key: InterfaceKey) -> bool {
+        self.interfaces.get(&key).is_some_and(|one| one.attached_as_monitor == Some(false))
+    }
+
     /// Attaches to an interface of `netns`, for the sandbox that `config` describes. With `resync`, it
     /// checks what it attached before, and returns true if that needed a repair.
     pub(crate) fn attach(

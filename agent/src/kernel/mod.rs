@@ -7,6 +7,7 @@ mod gateway_flows;
 mod gateways;
 mod guard;
 mod hellos;
+mod holds;
 mod hooks;
 mod layout;
 mod loopbacks;
@@ -38,6 +39,8 @@ use gateway_flows::GatewayFlows;
 use gateways::{GatewayMap, Gateways};
 pub(crate) use guard::Guards;
 use hellos::HelloMaps;
+pub(crate) use holds::Hold;
+use holds::Holds;
 pub(crate) use hooks::Hooks;
 use loopbacks::Loopbacks;
 pub(crate) use names::NameMaps;
@@ -83,6 +86,7 @@ const MAPS: &[&str] = &[
     "GATEWAY_FLOWS",
     "GATEWAY_PROGRAM",
     "ACCEPTED",
+    "OPEN_LINKS",
 ];
 /// A map's name in the programs, and the name of its pin, which the stored format fixes.
 const RENAMED_MAPS: [(&str, &str); 4] = [
@@ -97,6 +101,7 @@ pub(crate) struct Datapath {
     pub pins: Pins,
     pub hooks: Hooks,
     pub guards: Guards,
+    pub holds: Holds,
     pub loopbacks: Loopbacks,
     pub dns: Loopbacks,
     uplinks: Uplinks,
@@ -121,6 +126,7 @@ impl Datapath {
         forward_trace(&mut ebpf)?;
         let hooks = Hooks::load(&mut ebpf, pins.clone()).map_err(lockdown::explain)?;
         let guards = Guards::load(&mut ebpf, pins.clone())?;
+        let holds = Holds::load(&mut ebpf, pins.clone())?;
         let loopbacks =
             Loopbacks::load(&mut ebpf, &[Filter::Tunnel], "tunnel will go through the relay");
         let dns = Loopbacks::load(&mut ebpf, &dns::FILTERS, "DNS question will go to the agent");
@@ -144,6 +150,7 @@ impl Datapath {
             pins,
             hooks,
             guards,
+            holds,
             loopbacks,
             uplinks: Uplinks::default(),
             gateways: Gateways::default(),

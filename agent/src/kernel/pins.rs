@@ -1,5 +1,5 @@
-//! The pin folder: `v<format>/maps/<name>`, `v<format>/links/<cgroup id>/<hook>` and
-//! `v<format>/posts/<namespace>-<interface>-<program>`.
+//! The pin folder: `v<format>/maps/<name>`, `v<format>/links/<cgroup id>/<hook>`,
+//! `v<format>/posts/<namespace>-<interface>-<program>` and `v<format>/holds/<cgroup id>`.
 
 use std::fs;
 use std::io;
@@ -37,7 +37,7 @@ impl Pins {
     }
 
     pub(crate) fn create(&self) -> Result<()> {
-        ["maps", "links", "posts"]
+        ["maps", "links", "posts", "holds"]
             .iter()
             .try_for_each(|part| fs::create_dir_all(self.0.join(part)))
             .with_context(|| format!("cannot create {}: run as root", self.0.display()))
@@ -54,6 +54,11 @@ impl Pins {
     /// The folder of the guard's tcx links.
     pub(crate) fn interfaces(&self) -> PathBuf {
         self.0.join("posts")
+    }
+
+    /// The folder of the links on Substrate's workers.
+    pub(crate) fn holds(&self) -> PathBuf {
+        self.0.join("holds")
     }
 
     /// The cgroups that have, or had, programs attached.
@@ -85,6 +90,7 @@ impl Pins {
     /// Detaches and unpins everything, and returns how many cgroups that freed.
     pub(crate) fn remove(&self) -> io::Result<usize> {
         super::tunnels::remove_all(self)?;
+        super::holds::remove_all(self)?;
         super::guard::remove_all(self)?;
         let cgroups = self.cgroups();
         cgroups.iter().try_for_each(|cgroup| self.release(*cgroup))?;

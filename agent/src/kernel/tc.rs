@@ -38,6 +38,7 @@ pub(crate) enum Filter {
     TunnelIngress = 0xc017_0011,
     GatewayIngress = 0xc017_0020,
     GatewayEgress = 0xc017_0021,
+    HoldForwarded = 0xc017_0030,
 }
 
 impl Filter {
@@ -64,6 +65,7 @@ impl Filter {
             Self::TunnelIngress => "tunnel_ingress",
             Self::GatewayIngress => "gateway_ingress",
             Self::GatewayEgress => "gateway_egress",
+            Self::HoldForwarded => "hold_forwarded",
         }
     }
 }

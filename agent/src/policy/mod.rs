@@ -5,6 +5,7 @@
 //!
 //! Nothing here touches the kernel, so all of it is tested without root.
 
+mod actors;
 mod applied;
 mod document;
 mod encoding;

@@ -294,6 +294,9 @@ pub static DIALS: LruHashMap<DialKey, Dial, 32768> = LruHashMap::new();
 #[btf_map]
 pub static INTERFACES: Hash<InterfaceKey, Config, MAX_INTERFACES> = Raw::new();
 
+#[btf_map]
+pub static OPEN_LINKS: Hash<InterfaceKey, culvert_ebpf::OpenLink, MAX_INTERFACES> = Raw::new();
+
 /// An entry for each interface whose sandbox has a gateway, and one for the node's end of that
 /// gateway's veth.
 #[btf_map]

@@ -87,6 +87,11 @@ impl Folders {
         Ok(actors)
     }
 
+    /// Whether a worker is known to be of a release that names every actor by its UID alone.
+    pub(super) fn has_later_layout(&self, worker: &str) -> bool {
+        self.roots().any(|root| root.join("workers").join(worker).exists())
+    }
+
     /// The bundles of the actor with this UID.
     pub(super) fn bundles(&self, uid: &str) -> Bundles {
         let all = self.roots().map(|root| self.read(uid.into(), &root.join("actors").join(uid)));

@@ -8,6 +8,7 @@ use culvert_ebpf::InterfaceKey;
 use super::folders::Bundles;
 use super::worker::{Network, Worker};
 use super::{Actor, Observation, Substrate};
+use crate::host::cgroup::Cgroup;
 use crate::host::interfaces::{Interface, Peer};
 use crate::host::netns::Netns;
 
@@ -32,7 +33,37 @@ pub(crate) struct Link {
     pub is_certain: bool,
 }
 
+/// A worker, with the ways on that its actors' packets have.
+pub(crate) struct WorkerPod {
+    pub uid: String,
+    pub cgroup: Cgroup,
+    pub netns: Arc<Netns>,
+    /// The interfaces that lead out of the pod.
+    pub uplinks: Vec<InterfaceKey>,
+    /// What the sandbox id of each of its actors begins with. It is empty if they may have any.
+    pub id_prefix: String,
+}
+
 impl Substrate {
+    pub(super) fn worker_pod(&self, uid: &str, worker: &Worker) -> WorkerPod {
+        let Network { netns, cookie, interfaces, .. } = &worker.network;
+        let uplinks = interfaces.iter().filter(|one| match one.peer {
+            Peer::Node(_) => true,
+            Peer::Elsewhere => one.kind != "veth",
+            Peer::Here => one.kind.is_empty(),
+        });
+        let key = |one: &Interface| InterfaceKey { netns: *cookie, index: one.index.into() };
+        let unnamed = self.actor(&Bundles::default(), uid);
+        let unnamed = unnamed.filter(|_| self.folders.has_later_layout(uid));
+        WorkerPod {
+            uid: uid.to_owned(),
+            cgroup: worker.cgroup.clone(),
+            netns: Arc::clone(netns),
+            uplinks: uplinks.map(key).collect(),
+            id_prefix: unnamed.map(|actor| actor.workload.identity.sandbox_id).unwrap_or_default(),
+        }
+    }
+
     /// Adds a worker's links to `seen`, and a problem if it may have others.
     pub(super) fn find_links(
         &self,

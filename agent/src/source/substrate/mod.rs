@@ -25,9 +25,9 @@ use tokio::sync::Notify;
 
 use super::kubernetes::Tree;
 use crate::host::cgroup::{self, Cgroup};
-use crate::model::{Identity, Workload};
+use crate::model::{CgroupId, Identity, Workload};
 use folders::{Bundles, Folders};
-pub(crate) use links::Link;
+pub(crate) use links::{Link, WorkerPod};
 use worker::Worker;
 
 /// The runtime of every actor. The bundles do not say whether it is gVisor or a microVM.
@@ -56,6 +56,7 @@ pub(crate) struct Actor {
 #[derive(Default)]
 pub(crate) struct Observation {
     pub links: Vec<Link>,
+    pub workers: Vec<WorkerPod>,
     /// The actors that are placed on this node, and whether each one's worker runs.
     pub placed: Vec<(Actor, bool)>,
     /// The workers that could not be read. Their links may exist though they are not listed.
@@ -177,9 +178,15 @@ impl Substrate {
         for (uid, worker) in &self.workers {
             if let Some(worker) = worker {
                 self.find_links(uid, worker, &placed, &mut seen);
+                seen.workers.push(self.worker_pod(uid, worker));
             }
         }
         seen
+    }
+
+    /// Whether a worker's cgroup is known to have been removed.
+    pub(crate) fn is_removed(&self, worker: CgroupId) -> bool {
+        cgroup::is_removed(&self.cgroup_root, worker)
     }
 
     /// Returns the problems that have lasted for [`GRACE`], and schedules a poll for the others.

@@ -31,6 +31,7 @@ type Task = AbortOnDropHandle<()>;
 pub(super) struct Worker {
     /// The process through which the pod's network namespace was found.
     first: Process,
+    pub cgroup: Cgroup,
     pub network: Network,
     /// The oldest process of each container, by mount namespace, and the task that watches its
     /// mounts.
@@ -65,7 +66,8 @@ impl Worker {
         let network = Netns::open(&first.path("ns/net")).and_then(|own| Network::watch(own, wake));
         let network = network.context("cannot enter its network namespace")?;
         let (containers, actors, unknown, hosts_a_sandbox) = Default::default();
-        Ok(Self { first, network, containers, actors, unknown, hosts_a_sandbox })
+        let cgroup = cgroup.clone();
+        Ok(Self { first, cgroup, network, containers, actors, unknown, hosts_a_sandbox })
     }
 
     /// False once the pod may have another network namespace, as after its sandbox is recreated.

@@ -13,6 +13,7 @@
 mod fence;
 mod frame;
 mod gateway;
+mod hold;
 pub mod inbound;
 mod message;
 mod monitor;

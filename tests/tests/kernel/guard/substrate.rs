@@ -1,5 +1,6 @@
 //! A Substrate worker, with the folders, the veth and the NAT that its own programs make.
 
+mod holds;
 mod per_actor;
 
 use std::fs;
@@ -125,8 +126,8 @@ fn two_actors_on_one_worker_each_get_their_own_rules() -> Result<()> {
     assert!(lab.pins()?.iter().all(|pin| !pin.contains("posts/")));
 
     let tap = lab.outside().tap()?;
-    worker.activate("unselected", &[])?.send(&to(OTHER))?;
-    tap.wait_for(|packet| OTHER.has(packet.to))?;
+    let mut stack = worker.activate("unselected", &[])?;
+    holds::wait_until_open(&mut stack, &tap)?;
     fs::remove_dir_all(worker.bundles("a"))?;
     wait_until("the actor to be forgotten", || Ok(agent.sandbox("coder:a")?.is_none()))
 }

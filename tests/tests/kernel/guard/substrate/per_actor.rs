@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream, UdpSocket};
+use std::net::{SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::thread;
@@ -16,6 +16,7 @@ use culvert_tests::{
 use nix::errno::Errno;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::signal::Signal;
 use serde_json::json;
 
 use super::super::{assert_says, dropped};
@@ -239,6 +240,68 @@ fn an_actor_is_fenced_at_each_activation_and_answers_its_worker() -> Result<()> 
         worker.remove_namespace("worker-actor:a")?;
         wait_until("the actor to be forgotten", || Ok(agent.sandbox("w:a")?.is_none()))?;
         assert!(lab.pins()?.iter().all(|pin| !pin.contains("posts/")));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_new_actor_reaches_no_socket_of_its_worker_until_the_agent_has_seen_it() -> Result<()> {
+    let lab = Lab::new()?;
+    let (worker, relay) = (Worker::start(&lab)?, SocketAddr::from(([169, 254, 17, 1], A)));
+    // The worker's own sockets for an actor, and the actor's datagram and SYN for them.
+    let begin = |actor: &Actor| {
+        let own = || Probe::bare(&lab, worker.pod.cgroup(), &actor.gateway);
+        let (mut udp, mut tcp, mut inside) = (own()?, own()?, actor.probe()?);
+        udp.socket("udp", relay)?.call(format!("bind {relay}"))?;
+        tcp.listen((relay.ip(), B).into())?;
+        inside.socket("tcp", relay)?.call("blocking false")?;
+        assert_eq!(errno(inside.connect((relay.ip(), B).into())), Some(Errno::EINPROGRESS));
+        inside.call("keep")?;
+        inside.udp(relay)?.send("early")?;
+        anyhow::Ok((udp, tcp, inside))
+    };
+    let before = worker.activate("before", Runtime::Gvisor)?;
+    let (mut udp, mut tcp, _inside) = begin(&before)?;
+    assert_eq!(udp.text()?, "early");
+    tcp.call("accept")?;
+
+    let mut agent = agent(&lab)?.start()?;
+    wait_until("the hold", || super::holds::is_held(&lab))?;
+    for (uid, runtime) in [("a", Runtime::Gvisor), ("unselected", Runtime::MicroVm)] {
+        agent.signal(Signal::SIGSTOP)?;
+        let actor = worker.activate(uid, runtime)?;
+        let (mut udp, mut tcp, mut inside) = begin(&actor)?;
+        udp.call("timeout 300")?;
+        assert_eq!(errno(udp.text()), Some(Errno::EAGAIN));
+        tcp.call("timeout 300")?;
+        assert_eq!(errno(tcp.call("accept")), Some(Errno::EAGAIN));
+
+        agent.signal(Signal::SIGCONT)?;
+        wait_until(
+            "the link to open",
+            || Ok(errno(inside.send("late").and(udp.text())).is_none()),
+        )?;
+        // The SYN is sent again, and is now judged.
+        inside.call("take")?;
+        inside.call("wait out")?;
+        assert_eq!(errno(inside.call("peer")).is_none(), uid == "unselected");
+    }
+    Ok(())
+}
+
+#[test]
+fn only_an_enforcing_policy_that_could_select_its_actors_holds_a_worker() -> Result<()> {
+    let lab = Lab::new()?;
+    let (_worker, agent) = (Worker::start(&lab)?, agent(&lab)?.start()?);
+    for (ids, mode, is_held) in [
+        ("substrate:w:*", "enforce", true),
+        ("substrate:another:*", "enforce", false),
+        ("*:a", "enforce", true),
+        ("substrate:w:*", "audit", false),
+    ] {
+        let policy = policy::named("all", ids, &[&format!("mode: {mode}")]);
+        agent.apply(policy.replace("cgroups", "sandboxIds"))?;
+        wait_until(ids, || Ok(super::holds::is_held(&lab)? == is_held))?;
     }
     Ok(())
 }

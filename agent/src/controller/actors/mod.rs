@@ -1,5 +1,7 @@
 //! Fences Substrate's actors. An actor has no cgroup, only an interface inside its worker pod.
 
+mod holds;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +21,8 @@ use crate::host::interfaces;
 use crate::host::netns::Netns;
 use crate::model::CgroupId;
 use crate::model::status::{State, Status};
-use crate::source::substrate::{Actor, Link, Observation, Substrate};
+use crate::policy::Mode;
+use crate::source::substrate::{Actor, Link, Substrate};
 
 /// This bit is set in an actor's id, and in no cgroup's.
 const ACTOR: u64 = 1 << 63;
@@ -37,6 +40,8 @@ struct Activation {
     link: Link,
     /// This is `None` while no policy selects the actor.
     attached: Option<Attached>,
+    /// An enforcing policy selected the actor at the last pass.
+    is_enforced: bool,
 }
 
 /// Hashes with FNV-1a, since the next agent must arrive at the same id.
@@ -74,9 +79,10 @@ impl Actors {
         reporter: &Reporter,
         resync: bool,
     ) {
-        let Observation { links, placed, unreadable, mut problems } = self.substrate.observe();
-        let links: BTreeMap<_, _> = links.into_iter().map(|link| (link.key, link)).collect();
-        self.end_activations(cx, &links, &unreadable);
+        let mut seen = self.substrate.observe();
+        let workers = Vec::from_iter(seen.links.iter().map(|link| (link.key, link.worker.clone())));
+        let links: BTreeMap<_, _> = seen.links.drain(..).map(|link| (link.key, link)).collect();
+        self.end_activations(cx, &links, &seen.unreadable);
         let mut replaced = Vec::new();
         for (key, link) in links {
             let (worker, name) = (link.worker.clone(), link.interface.name.clone());
@@ -84,12 +90,12 @@ impl Actors {
             if self.active.get(&key).is_none_or(|activation| !activation.link.is_certain) {
                 let problem =
                     format!("Culvert cannot tell which actor is behind its interface {name}");
-                problems.entry(worker).or_insert(problem);
+                seen.problems.entry(worker).or_insert(problem);
             }
         }
 
         let mut entries = BTreeMap::new();
-        for (actor, has_worker) in placed {
+        for (actor, has_worker) in seen.placed.drain(..) {
             if let Some(rules) = selection.rules_for(&actor.workload.identity) {
                 entries.insert(actor.workload.key.clone(), idle(&actor, &rules, has_worker));
             }
@@ -101,7 +107,10 @@ impl Actors {
         for activation in self.active.values_mut() {
             let is_only_link = link_counts[&id_of(&activation.actor)] == 1;
             let key = activation.actor.workload.key.clone();
-            match selection.rules_for(&activation.actor.workload.identity) {
+            let rules = selection.rules_for(&activation.actor.workload.identity);
+            activation.is_enforced =
+                rules.as_ref().is_some_and(|rules| rules.effective.mode == Mode::Enforce);
+            match rules {
                 Some(rules) => {
                     drop(entries.insert(key, activation.fence(cx, &rules, is_only_link, resync)))
                 }
@@ -110,7 +119,8 @@ impl Actors {
         }
         // This comes after the new fences, so that an interface is never without one.
         replaced.into_iter().for_each(|(key, id)| end_fence(cx, key, id, false));
-        for (worker, problem) in self.substrate.lasting(problems) {
+        self.hold_workers(cx, selection, &mut seen, &workers, resync);
+        for (worker, problem) in self.substrate.lasting(seen.problems) {
             let subject = (&self.substrate.identity_of(&worker)).into();
             let reason = format!("this Substrate worker's actors may not be fenced: {problem}");
             let assessment = Assessment::new(State::Degraded, reason);
@@ -144,7 +154,7 @@ impl Actors {
                 None
             }
             _ => {
-                let activation = Activation { actor, link, attached: None };
+                let activation = Activation { actor, link, attached: None, is_enforced: true };
                 self.active.insert(key, activation).map(|wrong| id_of(&wrong.actor))
             }
         }
