@@ -103,7 +103,9 @@ impl Unsaved {
     /// Asks the leader to save its histories now, so that little is left to write while streams are
     /// paused. A leader that does not know this request is asked for its events. This blocks.
     pub(super) fn request(state_dir: &Path) -> Self {
-        if control::ask::<()>(state_dir, &Request::Save).is_ok() {
+        let saved = control::ask::<()>(state_dir, &Request::Save);
+        // After any other error, a second request would only wait for a second timeout.
+        if !saved.is_err_and(|error| error.to_string().starts_with(control::UNKNOWN_REQUEST)) {
             return Self::default();
         }
         Self::fetch(state_dir).unwrap_or_else(|error| {

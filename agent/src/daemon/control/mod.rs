@@ -31,6 +31,8 @@ use crate::telemetry::events::{Event, Filter};
 use crate::telemetry::log::Logger;
 
 pub(crate) const SOCKET: &str = "agent.sock";
+/// Every release begins its answer to a request that it cannot read with these words.
+pub(crate) const UNKNOWN_REQUEST: &str = "the agent is another release";
 const MAX_REQUEST: u64 = 1 << 20;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -156,7 +158,7 @@ async fn respond(mut stream: UnixStream, server: Server) -> io::Result<()> {
             server.saver.save().await;
             send(stream, Ok(())).await
         }
-        Err(error) => refuse(stream, format!("the agent is another release: {error}")).await,
+        Err(error) => refuse(stream, format!("{UNKNOWN_REQUEST}: {error}")).await,
     }
 }
 

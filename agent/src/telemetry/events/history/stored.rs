@@ -154,6 +154,20 @@ mod tests {
     }
 
     #[test]
+    fn a_file_of_the_first_format_stays_readable() {
+        let file = r#"{"events": [{"cause": {"denied": 8}, "event": {
+            "time": 5, "subject": {"name": "a", "namespace": "", "sandbox_id": "a"},
+            "activity": "Refuse", "verdict": "deny", "audit": false, "protocol": 6,
+            "question": false, "port": 25, "reason": "as it was worded then"}}],
+            "recent": [0], "observations": [[0, 3]], "forgotten": 2, "destinations": [[0, 4, 5, 6]]}"#;
+        let history = History::decode(file.as_bytes()).unwrap();
+        let (seen, total) = (&history.observations[0], &history.destinations.totals[0]);
+        assert_eq!(seen.latest.reason, Some(Cause::Denied(Reason::Forged)));
+        assert_eq!((history.events().count(), history.forgotten, seen.count), (1, 2, 3));
+        assert_eq!((total.count, total.sent, total.received), (4, 5, 6));
+    }
+
+    #[test]
     fn a_damaged_file_is_ignored_and_a_later_releases_field_is_not_damage() {
         let bytes = history().encode().unwrap();
         assert_eq!(History::decode(&bytes[..bytes.len() / 2]), None);
