@@ -18,6 +18,14 @@ crds:
 # Policy documents that the agents read from a ConfigMap, beside the cluster's resources.
 policies: []
 
+delegation:
+  # Creates the ClusterRole culvert-policy-author, which writes EgressPolicies. Give every namespace
+  # that gets it a ceiling first: without one, an EgressPolicy can open anything.
+  enabled: false
+  # Gives that role to whoever has Kubernetes's `admin` role in a namespace. If this is false, bind
+  # it yourself.
+  aggregateToAdmin: true
+
 credentials:
   # A Secret in the release's namespace. Each key holds user:password, and is a name that a cluster
   # policy can give as proxy.credentials. The agents follow changes to it without a restart.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::output;
-use crate::policy::{self, Checked, Error, Reader, limits};
+use crate::policy::{self, Checked, Error, Policy, Reader, limits};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -25,6 +25,7 @@ pub(crate) struct Args {
 pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
     let (mut reader, mut seen) = (Reader::default(), HashSet::new());
     let (mut failed, mut warned) = (false, false);
+    let mut valid = Vec::new();
     let mut fail = |error: Error| {
         failed = true;
         output::say("error", error);
@@ -39,12 +40,28 @@ pub(crate) fn run(args: Args) -> anyhow::Result<ExitCode> {
                 Ok(checked) => {
                     warned |= !checked.warnings.is_empty();
                     report(&name, &checked);
+                    valid.extend(checked.policies.into_iter().map(|one| (name.to_string(), one)));
                 }
                 Err(error) => fail(error),
             }
         }
     }
+    warned |= report_cuts(&valid);
     Ok(if failed || args.strict && warned { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+/// Warns of what a ceiling among these policies cuts off another. Returns true if there is any.
+fn report_cuts(policies: &[(String, Policy)]) -> bool {
+    let mut found = false;
+    for (_, limiting) in policies.iter().filter(|(_, policy)| policy.has_ceiling()) {
+        for (file, policy) in policies {
+            for cut in limiting.cuts(policy) {
+                output::say("warning", Error::in_file(file, cut));
+                found = true;
+            }
+        }
+    }
+    found
 }
 
 fn is_stdin(path: &Path) -> bool {
@@ -82,7 +99,8 @@ fn report(file: &str, checked: &Checked) {
         output::say("note", Error::in_file(file, "holds no policy"));
     }
     for policy in &checked.policies {
-        let (id, mode, rules) = (&policy.id, policy.mode, policy.rules.len());
+        let (id, rules) = (&policy.id, policy.rules.len());
+        let mode = if policy.is_grant() { "grant".into() } else { policy.mode.to_string() };
         let plural = if rules == 1 { "" } else { "s" };
         let line = Error::in_file(file, format!("{id} ({mode}, {rules} rule{plural})"));
         // The exit status carries the result, even if the reader has closed the pipe.

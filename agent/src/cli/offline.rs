@@ -11,7 +11,7 @@ use crate::controller::Profile;
 use crate::decide::{Rules, Simulator};
 use crate::explain::{self, Explanation, NOBODY, Question};
 use crate::model::{HostUid, UidMap, Workload};
-use crate::policy::{self, limits};
+use crate::policy::{self, Effective, limits};
 use crate::serve::sandbox::View;
 use crate::source::{cgroups, kubernetes};
 
@@ -99,10 +99,11 @@ pub(crate) fn explain(
     let (workload, identity) = (&sandbox.workload, &sandbox.workload.identity);
     let selecting = policy::load(paths)?.into_iter().filter(|policy| policy.selects(identity));
     let policies: Vec<_> = selecting.map(Arc::new).collect();
-    if policies.is_empty() {
+    if policies.iter().all(|policy| policy.is_grant()) {
         return Ok(Explanation::unselected(identity.into(), question));
     }
-    let (rules, profile) = (Arc::new(Rules::new(&policies)), Profile::declared(workload));
+    let rules = Rules::from(Effective::merge(&policies).at(jiff::Timestamp::now()));
+    let (rules, profile) = (Arc::new(rules), Profile::declared(workload));
     let has_gateway = profile.is_fenced() && rules.needs_gateway();
     let mut view =
         View::new(identity, Arc::clone(if has_gateway { rules.for_gateway() } else { &rules }));
@@ -114,6 +115,8 @@ pub(crate) fn explain(
     let simulator = simulator.with_gateway(has_gateway);
     let cx = explain::Context { view: &view, simulator };
     let mut answer = Explanation::new(&cx, None, &[], user, question);
-    answer.notes.extend(offence.into_iter().chain(view.rules.effective.conflicts.iter().cloned()));
+    let conflicts = view.rules.effective.conflicts.iter().filter(|one| !answer.notes.contains(one));
+    let conflicts: Vec<_> = conflicts.cloned().collect();
+    answer.notes.extend(offence.into_iter().chain(conflicts));
     Ok(answer)
 }

@@ -1,6 +1,7 @@
 //! The state of every selected sandbox, which the controller publishes for the rest of the agent.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -40,6 +41,8 @@ pub(crate) struct Overview {
     pub entries: RwLock<BTreeMap<String, Entry>>,
     /// The names of the valid policies.
     pub policies: RwLock<Vec<Arc<str>>>,
+    /// The first folder that policies are read from. `culvert grant` writes there.
+    pub policy_folder: RwLock<Option<PathBuf>>,
     /// What keeps the agent from working at all, and its remedy.
     pub problem: RwLock<Option<String>>,
     /// A deadline that the controller's thread keeps renewing. If it passes, that thread is stuck.

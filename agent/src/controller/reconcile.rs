@@ -12,6 +12,7 @@ use super::plan::state::Assessment;
 use super::tracked::Tracked;
 use super::{Controller, Entry, report};
 use crate::decide::Rules;
+use crate::host::boot;
 use crate::host::cgroup::{self, Cgroup};
 use crate::model::Workload;
 use crate::model::status::State;
@@ -46,6 +47,15 @@ impl Controller {
         let path = tracked.workload.identity.cgroup.as_deref();
         let found = || Cgroup::at(cgroup::path_of(&self.cgroup_root, path?)).ok();
         let cgroup = tracked.cgroup().cloned().or_else(found);
+        if let Some(cgroup) = cgroup.as_ref().filter(|_| !tracked.workload.is_pod()) {
+            // A path can be used again, so a grant follows the cgroup that is there now.
+            let (identity, instance) =
+                (&mut tracked.workload.identity, boot::instance(cgroup.id()));
+            if identity.instance != instance {
+                identity.instance = instance;
+                tracked.rules = self.selection.rules_for(identity);
+            }
+        }
         let has_ended = match tracked.workload.is_pod() {
             true => tracked.gone && !tracked.has_process(cgroup.as_ref()),
             false => cgroup.is_none() || tracked.rules.is_none() || self.is_a_pods(&key),

@@ -22,6 +22,7 @@ impl Reporter {
             state: status.state,
             reason: status.reason.clone(),
             conflicts: status.conflicts.clone(),
+            cuts: status.cuts.clone(),
         };
         let (transition, sandbox) = (summary(&entry.status), entry.status.subject.to_string());
         if self.replace(key, entry).is_none_or(|before| summary(&before.status) != transition) {
@@ -54,6 +55,8 @@ pub(crate) fn describe(workload: &Workload, rules: Option<&Rules>) -> Status {
         subject: (&workload.identity).into(),
         agent_sandbox: workload.agent_sandbox.clone(),
         cgroup: workload.identity.cgroup.clone(),
+        instance: workload.identity.instance.clone(),
+        cuts: effective.map(|merged| merged.cuts.clone()).unwrap_or_default(),
         policies: effective.map(|merged| merged.policies.clone()).unwrap_or_default(),
         conflicts: effective.map(|merged| merged.conflicts.clone()).unwrap_or_default(),
         ..Status::default()

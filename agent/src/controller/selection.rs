@@ -49,7 +49,7 @@ impl Selection {
     pub(crate) fn rules_for(&mut self, identity: &Identity) -> Option<Arc<Rules>> {
         let selecting: Vec<_> =
             self.all().filter(|policy| policy.selects(identity)).cloned().collect();
-        if selecting.is_empty() {
+        if selecting.iter().all(|policy| policy.is_grant()) {
             return None;
         }
         if let Some((_, rules)) = self.merged.iter().find(|(set, _)| same_set(set, &selecting)) {

@@ -131,6 +131,9 @@ pub(crate) fn run(options: Options, logger: Arc<Logger>) -> Result<()> {
         http: None,
     };
     *agent.resources.overview.problem.write() = Some("the agent is starting".into());
+    let folder = agent.options.policies.iter().find(|path| path.is_dir());
+    *agent.resources.overview.policy_folder.write() =
+        folder.map(std::path::absolute).transpose()?;
     main.spawn(heartbeat(
         Arc::clone(&agent.resources.overview),
         agent.options.timing.stall_timeout,

@@ -1,6 +1,7 @@
 //! `HOST:PORT`, as an operator types it.
 
-use std::net::IpAddr;
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -57,6 +58,15 @@ impl Destination {
         }
         let parts = text.split_once(':').filter(|(_, port)| !port.contains(':'));
         parts.map_or((text, None), |(host, port)| (host, Some(port)))
+    }
+}
+
+impl fmt::Display for Destination {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.host {
+            Host::Name(name) => write!(f, "{name}:{}", self.port),
+            Host::Address(address) => SocketAddr::new(*address, self.port).fmt(f),
+        }
     }
 }
 

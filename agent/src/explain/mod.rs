@@ -2,6 +2,7 @@
 //! dials nothing.
 
 mod destination;
+mod limits;
 pub(crate) mod suggest;
 mod words;
 
@@ -12,6 +13,7 @@ use culvert_ebpf::Verdict;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use destination::{Destination, Host};
+pub(crate) use limits::shell_word;
 
 use crate::decide::Simulator;
 use crate::model::{Caller, ContainerUid, HostUid, Subject};
@@ -68,6 +70,18 @@ pub(crate) struct Explanation {
     pub reason: String,
     pub policies: Vec<Arc<str>>,
     pub rule: Option<RuleName>,
+    /// That rule's `until`, in RFC 3339.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub until: Option<String>,
+    /// That rule's `maxSent`, in bytes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_sent: Option<u64>,
+    /// No rule decides, so a new `allow` rule would.
+    #[serde(default)]
+    pub grantable: bool,
+    /// The policy whose ceiling keeps an `EgressPolicy` from opening the destination.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ceiling: Option<Arc<str>>,
     /// What to change, for a connection that does not go direct.
     pub remedy: Option<String>,
     pub notes: Vec<String>,
@@ -90,6 +104,10 @@ impl Explanation {
             reason: "no policy selects this sandbox, so its traffic is left alone".into(),
             policies: Vec::new(),
             rule: None,
+            until: None,
+            max_sent: None,
+            grantable: false,
+            ceiling: None,
             remedy: None,
             notes: Vec::new(),
             last: None,
@@ -131,6 +149,7 @@ impl Explanation {
         let mut notes = words::notes(cx, &query, decision.verdict, question.uid.is_some());
         notes.extend(words::resolved_note(&query, &decision, resolved));
         notes.extend(words::hosts_notes(cx, &file, &query, &decision, alias.is_some()));
+        notes.extend(limits::notes(cx, &Query { address: real, ..query }, &decision));
         // Only a rule with `cidrs` opens an address that the file gave.
         let to_allow = Query { name: query.name.filter(|_| alias.is_none()), ..query };
         Self {
@@ -146,6 +165,10 @@ impl Explanation {
             reason: words::reason(cx, &decision),
             policies: effective.policies.clone(),
             rule: decision.rule.as_ref().map(Into::into),
+            until: decision.rule.as_ref().and_then(|rule| Some(rule.until?.to_string())),
+            max_sent: decision.rule.as_ref().and_then(|rule| rule.max_sent),
+            grantable: limits::lacks_rule(decision.verdict),
+            ceiling: limits::ceiling(cx, &question.destination, protocol),
             remedy: words::remedy(cx, &to_allow, &decision),
             notes,
             name: host.name().or(alias).cloned().or(name),

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use culvert_ebpf::{Reason, Verdict};
 
-use super::Context;
+use super::{Context, Destination, Host, limits};
 use crate::decide::Decision;
 use crate::model::Caller;
 use crate::policy::{Protocol, Query};
@@ -18,7 +18,10 @@ pub(crate) fn reason(cx: &Context, Decision { verdict, rule }: &Decision) -> Str
         Verdict::Exempt => "the caller is the proxy, so no rule applies".into(),
         Verdict::ProxyAddress => "this is the proxy's address, which is always open".into(),
         Verdict::Dns => "the agent answers port 53 itself, whatever the address".into(),
-        Verdict::Allow => rule.iter().map(|rule| format!("{rule} lets it go direct")).collect(),
+        Verdict::Allow => rule
+            .iter()
+            .map(|rule| format!("{rule} lets it go direct{}", limits::of_rule(rule)))
+            .collect(),
         Verdict::Proxy => format!("no rule matches, so it goes to the proxy at {proxy}"),
         Verdict::Deny(reason) => Cause::Predicted(*reason, rule.clone()).into(),
     }
@@ -61,17 +64,21 @@ pub(crate) fn remedy(cx: &Context, dial: &Query, decision: &Decision) -> Option<
     })
 }
 
-/// The narrowest rule for one dial. `hosts` allow only TCP, and nothing under a fence alone.
+/// The narrowest rule for one dial, and the grant that does the same for a while. `hosts` allow
+/// only TCP, and nothing under a fence alone.
 fn allow_rule(cx: &Context, dial: &Query) -> String {
     let real = dial.address.filter(|address| !cx.simulator.is_synthetic(*address));
-    let to = match (&dial.name, real) {
-        (Some(name), _) if dial.protocol == Protocol::Tcp && cx.simulator.has_names() => {
-            format!("hosts: [\"{name}\"]")
-        }
-        (_, Some(address)) => format!("cidrs: [\"{address}\"]"),
-        _ => "cidrs: [ITS ADDRESSES]".into(),
+    let name = dial.name.filter(|_| dial.protocol == Protocol::Tcp && cx.simulator.has_names());
+    let host = name.map(|name| Host::Name(name.into())).or(real.map(Host::Address));
+    let to = match &host {
+        Some(Host::Name(name)) => format!("hosts: [\"{name}\"]"),
+        Some(Host::Address(address)) => format!("cidrs: [\"{address}\"]"),
+        None => "cidrs: [ITS ADDRESSES]".into(),
     };
-    format!("`allow: [{{{to}, ports: [{}], protocols: [{}]}}]`", dial.port, dial.protocol)
+    let Query { port, protocol, .. } = *dial;
+    let offer = host.map(|host| limits::offer(cx, &Destination { host, port }, protocol));
+    let offer = offer.unwrap_or_default();
+    format!("`allow: [{{{to}, ports: [{port}], protocols: [{protocol}]}}]`{offer}")
 }
 
 pub(crate) fn notes(cx: &Context, dial: &Query, verdict: Verdict, uid_given: bool) -> Vec<String> {

@@ -1,5 +1,6 @@
 //! The edges that touch the node: cgroups, `/proc`, namespaces and sockets.
 
+pub(crate) mod boot;
 pub(crate) mod bundle;
 pub(crate) mod cgroup;
 pub(crate) mod credentials;

@@ -18,6 +18,10 @@ pub struct Identity {
     pub annotations: BTreeMap<String, String>,
     /// The cgroup, as a path from the root of the hierarchy, once it is known.
     pub cgroup: Option<String>,
+    /// What a grant selects by, since no later sandbox has it: a pod's UID, or a cgroup's id with
+    /// the boot's. It is empty until it is known.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub instance: String,
 }
 
 impl Identity {

@@ -48,6 +48,21 @@ pub(crate) struct Transition {
     pub state: State,
     pub reason: Option<String>,
     pub conflicts: Vec<String>,
+    pub cuts: Vec<Cut>,
+}
+
+/// A part of a namespaced policy that a ceiling has cut off.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cut {
+    /// The namespaced policy.
+    pub policy: Arc<str>,
+    pub note: String,
+}
+
+impl fmt::Display for Cut {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "policy {}: {}", self.policy, self.note)
+    }
 }
 
 /// One entry of `culvert status --json`.
@@ -62,8 +77,14 @@ pub(crate) struct Status {
     pub state: State,
     pub reason: Option<String>,
     pub cgroup: Option<String>,
+    /// What a grant selects it by. No later sandbox has the same.
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub instance: String,
     pub policies: Vec<Arc<str>>,
     pub conflicts: Vec<String>,
+    /// The conflicts that come from a ceiling, with the policy that each is about.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub cuts: Vec<Cut>,
     pub warnings: Vec<String>,
     /// The exempt process, while there is one.
     pub proxy: Option<ProxyStatus>,

@@ -11,7 +11,9 @@ use super::error::{quote, suggest};
 use super::field::{Field, Mapping};
 use super::limits::{ITEMS, RULES, SHORT_ITEMS, UPSTREAMS};
 use super::selector::Selector;
-use super::{Action, CgroupPattern, Error, HostPattern, Mode, ProxyAddress, Rule, time, value};
+use super::{
+    Action, Ceiling, CgroupPattern, Error, HostPattern, Mode, ProxyAddress, Rule, time, value,
+};
 use crate::model::{Identity, capability};
 
 pub(crate) const API_VERSION: &str = "culvert.dev/v1alpha1";
@@ -25,9 +27,11 @@ pub struct Policy {
     pub namespace: Option<String>,
     /// `name`, or `namespace/name` for an `EgressPolicy`.
     pub id: Arc<str>,
+    /// A grant has `Audit`, since it enforces nothing.
     pub mode: Mode,
     /// Every `deny` rule, then every `allow` rule, each in the order written.
     pub rules: Vec<Arc<Rule>>,
+    pub(super) ceiling: Option<Ceiling>,
     pub(super) max_sent: Option<u64>,
     pub(super) selector: Selector,
     pub(super) proxy: Option<Proxy>,
@@ -60,8 +64,20 @@ impl Policy {
             && self.selector.matches(identity)
     }
 
+    /// Whether it only adds `allow` rules to one sandbox that other policies select. By itself it
+    /// makes nothing a sandbox, and it has no say in the mode.
+    pub fn is_grant(&self) -> bool {
+        !self.selector.instances.is_empty()
+    }
+
+    /// Whether it was written as an `EgressPolicy`. [`Self::for_command`] does not change that.
+    pub(super) fn is_namespaced(&self) -> bool {
+        self.id.contains('/')
+    }
+
+    /// The cgroups that it makes sandboxes.
     pub(crate) fn cgroup_patterns(&self) -> &[CgroupPattern] {
-        &self.selector.cgroups
+        if self.is_grant() { &[] } else { &self.selector.cgroups }
     }
 
     pub(crate) fn has_proxy(&self) -> bool {
@@ -72,7 +88,12 @@ impl Policy {
     pub(crate) fn for_command(self, cgroup: &CgroupPattern) -> Self {
         Self {
             namespace: None,
-            selector: Selector { cgroups: vec![cgroup.clone()], ..Selector::default() },
+            selector: Selector {
+                cgroups: vec![cgroup.clone()],
+                // A grant stays with the sandbox that it was made for.
+                instances: self.selector.instances,
+                ..Selector::default()
+            },
             proxy: self.proxy.map(|proxy| Proxy { container: None, executable: None, ..proxy }),
             ..self
         }
@@ -108,12 +129,19 @@ impl Policy {
             "allow",
             "deny",
             "maxSent",
+            "ceiling",
             "forbiddenCapabilities",
         ];
         let spec = top.require("spec")?.object(&known)?;
+        let selector = Selector::read(spec.require("selector")?, namespaced)?;
+        let mode = match selector.instances.is_empty() {
+            true => spec.parse("mode", value::mode)?.unwrap_or_default(),
+            false => only_allows(&spec, &known).map(|()| Mode::Audit)?,
+        };
         Ok(Self {
-            selector: Selector::read(spec.require("selector")?, namespaced)?,
-            mode: spec.parse("mode", value::mode)?.unwrap_or_default(),
+            selector,
+            mode,
+            ceiling: ceiling(&spec, &id, namespaced)?,
             proxy: spec.get("proxy").map(|field| proxy(field, namespaced)).transpose()?,
             dns: spec.get("dns").map(dns).transpose()?.unwrap_or_default(),
             rules: rules(&spec, &id)?,
@@ -131,6 +159,12 @@ fn is_namespaced(kind: &str) -> Result<bool, String> {
         NAMESPACED_KIND => Ok(true),
         _ => Err(format!("is not a policy; {}", suggest(kind, &[CLUSTER_KIND, NAMESPACED_KIND]))),
     }
+}
+
+fn only_allows(grant: &Mapping<'_>, known: &[&str]) -> Result<(), Error> {
+    let mut others = known.iter().filter(|key| !["selector", "allow"].contains(key));
+    let reason = "a policy that selects by instances is a grant, and has only allow rules";
+    others.find_map(|key| grant.written(key)).map_or(Ok(()), |field| Err(field.error(reason)))
 }
 
 fn proxy(field: Field<'_>, namespaced: bool) -> Result<Proxy, Error> {
@@ -179,41 +213,59 @@ pub(super) fn rule_fields<'a>(
 }
 
 fn rules(spec: &Mapping<'_>, policy: &Arc<str>) -> Result<Vec<Arc<Rule>>, Error> {
-    let read = |(action, position, field): (Action, usize, Field<'_>)| {
-        let known = [
-            "name",
-            "cidrs",
-            "hosts",
-            "ports",
-            "protocols",
-            "uids",
-            "publicOnly",
-            "until",
-            "maxSent",
-        ];
-        let fields = field.object(&known)?;
-        let name = fields.parse("name", value::label)?;
-        Ok(Arc::new(Rule {
-            action,
-            policy: policy.clone(),
-            name: name.unwrap_or_else(|| format!("{action}[{position}]")),
-            cidrs: fields.narrowing("cidrs", ITEMS, value::cidr)?,
-            hosts: fields.narrowing("hosts", ITEMS, HostPattern::parse)?,
-            ports: fields.narrowing("ports", SHORT_ITEMS, value::ports)?,
-            protocols: fields
-                .narrowing("protocols", SHORT_ITEMS, |text| value::protocol(action, text))?,
-            uids: fields.narrowing("uids", SHORT_ITEMS, value::uid)?,
-            public_only: public_only(&fields, action)?,
-            until: fields.parse("until", time::parse)?,
-            max_sent: fields.parse("maxSent", |text| match action {
-                Action::Allow => value::bytes(text),
-                Action::Deny => Err("has no meaning in a deny rule, under which nothing is sent; \
-                    set it on an allow rule, or as spec.maxSent"
-                    .into()),
-            })?,
-        }))
-    };
+    let read =
+        |(action, position, field)| rule(field, action, policy, format!("{action}[{position}]"));
     rule_fields(spec)?.into_iter().map(read).collect()
+}
+
+/// `position` is the name of a rule that has none.
+fn rule(
+    field: Field<'_>,
+    action: Action,
+    policy: &Arc<str>,
+    position: String,
+) -> Result<Arc<Rule>, Error> {
+    let known =
+        ["name", "cidrs", "hosts", "ports", "protocols", "uids", "publicOnly", "until", "maxSent"];
+    let fields = field.object(&known)?;
+    Ok(Arc::new(Rule {
+        action,
+        policy: policy.clone(),
+        name: fields.parse("name", value::label)?.unwrap_or(position),
+        cidrs: fields.narrowing("cidrs", ITEMS, value::cidr)?,
+        hosts: fields.narrowing("hosts", ITEMS, HostPattern::parse)?,
+        ports: fields.narrowing("ports", SHORT_ITEMS, value::ports)?,
+        protocols: fields
+            .narrowing("protocols", SHORT_ITEMS, |text| value::protocol(action, text))?,
+        uids: fields.narrowing("uids", SHORT_ITEMS, value::uid)?,
+        public_only: public_only(&fields, action)?,
+        until: fields.parse("until", time::parse)?,
+        max_sent: fields.parse("maxSent", |text| match action {
+            Action::Allow => value::bytes(text),
+            Action::Deny => Err("has no meaning in a deny rule, under which nothing is sent; \
+                set it on an allow rule, or as spec.maxSent"
+                .into()),
+        })?,
+    }))
+}
+
+fn ceiling(spec: &Mapping<'_>, id: &Arc<str>, namespaced: bool) -> Result<Option<Ceiling>, Error> {
+    let Some(list) = spec.written("ceiling") else { return Ok(None) };
+    if namespaced {
+        return Err(list.error(format!("only a {CLUSTER_KIND} may set a ceiling")));
+    }
+    if list.is_null() {
+        return Err(list.error("needs a value; for a ceiling that permits nothing, write []"));
+    }
+    let entry = |(position, field): (usize, Field<'_>)| match field.descend(&["maxSent"]) {
+        Some(budget) => Err(budget.error(
+            "cannot limit a ceiling's entry, since each rule under it has its own count; \
+             set spec.maxSent",
+        )),
+        None => rule(field, Action::Allow, id, format!("ceiling[{position}]")),
+    };
+    let entries = list.items(RULES)?.enumerate().map(entry).collect::<Result<_, _>>()?;
+    Ok(Some(Ceiling { policy: id.clone(), entries }))
 }
 
 fn public_only(rule: &Mapping<'_>, action: Action) -> Result<bool, Error> {

@@ -2,6 +2,9 @@
 
 use std::collections::HashSet;
 use std::fmt::Display;
+use std::sync::Arc;
+
+use jiff::Timestamp;
 
 use super::document::rule_fields;
 use super::error::quote;
@@ -99,31 +102,83 @@ impl Checked {
 
     fn rules(&mut self, policy: &Policy, document: Field<'_>) -> Result<(), Error> {
         let fields = rule_fields(&document.mapping()?.require("spec")?.mapping()?)?;
-        let (mut shadows, mut names) = (Shadows::new(&policy.rules), HashSet::new());
-        for (position, (rule, (_, _, field))) in policy.rules.iter().zip(fields).enumerate() {
+        let (mut names, mut ranked) = (HashSet::new(), Vec::new());
+        for (rule, (_, _, field)) in policy.rules.iter().zip(fields) {
             if !names.insert(&rule.name) {
-                self.warn(field, &["name"], "another rule has this name, so events are ambiguous");
+                let shared = rule.max_sent.map_or("", |_| ", and a budget is counted by name");
+                let message =
+                    format!("another rule has this name, so events are ambiguous{shared}");
+                self.warn(field, &["name"], message);
             }
             self.host_bits(field)?;
+            self.past(rule, field);
             if rule.action == Action::Allow {
                 self.allow(rule, field);
             }
-            if shadows.exhausted() {
-                continue;
-            }
-            if let Some(earlier) = shadows.of(position) {
-                let named =
-                    earlier.iter().map(|by| format!("{} rule {}", by.action, quote(&by.name)));
-                let mut named: Vec<_> = named.take(3).collect();
-                named.extend((earlier.len() > 3).then(|| "others".to_owned()));
-                let (name, by) = (quote(&rule.name), named.join(" and "));
-                let message = format!("rule {name} is shadowed by {by}, and never decides");
-                self.warn(field, &[], message);
-            } else if shadows.exhausted() {
-                self.warn(field, &[], "too many rules overlap to look for shadowing from here on");
-            }
+            ranked.push((Arc::clone(rule), field));
+        }
+        ranked.sort_by_key(|(rule, _)| rule.rank());
+        self.shadowed(ranked);
+        let written = document.descend(&["spec", "ceiling"]);
+        let Some((ceiling, list)) = policy.ceiling.as_ref().zip(written) else { return Ok(()) };
+        for (entry, field) in ceiling.entries.iter().zip(list.items(limits::RULES)?) {
+            self.host_bits(field)?;
+            self.past(entry, field);
         }
         Ok(())
+    }
+
+    fn past(&mut self, rule: &Rule, field: Field<'_>) {
+        if let Some(until) = rule.until.filter(|_| rule.is_expired(Timestamp::now())) {
+            let message =
+                format!("{until} is in the past, so rule {} has expired", quote(&rule.name));
+            self.warn(field, &["until"], message);
+        }
+    }
+
+    fn shadowed(&mut self, ranked: Vec<(Arc<Rule>, Field<'_>)>) {
+        let (rules, fields): (Vec<_>, Vec<_>) = ranked.into_iter().unzip();
+        let mut shadows = Shadows::new(&rules);
+        for (position, (rule, field)) in rules.iter().zip(fields).enumerate() {
+            let limit = match (rule.until, rule.max_sent) {
+                (None, None) => None,
+                (Some(_), None) => Some("until"),
+                (None, Some(_)) => Some("maxSent"),
+                (Some(_), Some(_)) => Some("until or maxSent"),
+            };
+            // A limit is evaded if even one destination goes by another rule.
+            let (mut earlier, mut is_whole) = (Vec::new(), true);
+            for found in shadows.of(position) {
+                is_whole &= found.is_some();
+                if !is_whole && limit.is_none() {
+                    break;
+                }
+                earlier.extend(found);
+            }
+            if shadows.exhausted() {
+                let message = "too many rules overlap to look for shadowing from here on";
+                return self.warn(field, &[], message);
+            }
+            let limit = limit.filter(|_| earlier.iter().any(|by| by.action == rule.action));
+            earlier.retain(|by| is_whole || by.action == rule.action);
+            earlier.sort_by(|a, b| a.name.cmp(&b.name));
+            earlier.dedup_by(|a, b| Arc::ptr_eq(a, b));
+            let named = earlier.iter().map(|by| format!("{} rule {}", by.action, quote(&by.name)));
+            let mut named: Vec<_> = named.take(3).collect();
+            named.extend((earlier.len() > 3).then(|| "others".to_owned()));
+            let by = named.join(" and ");
+            let message = match (is_whole, limit) {
+                (true, None) => format!("is shadowed by {by}, and never decides"),
+                (true, Some(limit)) => {
+                    format!("is shadowed by {by}, and never decides, so its {limit} limits nothing")
+                }
+                (false, Some(limit)) => {
+                    format!("is partly shadowed by {by}, and its {limit} does not limit that part")
+                }
+                (false, None) => continue,
+            };
+            self.warn(field, &[], format!("rule {} {message}", quote(&rule.name)));
+        }
     }
 
     fn host_bits(&mut self, rule: Field<'_>) -> Result<(), Error> {
@@ -163,7 +218,7 @@ impl Checked {
                 "without hosts, tls accepts a ClientHello for any name",
             );
         }
-        if rule.ports == [PortRange { first: 53, last: 53 }] {
+        if rule.ports == [PortRange::single(53)] {
             self.warn(field, &["ports"], "the agent answers port 53 itself; use dns.resolve");
         }
     }

@@ -8,9 +8,11 @@ use std::sync::Arc;
 
 use jiff::Timestamp;
 
+use super::ceiling::Limiter;
 use super::document::Proxy;
 use super::{Action, DnsSettings, Effective, HostPattern, Mode, Policy, ProxySettings};
 use super::{PortRange, Protocol, ProxyAddress, Rule, SandboxBudget};
+use crate::model::status::Cut;
 
 impl Effective {
     /// Merges policies, in any order. With none, the result is the defaults, enforced.
@@ -18,6 +20,11 @@ impl Effective {
         let mut ranked: Vec<&Policy> = policies.iter().map(Arc::as_ref).collect();
         ranked.sort();
         ranked.dedup();
+        let ceilings: Vec<_> = ranked.iter().filter_map(|policy| policy.ceiling.clone()).collect();
+        let mut limiter = Limiter::new(&ceilings, &ranked);
+        let limited: Vec<_> = ranked.iter().map(|policy| limiter.limit(policy)).collect();
+        let Limiter { cuts, cut_rules, .. } = limiter;
+        let ranked: Vec<&Policy> = limited.iter().map(AsRef::as_ref).collect();
         let mut merge = Merge { ranked: &ranked, conflicts: Vec::new() };
         let names: BTreeSet<_> = ranked.iter().map(|policy| policy.id.clone()).collect();
         let mut rules: Vec<_> = ranked.iter().flat_map(|policy| &policy.rules).cloned().collect();
@@ -34,7 +41,10 @@ impl Effective {
             expired: Vec::new(),
             max_sent: merge.max_sent(),
             forbidden_capabilities: forbidden.cloned().collect(),
-            conflicts: merge.conflicts,
+            conflicts: merge.conflicts.into_iter().chain(cuts.iter().map(Cut::to_string)).collect(),
+            ceilings,
+            cuts,
+            cut_rules,
         }
     }
 
@@ -53,6 +63,11 @@ impl Effective {
 impl Rule {
     pub fn is_expired(&self, now: Timestamp) -> bool {
         self.until.is_some_and(|until| until <= now)
+    }
+
+    /// Whether it is in force for as long as `other` is.
+    pub(super) fn outlives(&self, other: &Self) -> bool {
+        self.until.is_none_or(|own| other.until.is_some_and(|theirs| theirs <= own))
     }
 
     /// Rules are tried in this order, and otherwise as they are written.
@@ -75,7 +90,8 @@ struct Merge<'a> {
 
 impl<'a> Merge<'a> {
     fn mode(&mut self) -> Mode {
-        let first = |mode| self.ranked.iter().find(|policy| policy.mode == mode);
+        let first =
+            |mode| self.ranked.iter().find(|policy| policy.mode == mode && !policy.is_grant());
         match (first(Mode::Enforce), first(Mode::Audit)) {
             (None, Some(_)) => return Mode::Audit,
             (Some(winner), Some(loser)) => self.conflicts.push(format!(
@@ -184,17 +200,10 @@ impl<'a> Merge<'a> {
         let policy = self.ranked.iter().find(|one| one.proxy.as_ref().is_some_and(names_it))?;
         (!proxy.identify).then(|| {
             Arc::new(Rule {
-                action: Action::Allow,
-                policy: policy.id.clone(),
-                name: "proxy.address".into(),
-                cidrs: Vec::new(),
                 hosts: vec![HostPattern(name.clone())],
-                ports: vec![PortRange { first: *port, last: *port }],
+                ports: vec![PortRange::single(*port)],
                 protocols: vec![Protocol::Tcp],
-                uids: Vec::new(),
-                public_only: false,
-                until: None,
-                max_sent: None,
+                ..Rule::allowing(policy.id.clone(), "proxy.address")
             })
         })
     }

@@ -1,12 +1,14 @@
 //! Policies: reading them, selecting with them, and merging them into one sandbox's rules.
 //!
 //! Bytes become text (`encoding`), a `tree` with positions (`syntax`), and a validated [`Policy`]
-//! (`document`). Those that select a sandbox `merge` into an [`Effective`], which can `decide`.
+//! (`document`). Those that select a sandbox are cut down to its `ceiling`s, and `merge` into an
+//! [`Effective`], which can `decide`.
 //!
 //! Nothing here touches the kernel, so all of it is tested without root.
 
 mod actors;
 mod applied;
+mod ceiling;
 mod document;
 mod encoding;
 mod error;
@@ -27,6 +29,7 @@ mod time;
 mod tree;
 mod value;
 
+pub use ceiling::Ceiling;
 pub use document::Policy;
 pub(crate) use document::{API_VERSION, CLUSTER_KIND, NAMESPACED_KIND};
 pub(crate) use encoding::decode;

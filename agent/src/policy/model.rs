@@ -10,7 +10,9 @@ use ipnet::{IpNet, Ipv4Net};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use super::Ceiling;
 use crate::model::ContainerUid;
+use crate::model::status::Cut;
 
 /// Whether rules are applied or only reported. `Enforce` sorts last, because it wins a merge.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -129,10 +131,40 @@ pub struct Effective {
     /// Upper case, without `CAP_`, with `ALL` expanded.
     pub forbidden_capabilities: BTreeSet<String>,
     /// A sentence for each setting on which the policies disagreed, saying which one won.
+    /// It ends with a sentence for each of `cuts`.
     pub conflicts: Vec<String>,
+    /// What limits the namespaced policies. `rules` and the settings are within them already.
+    pub ceilings: Vec<Ceiling>,
+    /// What the ceilings have cut off.
+    pub cuts: Vec<Cut>,
+    /// The rules that lost something, as they were written.
+    pub cut_rules: Vec<Arc<Rule>>,
+}
+
+impl Rule {
+    /// An `allow` rule for everything, for the caller to narrow.
+    pub(crate) fn allowing(policy: Arc<str>, name: &str) -> Self {
+        Self {
+            action: Action::Allow,
+            policy,
+            name: name.into(),
+            cidrs: Vec::new(),
+            hosts: Vec::new(),
+            ports: Vec::new(),
+            protocols: Vec::new(),
+            uids: Vec::new(),
+            public_only: false,
+            until: None,
+            max_sent: None,
+        }
+    }
 }
 
 impl PortRange {
+    pub(crate) fn single(port: u16) -> Self {
+        Self { first: port, last: port }
+    }
+
     pub(crate) fn contains(&self, port: u16) -> bool {
         (self.first..=self.last).contains(&port)
     }

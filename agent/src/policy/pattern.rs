@@ -85,6 +85,24 @@ impl HostPattern {
         })
     }
 
+    /// Patterns that between them match the names that both of these match. Each step of the search
+    /// is taken from `steps`, and without enough of them some patterns are missing.
+    pub(super) fn intersect(&self, other: &Self, steps: &mut usize) -> Vec<Self> {
+        let (own, theirs) = (self.suffix(), other.suffix());
+        if !own.ends_with(theirs) && !theirs.ends_with(own) {
+            return Vec::new();
+        }
+        if self.covers(other) {
+            return vec![other.clone()];
+        }
+        let [a, b] = [self, other].map(|pattern| Vec::from_iter(pattern.0.split('.')));
+        let mut found = Vec::new();
+        align(&a, &b, &mut Vec::new(), &mut found, steps);
+        found.sort();
+        found.dedup();
+        found
+    }
+
     fn parts(&self) -> impl Iterator<Item = Option<&str>> + Clone {
         self.0.split('.').flat_map(|label| match label {
             "**" => [Some("*"), None].into_iter().take(2),
@@ -100,6 +118,37 @@ impl HostPattern {
     pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
+}
+
+/// Adds each way in which the labels of two patterns line up, behind the labels in `path`.
+fn align<'a>(
+    a: &[&'a str],
+    b: &[&'a str],
+    path: &mut Vec<&'a str>,
+    found: &mut Vec<HostPattern>,
+    steps: &mut usize,
+) {
+    // A result is kept, so it costs more than a comparison does.
+    *steps = steps.saturating_sub(if a.is_empty() && b.is_empty() { 1000 } else { 1 });
+    let (x, y) = match (a.first(), b.first()) {
+        _ if *steps == 0 => return,
+        (None, None) => return found.push(HostPattern(path.join("."))),
+        (Some(x), Some(y)) => (*x, *y),
+        _ => return,
+    };
+    path.push(match (x, y) {
+        ("**", label) | (label, "**") | ("*", label) | (label, "*") => label,
+        _ if x == y => x,
+        _ => return,
+    });
+    align(&a[1..], &b[1..], path, found, steps);
+    if x == "**" {
+        align(a, &b[1..], path, found, steps);
+    }
+    if y == "**" {
+        align(&a[1..], b, path, found, steps);
+    }
+    path.pop();
 }
 
 fn check_label(label: &str) -> Result<(), String> {

@@ -8,8 +8,15 @@ use super::pattern::glob;
 use super::{CgroupPattern, Error, value};
 use crate::model::Identity;
 
-const FIELDS: &[&str] =
-    &["namespaces", "matchLabels", "matchExpressions", "annotations", "sandboxIds", "cgroups"];
+const FIELDS: &[&str] = &[
+    "namespaces",
+    "matchLabels",
+    "matchExpressions",
+    "annotations",
+    "sandboxIds",
+    "instances",
+    "cgroups",
+];
 
 /// Every part must match, and an empty part matches anything.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,6 +26,8 @@ pub(super) struct Selector {
     pub labels: Vec<Requirement>,
     pub annotations: Vec<(String, String)>,
     pub sandbox_ids: Vec<String>,
+    /// Compared exactly with [`Identity::instance`].
+    pub instances: Vec<String>,
     pub cgroups: Vec<CgroupPattern>,
 }
 
@@ -53,6 +62,7 @@ impl Selector {
             labels,
             annotations: pairs(&fields, "annotations", |text| Ok(text.to_owned()))?,
             sandbox_ids: fields.narrowing("sandboxIds", SHORT_ITEMS, value::label)?,
+            instances: fields.narrowing("instances", SHORT_ITEMS, instance)?,
             cgroups: fields.narrowing("cgroups", SHORT_ITEMS, CgroupPattern::parse)?,
         };
         if !namespaced && selector == Self::default() {
@@ -70,7 +80,7 @@ impl Selector {
         };
         let is_pod = !identity.namespace.is_empty();
         let placed = match &identity.cgroup {
-            _ if self.cgroups.is_empty() => is_pod,
+            _ if self.cgroups.is_empty() => is_pod || !self.instances.is_empty(),
             Some(path) => self.cgroups.iter().any(|pattern| pattern.matches(path)),
             None => false,
         };
@@ -78,14 +88,35 @@ impl Selector {
             && (is_pod || self.namespaces.is_empty())
             && any(&self.namespaces, &identity.namespace)
             && any(&self.sandbox_ids, &identity.sandbox_id)
+            && (self.instances.is_empty() || self.instances.contains(&identity.instance))
             && self.labels.iter().all(|requirement| requirement.holds(&identity.labels))
             && self.annotations.iter().all(|(key, pattern)| {
                 identity.annotations.get(key).is_some_and(|value| glob(pattern, value))
             })
     }
+
+    /// Returns false only if it selects nothing that `other` selects in `namespace`.
+    pub(super) fn may_overlap(&self, namespace: &str, other: &Self) -> bool {
+        let excludes = |own: &Requirement| {
+            other.labels.iter().any(|theirs| own.excludes(theirs) || theirs.excludes(own))
+        };
+        (self.namespaces.is_empty() || self.namespaces.iter().any(|own| glob(own, namespace)))
+            && !self.labels.iter().any(excludes)
+    }
 }
 
 impl Requirement {
+    /// Whether this one needs a label with a value for which `other` does not hold.
+    fn excludes(&self, other: &Self) -> bool {
+        let fails = |value: &String| !other.holds(&[(self.key.clone(), value.clone())].into());
+        self.key == other.key
+            && !self.negated
+            && match self.values.is_empty() {
+                true => other.negated && other.values.is_empty(),
+                false => self.values.iter().all(fails),
+            }
+    }
+
     fn read(field: Field<'_>) -> Result<Self, Error> {
         let fields = field.object(&["key", "operator", "values"])?;
         let operators = [
@@ -143,6 +174,12 @@ fn label_value(text: &str) -> Result<String, String> {
         false => "is not a label's value, which has only ASCII letters, digits, '-', '.' and '_'",
     };
     made_of(text, "-._").then(|| text.to_owned()).ok_or_else(|| reason.to_owned())
+}
+
+fn instance(text: &str) -> Result<String, String> {
+    let reason = "is not a sandbox's instance, as `culvert status --json` shows it";
+    let valid = !text.is_empty() && !text.contains(|c: char| c == '*' || c.is_control());
+    valid.then(|| text.to_owned()).ok_or_else(|| reason.to_owned())
 }
 
 fn namespace(text: &str) -> Result<String, String> {

@@ -18,6 +18,7 @@ pub(super) struct Shadows<'a> {
 }
 
 impl<'a> Shadows<'a> {
+    /// `rules` are in the order in which they are tried.
     pub(crate) fn new(rules: &'a [Arc<Rule>]) -> Self {
         Self { rules, index: Index::of(rules), spent: 0 }
     }
@@ -27,17 +28,13 @@ impl<'a> Shadows<'a> {
         self.spent > BUDGET
     }
 
-    /// The earlier rules that between them cover each destination of the rule at `position`.
-    pub(crate) fn of(&mut self, position: usize) -> Option<Vec<Arc<Rule>>> {
+    /// For each destination of the rule at `position`, an earlier rule that covers it, if one does.
+    pub(crate) fn of(&mut self, position: usize) -> impl Iterator<Item = Option<Arc<Rule>>> {
         let rule = &self.rules[position];
         let ranges = rule.cidrs.iter().map(|range| (Some(*range), None));
         let hosts = rule.hosts.iter().map(|host| (None, Some(host)));
         let destinations = ranges.chain(hosts).chain(rule.is_anywhere().then_some((None, None)));
-        let found = destinations.map(|(range, host)| self.cover(position, range, host));
-        let mut found: Vec<_> = found.collect::<Option<_>>()?;
-        found.sort_by(|a, b| a.name.cmp(&b.name));
-        found.dedup_by(|a, b| Arc::ptr_eq(a, b));
-        Some(found)
+        destinations.map(move |(range, host)| self.cover(position, range, host))
     }
 
     fn cover(
@@ -49,7 +46,7 @@ impl<'a> Shadows<'a> {
         let rule = &self.rules[position];
         let port = rule.ports.first().map_or(0, |ports| ports.first);
         let name = host.map(HostPattern::suffix);
-        let mut covers = |earlier: &Rule| {
+        let covers = |earlier: &Rule| {
             self.spent += 1 + earlier.cidrs.len() + earlier.hosts.len();
             self.spent +=
                 earlier.ports.len() * rule.ports.len() + earlier.uids.len() * rule.uids.len();
@@ -60,20 +57,17 @@ impl<'a> Shadows<'a> {
                             .is_some_and(|range| earlier.cidrs.iter().any(|c| c.contains(&range)))
                         || host.is_some_and(|host| earlier.hosts.iter().any(|h| h.covers(host)))))
         };
-        let mut found = self.index.first(range, name, port, position, &mut covers);
-        // A rule for all of TCP comes before a `tls` rule, even if it is written after it.
-        if found.is_none() && rule.needs_hello() {
-            let is_plain = |other: &Rule| !other.needs_hello() && covers(other);
-            found = self.index.first(range, name, port, usize::MAX, is_plain);
-        }
+        let found = self.index.first(range, name, port, position, covers);
         found.filter(|_| self.spent <= BUDGET).cloned()
     }
 }
 
-/// Whether `wide` has every user, port and protocol of `narrow`.
+/// Whether `wide` has every user, port and protocol of `narrow`, for as long. A budget does not make
+/// it cover less, because a rule that has spent it still decides.
 fn is_wider(wide: &Rule, narrow: &Rule) -> bool {
     let users = !narrow.uids.is_empty() && narrow.uids.iter().all(|uid| wide.uids.contains(uid));
     (wide.uids.is_empty() || users)
+        && wide.outlives(narrow)
         && (!wide.needs_hello() || (narrow.needs_hello() && has_server_names(wide, narrow)))
         && narrow.ports.iter().all(|ports| wide.has_ports(ports.first, ports.last))
         && (!narrow.ports.is_empty() || wide.has_ports(1, u16::MAX))

@@ -102,12 +102,14 @@ fn clock_parts(clock: &str) -> Option<[&str; 3]> {
 fn offset(zone: &str) -> Result<String, String> {
     let zone = zone.trim();
     let (name, rest) = split(zone, |c| c.is_ascii_alphabetic());
+    if matches!(name, "AM" | "PM") {
+        return Err("has AM or PM; use the 24-hour clock and a time zone".into());
+    }
     let is_comment = |rest: &str| rest.is_empty() || rest.starts_with([' ', '[', '(']);
     let signed = rest.trim_start();
     let Some(unsigned) = signed.strip_prefix(['+', '-']) else {
         return match name {
             _ if is_utc(name) && is_comment(rest) => Ok("Z".into()),
-            "AM" | "PM" => Err("has AM or PM; use the 24-hour clock and a time zone".into()),
             _ if name.is_empty() && !rest.starts_with('[') => Err(WANTED.into()),
             _ => Err("names its time zone, which can be ambiguous; write Z for UTC, or an offset \
                       such as +01:00"

@@ -6,13 +6,13 @@ use std::process::Command;
 use crate::{assert_says, document, selecting_document};
 use culvert::policy::Reader;
 
-fn warnings(text: &str) -> String {
+pub fn warnings(text: &str) -> String {
     let checked = Reader::default().check("p.yaml", text.as_bytes(), true).unwrap();
     checked.warnings.iter().map(|warning| format!("{warning}\n")).collect()
 }
 
 /// Runs the command on files of these contents, and gives its exit code and all that it printed.
-fn check(flags: &[&str], contents: &[&str]) -> (Option<i32>, String) {
+pub fn check(flags: &[&str], contents: &[&str]) -> (Option<i32>, String) {
     let folder = tempfile::tempdir().unwrap();
     let mut command = Command::new(env!("CARGO_BIN_EXE_culvert"));
     command.current_dir(&folder).arg("check").args(flags);

@@ -42,7 +42,7 @@ fn culvert(line: &str) -> Command {
 }
 
 /// Explains from one policy file and `pods.yaml`. Gives the exit code and all that was printed.
-fn explain(policies: &str, line: &str) -> (Option<i32>, String) {
+pub fn explain(policies: &str, line: &str) -> (Option<i32>, String) {
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join("policy.yaml"), policies).unwrap();
     fs::write(folder.path().join("pods.yaml"), format!("\u{feff}{MANIFEST}")).unwrap();

@@ -1,4 +1,4 @@
-# Every field of a policy.
+# Every field of a policy, but for `selector.instances`, which only a grant has.
 apiVersion: culvert.dev/v1alpha1
 kind: ClusterEgressPolicy
 metadata:
@@ -33,6 +33,11 @@ spec:
       protocols: [tcp]
       uids: [1000, 3285581824]
       publicOnly: true
+      until: "2999-01-31T18:00:00Z"
+      maxSent: 10Mi
   deny:
     - ports: [25]
+  maxSent: 1G
+  ceiling:
+    - {hosts: ["**.example.com"], ports: [443]}
   forbiddenCapabilities: [SYS_ADMIN]

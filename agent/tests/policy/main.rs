@@ -1,10 +1,12 @@
 //! Policies, from the bytes of a file to a verdict. None of this needs root.
 
+mod ceilings;
 mod check;
 mod deciding;
 mod errors;
 mod examples;
 mod explaining;
+mod limits;
 mod merging;
 mod openshell;
 mod properties;

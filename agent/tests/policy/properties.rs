@@ -10,21 +10,22 @@ use proptest::sample::{self, select};
 use proptest::test_runner::{Config, RngSeed};
 
 // Few enough values that rules overlap, and that queries land on their edges.
-const CIDRS: &[&str] = &["0.0.0.0/0", "10.0.0.0/8", "10.1.0.0/16", "10.1.2.3", "::/0", "fd00::/8"];
+pub const CIDRS: &[&str] =
+    &["0.0.0.0/0", "10.0.0.0/8", "10.1.0.0/16", "10.1.2.3", "::/0", "fd00::/8"];
 const ADDRESSES: &[&str] =
     &["10.1.2.3", "10.1.0.0", "10.2.0.0", "11.0.0.0", "::ffff:10.1.2.3", "fd00::1", "::2"];
-const PORTS: &[&str] = &["80", "81", "443", "80-81", "81-443", "1-65535"];
+pub const PORTS: &[&str] = &["80", "81", "443", "80-81", "81-443", "1-65535"];
 const PIECES: &[&str] = &[
     "[", "]", "{", "}", ": ", ",", "- ", "\n", "\r", "\t", "  ", "&a ", "*a", "<<: ", "? ", "|",
     ">", "\"", "'", "\\", "#", "!", "!!", "%", "\n---\n", "...", "é", "\u{feff}", "\u{85}", "~",
     "/", ".", "*", "9",
 ];
 
-fn joined(parts: &'static [&'static str], with: &'static str) -> impl Strategy<Value = String> {
+pub fn joined(parts: &'static [&'static str], with: &'static str) -> impl Strategy<Value = String> {
     vec(select(parts), 1..4).prop_map(move |parts| parts.join(with))
 }
 
-fn field(
+pub fn field(
     key: &str,
     item: impl Strategy<Value = impl ToString + std::fmt::Debug>,
 ) -> impl Strategy<Value = String> {
@@ -44,8 +45,10 @@ fn spec() -> impl Strategy<Value = String> {
             field("ports", select(PORTS)),
             field("protocols", select(&["tcp", "udp"][..])),
             field("uids", 0..2),
+            select(&["", "", "until: 2998-01-01T00:00Z", "until: 2999-01-01T00:00Z"][..])
+                .prop_map(String::from),
         );
-        vec(fields.prop_map(|fields| format!("{{{}}}", <[String; 5]>::from(fields).concat())), 0..7)
+        vec(fields.prop_map(|fields| format!("{{{}}}", <[String; 6]>::from(fields).concat())), 0..7)
     };
     (rules(), rules()).prop_map(|(allow, deny)| {
         format!("allow: [{}]\ndeny: [{}]", allow.join(","), deny.join(","))
@@ -53,15 +56,15 @@ fn spec() -> impl Strategy<Value = String> {
 }
 
 #[derive(Debug)]
-struct Attempt(Option<String>, Query<'static>);
+pub struct Attempt(Option<String>, Query<'static>);
 
 impl Attempt {
-    fn query(&self) -> Query<'_> {
+    pub fn query(&self) -> Query<'_> {
         Query { name: self.0.as_deref(), ..self.1 }
     }
 }
 
-fn attempts() -> impl Strategy<Value = Vec<Attempt>> {
+pub fn attempts() -> impl Strategy<Value = Vec<Attempt>> {
     let [root, user] = [0, 1].map(|uid| Caller::Uid(ContainerUid(uid)));
     let parts = (
         proptest::option::of(joined(&["a", "b", "A", "c", "a", "b", ""], ".")),
@@ -91,7 +94,7 @@ fn damaged() -> impl Strategy<Value = Vec<u8>> {
     )
 }
 
-fn seeded(cases: u32) -> Config {
+pub fn seeded(cases: u32) -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(3128), failure_persistence: None, ..Config::default() }
 }
 
@@ -111,7 +114,9 @@ proptest! {
     fn a_rule_reported_as_shadowed_never_decides(spec in spec(), attempts in attempts()) {
         let checked = Reader::default().check("p", document("p", &spec).as_bytes(), true).unwrap();
         let effective = effective(&spec);
-        for rule in attempts.iter().filter_map(|attempt| effective.decide(&attempt.query())) {
+        let later = effective.clone().at("2998-06-01T00:00Z".parse().unwrap());
+        let decide = |attempt: &Attempt| [&effective, &later].map(|rules| rules.decide(&attempt.query()));
+        for rule in attempts.iter().flat_map(decide).flatten() {
             let claim = format!("rule {:?} is shadowed", rule.name);
             prop_assert!(checked.warnings.iter().all(|w| !w.message.starts_with(&claim)), "{}", claim);
         }

@@ -20,7 +20,7 @@ fn texts<T: ToString>(items: &[T]) -> Vec<String> {
 
 #[test]
 fn every_field_reaches_the_merged_rules() {
-    let Effective { mode, proxy, dns, rules, forbidden_capabilities, .. } =
+    let Effective { mode, proxy, dns, rules, forbidden_capabilities, max_sent, ceilings, .. } =
         Effective::merge(&[Arc::new(one(FULL))]);
     assert_eq!(mode, Mode::Audit);
     assert_eq!((proxy.address.port(), proxy.redirect, proxy.confirm), (8080, false, true));
@@ -35,6 +35,9 @@ fn every_field_reaches_the_merged_rules() {
     assert_eq!(texts(&rules[1].ports), ["5432", "8000-8100"]);
     assert_eq!(rules[1].protocols, [Protocol::Tcp]);
     assert_eq!(rules[1].uids, [ContainerUid(1000), ContainerUid(3_285_581_824)]);
+    assert_eq!(rules[1].until.unwrap().to_string(), "2999-01-31T18:00:00Z");
+    assert_eq!((rules[1].max_sent, max_sent.unwrap().bytes), (Some(10 << 20), 1_000_000_000));
+    assert_eq!(texts(&ceilings[0].entries[0].hosts), ["**.example.com"]);
     assert_eq!(Vec::from_iter(forbidden_capabilities), ["SYS_ADMIN"]);
 }
 

@@ -122,6 +122,8 @@ fn both_refuse_cluster_fields_in_a_namespaced_policy() {
     document["spec"]["selector"] = json!({});
     assert!(!valid(&document) && policy::from_json(&document).is_err());
     document["spec"]["proxy"] = json!({"identify": true});
+    assert!(!valid(&document) && policy::from_json(&document).is_err());
+    document["spec"].as_object_mut().unwrap().remove("ceiling");
     assert!(valid(&document) && policy::from_json(&document).is_ok());
 }
 
@@ -131,9 +133,11 @@ fn the_crds_describe_each_field_and_keep_unknown_ones_for_the_agent_to_refuse() 
     let printed: Vec<CustomResourceDefinition> = serde_saphyr::from_multiple(&yaml).unwrap();
     let scopes = Vec::from_iter(printed.iter().map(|crd| crd.spec.scope.as_str()));
     assert_eq!(scopes, ["Cluster", "Namespaced"]);
-    for crd in schema::crds() {
-        let root = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
-        assert_eq!(objects(root).len(), 8);
+    for mut crd in schema::crds() {
+        let root = &mut crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+        // Only agents write the status, so it may be pruned.
+        root["properties"].as_object_mut().unwrap().remove("status");
+        assert_eq!(objects(root).len(), 9);
         for object in objects(root) {
             assert_eq!(object["x-kubernetes-preserve-unknown-fields"], true);
             assert!(object.get("additionalProperties").is_none());

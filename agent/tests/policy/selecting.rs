@@ -6,6 +6,7 @@ use culvert::policy::CgroupPattern;
 
 fn pod() -> Identity {
     Identity {
+        instance: "7c1d".into(),
         name: "web".into(),
         namespace: "team-a".into(),
         sandbox_id: "7f3c-01".into(),
@@ -17,6 +18,15 @@ fn pod() -> Identity {
 
 fn selects(name: &str, selector: &str, identity: &Identity) -> bool {
     one(selecting_document(name, selector, "")).selects(identity)
+}
+
+#[test]
+fn a_grant_selects_only_the_instance_that_it_names() {
+    assert!(selects("p", "{instances: [7c1d]}", &pod()));
+    for instance in ["7c1e", "7c1", ""] {
+        let later = Identity { instance: instance.into(), ..pod() };
+        assert!(!selects("p", "{instances: [7c1d]}", &later), "{instance}");
+    }
 }
 
 #[test]

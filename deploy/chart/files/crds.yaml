@@ -36,6 +36,10 @@ spec:
       name: Selector
       priority: 1
       type: string
+    - jsonPath: .spec.allow[0].until
+      name: Until
+      priority: 1
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       priority: 0
@@ -81,6 +85,17 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    maxSent:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: >-
+                        The bytes that one sandbox may send under this rule, such as 10Mi. Only for an
+                        allow rule.
+                      minimum: 0
+                      nullable: true
+                      pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$
+                      x-kubernetes-int-or-string: true
                     name:
                       description: What events call the rule. The default is its position, such as `allow[3]`.
                       maxLength: 253
@@ -135,6 +150,115 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    until:
+                      description: "When the rule ends, also for open connections: a time with a zone, such as 2027-01-31T18:00:00Z."
+                      maxLength: 1024
+                      minLength: 1
+                      nullable: true
+                      type: string
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                maxItems: 50000
+                nullable: true
+                type: array
+              ceiling:
+                description: "The most that an EgressPolicy can open for the selected sandboxes: what these entries would as allow rules. It opens nothing itself. Only a ClusterEgressPolicy may set it."
+                items:
+                  description: >-
+                    Matches traffic that meets every field given. With neither cidrs nor hosts, it
+                    matches any destination, and with both, either.
+                  properties:
+                    cidrs:
+                      description: IPv4 or IPv6 ranges, or bare addresses.
+                      items:
+                        pattern: ^([0-9]{1,3}(\.[0-9]{1,3}){3}|[0-9A-Fa-f]*:[0-9A-Fa-f:.]+)(/[0-9]{1,3})?$
+                        type: string
+                      maxItems: 50000
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    hosts:
+                      description: >-
+                        Host names. * is one label, and ** is one or more. In an allow rule, for TCP
+                        only.
+                      items:
+                        pattern: ^(\*\*?|[A-Za-z0-9_-]{1,63})(\.(\*\*?|[A-Za-z0-9_-]{1,63}))*\.?$
+                        type: string
+                      maxItems: 50000
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    maxSent:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: >-
+                        The bytes that one sandbox may send under this rule, such as 10Mi. Only for an
+                        allow rule.
+                      minimum: 0
+                      nullable: true
+                      pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$
+                      x-kubernetes-int-or-string: true
+                    name:
+                      description: What events call the rule. The default is its position, such as `allow[3]`.
+                      maxLength: 253
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    ports:
+                      description: Destination ports, or ranges such as 8000-8100. The default is any.
+                      items:
+                        anyOf:
+                        - type: integer
+                        - type: string
+                        maximum: 65535
+                        minimum: 1
+                        pattern: ^([1-9][0-9]{0,4}|(0|[1-9][0-9]{0,4}) *- *[1-9][0-9]{0,4})$
+                        x-kubernetes-int-or-string: true
+                      maxItems: 1024
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    protocols:
+                      description: >-
+                        tcp, udp or tls. The default is tcp and udp. Only an allow rule may have tls,
+                        which is TCP that begins with a ClientHello for a name that the rule covers.
+                      items:
+                        enum:
+                        - tcp
+                        - udp
+                        - tls
+                        - TCP
+                        - UDP
+                        - TLS
+                        type: string
+                      maxItems: 1024
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    publicOnly:
+                      description: >-
+                        true keeps the names in hosts from reaching a private, loopback or link-local
+                        address. Only for an allow rule with hosts.
+                      nullable: true
+                      type: boolean
+                    uids:
+                      description: User ids as the container sees them. The default is any.
+                      items:
+                        format: int64
+                        maximum: 4294967294
+                        minimum: 0
+                        type: integer
+                      maxItems: 1024
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    until:
+                      description: "When the rule ends, also for open connections: a time with a zone, such as 2027-01-31T18:00:00Z."
+                      maxLength: 1024
+                      minLength: 1
+                      nullable: true
+                      type: string
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
                 maxItems: 50000
@@ -167,6 +291,17 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    maxSent:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: >-
+                        The bytes that one sandbox may send under this rule, such as 10Mi. Only for an
+                        allow rule.
+                      minimum: 0
+                      nullable: true
+                      pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$
+                      x-kubernetes-int-or-string: true
                     name:
                       description: What events call the rule. The default is its position, such as `allow[3]`.
                       maxLength: 253
@@ -221,6 +356,12 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    until:
+                      description: "When the rule ends, also for open connections: a time with a zone, such as 2027-01-31T18:00:00Z."
+                      maxLength: 1024
+                      minLength: 1
+                      nullable: true
+                      type: string
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
                 maxItems: 50000
@@ -268,6 +409,17 @@ spec:
                 maxItems: 1024
                 nullable: true
                 type: array
+              maxSent:
+                anyOf:
+                - type: integer
+                - type: string
+                description: >-
+                  The bytes that may leave one sandbox, the proxy's included, such as 1Gi. Among
+                  several policies, the lowest applies.
+                minimum: 0
+                nullable: true
+                pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$
+                x-kubernetes-int-or-string: true
               mode:
                 description: >-
                   enforce, the default, applies the rules. audit only reports what would happen,
@@ -348,6 +500,15 @@ spec:
                       within one component, and ** spans several.
                     items:
                       pattern: ^/+[^/]
+                      type: string
+                    maxItems: 1024
+                    minItems: 1
+                    nullable: true
+                    type: array
+                  instances:
+                    description: "The sandbox's instance, which no later sandbox has: a pod's UID, or what culvert status shows. The policy is then a grant: it has only allow rules, and adds them to a sandbox that another policy selects."
+                    items:
+                      pattern: ^[^*]+$
                       type: string
                     maxItems: 1024
                     minItems: 1
@@ -462,6 +623,10 @@ spec:
       name: Selector
       priority: 1
       type: string
+    - jsonPath: .spec.allow[0].until
+      name: Until
+      priority: 1
+      type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
       priority: 0
@@ -479,6 +644,9 @@ spec:
             type: object
           spec:
             description: Which sandboxes the policy selects, and where they may connect.
+            not:
+              required:
+              - ceiling
             properties:
               allow:
                 description: Traffic that goes direct, without the proxy.
@@ -507,6 +675,17 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    maxSent:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: >-
+                        The bytes that one sandbox may send under this rule, such as 10Mi. Only for an
+                        allow rule.
+                      minimum: 0
+                      nullable: true
+                      pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$
+                      x-kubernetes-int-or-string: true
                     name:
                       description: What events call the rule. The default is its position, such as `allow[3]`.
                       maxLength: 253
@@ -561,6 +740,115 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    until:
+                      description: "When the rule ends, also for open connections: a time with a zone, such as 2027-01-31T18:00:00Z."
+                      maxLength: 1024
+                      minLength: 1
+                      nullable: true
+                      type: string
+                  type: object
+                  x-kubernetes-preserve-unknown-fields: true
+                maxItems: 50000
+                nullable: true
+                type: array
+              ceiling:
+                description: "The most that an EgressPolicy can open for the selected sandboxes: what these entries would as allow rules. It opens nothing itself. Only a ClusterEgressPolicy may set it."
+                items:
+                  description: >-
+                    Matches traffic that meets every field given. With neither cidrs nor hosts, it
+                    matches any destination, and with both, either.
+                  properties:
+                    cidrs:
+                      description: IPv4 or IPv6 ranges, or bare addresses.
+                      items:
+                        pattern: ^([0-9]{1,3}(\.[0-9]{1,3}){3}|[0-9A-Fa-f]*:[0-9A-Fa-f:.]+)(/[0-9]{1,3})?$
+                        type: string
+                      maxItems: 50000
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    hosts:
+                      description: >-
+                        Host names. * is one label, and ** is one or more. In an allow rule, for TCP
+                        only.
+                      items:
+                        pattern: ^(\*\*?|[A-Za-z0-9_-]{1,63})(\.(\*\*?|[A-Za-z0-9_-]{1,63}))*\.?$
+                        type: string
+                      maxItems: 50000
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    maxSent:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: >-
+                        The bytes that one sandbox may send under this rule, such as 10Mi. Only for an
+                        allow rule.
+                      minimum: 0
+                      nullable: true
+                      pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$
+                      x-kubernetes-int-or-string: true
+                    name:
+                      description: What events call the rule. The default is its position, such as `allow[3]`.
+                      maxLength: 253
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    ports:
+                      description: Destination ports, or ranges such as 8000-8100. The default is any.
+                      items:
+                        anyOf:
+                        - type: integer
+                        - type: string
+                        maximum: 65535
+                        minimum: 1
+                        pattern: ^([1-9][0-9]{0,4}|(0|[1-9][0-9]{0,4}) *- *[1-9][0-9]{0,4})$
+                        x-kubernetes-int-or-string: true
+                      maxItems: 1024
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    protocols:
+                      description: >-
+                        tcp, udp or tls. The default is tcp and udp. Only an allow rule may have tls,
+                        which is TCP that begins with a ClientHello for a name that the rule covers.
+                      items:
+                        enum:
+                        - tcp
+                        - udp
+                        - tls
+                        - TCP
+                        - UDP
+                        - TLS
+                        type: string
+                      maxItems: 1024
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    publicOnly:
+                      description: >-
+                        true keeps the names in hosts from reaching a private, loopback or link-local
+                        address. Only for an allow rule with hosts.
+                      nullable: true
+                      type: boolean
+                    uids:
+                      description: User ids as the container sees them. The default is any.
+                      items:
+                        format: int64
+                        maximum: 4294967294
+                        minimum: 0
+                        type: integer
+                      maxItems: 1024
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    until:
+                      description: "When the rule ends, also for open connections: a time with a zone, such as 2027-01-31T18:00:00Z."
+                      maxLength: 1024
+                      minLength: 1
+                      nullable: true
+                      type: string
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
                 maxItems: 50000
@@ -593,6 +881,17 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    maxSent:
+                      anyOf:
+                      - type: integer
+                      - type: string
+                      description: >-
+                        The bytes that one sandbox may send under this rule, such as 10Mi. Only for an
+                        allow rule.
+                      minimum: 0
+                      nullable: true
+                      pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$
+                      x-kubernetes-int-or-string: true
                     name:
                       description: What events call the rule. The default is its position, such as `allow[3]`.
                       maxLength: 253
@@ -647,6 +946,12 @@ spec:
                       minItems: 1
                       nullable: true
                       type: array
+                    until:
+                      description: "When the rule ends, also for open connections: a time with a zone, such as 2027-01-31T18:00:00Z."
+                      maxLength: 1024
+                      minLength: 1
+                      nullable: true
+                      type: string
                   type: object
                   x-kubernetes-preserve-unknown-fields: true
                 maxItems: 50000
@@ -694,6 +999,17 @@ spec:
                 maxItems: 1024
                 nullable: true
                 type: array
+              maxSent:
+                anyOf:
+                - type: integer
+                - type: string
+                description: >-
+                  The bytes that may leave one sandbox, the proxy's included, such as 1Gi. Among
+                  several policies, the lowest applies.
+                minimum: 0
+                nullable: true
+                pattern: ^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[kMGTPE]|[eE][+-]?[0-9]+)?$
+                x-kubernetes-int-or-string: true
               mode:
                 description: >-
                   enforce, the default, applies the rules. audit only reports what would happen,
@@ -782,6 +1098,15 @@ spec:
                       within one component, and ** spans several.
                     items:
                       pattern: ^/+[^/]
+                      type: string
+                    maxItems: 1024
+                    minItems: 1
+                    nullable: true
+                    type: array
+                  instances:
+                    description: "The sandbox's instance, which no later sandbox has: a pod's UID, or what culvert status shows. The policy is then a grant: it has only allow rules, and adds them to a sandbox that another policy selects."
+                    items:
+                      pattern: ^[^*]+$
                       type: string
                     maxItems: 1024
                     minItems: 1

@@ -60,6 +60,11 @@ impl Agents {
         self.scope.words()
     }
 
+    /// The one namespace in scope, if there is one.
+    pub(crate) fn namespace(&self) -> Option<&str> {
+        self.scope.namespace.as_deref()
+    }
+
     /// Whether namespaced policies called `NAMESPACE/NAME`, or cluster policies, are in scope.
     pub(crate) fn covers_policy(&self, name: &str) -> bool {
         let namespace = name.split_once('/').map(|(namespace, _)| namespace);

@@ -57,6 +57,8 @@ pub(crate) enum Request {
     Diagnostics,
     /// Asks the agent to write its histories to the state folder.
     Save,
+    /// Asks for the folder in which a grant is to be written, if the agent reads one.
+    PolicyFolder,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -152,6 +154,10 @@ async fn respond(mut stream: UnixStream, server: Server) -> io::Result<()> {
             let set = filter.map_or(Ok(()), |filter| server.logger.set_filter(&filter));
             let filters = set.map(|()| server.logger.filters());
             send(stream, filters.map_err(|error| format!("{error:#}"))).await
+        }
+        Ok(Request::PolicyFolder) => {
+            let folder = server.overview.policy_folder.read().clone();
+            send(stream, Ok(folder)).await
         }
         Ok(Request::Diagnostics) => send(stream, diagnostics::collect(&server)).await,
         Ok(Request::Save) => {

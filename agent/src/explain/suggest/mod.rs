@@ -7,7 +7,7 @@ mod needs;
 mod openshell;
 #[cfg(test)]
 mod tests;
-mod yaml;
+pub(crate) mod yaml;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
@@ -71,7 +71,11 @@ pub(crate) fn policy(
     }
 
     // Applying this replaces an earlier suggestion, so it must keep what that one holds.
-    let earlier = effective.rules.iter().filter(|rule| *rule.policy == id);
+    let is_cut = |rule: &Rule| {
+        effective.cut_rules.iter().any(|cut| *cut.policy == id && cut.name == rule.name)
+    };
+    let whole = effective.rules.iter().filter(|rule| *rule.policy == id && !is_cut(rule));
+    let earlier = whole.chain(effective.cut_rules.iter().filter(|rule| *rule.policy == id));
     let mut rules: Vec<Rule> = earlier.map(|rule| (**rule).clone()).collect();
     if effective.policies.iter().any(|policy| **policy == id) {
         let exact = effective.dns.resolve.iter().filter(|name| !name.as_str().contains('*'));
@@ -98,17 +102,11 @@ fn add_rules(rules: &mut Vec<Rule>, ports: BTreeMap<(Protocol, Host), BTreeSet<u
         let mut names = std::iter::once(stem.clone()).chain(numbered);
         let name = names.find(|name| rules.iter().all(|rule| rule.name != *name));
         rules.push(Rule {
-            action: Action::Allow,
-            policy: "".into(),
-            name: name.unwrap_or_default(),
             cidrs: hosts.iter().filter_map(Host::address).map(Into::into).collect(),
             hosts: hosts.iter().filter_map(|host| HostPattern::parse(host.name()?).ok()).collect(),
             ports: ranges(&ports),
             protocols: vec![protocol],
-            uids: Vec::new(),
-            public_only: false,
-            until: None,
-            max_sent: None,
+            ..Rule::allowing("".into(), &name.unwrap_or_default())
         });
     }
 }

@@ -2,7 +2,9 @@
 
 use std::fmt::Display;
 
-use crate::model::text;
+use serde_json::Value;
+
+use crate::model::{Quantity, text};
 use crate::policy::{Action, Rule};
 
 /// Plain where YAML 1.1 and 1.2 both read that as this string, and quoted otherwise.
@@ -11,10 +13,20 @@ pub(crate) fn scalar(text: &str) -> String {
     let plain = text.starts_with(|c: char| c.is_ascii_lowercase() || c == '/')
         && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._/".contains(&byte))
         && !WORDS.iter().any(|word| word.eq_ignore_ascii_case(text));
-    if plain {
-        text.to_owned()
-    } else {
-        text::ascii_json(serde_json::Value::from(text).to_string())
+    if plain { text.to_owned() } else { text::ascii_json(Value::from(text).to_string()) }
+}
+
+/// Any value on one line.
+pub(crate) fn flow(value: &Value) -> String {
+    match value {
+        Value::String(text) => scalar(text),
+        Value::Array(items) => bare(items.iter().map(flow)),
+        Value::Object(entries) => {
+            let pairs =
+                entries.iter().map(|(key, value)| format!("{}: {}", scalar(key), flow(value)));
+            format!("{{{}}}", pairs.collect::<Vec<_>>().join(", "))
+        }
+        other => other.to_string(),
     }
 }
 
@@ -41,8 +53,14 @@ pub(crate) fn rules(action: Action, rules: &[Rule]) -> String {
             ("ports", bare(&rule.ports)),
             ("protocols", list(&rule.protocols)),
             ("uids", bare(rule.uids.iter().map(|uid| uid.0))),
+            ("publicOnly", if rule.public_only { "true".into() } else { String::new() }),
+            ("until", rule.until.map(|until| scalar(&until.to_string())).unwrap_or_default()),
+            (
+                "maxSent",
+                rule.max_sent.map(|bytes| scalar(&Quantity(bytes).to_string())).unwrap_or_default(),
+            ),
         ];
-        let given = fields.iter().filter(|(_, items)| items != "[]");
+        let given = fields.iter().filter(|(_, items)| items != "[]" && !items.is_empty());
         let lines: String = given.map(|(key, items)| format!("      {key}: {items}\n")).collect();
         format!("    - name: {}\n{lines}", scalar(&rule.name))
     };

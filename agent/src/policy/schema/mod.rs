@@ -35,7 +35,10 @@ pub fn json_schema() -> Value {
         "if": {"properties": {"kind": {"const": NAMESPACED_KIND}}},
         "then": {"properties": {
             "metadata": {"required": ["namespace"]},
-            "spec": {"properties": {"selector": selector_limits(true), "proxy": {"not": credentials()}}},
+            "spec": {
+                "properties": {"selector": selector_limits(true), "proxy": {"not": credentials()}},
+                "not": ceiling(),
+            },
         }},
         "else": {"properties": {"spec": {"properties": {"selector": selector_limits(false)}}}},
     })
@@ -69,6 +72,11 @@ fn spec() -> Schema {
 /// Matches a `proxy` block that only a cluster policy may have.
 fn credentials() -> Value {
     json!({"required": ["credentials"]})
+}
+
+/// Matches a `spec` that only a cluster policy may have.
+fn ceiling() -> Value {
+    json!({"required": ["ceiling"]})
 }
 
 fn selector_limits(namespaced: bool) -> Value {
@@ -109,6 +117,7 @@ fn crd(kind: &str, namespaced: bool) -> Value {
     }
     if namespaced {
         spec["properties"]["proxy"]["not"] = credentials();
+        spec["not"] = ceiling();
     }
 
     let (group, version) = API_VERSION.split_once('/').unwrap_or_default();
@@ -140,6 +149,7 @@ fn crd(kind: &str, namespaced: bool) -> Value {
                     column("Proxy", "string", ".spec.proxy.address", 1),
                     column("Redirect", "boolean", ".spec.proxy.redirect", 1),
                     column("Selector", "string", ".spec.selector", 1),
+                    column("Until", "string", ".spec.allow[0].until", 1),
                     column("Age", "date", ".metadata.creationTimestamp", 0),
                 ],
                 "schema": {"openAPIV3Schema": {

@@ -36,6 +36,10 @@ pub(super) struct Spec {
     /// The bytes that may leave one sandbox, the proxy's included, such as 1Gi. Among several
     /// policies, the lowest applies.
     max_sent: Bytes,
+    /// The most that an EgressPolicy can open for the selected sandboxes: what these entries would
+    /// as allow rules. It opens nothing itself. Only a ClusterEgressPolicy may set it.
+    #[schemars(length(max = RULES))]
+    ceiling: Vec<Rule>,
     /// A sandbox that holds one of these gets no egress. Names are in any case, with or without
     /// CAP_, or ALL.
     #[schemars(length(max = SHORT_ITEMS))]
@@ -60,6 +64,11 @@ struct Selector {
     /// characters.
     #[schemars(length(min = 1, max = SHORT_ITEMS), inner(length(min = 1, max = 253)))]
     sandbox_ids: Vec<String>,
+    /// The sandbox's instance, which no later sandbox has: a pod's UID, or what culvert status
+    /// shows. The policy is then a grant: it has only allow rules, and adds them to a sandbox that
+    /// another policy selects.
+    #[schemars(length(min = 1, max = SHORT_ITEMS), inner(pattern(r"^[^*]+$")))]
+    instances: Vec<String>,
     /// Paths from the root of the cgroup hierarchy. Each match is one sandbox. * stays within one
     /// component, and ** spans several.
     #[schemars(length(min = 1, max = SHORT_ITEMS), inner(pattern(r"^/+[^/]")))]

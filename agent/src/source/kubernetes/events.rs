@@ -142,8 +142,13 @@ mod tests {
         let subject =
             Subject { api_version: "v1".into(), kind: "Pod".into(), namespace: None, name, uid };
         let conflicts = conflicts.iter().map(ToString::to_string).collect();
-        let transition =
-            Transition { key: "u".into(), state, reason: Some(reason.into()), conflicts };
+        let transition = Transition {
+            key: "u".into(),
+            state,
+            reason: Some(reason.into()),
+            conflicts,
+            cuts: Vec::new(),
+        };
         Notice::about(subject, &transition, 0)
     }
 

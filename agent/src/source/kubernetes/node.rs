@@ -279,7 +279,8 @@ impl Node {
         };
         entry.state = Some(transition.state);
         entry.transitions += i64::from(transition.state != State::Pending);
-        for notice in Notice::about(subject, transition, entry.transitions) {
+        let notices = Notice::about(subject, transition, entry.transitions);
+        for notice in notices.into_iter().chain(self.resources.cut_notices(&transition.cuts)) {
             if notice.warning || self.outputs.notices.capacity() > events::KEPT_FOR_WARNINGS {
                 self.outputs.notices.try_send(notice).ok();
             }

@@ -59,7 +59,15 @@ impl Pod {
         let live_sandbox = sandbox.filter(|_| self.observed.alive());
         Some(Workload {
             key: uid.to_owned(),
-            identity: Identity { name, namespace, sandbox_id, labels, annotations, cgroup },
+            identity: Identity {
+                name,
+                namespace,
+                sandbox_id,
+                labels,
+                annotations,
+                cgroup,
+                instance: uid.to_owned(),
+            },
             netns: live_sandbox.and_then(|sandbox| sandbox.netns.clone()),
             host_network: shape.host_network,
             host_pid: shape.host_pid,

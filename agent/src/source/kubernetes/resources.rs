@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::declared::LAST_APPLIED;
 use super::events::{Notice, Subject};
+use crate::model::status::Cut;
 use crate::policy::{self, Policy};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -39,6 +40,9 @@ struct Entry {
     error: Option<String>,
     #[serde(skip)]
     policy: Option<Arc<Policy>>,
+    /// What this agent last reported as cut off by a ceiling.
+    #[serde(skip)]
+    cut: Option<String>,
 }
 
 /// The resources are keyed by UID, so that a resource made again under its old name inherits
@@ -85,7 +89,8 @@ impl Resources {
         if let Some(namespace) = &metadata.namespace {
             document["metadata"]["namespace"] = namespace.as_str().into();
         }
-        let new = Entry { kind, document: None, authentic: false, error: None, policy: None };
+        let new =
+            Entry { kind, document: None, authentic: false, error: None, policy: None, cut: None };
         let entry = self.0.entry(uid.clone()).or_insert(new);
         let reported = entry.error.take();
         let Err(error) = entry.adopt(document) else {
@@ -111,6 +116,28 @@ impl Resources {
             occurrence: metadata.generation.unwrap_or_default(),
             shared: true,
         })
+    }
+
+    /// An Event on each resource that a ceiling has cut, unless that is reported already.
+    pub(crate) fn cut_notices(&mut self, cuts: &[Cut]) -> Vec<Notice> {
+        let notice = |cuts: &[Cut]| {
+            let id = &cuts[0].policy;
+            let is_it = |entry: &Entry| entry.policy.as_ref().is_some_and(|own| own.id == *id);
+            let (uid, entry) = self.0.iter_mut().find(|(_, entry)| is_it(entry))?;
+            let (namespace, name) = id.split_once('/')?;
+            let note = Vec::from_iter(cuts.iter().map(|cut| cut.note.as_str())).join("; ");
+            let ApiResource { api_version, kind, .. } = entry.kind.resource();
+            let (namespace, name) = (Some(namespace.to_owned()), name.to_owned());
+            (entry.cut.replace(note.clone()).as_ref() != Some(&note)).then(|| Notice {
+                subject: Subject { api_version, kind, namespace, name, uid: uid.clone() },
+                warning: true,
+                reason: "BeyondCeiling".into(),
+                note,
+                occurrence: 0,
+                shared: true,
+            })
+        };
+        cuts.chunk_by(|a, b| a.policy == b.policy).filter_map(notice).collect()
     }
 
     /// Drops the resources of one kind whose UIDs are not to be kept.
@@ -160,16 +187,22 @@ fn fallback(mut document: Value) -> Option<(Value, Policy)> {
     // Each part is validated with a short selector, so that a long one is not parsed every time.
     let mut valid =
         |field: &str, value| accepts(&json!({"selector": {"sandboxIds": ["*"]}, field: value}));
-    if let Some(mode) = written.get("mode").filter(|mode| valid("mode", json!(mode))) {
-        spec["mode"] = mode.clone();
+    for field in ["mode", "maxSent"] {
+        if let Some(value) = written.get(field).filter(|value| valid(field, json!(value))) {
+            spec[field] = value.clone();
+        }
     }
-    for field in ["deny", "forbiddenCapabilities"] {
+    // A ceiling that loses an entry is lower. One that is left out would limit nothing.
+    let ceiling =
+        (written.get("ceiling").is_some() && valid("ceiling", json!([]))).then_some("ceiling");
+    for field in ["deny", "forbiddenCapabilities"].into_iter().chain(ceiling) {
         let items = written.get(field).and_then(Value::as_array).into_iter().flatten();
         spec[field] = items.filter(|item| valid(field, json!([item]))).cloned().collect();
     }
     // Rules that are each valid can still be too many.
     if !accepts(&spec) {
         spec["deny"] = json!([]);
+        ceiling.into_iter().for_each(|field| spec[field] = json!([]));
     }
     document["spec"] = spec;
     let policy = policy::from_json(&document).ok()?;
@@ -219,6 +252,21 @@ mod tests {
         assert!(apply(&mut resources, "p", spec).unwrap().contains("allows them nothing"));
         let expected = json!({"selector": {"namespaces": ["a"]}, "deny": [{"ports": [25]}], "forbiddenCapabilities": []});
         assert_eq!(in_force(&resources, "p"), expected);
+    }
+
+    #[test]
+    fn an_invalid_resource_keeps_its_budget_and_the_valid_part_of_its_ceiling() {
+        for (written, kept) in [
+            (json!([{"ports": [443]}, {"port": [80]}]), json!([{"ports": [443]}])),
+            (json!(null), json!([])),
+        ] {
+            let mut spec = allowing("10.0.0.0/8");
+            (spec["ceiling"], spec["maxSent"]) = (written, "1Mi".into());
+            let mut resources = Resources::default();
+            assert!(apply(&mut resources, "p", spec).is_some());
+            let spec = in_force(&resources, "p");
+            assert_eq!((&spec["ceiling"], &spec["maxSent"]), (&kept, &json!("1Mi")));
+        }
     }
 
     #[test]

@@ -178,7 +178,13 @@ fn a_degraded_pod_gets_a_warning_even_behind_a_burst_of_normal_events() {
     node.change_pods(Change::Applied(pod("agents", json!({}))));
     for state in [State::Enforced; BACKLOG].into_iter().chain([State::Degraded]) {
         let reason = Some("why".into());
-        node.report(&Transition { key: "u".into(), state, reason, conflicts: Vec::new() });
+        node.report(&Transition {
+            key: "u".into(),
+            state,
+            reason,
+            conflicts: Vec::new(),
+            cuts: Vec::new(),
+        });
     }
     let last = std::iter::from_fn(|| fixture.notices.try_recv().ok()).last().unwrap();
     assert_eq!((last.warning, &*last.reason, &*last.note), (true, "EgressDegraded", "why"));
