@@ -19,6 +19,10 @@ const UNEXPECTED: u8 = 3;
 
 #[derive(Debug, clap::Args)]
 #[command(allow_missing_positional = true)]
+#[command(mut_arg("namespace", |flag| flag.help(
+    "The sandbox's namespace, by default the context's with --cluster. With --pod, that of a \
+     manifest that names none [default: default]"
+)))]
 #[command(after_help = "It looks nothing up and dials nothing.
 
 Examples:
@@ -58,8 +62,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "FILE_OR_DIR", conflicts_with = "cluster", help_heading = "Offline")]
     policy: Vec<PathBuf>,
 
-    /// The manifest of a pod, or of something with a pod template; - is standard input. One that
-    /// names no namespace is in --namespace, or else in default
+    /// The manifest of a pod, or of something with a pod template; - is standard input
     #[arg(long, value_name = "FILE", requires = "policy", help_heading = "Offline")]
     pod: Option<PathBuf>,
 }

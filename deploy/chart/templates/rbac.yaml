@@ -15,6 +15,10 @@ rules:
   - apiGroups: [culvert.dev]
     resources: [clusteregresspolicies, egresspolicies]
     verbs: [list, watch]
+  # A status says whether a policy is accepted. This right cannot change a policy's spec.
+  - apiGroups: [culvert.dev]
+    resources: [clusteregresspolicies/status, egresspolicies/status]
+    verbs: [patch]
   # Events report the state of sandboxes and the errors in policies.
   - apiGroups: [events.k8s.io]
     resources: [events]

@@ -11,6 +11,7 @@ use self::spec::Spec;
 use super::{API_VERSION, CLUSTER_KIND, NAMESPACED_KIND};
 
 const CLUSTER_ONLY: [&str; 2] = ["namespaces", "cgroups"];
+const ACCEPTED: &str = r#".status.conditions[?(@.type=="Accepted")]"#;
 
 /// The schema of one policy document of either kind.
 pub fn json_schema() -> Value {
@@ -107,6 +108,37 @@ fn disable_pruning(schema: &mut Schema) {
     }
 }
 
+/// What agents write about a resource.
+fn status() -> Value {
+    let (text, generation) =
+        (json!({"type": "string"}), json!({"type": "integer", "format": "int64"}));
+    json!({
+        "description": "Whether the agents accept the policy.",
+        "type": "object",
+        "properties": {
+            "observedGeneration": generation,
+            "field": {"description": "The field at fault, such as spec.allow[2].ports[0].", "type": "string"},
+            "conditions": {
+                "type": "array",
+                "x-kubernetes-list-type": "map",
+                "x-kubernetes-list-map-keys": ["type"],
+                "items": {
+                    "type": "object",
+                    "required": ["type", "status"],
+                    "properties": {
+                        "type": text,
+                        "status": text,
+                        "reason": text,
+                        "message": text,
+                        "observedGeneration": generation,
+                        "lastTransitionTime": {"type": "string", "format": "date-time"},
+                    },
+                },
+            },
+        },
+    })
+}
+
 fn crd(kind: &str, namespaced: bool) -> Value {
     let mut spec = spec();
     RecursiveTransform(disable_pruning).transform(&mut spec);
@@ -143,13 +175,17 @@ fn crd(kind: &str, namespaced: bool) -> Value {
                 "name": version,
                 "served": true,
                 "storage": true,
+                "subresources": {"status": {}},
                 "additionalPrinterColumns": [
+                    column("Accepted", "string", &format!("{ACCEPTED}.status"), 0),
+                    column("Fault", "string", ".status.field", 0),
                     column("Mode", "string", ".spec.mode", 0),
                     column("Exempt", "string", ".spec.proxy.container", 0),
                     column("Proxy", "string", ".spec.proxy.address", 1),
                     column("Redirect", "boolean", ".spec.proxy.redirect", 1),
                     column("Selector", "string", ".spec.selector", 1),
                     column("Until", "string", ".spec.allow[0].until", 1),
+                    column("Message", "string", &format!("{ACCEPTED}.message"), 1),
                     column("Age", "date", ".metadata.creationTimestamp", 0),
                 ],
                 "schema": {"openAPIV3Schema": {
@@ -162,6 +198,7 @@ fn crd(kind: &str, namespaced: bool) -> Value {
                         "kind": {"type": "string"},
                         "metadata": {"type": "object"},
                         "spec": spec,
+                        "status": status(),
                     },
                 }},
             }],

@@ -19,6 +19,7 @@ mod privileges;
 mod progress;
 pub mod resources;
 pub mod shallow;
+mod status;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -101,8 +102,16 @@ pub(crate) async fn run(
     let policy_cache = Cache::new(&state_dir, "policies.json");
     let pod_cache = Cache::new(&state_dir, "pods.json");
     let writers = futures::future::join(policy_cache.writer(), pod_cache.writer());
-    let outputs =
-        Outputs { updates: updates.clone(), notices, poll_requests, policy_cache, pod_cache };
+    let statuses = status::Backlog::default();
+    let status_writer = status::publish(client.clone(), statuses.clone(), notices.clone());
+    let outputs = Outputs {
+        updates: updates.clone(),
+        notices,
+        statuses,
+        poll_requests,
+        policy_cache,
+        pod_cache,
+    };
     let node =
         &Shared::new(Node::new(Tree::open(cgroup_root)?, outputs, options.agent_namespace.clone()));
 
@@ -112,6 +121,7 @@ pub(crate) async fn run(
             api::follow_policies(client.clone(), Kind::ClusterEgressPolicy, node),
             api::follow_policies(client.clone(), Kind::EgressPolicy, node),
             events::publish(client.clone(), node_name, backlog),
+            status_writer,
             cri::follow(&options, node, asked),
             writers,
             async {

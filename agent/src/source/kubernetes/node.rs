@@ -17,6 +17,7 @@ use super::observed::{Listings, Observed};
 use super::pod::Pod;
 use super::progress::{ListState, Progress};
 use super::resources::{Kind, Resources};
+use super::status::{Backlog, Version};
 use super::tree::{Changed, Tree};
 use crate::model::status::{State, Transition};
 use crate::model::{Identity, Workload};
@@ -30,6 +31,7 @@ pub(crate) type Done = oneshot::Receiver<Result<(), String>>;
 pub(crate) struct Outputs {
     pub updates: Updates,
     pub notices: mpsc::Sender<Notice>,
+    pub statuses: Backlog,
     /// The UIDs of pods that the runtime should be asked about.
     pub poll_requests: mpsc::UnboundedSender<String>,
     pub policy_cache: Cache,
@@ -83,12 +85,12 @@ impl Node {
         let objects = match change {
             Change::Applied(object) => vec![object],
             Change::Deleted(object) => {
-                self.resources.retain(kind, |known| *known != uid(&object));
+                self.retain_policies(kind, |known| *known != uid(&object));
                 Vec::new()
             }
             Change::Listed(objects) => {
                 let listed: HashSet<_> = objects.iter().map(uid).collect();
-                self.resources.retain(kind, |known| listed.contains(known));
+                self.retain_policies(kind, |known| listed.contains(known));
                 objects
             }
             // An API server that is starting also answers 404, so it never ends a known policy, nor
@@ -103,16 +105,30 @@ impl Node {
                 return self.advance(|progress| progress.policies[kind as usize].fail());
             }
         };
-        for notice in objects.into_iter().filter_map(|object| self.resources.apply(kind, object)) {
-            warn!(kind = ?kind, name = notice.subject.name, "invalid policy. {}", notice.note);
-            self.outputs.notices.try_send(notice).ok();
-        }
+        objects.into_iter().for_each(|object| self.apply_policy(kind, object));
         self.progress.send_modify(|progress| progress.policies[kind as usize] = ListState::Listed);
         if self.progress.borrow().knows_policies() {
             self.outputs.policy_cache.store(&self.resources);
         }
         self.send_policies();
         self.advance(|_| {});
+    }
+
+    fn apply_policy(&mut self, kind: Kind, object: DynamicObject) {
+        let version = Version::of(kind, &object);
+        let notice = self.resources.apply(kind, object);
+        if let Some(notice) = &notice {
+            warn!(kind = ?kind, name = notice.subject.name, "invalid policy. {}", notice.note);
+        }
+        if let Some(version) = version {
+            let fault = self.resources.fault(version.uid());
+            self.outputs.statuses.observe(version, fault, notice);
+        }
+    }
+
+    fn retain_policies(&mut self, kind: Kind, keep: impl Fn(&String) -> bool) {
+        self.resources.retain(kind, &keep);
+        self.outputs.statuses.retain(kind, keep);
     }
 
     fn send_policies(&self) {

@@ -38,6 +38,9 @@ struct Entry {
     authentic: bool,
     /// What is wrong with the newest version.
     error: Option<String>,
+    /// The same with its field, once this process has seen that version.
+    #[serde(skip)]
+    fault: Option<policy::Error>,
     #[serde(skip)]
     policy: Option<Arc<Policy>>,
     /// What this agent last reported as cut off by a ceiling.
@@ -69,6 +72,11 @@ impl Resources {
         self.0.values().filter(|entry| entry.error.is_some()).count()
     }
 
+    /// What is wrong with a resource's newest version.
+    pub(crate) fn fault(&self, uid: &str) -> Option<&policy::Error> {
+        self.0.get(uid)?.fault.as_ref()
+    }
+
     /// Applies a resource's newest version. Returns an Event if it has an error that is not
     /// reported yet.
     pub fn apply(&mut self, kind: Kind, object: DynamicObject) -> Option<Notice> {
@@ -89,10 +97,18 @@ impl Resources {
         if let Some(namespace) = &metadata.namespace {
             document["metadata"]["namespace"] = namespace.as_str().into();
         }
-        let new =
-            Entry { kind, document: None, authentic: false, error: None, policy: None, cut: None };
+        let new = Entry {
+            kind,
+            document: None,
+            authentic: false,
+            error: None,
+            fault: None,
+            policy: None,
+            cut: None,
+        };
         let entry = self.0.entry(uid.clone()).or_insert(new);
         let reported = entry.error.take();
+        entry.fault = None;
         let Err(error) = entry.adopt(document) else {
             entry.authentic = true;
             return None;
@@ -164,7 +180,8 @@ impl Entry {
                 {
                     (self.document, self.policy) = (Some(document), Some(Arc::new(policy)));
                 }
-                Err(self.error.insert(error.to_string()).clone())
+                let text = self.fault.insert(error).to_string();
+                Err(self.error.insert(text).clone())
             }
         }
     }

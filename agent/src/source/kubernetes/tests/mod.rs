@@ -40,6 +40,7 @@ impl Fixture {
         let outputs = Outputs {
             updates: sender,
             notices: backlog,
+            statuses: status::Backlog::default(),
             poll_requests: mpsc::unbounded_channel().0,
             policy_cache: Cache::new(root.path(), "policies.json"),
             pod_cache: Cache::new(root.path(), "pods.json"),
