@@ -32,7 +32,7 @@ impl Daemon {
     }
 
     /// Paths are relative to the node's folder.
-    fn arguments(self) -> String {
+    fn arguments(self, node: &Cluster) -> String {
         let gates = "--feature-gates=EphemeralContainers=true";
         let client =
             format!("{gates} --kubeconfig=kubeconfig --kube-api-qps=200 --kube-api-burst=400");
@@ -55,20 +55,21 @@ impl Daemon {
             Self::Scheduler => format!("{client} {alone}"),
             Self::Containerd => "--config=containerd.toml".to_owned(),
             Self::Kubelet => format!(
-                "{client} --config=kubelet.json --node-ip={NODE_ADDRESS} --container-runtime=remote
-                 --container-runtime-endpoint=unix:///run/containerd/containerd.sock"
+                "{client} --config=kubelet.json --node-ip={} --container-runtime=remote
+                 --container-runtime-endpoint=unix:///run/containerd/containerd.sock",
+ node.address
             ),
         }
     }
 
     /// A command that succeeds once the daemon is ready.
-    fn probe(self) -> Option<String> {
+    fn probe(self, node: &Cluster) -> Option<String> {
         match self {
             Self::Etcd | Self::Scheduler => None,
             Self::ApiServer => Some("kubectl get --raw=/readyz".to_owned()),
             Self::ControllerManager => Some("kubectl get serviceaccount default".to_owned()),
             Self::Containerd => Some("ctr version".to_owned()),
-            Self::Kubelet => Some(format!("kubectl wait node/{NODE} --for=condition=Ready")),
+            Self::Kubelet => Some(format!("kubectl wait node/{} --for=condition=Ready", node.name)),
         }
     }
 }
@@ -110,7 +111,7 @@ impl Cluster {
             format!("--output={dir}/{program}.log"),
             format!("--startas={}", executable.display()),
         ];
-        let arguments = daemon.arguments();
+        let arguments = daemon.arguments(self);
         let mut args = vec!["--start", "--background", "--make-pidfile"];
         args.extend(
             places.iter().map(String::as_str).chain(["--"]).chain(arguments.split_whitespace()),
@@ -119,7 +120,7 @@ impl Cluster {
     }
 
     fn wait_for(&self, daemon: Daemon) -> Result<()> {
-        let Some(probe) = daemon.probe() else { return Ok(()) };
+        let Some(probe) = daemon.probe(self) else { return Ok(()) };
         let probe: Vec<_> = probe.split(' ').collect();
         let alive = || self.control(daemon, &["--status"]).is_ok();
         let ready = retry(|| match self.run(probe[0], &probe[1..]) {
@@ -154,6 +155,16 @@ pub(super) fn boot_without_kubelet(cluster: &Cluster, runtime_settings: &str) ->
     cluster.wait_for(Daemon::Containerd)?;
     cluster.import(&cluster.tools.join("workload.tar"))?;
     cluster.wait_for(Daemon::ApiServer)
+}
+
+/// Takes a node that has a kubeconfig from empty namespaces to running pods.
+pub(super) fn boot_worker(worker: &Cluster, images: &[&Path]) -> Result<()> {
+    write_runtime_settings(worker, "")?;
+    write_kubelet_settings(&worker.dir)?;
+    worker.start(Daemon::Containerd)?;
+    worker.import(&worker.tools.join("workload.tar"))?;
+    images.iter().try_for_each(|image| worker.import(image))?;
+    worker.start(Daemon::Kubelet)
 }
 
 fn write_credentials(cluster: &Cluster) -> Result<()> {
@@ -198,8 +209,9 @@ fn write_credentials(cluster: &Cluster) -> Result<()> {
 
 fn write_runtime_settings(cluster: &Cluster, more: &str) -> Result<()> {
     let (dir, tools) = (&cluster.dir, cluster.tools.display());
+    let subnet = format!("10.244.{}.0/24", cluster.address.octets()[2]);
     let addresses =
-        json!({"type": "host-local", "subnet": "10.244.0.0/24", "routes": [{"dst": "0.0.0.0/0"}]});
+        json!({"type": "host-local", "subnet": subnet, "routes": [{"dst": "0.0.0.0/0"}]});
     let bridge = json!({"type": "bridge", "bridge": "cni0", "isGateway": true, "ipam": addresses});
     let network = json!({"cniVersion": "1.0.0", "name": "pods", "plugins": [bridge]});
     fs::create_dir(dir.join("cni"))?;

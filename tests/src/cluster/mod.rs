@@ -1,4 +1,4 @@
-//! One real Kubernetes node, in private namespaces with no route out.
+//! A real Kubernetes node, which a second can join, in private namespaces with no route out.
 //!
 //! `cargo xtask setup cluster` puts its programs in the cache. A separate process, the [`reaper`],
 //! owns the namespaces and cgroups, so that they go away however a test ends.
@@ -10,7 +10,9 @@ mod daemons;
 pub mod init;
 mod origin;
 pub mod reaper;
+pub mod simulated;
 mod systemd;
+mod worker;
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
@@ -30,8 +32,9 @@ pub use daemons::Daemon;
 use init::Init;
 pub use origin::Origin;
 use reaper::Lifetime;
+pub use worker::{WORKER, Worker};
 
-/// The name of the only node.
+/// The name of the first node, which runs the control plane.
 pub const NODE: &str = "node1";
 /// The node's address, which is also the pods' gateway.
 pub const NODE_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 244, 0, 1);
@@ -46,6 +49,8 @@ const TIMEOUT: Duration = Duration::from_secs(300);
 
 /// A running node. One made by [`Cluster::up`] ends when it is dropped or this process dies.
 pub struct Cluster {
+    name: &'static str,
+    address: Ipv4Addr,
     dir: PathBuf,
     tools: PathBuf,
     /// A folder whose `bin` takes precedence over that of `tools`.
@@ -100,6 +105,8 @@ impl Cluster {
     pub fn find(dir: &Path) -> Result<Self> {
         let ids = reaper::running(dir).with_context(|| format!("no node in {}", dir.display()))?;
         Ok(Self {
+            name: NODE,
+            address: NODE_ADDRESS,
             dir: dir.to_owned(),
             tools: tools()?,
             runtimes: None,

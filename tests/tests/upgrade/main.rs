@@ -5,6 +5,7 @@
 mod commands;
 mod history;
 mod output;
+mod remote;
 #[path = "../kernel/support.rs"]
 #[expect(dead_code, reason = "the kernel tests use the rest")]
 mod support;

@@ -1,5 +1,6 @@
 //! The parts of a run. Each builds a lab of its own.
 
+mod cluster;
 mod dns;
 mod gvisor;
 mod idle;
@@ -16,7 +17,7 @@ use crate::report::Report;
 
 type Part = fn(&mut Report) -> Result<()>;
 
-pub const PARTS: [(&str, Part); 11] = [
+pub const PARTS: [(&str, Part); 12] = [
     ("connect", paths::connect),
     ("echo", paths::echo),
     ("bulk", paths::bulk),
@@ -27,6 +28,7 @@ pub const PARTS: [(&str, Part); 11] = [
     ("dns", dns::run),
     ("idle", idle::run),
     ("scale", scale::run),
+    ("cluster", cluster::run),
     ("sockmap", sockmap::run),
 ];
 
