@@ -52,3 +52,21 @@ fn during_a_rolling_update_either_of_a_nodes_agents_answers_once() -> Result<()>
     assert_eq!(cluster.objects().execs.len(), 2);
     Ok(())
 }
+
+#[test]
+fn the_grant_that_explain_offers_is_for_the_same_cluster() -> Result<()> {
+    let cluster = Simulated::start(1, |exec| {
+        let answer = json!({
+            "sandbox": {"name": "db", "namespace": "other", "sandbox_id": "db"},
+            "port": 53, "protocol": "udp", "verdict": "deny", "audit": false, "policies": [],
+            "reason": exec.args.join(" "), "notes": ["run `culvert grant other/db`"],
+        });
+        exec.answer(answer.to_string())
+    })?;
+    cluster.objects().put(pod("other", "db", "n0000", json!({})));
+    let printed = culvert(&cluster, "explain db [2001:db8::1]:53 --udp --uid 7 --context other")?;
+    let printed = printed.success()?;
+    assert_has(&printed, "explain --json --udp --uid=7 other/db [2001:db8::1]:53");
+    assert_has(&printed, "`culvert grant --cluster --context=other other/db`");
+    Ok(())
+}

@@ -31,6 +31,7 @@ fn one_terminal_operates_two_nodes() -> Result<()> {
     wait_for_both(&space)?;
 
     each_command_finds_the_sandboxs_node(&space)?;
+    the_page_shows_the_other_nodes_sandbox(&space)?;
     the_documented_role_is_enough(&space)?;
     two_agents_write_each_status_once(&space)?;
     following_goes_on_while_the_agents_are_replaced(&space, &worker)?;
@@ -42,6 +43,22 @@ fn plugin(space: &Space, args: &str) -> Command {
     kubectl.args(["-c", r#"PATH=$PATH:/run exec kubectl culvert "$@""#, "sh"]);
     kubectl.args(args.split(' ')).args(["-n", &space.name, "--node-timeout=60"]);
     kubectl
+}
+
+/// A command that runs until it is dropped.
+struct Background(Process);
+
+impl Background {
+    fn spawn(space: &Space, args: &str) -> Result<Self> {
+        Process::spawn(&mut plugin(space, args)).map(Self)
+    }
+}
+
+impl Drop for Background {
+    /// `nsenter` forks, so the signal goes to the process group that it leads.
+    fn drop(&mut self) {
+        let _ = killpg(self.0.pid(), Signal::SIGKILL);
+    }
 }
 
 fn culvert(space: &Space, args: &str) -> Result<Output> {
@@ -91,6 +108,26 @@ fn each_command_finds_the_sandboxs_node(space: &Space) -> Result<()> {
     Ok(())
 }
 
+fn the_page_shows_the_other_nodes_sandbox(space: &Space) -> Result<()> {
+    let mut ui = Background::spawn(space, "ui")?;
+    let url = eventually(|| {
+        ui.0.ensure_running()?;
+        ui.0.stdout()?.strip_suffix('\n').map(str::to_owned).context("no address yet")
+    })?;
+    let (base, token) = url.split_once("/#token=").context("no token")?;
+    let get = |path: &str| -> Result<Value> {
+        let curl = format!("curl -sS --fail-with-body --oauth2-bearer {token} {base}/api/{path}");
+        Ok(serde_json::from_str(&space.node.words(&curl)?)?)
+    };
+    assert_eq!(get("sandboxes")?["sandboxes"][0]["node"], WORKER);
+    let (place, host) = (format!("name={}/far&node={WORKER}", space.name), Origin::ADDRESS);
+    let detail = get(&format!("sandbox?{place}"))?;
+    let is_listed = detail["destinations"].to_string().contains(&host.to_string());
+    assert!(detail["recent_only"] == false && is_listed, "{detail}");
+    assert_eq!(get(&format!("explain?{place}&destination={host}:1001"))?["verdict"], "deny");
+    Ok(())
+}
+
 fn the_documented_role_is_enough(space: &Space) -> Result<()> {
     let secret = eventually(|| {
         let account = space.node.get_json(&format!("-n {} serviceaccount/sandbox", space.name))?;
@@ -134,12 +171,12 @@ fn two_agents_write_each_status_once(space: &Space) -> Result<()> {
 }
 
 fn following_goes_on_while_the_agents_are_replaced(space: &Space, worker: &Worker) -> Result<()> {
-    let mut follower = Process::spawn(&mut plugin(space, "events --follow"))?;
+    let mut follower = Background::spawn(space, "events --follow")?;
     let mut dial_both = |ports: [u16; 2]| {
         PODS.iter().zip(ports).try_for_each(|((pod, _), port)| dial(space, pod, port))?;
         eventually(|| {
-            follower.ensure_running()?;
-            let printed = follower.stdout()?;
+            follower.0.ensure_running()?;
+            let printed = follower.0.stdout()?;
             ensure!(ports.iter().all(|port| printed.contains(&format!(":{port}"))), "{printed}");
             Ok(printed)
         })
@@ -156,8 +193,7 @@ fn following_goes_on_while_the_agents_are_replaced(space: &Space, worker: &Worke
     // The follower's commands must not stay behind in the agents' pods.
     let is_running = |node: &Cluster| node.words("pgrep --full ^culvert.events").is_ok();
     ensure!(is_running(worker), "no command follows the events");
-    // The signal goes to the follower's own process group, since `nsenter` forks.
-    killpg(follower.pid(), Signal::SIGKILL)?;
+    drop(follower);
     eventually(|| {
         ensure!(!is_running(worker) && !is_running(space.node), "a command was left behind");
         Ok(())

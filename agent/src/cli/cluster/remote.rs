@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures::StreamExt;
 use serde::de::DeserializeOwned;
 
@@ -31,6 +31,8 @@ pub(super) struct Remote {
     pub node: Option<String>,
     /// How long each node has to answer.
     pub timeout: Duration,
+    /// How the user would start `grant` for this same cluster.
+    pub grant_command: String,
 }
 
 /// Where a sandbox runs.
@@ -147,8 +149,14 @@ impl Remote {
         let mut args = words(&["explain", "--json"]);
         args.extend((question.protocol == Protocol::Udp).then(|| "--udp".to_owned()));
         args.extend(question.uid.map(|uid| format!("--uid={}", uid.0)));
-        args.extend(words(&["--", &place.sandbox, &destination]));
-        json(self.on_one(&place.node, &args).await?)
+        // `explain` takes whatever follows a `--` for the destination, so none can guard the name.
+        ensure!(!place.sandbox.starts_with('-'), "`{}` is not a sandbox's name", place.sandbox);
+        args.extend([place.sandbox.clone(), destination]);
+        let mut answer: Explanation = json(self.on_one(&place.node, &args).await?)?;
+        for advice in answer.remedy.iter_mut().chain(&mut answer.notes) {
+            *advice = advice.replace("`culvert grant ", &format!("`{} ", self.grant_command));
+        }
+        Ok(answer)
     }
 
     /// `suggest` has no JSON. It prints its YAML, and on standard error its notes.

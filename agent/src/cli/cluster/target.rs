@@ -88,8 +88,21 @@ impl Target {
             node_selector: self.node_selector.clone(),
             node: None,
             timeout: Duration::from_secs(self.node_timeout.into()),
+            grant_command: self.grant_command(),
         };
         Ok(Agents::remote(remote, scope))
+    }
+
+    fn grant_command(&self) -> String {
+        let flags = [
+            ("context", self.context.clone()),
+            ("kubeconfig", self.kubeconfig.as_ref().map(|file| file.display().to_string())),
+            ("agent-namespace", self.agent_namespace.clone()),
+        ];
+        let flag =
+            |(name, value): (_, Option<String>)| Some(format!(" --{name}={}", quote(&value?)));
+        let command = if is_plugin() { "kubectl culvert grant" } else { "culvert grant --cluster" };
+        command.to_owned() + &flags.into_iter().filter_map(flag).collect::<String>()
     }
 
     /// To ignore one of these would answer another question than the one that was asked.
@@ -132,4 +145,10 @@ impl Target {
             },
         })
     }
+}
+
+/// Makes one word of `text`, for a shell.
+fn quote(text: &str) -> String {
+    let is_plain = text.chars().all(|c| c.is_ascii_alphanumeric() || "-_./:@".contains(c));
+    if is_plain { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
