@@ -21,7 +21,7 @@ fn one_terminal_operates_two_nodes() -> Result<()> {
     let worker = space.node.join(&[Path::new(&image)])?;
     let plugin = space.node.file("/run/kubectl-culvert");
     std::os::unix::fs::symlink(culvert_binary()?, plugin)?;
-    space.enforce_with(json!({}))?;
+    space.enforce_with(json!({"proxy": {"redirect": false}}))?;
     for (name, node) in PODS {
         let mut pod = space.job(name, container("agent", &["sleep", "3600"]));
         pod["spec"]["nodeName"] = node.into();
