@@ -58,6 +58,14 @@ spec:
   scope: Cluster
   versions:
   - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Accepted")].status
+      name: Accepted
+      priority: 0
+      type: string
+    - jsonPath: .status.field
+      name: Fault
+      priority: 0
+      type: string
     - jsonPath: .spec.mode
       name: Mode
       priority: 0
@@ -80,6 +88,10 @@ spec:
       type: string
     - jsonPath: .spec.allow[0].until
       name: Until
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Accepted")].message
+      name: Message
       priority: 1
       type: string
     - jsonPath: .metadata.creationTimestamp
@@ -633,12 +645,49 @@ spec:
             - selector
             type: object
             x-kubernetes-preserve-unknown-fields: true
+          status:
+            description: Whether the agents accept the policy.
+            properties:
+              conditions:
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - type
+                  - status
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              field:
+                description: The field at fault, such as spec.allow[2].ports[0].
+                type: string
+              observedGeneration:
+                format: int64
+                type: integer
+            type: object
         required:
         - spec
         type: object
         x-kubernetes-preserve-unknown-fields: true
     served: true
     storage: true
+    subresources:
+      status: {}
 
 ---
 # Source: culvert/templates/crds.yaml
@@ -660,6 +709,14 @@ spec:
   scope: Namespaced
   versions:
   - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Accepted")].status
+      name: Accepted
+      priority: 0
+      type: string
+    - jsonPath: .status.field
+      name: Fault
+      priority: 0
+      type: string
     - jsonPath: .spec.mode
       name: Mode
       priority: 0
@@ -682,6 +739,10 @@ spec:
       type: string
     - jsonPath: .spec.allow[0].until
       name: Until
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Accepted")].message
+      name: Message
       priority: 1
       type: string
     - jsonPath: .metadata.creationTimestamp
@@ -1246,12 +1307,49 @@ spec:
             - selector
             type: object
             x-kubernetes-preserve-unknown-fields: true
+          status:
+            description: Whether the agents accept the policy.
+            properties:
+              conditions:
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - type
+                  - status
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              field:
+                description: The field at fault, such as spec.allow[2].ports[0].
+                type: string
+              observedGeneration:
+                format: int64
+                type: integer
+            type: object
         required:
         - spec
         type: object
         x-kubernetes-preserve-unknown-fields: true
     served: true
     storage: true
+    subresources:
+      status: {}
 
 ---
 # Source: culvert/templates/rbac.yaml
@@ -1271,6 +1369,10 @@ rules:
   - apiGroups: [culvert.dev]
     resources: [clusteregresspolicies, egresspolicies]
     verbs: [list, watch]
+  # A status says whether a policy is accepted. This right cannot change a policy's spec.
+  - apiGroups: [culvert.dev]
+    resources: [clusteregresspolicies/status, egresspolicies/status]
+    verbs: [patch]
   # Events report the state of sandboxes and the errors in policies.
   - apiGroups: [events.k8s.io]
     resources: [events]

@@ -56,6 +56,7 @@ async fn print(Args { follow, last, json, target, filter, .. }: Args) -> Result<
     let mut updates = target.connect().await?.events(filter, last, follow);
     let (mut unanswered, mut code) = (Vec::new(), ExitCode::SUCCESS);
     while let Some(update) = updates.recv().await {
+        let is_failure = matches!(update, Ok(Update::Unanswered(_)));
         match update? {
             Update::Event { event, ocsf, node } => {
                 let text = match (json, ocsf) {
@@ -75,7 +76,8 @@ async fn print(Args { follow, last, json, target, filter, .. }: Args) -> Result<
             Update::Unanswered(problem) => unanswered.push(problem),
             Update::Resumed { node } => output::say("note", format!("{node} answers again")),
         }
-        if updates.is_empty() && !unanswered.is_empty() {
+        // Nodes that fail together share a warning.
+        if !unanswered.is_empty() && (updates.is_empty() || !is_failure) {
             let predicate = "did not answer, so the events are partial";
             cluster::warn_of(&std::mem::take(&mut unanswered), predicate);
             code = PARTIAL.into();

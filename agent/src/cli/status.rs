@@ -112,11 +112,7 @@ fn print_cluster_json(mut all: Statuses<serde_json::Result<Box<str>>>) -> Result
 
 async fn print_overview(agents: &Agents, is_cluster: bool) -> Result<ExitCode> {
     let mut all = agents.statuses(|node, status| row(node, &status)).await?;
-    let place = match (is_cluster, all.unanswered.is_empty()) {
-        (false, _) => "on this node",
-        (true, true) => "on any node",
-        (true, false) => "on the nodes that answered",
-    };
+    let place = if is_cluster { "on the nodes that answered" } else { "on this node" };
     let mut rows = std::mem::take(&mut all.sandboxes);
     if rows.is_empty() {
         let sentence = format!("No policy selects a sandbox{} {place}.", agents.scope_words());

@@ -35,6 +35,18 @@ fn a_thousand_agents_are_each_asked_once_and_a_hundred_at_a_time() -> Result<()>
 }
 
 #[test]
+fn a_policy_is_not_called_unused_for_want_of_an_old_agents_count() -> Result<()> {
+    let cluster = Simulated::start(2, |exec| match &*exec.node {
+        "n0000" => exec.answer(statuses([""; 0]).to_string()),
+        _ => exec.answer(json!({"sandboxes": statuses(["agents/web"])["sandboxes"]}).to_string()),
+    })?;
+    assert!(!culvert(&cluster, "status")?.success()?.contains("select nothing"));
+    let narrowed = culvert(&cluster, "status --node-selector host=n0000")?.success()?;
+    assert_has(&narrowed, "select nothing on the nodes that answered: sandboxes");
+    Ok(())
+}
+
+#[test]
 fn the_scope_is_chosen_as_in_kubectl() -> Result<()> {
     let cluster = Simulated::start(2, two_sandboxes)?;
     cluster.objects().put(pod("agents", "web-n0001", "n0001", json!({"app": "web"})));

@@ -16,6 +16,14 @@ spec:
   scope: Cluster
   versions:
   - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Accepted")].status
+      name: Accepted
+      priority: 0
+      type: string
+    - jsonPath: .status.field
+      name: Fault
+      priority: 0
+      type: string
     - jsonPath: .spec.mode
       name: Mode
       priority: 0
@@ -38,6 +46,10 @@ spec:
       type: string
     - jsonPath: .spec.allow[0].until
       name: Until
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Accepted")].message
+      name: Message
       priority: 1
       type: string
     - jsonPath: .metadata.creationTimestamp
@@ -580,12 +592,49 @@ spec:
             - selector
             type: object
             x-kubernetes-preserve-unknown-fields: true
+          status:
+            description: Whether the agents accept the policy.
+            properties:
+              conditions:
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - type
+                  - status
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              field:
+                description: The field at fault, such as spec.allow[2].ports[0].
+                type: string
+              observedGeneration:
+                format: int64
+                type: integer
+            type: object
         required:
         - spec
         type: object
         x-kubernetes-preserve-unknown-fields: true
     served: true
     storage: true
+    subresources:
+      status: {}
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -603,6 +652,14 @@ spec:
   scope: Namespaced
   versions:
   - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Accepted")].status
+      name: Accepted
+      priority: 0
+      type: string
+    - jsonPath: .status.field
+      name: Fault
+      priority: 0
+      type: string
     - jsonPath: .spec.mode
       name: Mode
       priority: 0
@@ -625,6 +682,10 @@ spec:
       type: string
     - jsonPath: .spec.allow[0].until
       name: Until
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Accepted")].message
+      name: Message
       priority: 1
       type: string
     - jsonPath: .metadata.creationTimestamp
@@ -1178,9 +1239,46 @@ spec:
             - selector
             type: object
             x-kubernetes-preserve-unknown-fields: true
+          status:
+            description: Whether the agents accept the policy.
+            properties:
+              conditions:
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - type
+                  - status
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              field:
+                description: The field at fault, such as spec.allow[2].ports[0].
+                type: string
+              observedGeneration:
+                format: int64
+                type: integer
+            type: object
         required:
         - spec
         type: object
         x-kubernetes-preserve-unknown-fields: true
     served: true
     storage: true
+    subresources:
+      status: {}

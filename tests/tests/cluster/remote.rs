@@ -32,6 +32,7 @@ fn one_terminal_operates_two_nodes() -> Result<()> {
 
     each_command_finds_the_sandboxs_node(&space)?;
     the_page_shows_the_other_nodes_sandbox(&space)?;
+    a_grant_reaches_the_other_node(&space)?;
     the_documented_role_is_enough(&space)?;
     two_agents_write_each_status_once(&space)?;
     following_goes_on_while_the_agents_are_replaced(&space, &worker)?;
@@ -126,6 +127,14 @@ fn the_page_shows_the_other_nodes_sandbox(space: &Space) -> Result<()> {
     assert!(detail["recent_only"] == false && is_listed, "{detail}");
     assert_eq!(get(&format!("explain?{place}&destination={host}:1001"))?["verdict"], "deny");
     Ok(())
+}
+
+fn a_grant_reaches_the_other_node(space: &Space) -> Result<()> {
+    let destination = format!("far {}:1002", Origin::ADDRESS);
+    culvert(space, &format!("grant {destination} --for 15m"))?.success()?;
+    eventually(|| culvert(space, &format!("explain {destination} --expect allow"))?.success())?;
+    // The next steps count the statuses that are written.
+    space.kubectl("wait --timeout=120s --for=condition=Accepted egresspolicies --all").map(drop)
 }
 
 fn the_documented_role_is_enough(space: &Space) -> Result<()> {

@@ -1,14 +1,14 @@
 //! The questions that commands ask, each of the local agent or of a cluster.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use serde::de::DeserializeOwned;
 use tokio::sync::mpsc;
 
 use super::answers::Collector;
 use super::remote::Remote;
-use super::scope::Scope;
+use super::scope::{self, Scope};
 use super::{Located, Statuses, Update, follow};
 use crate::daemon::control::{self, Request, Streamed};
 use crate::explain::suggest::Suggestion;
@@ -188,16 +188,16 @@ impl Agents {
             return Ok(sandbox.to_owned());
         }
         let named = |_: Option<&str>, status: Status| {
-            Some((super::scope::rank(&status, sandbox)?, status.subject.to_string()))
+            Some((scope::rank(&status, sandbox)?, status.subject.to_string()))
         };
         let best = self.statuses(named).await?.sandboxes.into_iter().flatten().min();
-        ensure!(best.is_some(), "no sandbox is called `{sandbox}`{}", self.scope.words());
-        Ok(best.unwrap_or_default().1)
+        let unknown = || format!("no sandbox is called `{sandbox}`{}", self.scope.words());
+        best.map(|(_, name)| name).with_context(unknown)
     }
 }
 
 fn forward_local(
-    state_dir: &std::path::Path,
+    state_dir: &Path,
     request: &Request,
     updates: &mpsc::Sender<Result<Update>>,
 ) -> Result<()> {

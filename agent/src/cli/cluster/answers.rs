@@ -109,6 +109,11 @@ impl<T> Collector<T> {
     ) {
         self.answered += 1;
         for status in answer.sandboxes {
+            // The first release lists no policies, so they are counted here.
+            for name in status.policies.iter().filter(|_| answer.policies.is_empty()) {
+                let sum = self.policies.entry(Arc::clone(name)).or_default();
+                *sum = sum.saturating_add(1);
+            }
             let name = status.subject.to_string();
             self.sandboxes.extend(keep(node, status).map(|kept| (name, kept)));
         }

@@ -19,7 +19,7 @@ use super::answers::ensure_some_answered;
 use super::cursor::Cursor;
 use super::discovery::{self, AGENT_LABEL, AgentPod, AgentPods, PAGE, PodName, if_permitted};
 use super::history::{self, History, REPLAY};
-use super::remote::{CONCURRENCY, Remote};
+use super::remote::{CONCURRENCY, NotFound, Remote};
 use super::scope::{self, Scope};
 use super::{NodeProblem, Update};
 use crate::source::kubernetes::shallow::Shallow;
@@ -58,7 +58,7 @@ pub(super) async fn events(
                 BTreeSet::from([place.node])
             }
             // A sandbox that has not started yet can be followed.
-            Err(error) if follow && error.is::<super::remote::NotFound>() => BTreeSet::new(),
+            Err(error) if follow && error.is::<NotFound>() => BTreeSet::new(),
             Err(error) => return Err(error),
         });
     }
@@ -77,7 +77,7 @@ pub(super) async fn events(
     }
 
     let nodes = remote.nodes(only).await?;
-    let History { events, cursors, unanswered } =
+    let History { events, mut cursors, unanswered } =
         history::read(remote, nodes.clone(), &filter, selected.as_ref(), last).await;
     ensure_some_answered(nodes.len(), &unanswered)?;
     for update in events.into_iter().chain(unanswered.iter().cloned().map(Update::Unanswered)) {
@@ -99,7 +99,6 @@ pub(super) async fn events(
         updates: updates.clone(),
     });
     let mut followers = Followers { shared, nodes: BTreeMap::new(), tasks: JoinSet::new() };
-    let mut cursors = cursors;
     for (name, agents) in nodes {
         let is_silent = unanswered.iter().any(|one: &NodeProblem| one.node.as_ref() == Some(&name));
         let cursor = cursors.remove(&name).unwrap_or_else(|| Cursor::after(started));
@@ -165,12 +164,14 @@ impl Followers {
                     let changed = changed.unwrap_or_else(|| {
                         self.nodes.keys().chain(known.0.keys()).cloned().collect()
                     });
-                    for (name, sender) in changed.iter().filter_map(|n| self.nodes.get_key_value(n)) {
-                        sender.send_replace(known.on(name));
+                    for name in &changed {
+                        self.nodes.get(name).map(|task| task.send_replace(known.on(name)));
                     }
                     if is_narrowed { Vec::new() } else { changed }
                 }
-                Some(change) = workloads.next() => select(change?, selected.as_ref()).into_iter().collect(),
+                Some(change) = workloads.next() => {
+                    Vec::from_iter(select(change?, selected.as_ref()))
+                }
                 else => bail!("the watch of pods has ended"),
             };
             let mut arrived = BTreeSet::from_iter(arrived);

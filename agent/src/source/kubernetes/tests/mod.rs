@@ -70,6 +70,7 @@ impl Fixture {
             Update::Workload { workload, .. } => workload.identity.cgroup.unwrap_or(workload.key),
             Update::Gone { key } => format!("gone {key}"),
             Update::Source { name, .. } => name,
+            Update::Container { .. } => "container".into(),
             Update::Synced => "synced".into(),
         };
         updates.map(describe).collect()
