@@ -47,6 +47,12 @@ pub mod flag {
     pub const IDENTIFY_INSIDE: u32 = 1 << 16;
     /// The fence sends DNS and redirected TCP to the agent, through a [`crate::Gateway`].
     pub const GATEWAY: u32 = 1 << 17;
+    /// A rule has [`crate::RuleLimits`].
+    pub const RULE_LIMITS: u32 = 1 << 20;
+    /// The whole sandbox has a [`crate::Budget`].
+    pub const SANDBOX_BUDGET: u32 = 1 << 21;
+    /// Either of those two.
+    pub const LIMITS: u32 = RULE_LIMITS | SANDBOX_BUDGET;
 }
 
 /// Everything about one sandbox. It lives in the cgroup's storage, which the kernel swaps whole, so
@@ -178,4 +184,6 @@ pub struct KernelLayout {
     pub skb_device: u32,
     pub device_net: u32,
     pub net_cookie: u32,
+    /// One if the programs can read `CLOCK_TAI`, as they can from Linux 6.1.
+    pub has_tai_clock: u32,
 }

@@ -36,6 +36,21 @@ pub enum Verdict {
     Deny(Reason),
 }
 
+impl Verdict {
+    /// The last step of a decision. `spent` says which budget refuses the attempt, and is asked only
+    /// about one that would leave the sandbox. It is apart from [`decide`] because budgets change with
+    /// each packet, and that function's verdicts are stored.
+    #[inline(always)]
+    pub fn within_budget(self, spent: impl FnOnce() -> Option<Reason>) -> Self {
+        match self {
+            Self::Exempt | Self::ProxyAddress | Self::Allow | Self::Proxy => {
+                spent().map_or(self, Self::Deny)
+            }
+            Self::Local | Self::Dns | Self::Deny(_) => self,
+        }
+    }
+}
+
 /// Why traffic is denied. The numbers are stored in [`crate::Event`]s, so they must not change.
 #[repr(u8)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, CheckedBitPattern)]
@@ -81,6 +96,12 @@ pub enum Reason {
     UnreadableHello = 22,
     /// It is for the proxy's port, where the workload could claim to be another sandbox.
     ProxyPort = 24,
+    /// The `until` of the rule that allowed it has come.
+    Expired = 25,
+    /// The `maxSent` of the rule that allows it is spent.
+    RuleBudget = 26,
+    /// The sandbox's `maxSent` is spent.
+    SandboxBudget = 27,
 
     // Only the agent gives the reasons below.
     /// The address is synthetic, but no name was assigned to it.

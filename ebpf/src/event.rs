@@ -16,7 +16,8 @@ const PROXY: u8 = 2;
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct Event {
     pub sandbox: u64,
-    pub reserved: u64,
+    /// One if the flow was open already, so that a denial cuts it.
+    pub is_open: u64,
     pub destination: Endpoint,
     /// For [`Reason::Backstop`], the socket's own address.
     pub source: Endpoint,

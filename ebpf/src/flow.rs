@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::Endpoint;
+use crate::{Endpoint, Match};
 
 /// Values of [`Flow::kind`].
 pub mod kind {
@@ -70,7 +70,8 @@ pub struct Flow {
     /// failed `connect`, a corked datagram or a second thread can leave the socket sending there, so
     /// no approval counts for it, and each of its packets must match a rule as it leaves.
     pub was_denied: u32,
-    pub reserved: u32,
+    /// The rule that allowed a TCP socket's `dialled` in `generation`.
+    pub rule: Match,
 }
 
 /// Identifies a redirected TCP connection by the source address that the relay sees.

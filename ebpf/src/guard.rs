@@ -40,8 +40,12 @@ pub mod tracked {
     pub const CONNECTION: u32 = 2;
     /// The first fragment of a datagram passed. The key's ports hold the datagram's id.
     pub const FRAGMENT: u32 = 3;
+    /// Not a time, but the rule under which such a first fragment passed, if any rule has limits.
+    pub const FRAGMENT_RULE: u32 = 4;
     /// An event has been sent for this flow. The protocol's number is added to this value.
     pub const REPORTED: u32 = 256;
+    /// As [`REPORTED`], for the event that says that a budget or a deadline has ended the flow.
+    pub const REPORTED_END: u32 = 512;
 }
 
 /// The key of a tracking entry, whose value is the time at which it was made.

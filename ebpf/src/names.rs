@@ -153,7 +153,8 @@ pub struct NamedFlow {
     pub text: [u64; MAX_HOST / 8],
 }
 
-/// The agent's word that one open [`NamedFlow`] is still allowed under a new generation.
+/// The agent's word that one open [`NamedFlow`] is still allowed under a new generation. Its value is
+/// the rule that allows it.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct Approval {

@@ -344,6 +344,13 @@ impl Agent {
         })
     }
 
+    /// The status of a sandbox's budget: that of the rule with this name, or else the sandbox's own.
+    pub fn budget(&self, sandbox: impl AsRef<str>, rule: Option<&str>) -> Result<Value> {
+        let status = self.sandbox(sandbox)?.context("there is no such sandbox")?;
+        let mut all = status["budgets"].as_array().into_iter().flatten();
+        all.find(|one| one["rule"].as_str() == rule).cloned().context("there is no such budget")
+    }
+
     /// The standard error so far.
     pub fn log(&self) -> Result<String> {
         let earlier: String = self.predecessors.iter().map(|ended| &*ended.stderr).collect();

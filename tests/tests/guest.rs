@@ -1,10 +1,14 @@
-//! Tests that need kernel modules, older kernels or machine-wide mounts, so only the `vm` tier runs them.
+//! Tests that need kernel modules, older kernels, the clock or machine-wide mounts, so only the `vm` tier runs them.
 
-use anyhow::{Context, Result};
+use std::env;
+
+use anyhow::{Context, Result, ensure};
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::ECHO;
-use culvert_tests::{Lab, errno, policy, run};
+use culvert_tests::{Deadline, Lab, Probe, errno, policy, run, wait_until};
 use nix::errno::Errno;
+use nix::sys::time::TimeSpec;
+use nix::time::ClockId;
 
 #[test]
 fn sctp_is_refused() -> Result<()> {
@@ -45,6 +49,61 @@ fn udp_lite_is_refused_on_new_sockets_and_on_open_ones() -> Result<()> {
         assert_eq!(errno(probe.send_to(peer, "secret")), Some(Errno::EPERM));
     }
     tap.expect_silence()
+}
+
+/// Sets the guest's clock, and sets it back when it is dropped.
+struct Step(i64);
+
+impl Step {
+    fn by(seconds: i64) -> Result<Self> {
+        ensure!(
+            env::var_os("CULVERT_DISPOSABLE_KERNEL").is_some(),
+            "only a guest's clock may be set"
+        );
+        Self::shift(seconds).map(|()| Self(seconds))
+    }
+
+    fn shift(seconds: i64) -> Result<()> {
+        let clock = ClockId::CLOCK_REALTIME;
+        Ok(clock.set_time(clock.now()? + TimeSpec::new(seconds, 0))?)
+    }
+}
+
+impl Drop for Step {
+    fn drop(&mut self) {
+        let _ = Self::shift(-self.0);
+    }
+}
+
+#[test]
+fn a_rule_follows_a_clock_that_is_set_and_with_no_agent_is_never_prolonged() -> Result<()> {
+    let timed = |until| policy::with(&[&format!("allow: [{{ports: [7], until: {until}}}]")]);
+    let lab = Lab::new()?;
+    let (sandbox, mut probe) = lab.container("box").start_with_probe()?;
+    let mut agent = lab.agent(&timed(Deadline::after(3600))).start()?;
+    agent.wait_for_state(&sandbox, "enforced")?;
+    let mut passes = || errno(probe.udp(ORIGIN.v4(ECHO)).and_then(Probe::echo)).is_none();
+    assert!(passes());
+
+    let forward = Step::by(7200)?;
+    assert!(!passes());
+    agent.wait_for_sandbox(&sandbox, |status| status["expiring"].is_null())?;
+    drop(forward);
+    wait_until("the rule to return", || Ok(passes()))?;
+
+    agent.kill()?;
+    let forward = Step::by(7200)?;
+    assert!(!passes());
+    drop(forward);
+
+    agent.restart()?;
+    let soon = Deadline::soon();
+    agent.apply(timed(soon))?;
+    agent.kill()?;
+    assert!(passes());
+    soon.ensure_ahead()?;
+    let _back = Step::by(-7200)?;
+    wait_until("the rule to end", || Ok(!passes()))
 }
 
 /// While a v1 hierarchy exists, every process of the machine is in it, whoever can see the mount.

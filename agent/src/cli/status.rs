@@ -9,8 +9,8 @@ use super::cluster::{self, Agents, Located, PARTIAL, Statuses, Target};
 use super::output::{self, BOLD, CYAN, Cell, GREEN, RED, YELLOW, field, plain, styled};
 use crate::daemon::control;
 use crate::model::status::{
-    ContainerStatus, DnsStatus, GuardStatus, Measurement, SharedProxyStatus, State, Status,
-    TunnelStatus,
+    BudgetStatus, ContainerStatus, DnsStatus, Expiring, GuardStatus, Measurement,
+    SharedProxyStatus, State, Status, TunnelStatus,
 };
 use crate::model::text;
 
@@ -162,7 +162,10 @@ fn row(node: Option<&str>, status: &Status) -> Vec<Cell> {
     let is_measured = status.measurement.as_ref().is_none_or(|one| one.measured);
     let unmeasured =
         (status.state == State::Enforced && !is_measured).then(|| "not measured".into());
-    let reason: Vec<_> = status.reason.iter().cloned().chain(unmeasured).chain(remarks).collect();
+    let spent = status.budgets.iter().filter(|budget| budget.spent).count();
+    let spent = (spent > 0).then(|| format!("spent budgets: {spent}"));
+    let reason: Vec<_> =
+        status.reason.iter().cloned().chain(unmeasured).chain(spent).chain(remarks).collect();
     let owner = status.agent_sandbox.as_ref().filter(|name| **name != status.subject.name);
     let owner = owner.map(|name| format!(" ({name})")).unwrap_or_default();
     let name = plain(format!("{}{owner}", status.subject));
@@ -209,6 +212,14 @@ fn container(one: &ContainerStatus) -> Cell {
         Some(if one.privileged { "privileged".into() } else { held }),
     ];
     plain(parts.into_iter().flatten().collect::<Vec<_>>().join(", "))
+}
+
+fn expiring(Expiring { rule, policy, until }: &Expiring) -> Cell {
+    plain(format!("rule `{rule}` of policy {policy} ends at {until}"))
+}
+
+fn budget(budget: &BudgetStatus) -> Cell {
+    if budget.spent { styled(RED, budget) } else { plain(budget) }
 }
 
 fn guard(GuardStatus { hook, interfaces, reason }: &GuardStatus) -> Cell {
@@ -281,6 +292,8 @@ fn detail(Located { node, status }: &Located) -> String {
         field("Warnings", status.warnings.iter().map(|warning| styled(YELLOW, warning))),
         field("Policies", status.policies.iter().map(plain)),
         field("Conflicts", status.conflicts.iter().map(|conflict| styled(YELLOW, conflict))),
+        field("Expiring", status.expiring.iter().map(expiring)),
+        field("Budgets", status.budgets.iter().map(budget)),
         field("Proxy", [plain(proxy)]),
         field("Shared proxy", status.shared_proxy.iter().map(shared_proxy)),
         field("Tunnels", status.tunnels.iter().map(tunnels)),

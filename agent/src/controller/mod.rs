@@ -38,6 +38,7 @@ pub(crate) use timing::Timing;
 use tracked::Tracked;
 use watches::Watches;
 
+use crate::host::clock::Alarm;
 use crate::host::credentials::Credentials;
 use crate::host::memory;
 use crate::host::store::Store;
@@ -80,6 +81,7 @@ pub(crate) struct Controller {
     /// Every source has reported, so a sandbox that nothing selects really is unselected.
     synced: bool,
     selection: Selection,
+    alarm: Alarm,
     scanner: Scanner,
     watches: Watches,
     /// By workload key.
@@ -104,6 +106,7 @@ impl Controller {
             epoch: Instant::now(),
             synced: false,
             selection: Selection::default(),
+            alarm: Alarm::new()?,
             watches: Watches::new()?,
             tracked: BTreeMap::new(),
         };
@@ -136,6 +139,11 @@ impl Controller {
                 update = feed.next() => match update {
                     Ok(update) => self.update(update),
                     Err(error) => return error,
+                },
+                wake = self.alarm.wait(self.selection.next_expiry()) => match wake {
+                    Ok(wake) if self.selection.expire(wake) => self.reselect(),
+                    Ok(_) => {}
+                    Err(error) => return anyhow::Error::new(error).context("cannot read the clock"),
                 },
                 changed = self.scanner.changes() => match changed {
                     Some(paths) => paths.iter().for_each(|path| self.learn(self.scanner.workload(path))),

@@ -7,7 +7,8 @@ use tokio::sync::mpsc::UnboundedSender;
 use super::{Entry, Overview};
 use crate::decide::Rules;
 use crate::model::Workload;
-use crate::model::status::{Status, Transition};
+use crate::model::status::{Expiring, Status, Transition};
+use crate::policy::Rule;
 
 pub(crate) struct Reporter {
     pub overview: Arc<Overview>,
@@ -51,6 +52,10 @@ impl Reporter {
 /// The part of a status that follows from the workload and its policies alone.
 pub(crate) fn describe(workload: &Workload, rules: Option<&Rules>) -> Status {
     let effective = rules.map(|rules| &rules.effective);
+    let mut expiring: Vec<_> =
+        effective.iter().flat_map(|merged| &merged.rules).filter_map(expiring).collect();
+    // A ceiling may have cut a rule into parts.
+    expiring.dedup();
     Status {
         subject: (&workload.identity).into(),
         agent_sandbox: workload.agent_sandbox.clone(),
@@ -59,6 +64,12 @@ pub(crate) fn describe(workload: &Workload, rules: Option<&Rules>) -> Status {
         cuts: effective.map(|merged| merged.cuts.clone()).unwrap_or_default(),
         policies: effective.map(|merged| merged.policies.clone()).unwrap_or_default(),
         conflicts: effective.map(|merged| merged.conflicts.clone()).unwrap_or_default(),
+        expiring,
         ..Status::default()
     }
+}
+
+fn expiring(rule: &Arc<Rule>) -> Option<Expiring> {
+    let until = rule.until?.to_string();
+    Some(Expiring { rule: rule.name.clone(), policy: Arc::clone(&rule.policy), until })
 }

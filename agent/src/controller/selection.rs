@@ -3,9 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use jiff::Timestamp;
+
 use crate::decide::Rules;
+use crate::host::clock::{self, Wake};
 use crate::model::Identity;
-use crate::policy::{CgroupPattern, Mode, Policy};
+use crate::policy::{CgroupPattern, Effective, Mode, Policy};
 use crate::source::Origin;
 
 #[derive(Default)]
@@ -55,9 +58,25 @@ impl Selection {
         if let Some((_, rules)) = self.merged.iter().find(|(set, _)| same_set(set, &selecting)) {
             return Some(Arc::clone(rules));
         }
-        let rules = Arc::new(Rules::new(&selecting));
+        let rules = Arc::new(Rules::from(Effective::merge(&selecting).at(clock::now())));
         self.merged.push((selecting, Arc::clone(&rules)));
         Some(rules)
+    }
+
+    /// When the first rule ends that is still in effect.
+    pub(crate) fn next_expiry(&self) -> Timestamp {
+        let times = self.merged.iter().filter_map(|(_, rules)| rules.next_expiry);
+        times.min().unwrap_or(Timestamp::MAX)
+    }
+
+    /// Forgets the merged rules that the time has outdated, and returns true if there were any.
+    pub(crate) fn expire(&mut self, wake: Wake) -> bool {
+        let now = clock::now();
+        let is_outdated = |rules: &Rules| match wake {
+            Wake::Due => rules.next_expiry.is_some_and(|time| time <= now),
+            Wake::ClockSet => rules.next_expiry.is_some() || !rules.effective.expired.is_empty(),
+        };
+        self.merged.extract_if(.., |(_, rules)| is_outdated(rules)).count() > 0
     }
 
     /// Forgets the merged rules that nothing uses.

@@ -72,6 +72,8 @@ pub(crate) fn config(rules: &Rules, place: &Placement<'_>) -> Config {
         (flag::LOOPBACK_DNS, !proxy.redirect && !place.host_network),
         (flag::IDENTIFY, proxy.identify),
         (flag::IDENTIFY_INSIDE, proxy.identify && proxy.address.as_written().ip().is_loopback()),
+        (flag::RULE_LIMITS, rules.has_limited_rule()),
+        (flag::SANDBOX_BUDGET, rules.effective.max_sent.is_some()),
         (flag::QUARANTINE, place.quarantined),
         (flag::REWRITES_PACKETS, place.rewrites_packets),
     ];

@@ -3,6 +3,7 @@
 mod clauses;
 mod config;
 mod hello;
+mod limits;
 mod public;
 mod tables;
 #[cfg(test)]
@@ -11,8 +12,11 @@ mod verdicts;
 
 use std::sync::{Arc, OnceLock};
 
+use jiff::Timestamp;
+
 pub(crate) use clauses::{Allowance, Ruling};
 pub(crate) use config::{Exemption, Placement, config, uid_ranges};
+pub(crate) use limits::BudgetSpec;
 pub use tables::{Tables, Uids};
 pub(crate) use verdicts::{Decision, Simulator, is_localhost, is_reserved};
 
@@ -22,6 +26,9 @@ use crate::policy::{Action, Effective, Index, Policy, Rule};
 pub(crate) struct Rules {
     pub effective: Effective,
     pub index: Index,
+    /// The sandbox's own comes first.
+    pub budgets: Vec<BudgetSpec>,
+    pub next_expiry: Option<Timestamp>,
     names_uids: bool,
     allows_hosts: bool,
     allows_names: bool,
@@ -100,6 +107,8 @@ impl From<Effective> for Rules {
         Self {
             tls_by_address: tls.cloned().collect(),
             index: Index::new(&effective),
+            next_expiry: effective.next_expiry(),
+            budgets: limits::budgets(&effective),
             names_uids: effective.rules.iter().any(|rule| !rule.uids.is_empty()),
             allows_hosts,
             names_hosts: effective.rules.iter().any(|rule| !rule.hosts.is_empty()),

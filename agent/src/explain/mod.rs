@@ -9,7 +9,7 @@ mod words;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use culvert_ebpf::Verdict;
+use culvert_ebpf::{Attempt, Verdict};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use destination::{Destination, Host};
@@ -146,7 +146,11 @@ impl Explanation {
         let by_address = view.rules.index.decide(&Query { name: None, ..query });
         let resolved = if real.is_some() && by_address.is_some() { &[] } else { resolved };
         let decision = view.rules.reach_any(decision, &query, resolved);
+        let budgets = decision.rule.iter().filter_map(|rule| view.budgets.of_rule(rule));
+        let budgets: Vec<_> = budgets.chain(view.budgets.of_sandbox()).collect();
+        let decision = view.budgets.judge(decision, Attempt::Dial);
         let mut notes = words::notes(cx, &query, decision.verdict, question.uid.is_some());
+        notes.extend(budgets.iter().map(|budget| budget.status().to_string()));
         notes.extend(words::resolved_note(&query, &decision, resolved));
         notes.extend(words::hosts_notes(cx, &file, &query, &decision, alias.is_some()));
         notes.extend(limits::notes(cx, &Query { address: real, ..query }, &decision));

@@ -55,6 +55,8 @@ pub(crate) fn remedy(cx: &Context, dial: &Query, decision: &Decision) -> Option<
                 "dial a name. If this is a real address, move dns.syntheticRange".into()
             }
             Reason::UdpToName => format!("list the name under dns.resolve, and add {allow}"),
+            Reason::RuleBudget => "raise that rule's maxSent, which reopens it".into(),
+            Reason::SandboxBudget => "raise spec.maxSent, which reopens the sandbox".into(),
             Reason::ProxyPort => "dial the destination itself, and unset HTTP_PROXY".into(),
             Reason::NotServed => "`culvert status` says why the sandbox is not served".into(),
             Reason::NoRule | Reason::NotTcp | Reason::Fence => format!("add {allow}"),

@@ -3,6 +3,7 @@
 pub(crate) mod boot;
 pub(crate) mod bundle;
 pub(crate) mod cgroup;
+pub(crate) mod clock;
 pub(crate) mod credentials;
 pub(crate) mod file_watches;
 pub(crate) mod firewall;

@@ -1,43 +1,23 @@
-//! The counters map, mapped into the agent so that both sides add to the same words.
+//! The counters map, in which both the programs and the agent count.
 
-use std::num::NonZeroUsize;
-use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use anyhow::{Context, Result};
-use culvert_ebpf::{Counter, Counters, MAX_SANDBOXES, RateWindow, Sender};
-use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use culvert_ebpf::{Counter, Counters, RateWindow, Sender};
 
+use super::mapped::Mapped;
 use super::sys::Map;
 
-const WORDS: usize = size_of::<Counters>() / 8;
-const BYTES: NonZeroUsize = NonZeroUsize::new(size_of::<Counters>() * MAX_SANDBOXES).unwrap();
-
-pub(crate) struct CounterTable(NonNull<[[AtomicU64; WORDS]; MAX_SANDBOXES]>);
-
-// SAFETY: the mapping holds only atomics, and belongs to no thread.
-unsafe impl Send for CounterTable {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for CounterTable {}
+pub(crate) struct CounterTable(Mapped<Counters>);
 
 impl CounterTable {
     pub(super) fn new(map: &Map<u32, Counters>) -> Result<Arc<Self>> {
-        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
-        // SAFETY: this makes a new mapping. The kernel refuses one that is larger than the map.
-        let start = unsafe { mmap(None, BYTES, access, MapFlags::MAP_SHARED, map, 0) };
-        Ok(Arc::new(Self(start.context("cannot map the counters")?.cast())))
+        Ok(Arc::new(Self(Mapped::new(map).context("cannot map the counters")?)))
     }
 
     pub(crate) fn slot(self: &Arc<Self>, index: u32) -> Option<Slot> {
-        ((index as usize) < MAX_SANDBOXES).then(|| Slot { table: Arc::clone(self), index })
-    }
-}
-
-impl Drop for CounterTable {
-    fn drop(&mut self) {
-        // SAFETY: every borrow of the mapping has ended with `self`.
-        let _ = unsafe { munmap(self.0.cast(), BYTES.get()) };
+        self.0.has(index).then(|| Slot { table: Arc::clone(self), index })
     }
 }
 
@@ -49,10 +29,8 @@ pub(crate) struct Slot {
 }
 
 impl Slot {
-    fn words(&self) -> &[AtomicU64; WORDS] {
-        // SAFETY: the mapping is aligned, and lasts as long as `table`.
-        let rows = unsafe { self.table.0.as_ref() };
-        &rows[self.index as usize]
+    fn words(&self) -> &[AtomicU64] {
+        self.table.0.row(self.index)
     }
 
     pub(crate) fn index(&self) -> u32 {
@@ -64,7 +42,7 @@ impl Slot {
     }
 
     pub(crate) fn read(&self) -> Counters {
-        bytemuck::cast(self.words().each_ref().map(|word| word.load(Relaxed)))
+        self.table.0.read(self.index)
     }
 
     pub(crate) fn add(&self, counter: Counter, amount: u64) {

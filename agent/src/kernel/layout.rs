@@ -3,6 +3,8 @@
 use std::os::unix::fs::MetadataExt;
 
 use anyhow::{Context, Result};
+use aya::programs::ProgramType;
+use aya::sys::{BpfHelper, is_helper_supported};
 use culvert_ebpf::KernelLayout;
 
 use super::btf::{Btf, Record};
@@ -20,6 +22,9 @@ pub(crate) fn read() -> Result<KernelLayout> {
             .with_context(|| format!("this kernel's `struct {parent}` has no `{member}`"))
     };
     let upid = btf.structs("upid").find_map(Record::size);
+    let has_tai_clock =
+        is_helper_supported(ProgramType::SchedClassifier, BpfHelper::BPF_FUNC_ktime_get_tai_ns)
+            .unwrap_or(false);
     Ok(KernelLayout {
         pid_namespace: std::fs::metadata("/proc/self/ns/pid")?.ino().try_into()?,
         task_leader: at("task_struct", "group_leader")?,
@@ -54,6 +59,7 @@ pub(crate) fn read() -> Result<KernelLayout> {
         skb_device: at("sk_buff", "dev")?,
         device_net: at("net_device", "nd_net")?,
         net_cookie: at("net", "net_cookie")?,
+        has_tai_clock: has_tai_clock.into(),
         sock_v6only_bit: v6only_bit(&btf).context("this kernel has moved `skc_ipv6only`")?,
     })
 }

@@ -1,6 +1,7 @@
 //! The kernel side, as the agent sees it: programs, links and maps, all pinned.
 
 pub mod btf;
+mod budgets;
 mod counters;
 mod dns;
 mod gateway_flows;
@@ -11,6 +12,7 @@ mod holds;
 mod hooks;
 mod layout;
 mod loopbacks;
+mod mapped;
 mod names;
 mod pins;
 mod programs;
@@ -33,6 +35,8 @@ use culvert_ebpf::{
     Config, Dial, DialKey, Endpoint, Flow, InterfaceKey, SharedProxy, Tunnel, kind,
 };
 
+use budgets::Audited;
+pub(crate) use budgets::{Account, Accounts};
 pub(crate) use counters::{CounterTable, Slot};
 pub(crate) use dns::DnsMaps;
 use gateway_flows::GatewayFlows;
@@ -71,6 +75,10 @@ const MAPS: &[&str] = &[
     "PORTS",
     "EXACT",
     "DIALS",
+    "RULE_LIMITS",
+    "BUDGET_SLOTS",
+    "BUDGETS",
+    "AUDITED",
     "COUNTERS",
     "EVENTS",
     "NAMES",
@@ -131,6 +139,7 @@ impl Datapath {
             Loopbacks::load(&mut ebpf, &[Filter::Tunnel], "tunnel will go through the relay");
         let dns = Loopbacks::load(&mut ebpf, &dns::FILTERS, "DNS question will go to the agent");
         let maps = Maps {
+            audited: Audited::open(&pins)?,
             dns: DnsMaps::open(&pins)?,
             gateways: GatewayMap::open(&pins)?,
             gateway_flows: GatewayFlows::open(&pins)?,
@@ -192,9 +201,7 @@ impl Datapath {
 
     /// Opens the rule maps. Only one agent at a time may write them.
     pub(crate) fn rulesets(&self) -> Result<Rulesets> {
-        let [addresses, ports, exact] =
-            ["ADDRESSES", "PORTS", "EXACT"].map(|name| self.pins.map(name));
-        Rulesets::new(Map::open(&addresses)?, Map::open(&ports)?, Map::open(&exact)?)
+        Rulesets::open(&self.pins)
     }
 
     /// Frees the map that `TUNNEL_HOSTS` has replaced, once no earlier release's program uses it.
@@ -241,6 +248,7 @@ fn forward_trace(ebpf: &mut Ebpf) -> Result<()> {
 
 /// The maps that the controller, the relay and the metrics share.
 pub(crate) struct Maps {
+    pub audited: Audited,
     pub dns: DnsMaps,
     pub gateways: GatewayMap,
     pub gateway_flows: GatewayFlows,

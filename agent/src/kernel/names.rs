@@ -6,7 +6,7 @@ use std::os::fd::RawFd;
 
 use anyhow::Result;
 use bytemuck::Pod;
-use culvert_ebpf::{Approval, Host, HostKey, Name, NamedFlow, named};
+use culvert_ebpf::{Approval, Host, HostKey, Match, Name, NamedFlow, named};
 
 use super::Pins;
 use super::sys::Map;
@@ -48,7 +48,7 @@ pub(crate) struct NameMaps {
     pub hosts: ByAddress<Host>,
     pub names: ByAddress<Name>,
     flows: Map<RawFd, NamedFlow>,
-    approvals: Map<Approval, u32>,
+    approvals: Map<Approval, Match>,
 }
 
 impl NameMaps {
@@ -78,8 +78,9 @@ impl NameMaps {
         Ok(sockets.filter_map(move |socket| socket.map(|(_, own)| own.filter(is_live)).transpose()))
     }
 
-    /// Lets a connection go on under a new generation of its sandbox's configuration.
-    pub(crate) fn approve(&self, flow: &NamedFlow, generation: u32) -> io::Result<()> {
-        self.approvals.insert(&Approval { socket: flow.socket, generation: generation.into() }, &1)
+    /// Lets a connection go on under a rule of a new generation of its sandbox's configuration.
+    pub(crate) fn approve(&self, flow: &NamedFlow, generation: u32, rule: Match) -> io::Result<()> {
+        self.approvals
+            .insert(&Approval { socket: flow.socket, generation: generation.into() }, &rule)
     }
 }

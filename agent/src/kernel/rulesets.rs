@@ -5,14 +5,21 @@
 
 use std::collections::{HashMap, HashSet};
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use culvert_ebpf::{AddressKey, Exact, ExactKey, Match, Node, PortKey};
+use bytemuck::Pod;
+use culvert_ebpf::{
+    AddressKey, BudgetKey, Exact, ExactKey, Match, Node, PortKey, RuleKey, RuleLimits,
+};
 
+use super::Pins;
 use super::sys::Map;
 use crate::decide::{Rules, Tables, Uids};
+use crate::host::clock;
+use crate::policy::{Action, Rule};
 
 /// How long an unused set stays: a program may be half-way through it, and events still name it.
 const GRACE: Duration = Duration::from_secs(2);
@@ -30,43 +37,73 @@ struct Loaded {
     unused_since: Option<Instant>,
 }
 
+/// One of the maps that hold rule sets.
+struct RuleMap<K, V> {
+    map: Map<K, V>,
+    /// The keys that earlier agents wrote, with their sets. They stay until no sandbox points to those.
+    inherited: Vec<(u32, K)>,
+}
+
+impl<K: Pod, V: Pod> RuleMap<K, V> {
+    fn open(pin: &Path, set_of: fn(&K) -> u32) -> Result<Self> {
+        let map = Map::open(pin)?;
+        let inherited =
+            map.keys(map.capacity)?.into_iter().map(|key| (set_of(&key), key)).collect();
+        Ok(Self { map, inherited })
+    }
+
+    fn last_inherited(&self) -> Option<u32> {
+        self.inherited.iter().map(|(set, _)| *set).max()
+    }
+
+    fn write(&self, entries: &[(K, V)]) -> io::Result<()> {
+        entries.iter().try_for_each(|(key, value)| self.map.insert(key, value))
+    }
+
+    fn erase(&self, entries: &[(K, V)]) -> io::Result<()> {
+        entries.iter().try_for_each(|(key, _)| self.map.remove(key))
+    }
+
+    fn retain_inherited(&mut self, keep: &HashSet<u32>) -> io::Result<()> {
+        for (_, key) in self.inherited.extract_if(.., |(set, _)| !keep.contains(set)) {
+            self.map.remove(&key)?;
+        }
+        self.inherited.shrink_to_fit();
+        Ok(())
+    }
+}
+
 pub(crate) struct Rulesets {
-    addresses: Map<AddressKey, Node>,
-    ports: Map<PortKey, Match>,
-    exact: Map<ExactKey, Exact>,
+    addresses: RuleMap<AddressKey, Node>,
+    ports: RuleMap<PortKey, Match>,
+    exact: RuleMap<ExactKey, Exact>,
+    limits: RuleMap<RuleKey, RuleLimits>,
     loaded: Vec<Loaded>,
     failed: Vec<(Arc<Rules>, String, Instant)>,
-    /// The keys that earlier agents wrote. They stay until no sandbox points to their set.
-    inherited: (Vec<AddressKey>, Vec<PortKey>, Vec<ExactKey>),
-    /// When each of those sets was last seen in use.
+    /// When each of the earlier agents' sets was last seen in use.
     inherited_seen: HashMap<u32, Instant>,
     last_id: u32,
 }
 
 impl Rulesets {
-    pub(super) fn new(
-        addresses: Map<AddressKey, Node>,
-        ports: Map<PortKey, Match>,
-        exact: Map<ExactKey, Exact>,
-    ) -> Result<Self> {
-        let inherited = (
-            addresses.keys(addresses.capacity)?,
-            ports.keys(ports.capacity)?,
-            exact.keys(exact.capacity)?,
-        );
-        let ids = inherited.0.iter().map(|key| key.ruleset);
-        let ids = ids.chain(inherited.1.iter().map(|key| key.ruleset));
-        let last_id = ids.chain(inherited.2.iter().map(|key| key.ruleset)).max().unwrap_or(0);
-        Ok(Self {
-            addresses,
-            ports,
-            exact,
+    pub(super) fn open(pins: &Pins) -> Result<Self> {
+        let mut sets = Self {
+            addresses: RuleMap::open(&pins.map("ADDRESSES"), |key: &AddressKey| key.ruleset)?,
+            ports: RuleMap::open(&pins.map("PORTS"), |key: &PortKey| key.ruleset)?,
+            exact: RuleMap::open(&pins.map("EXACT"), |key: &ExactKey| key.ruleset)?,
+            limits: RuleMap::open(&pins.map("RULE_LIMITS"), |key: &RuleKey| key.ruleset)?,
             loaded: Vec::new(),
             failed: Vec::new(),
-            inherited,
             inherited_seen: HashMap::new(),
-            last_id,
-        })
+            last_id: 0,
+        };
+        sets.last_id = sets.last_inherited().unwrap_or(0);
+        Ok(sets)
+    }
+
+    fn last_inherited(&self) -> Option<u32> {
+        let tries = self.addresses.last_inherited().max(self.ports.last_inherited());
+        tries.max(self.exact.last_inherited()).max(self.limits.last_inherited())
     }
 
     /// Keeps an id from being given out again. A set with no entries leaves no other trace of its id.
@@ -96,9 +133,10 @@ impl Rulesets {
     fn load(&mut self, rules: &Arc<Rules>, uids: Uids) -> Result<Arc<Ruleset>> {
         self.last_id += 1;
         let tables = Tables::new(self.last_id, &rules.effective.rules, uids)?;
-        if let Err(error) = self.write(&tables) {
-            self.erase(&tables)?;
-            let full = error.raw_os_error() == Some(libc::ENOSPC);
+        let limits = limits(self.last_id, rules);
+        if let Err(error) = self.write(&tables, &limits) {
+            self.erase(&tables, &limits)?;
+            let full = matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::E2BIG));
             let cause = if full { "the rule map is full" } else { "cannot write the rule map" };
             return Err(anyhow!(error).context(cause));
         }
@@ -108,18 +146,20 @@ impl Rulesets {
         Ok(set)
     }
 
-    fn write(&self, tables: &Tables) -> io::Result<()> {
-        tables.ports.iter().try_for_each(|(key, value)| self.ports.insert(key, value))?;
-        tables.addresses.iter().try_for_each(|(key, value)| self.addresses.insert(key, value))?;
+    fn write(&self, tables: &Tables, limits: &[(RuleKey, RuleLimits)]) -> io::Result<()> {
+        self.limits.write(limits)?;
+        self.ports.write(&tables.ports)?;
+        self.addresses.write(&tables.addresses)?;
         // The hash map only speeds up look-ups, so it may be full.
-        let _ = tables.exact.iter().try_for_each(|(key, value)| self.exact.insert(key, value));
+        let _ = self.exact.write(&tables.exact);
         Ok(())
     }
 
-    fn erase(&self, tables: &Tables) -> io::Result<()> {
-        tables.exact.iter().try_for_each(|(key, _)| self.exact.remove(key))?;
-        tables.addresses.iter().try_for_each(|(key, _)| self.addresses.remove(key))?;
-        tables.ports.iter().try_for_each(|(key, _)| self.ports.remove(key))
+    fn erase(&self, tables: &Tables, limits: &[(RuleKey, RuleLimits)]) -> io::Result<()> {
+        self.exact.erase(&tables.exact)?;
+        self.addresses.erase(&tables.addresses)?;
+        self.ports.erase(&tables.ports)?;
+        self.limits.erase(limits)
     }
 
     /// Erases the sets that have been unused for long enough. Returns true if others still wait.
@@ -136,13 +176,14 @@ impl Rulesets {
             }
             // Compiling again costs less than keeping every key in memory.
             let set = self.loaded.swap_remove(index).set;
-            self.erase(&Tables::new(set.id, &set.rules.effective.rules, set.uids)?)?;
+            let tables = Tables::new(set.id, &set.rules.effective.rules, set.uids)?;
+            self.erase(&tables, &limits(set.id, &set.rules))?;
         }
         Ok(waiting)
     }
 
     pub(crate) fn has_inherited(&self) -> bool {
-        !self.inherited.0.is_empty() || !self.inherited.1.is_empty() || !self.inherited.2.is_empty()
+        self.last_inherited().is_some()
     }
 
     /// Erases what earlier agents wrote, except the sets that are `in_use`, or were within the grace
@@ -152,30 +193,35 @@ impl Rulesets {
         seen.extend(in_use.iter().map(|id| (*id, now)));
         seen.retain(|_, at| now < *at + GRACE);
         let keep: HashSet<u32> = seen.keys().copied().collect();
-        for key in self.inherited.0.extract_if(.., |key| !keep.contains(&key.ruleset)) {
-            self.addresses.remove(&key)?;
-        }
-        for key in self.inherited.1.extract_if(.., |key| !keep.contains(&key.ruleset)) {
-            self.ports.remove(&key)?;
-        }
-        for key in self.inherited.2.extract_if(.., |key| !keep.contains(&key.ruleset)) {
-            self.exact.remove(&key)?;
-        }
-        self.inherited.2.shrink_to_fit();
-        self.inherited.0.shrink_to_fit();
-        self.inherited.1.shrink_to_fit();
+        self.addresses.retain_inherited(&keep)?;
+        self.ports.retain_inherited(&keep)?;
+        self.exact.retain_inherited(&keep)?;
+        self.limits.retain_inherited(&keep)?;
         Ok(keep.len() > in_use.len())
     }
 
     /// How many entries the address trie and the port trie have room for.
     pub(crate) fn capacities(&self) -> (usize, usize) {
-        (self.addresses.capacity, self.ports.capacity)
+        (self.addresses.map.capacity, self.ports.map.capacity)
     }
 
     /// How many entries the address trie and the port trie hold.
     pub(crate) fn entries(&self) -> (usize, usize) {
-        let inherited = (self.inherited.0.len(), self.inherited.1.len());
+        let inherited = (self.addresses.inherited.len(), self.ports.inherited.len());
         let counts = self.loaded.iter().map(|loaded| loaded.entries);
         counts.fold(inherited, |sum, next| (sum.0 + next.0, sum.1 + next.1))
     }
+}
+
+/// The entries for the rules that have `until` or `maxSent`. Their deadlines hold until a clock is set.
+fn limits(ruleset: u32, rules: &Rules) -> Vec<(RuleKey, RuleLimits)> {
+    let entry = |(index, rule): (u32, &Arc<Rule>)| {
+        let [boot_deadline, tai_deadline] =
+            rule.until.map_or([RuleLimits::NEVER; 2], clock::deadlines);
+        let budget = rules.budget_of(rule).map_or(BudgetKey::SANDBOX, |budget| budget.id);
+        let key = RuleKey { ruleset, rule: Match::new(index, rule.action == Action::Allow) };
+        (key, RuleLimits { boot_deadline, tai_deadline, budget })
+    };
+    let all = (0..).zip(&rules.effective.rules);
+    all.filter(|(_, rule)| rule.until.is_some() || rule.max_sent.is_some()).map(entry).collect()
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use culvert_ebpf::Sender;
 use serde::{Deserialize, Serialize};
 
-use crate::model::Subject;
+use crate::model::{Quantity, Subject};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -106,7 +106,12 @@ pub(crate) struct Status {
     /// Absent while no DNS question is redirected.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dns: Option<DnsStatus>,
-    /// Filled in when the status is asked for.
+    /// Its rules that have an `until` which has not come yet.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub expiring: Vec<Expiring>,
+    /// This and `counters` are filled in when the status is asked for.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub budgets: Vec<BudgetStatus>,
     pub counters: BTreeMap<String, u64>,
 }
 
@@ -116,6 +121,39 @@ impl Status {
         let name =
             text.strip_prefix(&self.subject.namespace).and_then(|rest| rest.strip_prefix('/'));
         self.agent_sandbox.as_deref() == Some(name.unwrap_or(text))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Expiring {
+    pub rule: String,
+    pub policy: Arc<str>,
+    /// In RFC 3339.
+    pub until: String,
+}
+
+/// One `maxSent`, in bytes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct BudgetStatus {
+    /// Absent for the whole sandbox's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rule: Option<String>,
+    pub policy: Arc<str>,
+    pub limit: u64,
+    /// Only in audit mode does it grow beyond the limit.
+    pub used: u64,
+    /// It refuses new dials. `used` may be below the limit by the packet that did not fit.
+    pub spent: bool,
+}
+
+impl fmt::Display for BudgetStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} of {} sent ", Quantity(self.used).rounded(), Quantity(self.limit))?;
+        match &self.rule {
+            Some(rule) => write!(f, "under rule `{rule}` of policy {}", self.policy)?,
+            None => write!(f, "by the whole sandbox, under policy {}", self.policy)?,
+        }
+        f.write_str(if self.spent { ": spent" } else { "" })
     }
 }
 

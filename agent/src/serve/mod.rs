@@ -4,7 +4,7 @@
 //! questions there for [`dns`], and connections for the [`relay`]. Each of their tasks runs under the
 //! sandbox's `service`, on one of the worker [`threads`]. [`tunnels`] looks after the connections that
 //! the kernel takes to the proxy itself, [`named`] after those that go direct under a name, and
-//! `hellos` after their ClientHellos. [`ringbuf`] reads what the kernel reports.
+//! `hellos` after their ClientHellos. [`limits`] applies deadlines and budgets, and [`ringbuf`] reads what the kernel reports.
 //!
 //! A fenced sandbox has no sockets on this kernel, so its listeners are in a [`gateway`].
 //!
@@ -15,6 +15,7 @@ pub mod dns;
 pub(crate) mod gateway;
 pub(crate) mod handover;
 mod hellos;
+pub(crate) mod limits;
 mod listeners;
 pub(crate) mod named;
 pub(crate) mod node;

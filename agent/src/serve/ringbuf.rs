@@ -1,5 +1,6 @@
 //! Reads the ring buffer, acts on each record, and publishes an event for it.
 
+mod audit;
 mod events;
 
 use std::sync::Arc;
@@ -52,8 +53,16 @@ pub(crate) async fn read(
         if let Ok(ready) = tokio::time::timeout(POLL_INTERVAL, reader.ring.readable()).await {
             ready?.clear_ready();
         }
+        // These are listed first, so that the DNS answers that name their addresses have been read.
+        let audited = reader.node.maps.audited.keys();
         while reader.step() {
             tokio::task::coop::consume_budget().await;
+        }
+        for key in &audited {
+            let (node, id) = (&reader.node, CgroupId(key.sandbox));
+            let (sandbox, bytes) =
+                (node.sandboxes.read().get(&id).cloned(), node.maps.audited.take(key));
+            sandbox.inspect(|sandbox| audit::count(node, sandbox, key, bytes));
         }
     }
 }

@@ -21,6 +21,7 @@ use crate::serve::dns::cache::Cache;
 use crate::serve::dns::local::LocalNames;
 use crate::serve::dns::proxy_name::ProxyName;
 use crate::serve::dns::{Names, Resolver};
+use crate::serve::limits::Budgets;
 use crate::serve::named::Table;
 use crate::serve::tunnels::Signals;
 use crate::telemetry::events::History;
@@ -61,6 +62,7 @@ pub(crate) struct Usage {
 pub(crate) struct View {
     pub subject: Arc<Subject>,
     pub rules: Arc<Rules>,
+    pub budgets: Arc<Budgets>,
     /// The kernel's id for `rules`.
     pub ruleset: u32,
     /// The key under which DNS answers are stored in the kernel. It is zero while the kernel gives none.
@@ -98,6 +100,7 @@ impl View {
         Self {
             subject: Arc::new(identity.into()),
             rules,
+            budgets: Arc::default(),
             ruleset: 0,
             dns_key: 0,
             generation: 0,
@@ -245,6 +248,7 @@ impl Sandbox {
             open_connections: self.open_connections(),
             buffered_bytes: self.usage.buffered.get(),
             names: self.names.lock().assigned(),
+            budgets: self.view().budgets.status(),
         }
     }
 

@@ -12,10 +12,12 @@ use crate::abi::{LOOPBACK, PASS, REFUSE, SKB_IPV4, SOCK_DGRAM, SOCK_RAW, SOCK_ST
 use crate::context::{self, field};
 use crate::mem::{blank, copy};
 use crate::packet::Packet;
+use crate::process::obscure;
 use crate::rules::PacketLookup;
-use crate::{dns, hello, maps, named, report};
+use crate::{dns, hello, limits, maps, named, report};
 
 #[cgroup_skb(egress)]
+#[inline(always)]
 pub fn backstop(context: SkBuffContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
     let common = field!(skb, __bindgen_anon_2.sk);
@@ -35,6 +37,9 @@ pub fn backstop(context: SkBuffContext) -> i32 {
     }
     let config = maps::config();
     let audit = config.has(flag::AUDIT);
+    if audit && !socket.is_null() && limits::sockets::apply(config, skb) {
+        limits::sockets::audit(config, skb, socket);
+    }
     if audit && !unchecked {
         if config.has(flag::CHECKS_HELLOS) && !looped {
             hello::hand_over(skb);
@@ -60,21 +65,24 @@ pub fn backstop(context: SkBuffContext) -> i32 {
     let passed = if stays_inside {
         has_own_source(config, packet)
     } else if let Some(flow) = flow.as_mut().filter(|flow| is_named(flow, socket, packet)) {
-        if named::lifecycle::is_approved(config, socket, flow) {
+        let is_approved = named::lifecycle::is_approved(config, socket, flow);
+        if is_approved {
             clear(flow, packet);
-            if flow.kind == kind::NAMED {
-                return PASS;
-            }
-            hello::hand_over(skb);
         }
-        // The agent has been asked to approve the connection, or the program for hellos is missing.
-        report::count(config, Counter::DroppedPackets);
-        return REFUSE;
+        if !is_approved || flow.kind != kind::NAMED {
+            if is_approved {
+                hello::hand_over(skb);
+            }
+            // The agent has been asked to approve the connection, or the program for hellos is missing.
+            report::count(config, Counter::DroppedPackets);
+            return REFUSE;
+        }
+        true
     } else {
         passes(config, skb, (socket, flow), packet)
     };
     if passed {
-        return PASS;
+        return within_limits(config, skb);
     }
     report::count(config, Counter::DroppedPackets);
     report_once(config, skb, socket, packet);
@@ -84,6 +92,22 @@ pub fn backstop(context: SkBuffContext) -> i32 {
         report::abort(config, socket, unsafe { bpf_get_socket_cookie(skb.cast()) });
     }
     REFUSE
+}
+
+/// The verdict on a packet that a rule or the exemption lets out. It reads the packet anew, so that the
+/// verifier follows it once, and not for each way in which a packet can pass.
+#[inline(always)]
+pub fn within_limits(config: &Config, skb: *mut __sk_buff) -> i32 {
+    if !limits::sockets::apply(config, skb) {
+        return PASS;
+    }
+    let socket = context::socket_of(skb);
+    blank!(packet: Packet);
+    if socket.is_null() || !packet.read(skb, 0) {
+        return REFUSE;
+    }
+    obscure(packet);
+    if limits::sockets::admits(config, skb, socket, packet) { PASS } else { REFUSE }
 }
 
 /// Whether the socket went direct under a name, and nothing has rewritten its packet.
@@ -187,7 +211,7 @@ fn passes(
     if field!(socket, type_) == SOCK_RAW {
         return packet.is_link_control();
     }
-    allowed(config, to, packet.protocol, uid)
+    allowed(config, to, packet.protocol, uid).is_some()
         && maps::flow_or_new(socket).map(|flow| clear(flow, packet)).is_some()
 }
 
@@ -233,19 +257,20 @@ fn approved(
         return false;
     }
     if flow.generation != config.generation {
-        if !allowed(config, &flow.dialled, packet.protocol, flow.caller.uid) {
+        let Some(rule) = allowed(config, &flow.dialled, packet.protocol, flow.caller.uid) else {
             return false;
-        }
-        flow.generation = config.generation;
+        };
+        (flow.generation, flow.rule) = (config.generation, rule);
     }
     true
 }
 
-/// Whether a packet may leave without a hook's approval.
+/// The rule under which a packet may leave without a hook's approval. The proxy's address needs none.
 #[inline(always)]
-pub fn allowed(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> bool {
+pub fn allowed(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> Option<Match> {
     let lookup = &mut PacketLookup { config, host_uid, rule: Match::NONE };
-    matches!(decide(Stage::Backstop, to, protocol, lookup), Verdict::Allow | Verdict::ProxyAddress)
+    let verdict = decide(Stage::Backstop, to, protocol, lookup);
+    matches!(verdict, Verdict::Allow | Verdict::ProxyAddress).then_some(lookup.rule)
 }
 
 /// Reports a socket once for each set of rules.

@@ -5,13 +5,13 @@ use aya_ebpf::macros::cgroup_sock_addr;
 use aya_ebpf::programs::SockAddrContext;
 use culvert_ebpf::{
     Address, Caller, Clause, Config, Counter, Endpoint, Event, Flow, Lookup, MAX_OWN_ADDRESSES,
-    Match, Name, Port, Reason, Stage, TCP, UDP, Verdict, clause, decide, flag, gate, kind,
+    Match, Name, Port, Reason, RuleKey, Stage, TCP, UDP, Verdict, clause, decide, flag, gate, kind,
 };
 
 use crate::abi::{AF_INET, LOOPBACK, PASS, REFUSE};
 use crate::context::{self, Call, field};
 use crate::mem::{blank, copy};
-use crate::{maps, named, process, report, rules, tunnel};
+use crate::{limits, maps, named, process, report, rules, tunnel};
 
 // The macro wraps these functions, which are too large for the compiler to inline by itself.
 #[cgroup_sock_addr(connect4)]
@@ -128,6 +128,16 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
         report::count(config, Counter::InternalErrors);
         return refuse(config, event, Reason::Internal);
     };
+    // A UDP `connect` sends nothing.
+    if config.has(flag::LIMITS) && (!CONNECT || event.protocol == TCP) {
+        let key = match name {
+            Some(name) => named::key(name, clause),
+            None if verdict == Verdict::Allow => RuleKey { ruleset: config.ruleset, rule },
+            None => RuleKey::NONE,
+        };
+        verdict = verdict.within_budget(|| limits::spent(config, key));
+        process::obscure(&mut verdict);
+    }
     // An `allow` rule can match UDP to a synthetic address, but it is not why that is denied.
     if !matches!(verdict, Verdict::Deny(Reason::NoRule)) {
         event.rule = rule;
@@ -193,7 +203,7 @@ fn dial<const V6: bool, const CONNECT: bool>(call: Call<V6>) -> i32 {
     let repeated = !CONNECT && flow.sent == *to && flow.sent_generation == generation;
     copy(&mut flow.caller, &event.caller);
     if CONNECT {
-        flow.generation = generation;
+        (flow.generation, flow.rule) = (generation, rule);
         record_connect(flow, kind::DIRECT, call, to);
     } else {
         copy(&mut flow.sent, to);

@@ -23,7 +23,7 @@ use crate::context::{self, barrier_ptr, clock, field, socket_of};
 use crate::mem::{blank, copy};
 use crate::packet::{Packet, load};
 use crate::process::{layout, opaque, read};
-use crate::{maps, report};
+use crate::{backstop, maps, report};
 
 /// How many steps the parser takes before the program calls itself, which it may do 32 times. The
 /// verifier's work grows with this number. It is enough for five segments of one-byte records.
@@ -90,10 +90,15 @@ impl Segment {
 }
 
 #[cgroup_skb(egress)]
+#[inline(always)]
 pub fn check_hello(context: SkBuffContext) -> i32 {
     let (skb, config) = (context.as_ptr().cast::<__sk_buff>(), maps::config());
     let passes = inspect(config, skb) == Some(true);
-    if passes || is_audited(config) { PASS } else { REFUSE }
+    match () {
+        () if is_audited(config) => PASS,
+        () if passes => backstop::within_limits(config, skb),
+        () => REFUSE,
+    }
 }
 
 /// Returns whether the packet may leave.

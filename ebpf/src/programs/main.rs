@@ -4,7 +4,7 @@
 //! that no such decision covers. [`guard`] stops the frames that bypass both. Every internal failure
 //! denies the traffic, and is counted.
 //!
-//! The programs call no helper newer than Linux 5.14.
+//! The programs need no helper newer than Linux 5.14.
 //!
 //! Every function is `#[inline(always)]`. Linux 6.1's verifier can lose track of a register that
 //! lives across a call, and then deletes a branch on it as dead code, which changes verdicts.
@@ -23,6 +23,7 @@ mod dns;
 mod dns_snoop;
 mod guard;
 mod hello;
+mod limits;
 mod maps;
 mod mem;
 mod named;

@@ -16,8 +16,10 @@ use culvert_ebpf::{
     MAX_RULE_ENTRIES, MAX_SANDBOXES, MAX_TRACKED, Match, Name, NamedFlow, Node, PortKey, ProxyEnd,
     SynAck, TrackKey, Tunnel,
 };
+use culvert_ebpf::{AuditKey, Budget, BudgetKey, RuleKey, RuleLimits};
 use culvert_ebpf::{DnsEntry, DnsKey, DnsSocket, MAX_DNS_NAMES};
 use culvert_ebpf::{HelloApproval, HelloCheck, MAX_HELLO_APPROVALS};
+use culvert_ebpf::{MAX_AUDITED, MAX_BUDGETS, MAX_LIMITED_RULES};
 use culvert_ebpf::{MAX_SEGMENTS, Request, SegmentKey, SharedProxy};
 
 use culvert_ebpf::{GatewayFlow, GatewayKey, MAX_ACCEPTED, MAX_GATEWAY_FLOWS};
@@ -221,13 +223,7 @@ pub static HOSTS: ByAddress<Host, MAX_HOSTS> = Raw::new();
 pub static NAMES: ByAddress<Name, MAX_NAMES> = Raw::new();
 
 #[btf_map]
-pub static APPROVALS: Raw<
-    Approval,
-    u32,
-    { bpf_map_type::BPF_MAP_TYPE_LRU_HASH as usize },
-    MAX_APPROVALS,
-    0,
-> = Raw::new();
+pub static APPROVALS: Lru<Approval, Match, MAX_APPROVALS> = Raw::new();
 
 #[btf_map]
 pub static SHARED_PROXIES: Hash<u64, SharedProxy, MAX_SANDBOXES> = Raw::new();
@@ -265,13 +261,7 @@ pub static DNS_SCRATCH: Raw<
 pub static HELLOS: Storage<HelloCheck> = Raw::new();
 
 #[btf_map]
-pub static HELLO_APPROVALS: Raw<
-    HelloApproval,
-    u32,
-    { bpf_map_type::BPF_MAP_TYPE_LRU_HASH as usize },
-    MAX_HELLO_APPROVALS,
-    0,
-> = Raw::new();
+pub static HELLO_APPROVALS: Lru<HelloApproval, u32, MAX_HELLO_APPROVALS> = Raw::new();
 
 /// It is empty until a policy uses `tls`.
 #[btf_map]
@@ -285,6 +275,20 @@ pub static PORTS: Trie<PortKey, Match> = Raw::new();
 
 #[btf_map]
 pub static EXACT: Hash<ExactKey, Exact, MAX_EXACT> = Raw::new();
+
+#[btf_map]
+pub static RULE_LIMITS: Hash<RuleKey, RuleLimits, MAX_LIMITED_RULES> = Raw::new();
+
+/// Where each budget is in [`BUDGETS`]. One that has no entry counts as spent.
+#[btf_map]
+pub static BUDGET_SLOTS: Hash<BudgetKey, u32, MAX_BUDGETS> = Raw::new();
+
+/// It is an array so that the relay can count in the same words.
+#[btf_map]
+pub static BUDGETS: Array<Budget, MAX_BUDGETS, { BPF_F_MMAPABLE as usize }> = Array::new();
+
+#[btf_map]
+pub static AUDITED: Lru<AuditKey, u64, MAX_AUDITED> = Raw::new();
 
 /// An entry lasts from the SYN until the relay accepts. Entries that are never accepted age out.
 #[btf_map]

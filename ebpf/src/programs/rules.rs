@@ -2,10 +2,12 @@
 
 use culvert_ebpf::{
     ANY_UID, AddressKey, Config, Endpoint, Exact, ExactKey, Lookup, MAX_NESTING, MAX_UID_RANGES,
-    Match, PortKey, is_past,
+    Match, PortKey, RuleKey, flag, is_past,
 };
 
+use crate::limits::unless_expired;
 use crate::maps::{ADDRESSES, EXACT, PORTS};
+use crate::process::obscure;
 
 /// The look-ups for a packet, whose sending process is not known.
 pub struct PacketLookup<'a> {
@@ -23,8 +25,8 @@ impl Lookup for PacketLookup<'_> {
 
     #[inline(always)]
     fn rule(&mut self, to: &Endpoint, protocol: u8) -> Match {
-        // Packets are rarely judged, so they do without the look-ups that take long to verify.
-        self.rule = search::<false>(self.config, to, protocol, self.host_uid);
+        let (config, rule) = (self.config, for_packet(self.config, to, protocol, self.host_uid));
+        self.rule = unless_expired(config, RuleKey { ruleset: config.ruleset, rule });
         self.rule
     }
 }
@@ -32,7 +34,19 @@ impl Lookup for PacketLookup<'_> {
 /// The rule that decides on a destination, for a caller with this host UID.
 #[inline(always)]
 pub fn lookup(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> Match {
-    search::<true>(config, to, protocol, host_uid)
+    let mut rule = search::<true>(config, to, protocol, host_uid);
+    if !config.has(flag::RULE_LIMITS) {
+        return rule;
+    }
+    obscure(&mut rule);
+    unless_expired(config, RuleKey { ruleset: config.ruleset, rule })
+}
+
+/// The first rule that matches a packet, even if its time has come. Packets are rarely judged, so they
+/// do without the look-ups that take long to verify.
+#[inline(always)]
+pub fn for_packet(config: &Config, to: &Endpoint, protocol: u8, host_uid: u32) -> Match {
+    search::<false>(config, to, protocol, host_uid)
 }
 
 /// `RANGES` says whether to look in the hash map for more than the single address.

@@ -32,6 +32,7 @@ struct Records {
     questions: Mutex<Vec<String>>,
     published: Mutex<HashMap<String, dns::Published>>,
     sourced: AtomicU64,
+    sunk: AtomicU64,
 }
 
 pub struct Outside {
@@ -80,6 +81,11 @@ impl Outside {
     /// How many bytes the [`SOURCE`] service has been able to write.
     pub fn sourced(&self) -> u64 {
         self.records.sourced.load(Ordering::Relaxed)
+    }
+
+    /// How many bytes the [`SINK`] service has read, over all its connections.
+    pub fn sunk(&self) -> u64 {
+        self.records.sunk.load(Ordering::Relaxed)
     }
 
     /// Starts to record every packet that arrives from the node's bridge.

@@ -36,7 +36,7 @@ type Service = fn(&TcpStream, &Records) -> Result<()>;
 pub(super) fn serve(servers: &Servers, records: &Arc<Records>) -> Result<()> {
     let services: [(u16, Service); 6] = [
         (ECHO, |stream, _| echo(stream)),
-        (SINK, |stream, _| sink(stream)),
+        (SINK, sink),
         (SOURCE, source),
         (GREETER, |stream, _| greet(stream)),
         (HTTP, |stream, _| http(stream)),
@@ -74,8 +74,16 @@ fn echo(mut stream: &TcpStream) -> Result<()> {
     Ok(())
 }
 
-fn sink(mut stream: &TcpStream) -> Result<()> {
-    let length = pattern::verify(stream)?;
+fn sink(mut stream: &TcpStream, records: &Records) -> Result<()> {
+    struct Counted<'a>(&'a TcpStream, &'a Records);
+    impl Read for Counted<'_> {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            let length = self.0.read(buffer)?;
+            self.1.sunk.fetch_add(length as u64, Ordering::Relaxed);
+            Ok(length)
+        }
+    }
+    let length = pattern::verify(Counted(stream, records))?;
     Ok(stream.write_all(length.to_string().as_bytes())?)
 }
 

@@ -1,6 +1,7 @@
 //! What a fenced sandbox's programs observe. The `runtimes` tier runs these tests under real gVisor,
 //! `microvm` in QEMU, and `kernel` on a Linux stack that passes no hook. Each gives its own [`Guest`].
 
+mod limits;
 mod names;
 mod proxy;
 
@@ -173,7 +174,7 @@ fn public_only_deny_ranges_and_the_nodes_loopback_hold_behind_an_allowed_name() 
 }
 
 /// A ClientHello with one cipher suite, and no extension but the name.
-fn hello(name: &str) -> Vec<u8> {
+pub fn hello(name: &str) -> Vec<u8> {
     let sized =
         |head: &[u8], body: &[u8]| [head, &(body.len() as u16).to_be_bytes(), body].concat();
     let extension = sized(&[0, 0], &sized(&[], &sized(&[0], name.as_bytes())));

@@ -143,7 +143,17 @@ pub fn expect_no_leftovers(lab: &Lab, agent: &Agent) -> Result<()> {
     let files = || std::fs::read_dir(lab.state_dir().join("sandboxes"));
     wait_until("the records to go", || Ok(files()?.count() == 0))?;
     agent.wait_for_metric("culvert_map_entries", &[], |entries| entries == 0.0)?;
-    for map in ["ADDRESSES", "PORTS", "EXACT", "DIALS", "DNS_NAMES", "TUNNEL_HOSTS", "NAMES"] {
+    for map in [
+        "ADDRESSES",
+        "PORTS",
+        "EXACT",
+        "DIALS",
+        "DNS_NAMES",
+        "TUNNEL_HOSTS",
+        "NAMES",
+        "RULE_LIMITS",
+        "BUDGET_SLOTS",
+    ] {
         wait_until(map, || Ok(culvert_tests::bpf::entries(lab, map)? == 0))?;
     }
     ensure!(!agent.metrics()?.to_string().contains("sandbox=\""), "a sandbox still has series");

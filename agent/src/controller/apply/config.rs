@@ -117,6 +117,7 @@ impl Attached {
                 subject.into()
             },
             rules: Arc::clone(rules),
+            budgets: Arc::clone(&self.budgets),
             ruleset: config.ruleset,
             dns_key: config.listeners.dns_key,
             generation: config.generation,

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
-use culvert_ebpf::{Config, MAX_INTERFACES, MAX_SANDBOXES};
+use culvert_ebpf::{Config, MAX_BUDGETS, MAX_INTERFACES, MAX_SANDBOXES};
 
 use super::slots::Slots;
 use crate::decide::Rules;
 use crate::host::credentials::Credentials;
 use crate::host::store::Store;
-use crate::kernel::{Datapath, Rulesets};
+use crate::kernel::{Accounts, Datapath, Rulesets};
 use crate::model::{CgroupId, Identity};
 use crate::serve::dns::Names;
 use crate::serve::dns::cache::Cache;
@@ -26,6 +26,7 @@ pub(crate) struct Context {
     pub node: Arc<Node>,
     pub datapath: Datapath,
     pub rulesets: Rulesets,
+    pub accounts: Accounts,
     pub store: Store,
     pub credentials: Credentials,
     slots: Slots,
@@ -51,6 +52,7 @@ impl Context {
         let inherited_names = node.maps.dns.list()?;
         let mut cx = Self {
             node,
+            accounts: Accounts::open(&datapath.pins)?,
             datapath,
             rulesets,
             store,
@@ -68,6 +70,7 @@ impl Context {
         // An actor has only a fence.
         pinned.extend(cx.datapath.guards.all().map(|(_, config)| CgroupId(config.sandbox)));
         cx.forget_inherited_names(|id| !pinned.contains(&id));
+        cx.accounts.forget(|id| !pinned.contains(&id))?;
         cx.store.retain(|id| pinned.contains(&id));
         cx.node.maps.forget_addresses(|id| !pinned.contains(&id))?;
         cx.node.name_shares.adopt(&cx.node.maps.names)?;
@@ -136,6 +139,7 @@ impl Context {
         let (used, room) = (self.rulesets.entries(), self.rulesets.capacities());
         for (map, used, capacity) in [
             ("addresses", used.0, room.0),
+            ("budgets", self.accounts.in_use(), MAX_BUDGETS),
             ("ports", used.1, room.1),
             ("posts", self.datapath.guards.all().count(), MAX_INTERFACES),
             ("sandboxes", self.slots.in_use(), MAX_SANDBOXES - 1),
@@ -159,6 +163,7 @@ impl Context {
         }
         if !expired.is_empty() {
             self.forget_inherited_names(|id| expired.contains(&id));
+            self.accounts.forget(|id| expired.contains(&id))?;
             self.node.maps.forget_addresses(|id| expired.contains(&id))?;
         }
         self.datapath.guards.sweep()?;

@@ -1,5 +1,6 @@
 //! The third step of a pass: brings the kernel and the listeners in line with a sandbox's plan.
 
+mod budgets;
 mod config;
 mod context;
 mod dns;
@@ -38,6 +39,7 @@ use crate::policy::Mode;
 use crate::serve::Serving;
 use crate::serve::dns::cache;
 use crate::serve::handover::SandboxSockets;
+use crate::serve::limits::Budgets;
 use crate::serve::sandbox::Sandbox;
 
 /// How much a pass checks again.
@@ -60,6 +62,7 @@ pub(crate) struct Attached {
     plan: Plan,
     /// The rules in the kernel. They are not the wanted ones if those could not be written.
     ruleset: Option<Arc<Ruleset>>,
+    budgets: Arc<Budgets>,
     proxy: Option<Proxy>,
     proxy_inputs: ProxyInputs,
     guard: Guard,
@@ -89,6 +92,7 @@ impl Attached {
             serving,
             plan,
             ruleset,
+            budgets: Arc::default(),
             proxy,
             proxy_inputs: ProxyInputs::default(),
             guard,
@@ -172,6 +176,7 @@ impl Attached {
             self.read_proxy(cx, workload, &rules, depth);
             self.plan = Plan::new(self.inputs(cx, workload, &rules, in_kernel.as_ref()));
         }
+        self.open_budgets(cx, &rules);
         self.hellos = self.choose_hello_check(cx, &rules);
         let is_new_proxy = self.follow_proxy(&rules, depth);
         self.tunnels.adopt(in_kernel.as_ref());

@@ -215,7 +215,10 @@ fn warnings(Inputs { observed, rules, proxy, .. }: Inputs, plan: &Plan) -> Vec<S
     let rewrites = plan.flags & flag::REWRITES_PACKETS != 0 && rules.checks_hellos();
     let hello =
         "it can rewrite its own packets, and so change a ClientHello after tls has passed it";
-    let others = [(goes_direct && has_firewall, firewall), (rewrites, hello)];
+    let uncounted = plan.on_node_network && rules.effective.max_sent.is_some();
+    let budget =
+        "it shares the node's loopback, so maxSent does not count what it sends to the node";
+    let others = [(goes_direct && has_firewall, firewall), (rewrites, hello), (uncounted, budget)];
     let others = others.into_iter().filter(|(applies, _)| *applies);
     setuid.into_iter().chain(others.map(|(_, text)| text.into())).chain(stale).collect()
 }

@@ -45,6 +45,7 @@ fn find(overview: &Overview, name: &str) -> Answer<Entry> {
 pub(crate) fn status(overview: &Overview, name: Option<&str>) -> Answer<Statuses> {
     let counted = |Entry { status, sandbox, .. }: &Entry| Status {
         counters: sandbox.as_ref().map(|one| one.sample().by_name()).unwrap_or_default(),
+        budgets: sandbox.as_ref().map(|one| one.view().budgets.status()).unwrap_or_default(),
         ..status.clone()
     };
     let mut sandboxes: Vec<_> = match name {

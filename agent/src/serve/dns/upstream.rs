@@ -8,6 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::pin::pin;
 use std::time::Duration;
 
+use culvert_ebpf::Attempt;
 use futures::future::{Either, select};
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query, ResponseCode};
 use hickory_proto::rr::{Name, RecordType};
@@ -18,6 +19,7 @@ use tokio::net::{TcpStream, UdpSocket};
 use super::question::MAX_UDP;
 use crate::serve::Service;
 use crate::serve::relay::handshake;
+use crate::telemetry::events::Cause;
 
 /// The timeout for all servers together. Clients wait five seconds, so they still get the SERVFAIL.
 const TIMEOUT: Duration = Duration::from_secs(4);
@@ -26,7 +28,12 @@ const AAAA_WAIT: Duration = Duration::from_millis(200);
 
 /// Queries the upstream servers, and returns the first answer whose code is NOERROR or NXDOMAIN.
 pub(crate) async fn ask(service: &Service, name: &str, kind: RecordType) -> io::Result<Message> {
-    let mut servers = service.sandbox.view.borrow().rules.effective.dns.upstreams.clone();
+    let view = service.sandbox.view();
+    // A name that the sandbox chooses can carry data out.
+    if let Err(reason) = view.budgets.limits(None).admit(Attempt::Dial, 0) {
+        return Err(io::Error::other(Cause::Denied(reason).to_string()));
+    }
+    let mut servers = view.rules.effective.dns.upstreams.clone();
     if servers.is_empty() {
         servers = service.sandbox.resolver.servers();
     }

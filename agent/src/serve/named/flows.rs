@@ -4,9 +4,10 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use culvert_ebpf::{Counter, NamedFlow, TCP, clause, named, request};
+use culvert_ebpf::{Attempt, Counter, NamedFlow, Reason, TCP, clause, named, request};
 
 use super::refresh_on_use;
+use crate::host::clock;
 use crate::model::HostUid;
 use crate::policy::{Mode, Rule};
 use crate::serve::Service;
@@ -37,10 +38,15 @@ pub(crate) fn judge_open(service: &Service) {
 }
 
 fn judge(node: &Node, sandbox: &Sandbox, view: &View, flow: &NamedFlow) {
-    if revocation(view, flow, name(sandbox, flow).as_deref()).is_some() {
-        if view.is_fenced { revoke(node, sandbox, view, flow) } else { abort(view, flow) }
-    } else if let Err(error) = node.maps.names.approve(flow, view.generation) {
-        tracing::warn!(%error, "cannot approve an open connection");
+    match allowing_rule(view, flow, name(sandbox, flow).as_deref()) {
+        Ok(rule) => {
+            let rule = view.rules.position_of(&rule);
+            if let Err(error) = node.maps.names.approve(flow, view.generation, rule) {
+                tracing::warn!(%error, "cannot approve an open connection");
+            }
+        }
+        Err(_) if view.is_fenced => revoke(node, sandbox, view, flow),
+        Err(_) => abort(view, flow),
     }
 }
 
@@ -74,22 +80,26 @@ pub(crate) fn name(sandbox: &Sandbox, flow: &NamedFlow) -> Option<Arc<str>> {
         .cloned()
 }
 
-/// Why the current rules do not allow a connection, and the rule that says so.
-fn revocation(
+/// The current rule that allows a connection, or else why none does, with the rule that says so.
+fn allowing_rule(
     view: &View,
     flow: &NamedFlow,
     name: Option<&str>,
-) -> Option<(Cause, Option<Arc<Rule>>)> {
+) -> Result<Arc<Rule>, (Cause, Option<Arc<Rule>>)> {
     let (to, uid) = (SocketAddr::from(flow.dialled), HostUid(flow.caller.uid));
     let address = Some(to.ip()).filter(|address| !view.is_synthetic(*address));
     let by_name = view.route(address, name, to.port(), uid);
     let is_checked = by_name.needs_hello() && flow.flags & u32::from(clause::TLS) != 0;
     let decision = view.route_real(by_name, name, flow.real.into(), uid);
-    match decision.denial() {
-        Some(reason) => Some((Cause::Denied(reason), decision.rule)),
-        // A `tls` rule does not cover a flow whose beginning was not checked.
-        None => (decision.rule.is_none() || decision.needs_hello() && !is_checked)
-            .then(|| ("the rule that allowed it is gone".into(), None)),
+    let decision = view.budgets.judge(decision, Attempt::Continue);
+    // A `tls` rule does not cover a flow whose beginning was not checked.
+    let covers = decision.denial().is_none() && (is_checked || !decision.needs_hello());
+    let expired = view.rule(flow.ruleset, flow.rule).filter(|own| own.is_expired(clock::now()));
+    match (decision.denial(), decision.rule) {
+        (_, Some(rule)) if covers => Ok(rule),
+        (_, None) if expired.is_some() => Err((Cause::Denied(Reason::Expired), expired.cloned())),
+        (Some(reason), rule) => Err((Cause::Denied(reason), rule)),
+        (None, _) => Err(("the rule that allowed it is gone".into(), None)),
     }
 }
 
@@ -140,7 +150,7 @@ fn describe(view: &View, flow: &NamedFlow, name: Option<Arc<str>>) -> Event {
     // The kernel cannot tell an abort by the agent from a reset by the host.
     let may_be_cut = matches!(flow.state, named::BROKEN | named::UNANSWERED);
     if let Some((cause, rule)) =
-        may_be_cut.then(|| revocation(view, flow, event.domain.as_deref())).flatten()
+        may_be_cut.then(|| allowing_rule(view, flow, event.domain.as_deref()).err()).flatten()
     {
         (event.activity, event.verdict) = (Activity::Reset, Verdict::Deny);
         (event.reason, event.rule) = (Some(cause), rule.as_ref().map(Into::into));

@@ -1,12 +1,13 @@
 //! Routes, opens, carries and reports one connection in the relay.
 
 use std::future::poll_fn;
-use std::net::SocketAddr;
-use std::sync::Arc;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, OnceLock};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use culvert_ebpf::{Caller, Counter, TCP};
+use culvert_ebpf::{Attempt, Caller, Counter, Reason, TCP};
 use tokio::net::TcpStream;
 
 use super::buffers::Meter;
@@ -14,9 +15,11 @@ use super::handshake::{self, Failure};
 use super::hello;
 use super::pump::Pump;
 use crate::decide::Decision;
+use crate::host::clock;
 use crate::model::HostUid;
 use crate::policy::{Query, Rule};
 use crate::serve::handover::{Progress, Record, Stream};
+use crate::serve::limits::FlowLimits;
 use crate::serve::sandbox::View;
 use crate::serve::{Service, dns, named, tunnels};
 use crate::telemetry::events::{Activity, Actor, Cause, Event, Traffic, Verdict};
@@ -108,7 +111,7 @@ impl Connection {
         }
         let service = Arc::clone(&self.service);
         let (limits, view) = (&service.node.limits, service.sandbox.view());
-        let decision = self.route(&view, None);
+        let decision = view.budgets.judge(self.route(&view, None), Attempt::Dial);
         self.enforce(&decision)?;
         let room =
             limits.max_handshakes.saturating_sub(service.sandbox.counters.unanswered_tunnels());
@@ -133,6 +136,9 @@ impl Connection {
         tunnels::confirm::agree(&service, workload);
         if needs_hello {
             self.check_hello(workload, &view, began + timeout).await?;
+            let limits = self.limits(&service.sandbox.view(), &opened.0);
+            let admitted = limits.admit(Attempt::Continue, self.dial.hello.len() as u64);
+            admitted.map_err(|reason| self.ended(reason))?;
         }
         self.count();
         self.report(Activity::Open, None, None);
@@ -244,18 +250,27 @@ impl Connection {
         let mut views = sandbox.view.subscribe();
         // The rules may have changed during the handshake.
         views.mark_changed();
+        let (mut limits, refused) = (FlowLimits::default(), OnceLock::new());
         let (activity, reason) = loop {
+            let admit = |bytes| {
+                limits.admit(Attempt::Continue, bytes as u64).map_err(|reason| {
+                    refused.get_or_init(|| reason);
+                    io::ErrorKind::PermissionDenied.into()
+                })
+            };
             tokio::select! {
                 biased;
-                _ = views.changed() => if let Err(Refusal(_, reason)) = self.recheck(&sandbox.view()) {
-                    break (Activity::Reset, Some(reason));
+                _ = views.changed() => match self.recheck(&sandbox.view()) {
+                    Ok(()) => limits = self.limits(&sandbox.view(), pump.sockets()[1]),
+                    Err(Refusal(_, reason)) => break (Activity::Reset, Some(reason)),
                 },
-                ended = poll_fn(|cx| match pump.poll(cx, &sandbox) {
+                ended = poll_fn(|cx| match pump.poll(cx, &sandbox, &admit) {
                     Poll::Pending => meter.poll(cx, pump, &self.service).map(|()| None),
                     Poll::Ready(ended) => Poll::Ready(Some(ended)),
-                }) => break match ended {
-                    Some(ended) => (Activity::Close, ended.err().map(|error| error.to_string().into())),
-                    None => (Activity::Reset, Some(self.over(Counter::LimitBuffers, "unread data").1)),
+                }) => break match (ended, refused.get()) {
+                    (_, Some(reason)) => (Activity::Reset, Some(self.ended(*reason).1)),
+                    (Some(ended), _) => (Activity::Close, ended.err().map(|error| error.to_string().into())),
+                    (None, _) => (Activity::Reset, Some(self.over(Counter::LimitBuffers, "unread data").1)),
                 },
             }
         };
@@ -267,20 +282,43 @@ impl Connection {
     /// Fails if the current rules no longer allow this open connection.
     fn recheck(&mut self, view: &View) -> Result<(), Refusal> {
         let (by_name, by_address) = (self.route(view, None), self.route(view, self.resolved));
+        let is_expired = self.rule.as_ref().is_some_and(|rule| rule.is_expired(clock::now()));
+        if is_expired && by_name.rule.is_none() && by_address.rule.is_none() {
+            return Err(self.ended(Reason::Expired));
+        }
         self.enforce(&by_name)?;
         self.enforce(&by_address)?;
         if self.verdict != Verdict::Allow {
             return Ok(());
         }
-        match (by_name.rule.or(by_address.rule), self.dial.server_name.as_deref()) {
-            (Some(rule), _) if !rule.needs_hello() => Ok(()),
+        self.rule = match (by_name.rule.or(by_address.rule), self.dial.server_name.as_deref()) {
+            (Some(rule), _) if !rule.needs_hello() => Some(rule),
             (Some(_), Some(name)) => {
                 let name = Some(name).filter(|name| !name.is_empty());
-                self.enforce(&view.rules.judge_name(&self.query(view), name))
+                let decision = view.rules.judge_name(&self.query(view), name);
+                self.enforce(&decision)?;
+                decision.rule
             }
             // A `tls` rule does not cover a flow whose beginning was not checked.
-            _ => Err(self.deny(None, "the rule that allowed it is gone".into())),
+            _ => return Err(self.deny(None, "the rule that allowed it is gone".into())),
+        };
+        Ok(())
+    }
+
+    /// The deadline and the budgets that apply to this connection.
+    fn limits(&self, view: &View, upstream: &TcpStream) -> FlowLimits {
+        let limits = view.budgets.limits(self.rule.as_deref());
+        let is_own = |to: IpAddr| to.is_loopback() || view.addresses.contains(&to);
+        match upstream.peer_addr().is_ok_and(|to| is_own(to.ip().to_canonical())) {
+            true => limits.inside(),
+            false => limits,
         }
+    }
+
+    /// Refuses to go on, because a deadline has come or a budget is spent.
+    fn ended(&mut self, reason: Reason) -> Refusal {
+        let rule = self.rule.take().filter(|_| reason != Reason::SandboxBudget);
+        self.deny(rule, Cause::Denied(reason))
     }
 
     /// Fails if the decision is a denial.

@@ -113,9 +113,16 @@ impl Pump {
     }
 
     /// Ready when both directions have ended. After an error, dropping the pump resets both sockets.
-    pub(crate) fn poll(&mut self, cx: &mut Context<'_>, sandbox: &Sandbox) -> Poll<io::Result<()>> {
-        let out = self.out.poll(cx, &mut self.workload, &mut self.upstream, sandbox);
-        let back = self.back.poll(cx, &mut self.upstream, &mut self.workload, sandbox);
+    /// Before any bytes go on, `admit` is told how many of them the workload sends, and may fail.
+    pub(crate) fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        sandbox: &Sandbox,
+        admit: &impl Fn(usize) -> io::Result<()>,
+    ) -> Poll<io::Result<()>> {
+        let out = self.out.poll(cx, (&mut self.workload, &mut self.upstream), sandbox, admit);
+        let back =
+            self.back.poll(cx, (&mut self.upstream, &mut self.workload), sandbox, &|_| admit(0));
         let result = match (out, back) {
             (Poll::Ready(Err(error)), _) | (_, Poll::Ready(Err(error))) => Err(error),
             (Poll::Pending, _) | (_, Poll::Pending) => return Poll::Pending,
@@ -163,9 +170,9 @@ impl Direction {
     fn poll(
         &mut self,
         cx: &mut Context<'_>,
-        from: &mut TcpStream,
-        to: &mut TcpStream,
+        (from, to): (&mut TcpStream, &mut TcpStream),
         sandbox: &Sandbox,
+        admit: &impl Fn(usize) -> io::Result<()>,
     ) -> Poll<io::Result<()>> {
         while !matches!(self.phase, Phase::Ended | Phase::Broken) {
             if ready!(self.flush(cx, to, sandbox)).is_err() {
@@ -174,13 +181,14 @@ impl Direction {
             }
             if self.phase == Phase::Bulk {
                 ready!(from.poll_read_ready(cx))?;
-                if self.splice_in(from, sandbox)? {
+                if let length @ 1.. = self.splice_in(from, sandbox)? {
+                    admit(length)?;
                     continue;
                 }
             }
             // `splice` also returns nothing at urgent data, so only a plain read can tell whether
             // the stream is empty or has ended.
-            if !ready!(self.copy(cx, from, to, sandbox))? {
+            if !ready!(self.copy(cx, (from, to), sandbox, admit))? {
                 let ended = SockRef::from(&*to).shutdown(Shutdown::Write).is_ok();
                 self.phase = if ended { Phase::Ended } else { Phase::Broken };
             }
@@ -198,14 +206,15 @@ impl Direction {
     fn copy(
         &mut self,
         cx: &mut Context<'_>,
-        from: &mut TcpStream,
-        to: &TcpStream,
+        (from, to): (&mut TcpStream, &TcpStream),
         sandbox: &Sandbox,
+        admit: &impl Fn(usize) -> io::Result<()>,
     ) -> Poll<io::Result<bool>> {
         let mut space = [MaybeUninit::uninit(); COPY];
         let mut buffer = ReadBuf::uninit(&mut space);
         ready!(Pin::new(from).poll_read(cx, &mut buffer))?;
         let bytes = buffer.filled();
+        admit(bytes.len())?;
         self.phase = Phase::after(bytes.len());
         // A write error is ignored here, because it recurs when the rest is flushed.
         let written = if bytes.is_empty() { 0 } else { to.try_write(bytes).unwrap_or(0) };
@@ -216,17 +225,17 @@ impl Direction {
         Poll::Ready(Ok(!bytes.is_empty()))
     }
 
-    /// False if nothing moved, or the sandbox has no pipe left.
-    fn splice_in(&mut self, from: &TcpStream, sandbox: &Sandbox) -> io::Result<bool> {
-        let Some(pipe) = Pipe::take(&sandbox.usage.pipes) else { return Ok(false) };
+    /// Returns how many bytes moved. None do if the sandbox has no pipe left.
+    fn splice_in(&mut self, from: &TcpStream, sandbox: &Sandbox) -> io::Result<usize> {
+        let Some(pipe) = Pipe::take(&sandbox.usage.pipes) else { return Ok(0) };
         match splice(from, None, &pipe.input, None, pipes::CAPACITY, NONBLOCK) {
             Ok(0) | Err(Errno::EAGAIN) => {
                 pipe.give_back_empty();
-                Ok(false)
+                Ok(0)
             }
             Ok(length) => {
                 (self.buffered, self.phase) = (Buffer::Spliced(pipe, length), Phase::after(length));
-                Ok(true)
+                Ok(length)
             }
             Err(error) => Err(error.into()),
         }

@@ -3,11 +3,10 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use culvert_ebpf::{Port, Reason, Sender, TCP, UDP, Unaccounted, Verdict};
+use culvert_ebpf::{Attempt, Port, Reason, Sender, TCP, UDP, Unaccounted, Verdict};
 
-use crate::decide::Simulator;
+use super::audit::Dial;
 use crate::model::HostUid;
-use crate::policy::{Protocol, Query};
 use crate::serve::sandbox::View;
 use crate::telemetry::events::{self, Activity, Actor, Cause, Event};
 
@@ -15,11 +14,10 @@ use crate::telemetry::events::{self, Activity, Actor, Cause, Event};
 pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<Arc<str>>) -> Event {
     let (mut verdict, to) = (record.verdict(), SocketAddr::from(record.destination));
     let mut rule = view.rule(record.ruleset, record.rule).cloned();
+    rule.take_if(|_| verdict == Verdict::Deny(Reason::SandboxBudget));
     let mut cause =
         if let Verdict::Deny(reason) = verdict { Some(Cause::Denied(reason)) } else { None };
 
-    // In audit mode the kernel saw a real address. Once enforced, the program would dial the name's
-    // synthetic address, to which other rules apply.
     let by_rules = matches!(
         verdict,
         Verdict::Allow
@@ -33,24 +31,11 @@ pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<A
     let mut listed = file.names_of(to.ip()).find(has_name).cloned();
     let name = name.filter(|name| listed.is_none() || has_name(&name));
     if record.audit != 0 && by_rules {
-        let dial = Query {
-            address: Some(to.ip()),
-            name: name.as_deref(),
-            port: to.port(),
-            protocol: if record.protocol == TCP { Protocol::Tcp } else { Protocol::Udp },
-            uid: view.caller(HostUid(record.caller.uid)),
-        };
-        // A name from `/etc/hosts` keeps its real address.
-        listed = view.local.file().name_for(&view.rules, &dial).filter(|_| name.is_none()).cloned();
-        let simulator = || {
-            Simulator::assumed(&view.rules, view.quarantined, view.is_fenced)
-                .with_gateway(view.has_gateway)
-        };
-        let decision = match listed.as_deref() {
-            Some(name) => Some(simulator().by_address(&Query { name: Some(name), ..dial })),
-            None => name.is_some().then(|| simulator().by_name(&dial)),
-        };
-        if let Some(decision) = decision
+        let (protocol, uid) = (record.protocol, HostUid(record.caller.uid));
+        let decision;
+        (decision, listed) = Dial { to, protocol, uid, name: name.as_deref() }.predict(view);
+        let decision = view.budgets.judge(decision, Attempt::Dial);
+        if (name.is_some() || listed.is_some() || is_spent(decision.verdict))
             && matches!(decision.verdict, Verdict::Allow | Verdict::Proxy | Verdict::Deny(_))
         {
             cause = decision.denial().map(|reason| Cause::Predicted(reason, decision.rule.clone()));
@@ -61,6 +46,7 @@ pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<A
     let (activity, outcome) = match verdict {
         Verdict::Allow => (Activity::Open, events::Verdict::Allow),
         Verdict::Proxy => (Activity::Open, events::Verdict::Proxy),
+        _ if record.is_open != 0 => (Activity::Reset, events::Verdict::Deny),
         _ => (Activity::Refuse, events::Verdict::Deny),
     };
     let mut event = Event {
@@ -76,6 +62,10 @@ pub(super) fn describe(view: &View, record: &culvert_ebpf::Event, name: Option<A
             (name.or(listed), Some(to.ip()), Some(to.port()));
     }
     event
+}
+
+fn is_spent(verdict: Verdict) -> bool {
+    matches!(verdict, Verdict::Deny(Reason::RuleBudget | Reason::SandboxBudget))
 }
 
 /// Describes a packet that the monitor counted. It drops those of packet sockets, and passes the rest.

@@ -88,15 +88,20 @@ fn denied(reason: Reason) -> &'static str {
         Reason::ProxyPort => {
             "proxy.identify closes the proxy's port, where a workload could pose as another sandbox"
         }
+        Reason::Expired => "the rule that allowed it has expired",
+        Reason::RuleBudget => "the rule's maxSent is spent",
+        Reason::SandboxBudget => "the sandbox's maxSent is spent",
         Reason::Unnamed => "this synthetic address stands for no name",
     }
 }
 
-/// The first three texts follow the name of their rule.
+/// The first five texts follow the name of their rule.
 fn predicted(reason: Reason) -> &'static str {
     match reason {
         Reason::Rule => "refuses it",
         Reason::NotPublic => "has publicOnly, and the name's address is not public",
+        Reason::Expired => "has expired",
+        Reason::RuleBudget => "allows it, but its maxSent is spent",
         Reason::DeniedName => "refuses the name, so it does not resolve",
         Reason::Quarantine => "the sandbox is quarantined, so nothing leaves it",
         Reason::RelayPort => "this is the relay's own port, which cannot be dialled",

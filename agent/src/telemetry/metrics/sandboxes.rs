@@ -9,7 +9,7 @@ use prometheus::{IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, Result};
 
 use super::add;
 use crate::model::Subject;
-use crate::model::status::{PolicyStatus, State};
+use crate::model::status::{BudgetStatus, PolicyStatus, State};
 
 /// One sandbox's figures at one moment.
 pub(crate) struct Sample {
@@ -17,6 +17,7 @@ pub(crate) struct Sample {
     pub open_connections: usize,
     pub buffered_bytes: usize,
     pub names: usize,
+    pub budgets: Vec<BudgetStatus>,
 }
 
 /// What a scrape reports about the node's sandboxes.
@@ -184,6 +185,11 @@ pub(crate) fn gather(snapshot: Snapshot) -> Result<Vec<MetricFamily>> {
         &WHO,
     )?;
     let names = gauges("culvert_dns_names", "Names that have a synthetic address.", &WHO)?;
+    let budget = |name, help| gauges(name, help, &[WHO[0], WHO[1], "policy", "rule"]);
+    let limits = budget("culvert_budget_limit_bytes", "Each maxSent. The sandbox's has no rule.")?;
+    let used =
+        budget("culvert_budget_used_bytes", "Bytes that have been sent under each maxSent.")?;
+    let spent = budget("culvert_budget_spent", "1 for a maxSent that refuses new connections.")?;
     let families = FAMILIES.iter().map(|family| {
         let options = Opts::new(format!("culvert_{}_total", family.name), family.help);
         add(&registry, IntCounterVec::new(options, &[&WHO, family.labels].concat()))
@@ -201,6 +207,13 @@ pub(crate) fn gather(snapshot: Snapshot) -> Result<Vec<MetricFamily>> {
         open.with_label_values(&who).add(sample.open_connections as i64);
         buffered.with_label_values(&who).add(sample.buffered_bytes as i64);
         names.with_label_values(&who).add(sample.names as i64);
+        for budget in &sample.budgets {
+            let labels =
+                [who[0], who[1], &budget.policy, budget.rule.as_deref().unwrap_or_default()];
+            limits.with_label_values(&labels).set(budget.limit as i64);
+            used.with_label_values(&labels).set(budget.used as i64);
+            spent.with_label_values(&labels).set(budget.spent.into());
+        }
         for (family, metric) in FAMILIES.iter().zip(&families) {
             for (counter, values) in family.series {
                 let labels = [&who, *values].concat();

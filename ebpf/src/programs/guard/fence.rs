@@ -7,7 +7,7 @@ use culvert_ebpf::{
 
 use super::frame::{self, Frame, part};
 use super::reject::reject;
-use super::{ALWAYS, NEVER, gateway, inbound, is_link_control, refuse, report_flow, track};
+use super::{ALWAYS, NEVER, gateway, inbound, is_link_control, limits, refuse, report_flow, track};
 use crate::abi::{DROP, NEXT, RST, SYN};
 use crate::maps::{ACCEPTED, INBOUND};
 use crate::mem::blank;
@@ -21,7 +21,10 @@ pub fn inspect(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
     }
     let passes = match () {
         () if frame.is_ip == 0 => frame::is_plain_arp(skb),
-        () if frame.part == part::LATER => track(config, frame, tracked::FRAGMENT, NEVER),
+        () if frame.part == part::LATER => {
+            track(config, frame, tracked::FRAGMENT, NEVER)
+                && limits::admits_later(config, skb, frame)
+        }
         () if is_link_control(config, skb, frame) => true,
         () if has_forged_source(config, &frame.packet.source.address) => {
             report_flow(config, frame, Match::NONE, Verdict::Deny(Reason::Forged));
@@ -50,9 +53,12 @@ fn has_forged_source(config: &Config, from: &Address) -> bool {
 #[inline(always)]
 fn judge(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
     let (to, protocol) = (&frame.packet.destination, frame.packet.protocol);
+    let mut under = limits::UNCOUNTED;
     if protocol != TCP || frame.is_syn() || !is_reply(config, frame) {
         let mut lookup = PacketLookup { config, host_uid: ANY_UID, rule: Match::NONE };
         let mut verdict = decide(Stage::Fence, to, protocol, &mut lookup);
+        under = lookup.rule;
+        verdict = limits::apply(config, (skb, frame), verdict, lookup.rule);
         if matches!(verdict, Verdict::Dns | Verdict::Proxy) && !config.has(flag::AUDIT) {
             gateway::hand_over(skb);
             verdict = Verdict::Deny(Reason::NotServed);
@@ -70,6 +76,7 @@ fn judge(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
     }
     if frame.part == part::FIRST {
         track(config, frame, tracked::FRAGMENT, ALWAYS);
+        limits::note_first(config, frame, under);
     }
     NEXT
 }

@@ -15,6 +15,7 @@ mod frame;
 mod gateway;
 mod hold;
 pub mod inbound;
+mod limits;
 mod message;
 mod monitor;
 mod reject;
@@ -30,7 +31,7 @@ use culvert_ebpf::{
 
 use frame::{Frame, part};
 
-use crate::abi::{AF_INET, AF_INET6, DROP, NEXT};
+use crate::abi::{ACK, AF_INET, AF_INET6, DROP, NEXT};
 use crate::context::{self, field, socket_of};
 use crate::maps::{self, CONNTRACK, INBOUND, INTERFACES};
 use crate::mem::{blank, copy};
@@ -181,7 +182,8 @@ fn is_cleared(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
         // Datagrams for several destinations can be in flight at once. Each has passed the
         // backstop, but a sandbox that rewrites packets may have changed it since.
         !config.has(flag::REWRITES_PACKETS)
-            || (flow.caller.pid != 0 && backstop::allowed(config, to, protocol, flow.caller.uid))
+            || (flow.caller.pid != 0
+                && backstop::allowed(config, to, protocol, flow.caller.uid).is_some())
     }
 }
 
@@ -243,13 +245,18 @@ fn track(config: &Config, frame: &Frame, what: u32, renew: u64) -> bool {
 #[inline(always)]
 fn report_flow(config: &Config, frame: &Frame, rule: Match, verdict: Verdict) {
     let packet = &frame.packet;
-    if track(config, frame, tracked::REPORTED + u32::from(packet.protocol), REPORT_INTERVAL) {
+    let is_end = matches!(
+        verdict,
+        Verdict::Deny(Reason::Expired | Reason::RuleBudget | Reason::SandboxBudget)
+    );
+    let what = if is_end { tracked::REPORTED_END } else { tracked::REPORTED };
+    if track(config, frame, what + u32::from(packet.protocol), REPORT_INTERVAL) {
         return;
     }
     blank!(event: Event);
     copy(&mut event.source, &packet.source);
     copy(&mut event.destination, &packet.destination);
     (event.protocol, event.rule) = (packet.protocol, rule);
-    event.guard = 1;
+    (event.guard, event.is_open) = (1, (is_end && frame.tcp_flags & ACK != 0).into());
     report::decision(config, event, verdict);
 }

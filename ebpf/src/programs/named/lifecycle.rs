@@ -115,10 +115,11 @@ pub fn is_approved(config: &Config, socket: *mut bpf_sock, flow: &mut Flow) -> b
 #[inline(always)]
 pub fn has_approval(config: &Config, named: &mut NamedFlow) -> bool {
     let approval = Approval { socket: named.socket, generation: config.generation.into() };
-    if maps::APPROVALS.get(&approval).is_none() {
+    let Some(rule) = maps::APPROVALS.get(&approval) else {
         ask(named, request::APPROVE);
         return false;
-    }
+    };
+    (named.ruleset, named.rule) = (config.ruleset, *rule);
     true
 }
 

@@ -6,13 +6,13 @@ pub mod lifecycle;
 use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sk_lookup_tcp, bpf_sk_release};
 use culvert_ebpf::{
     ANY_UID, Address, Clause, Config, Counter, Endpoint, Event, Flow, HostKey, MAX_UNREFRESHED,
-    Name, NamedFlow, Port, TCP, clause, flag, is_past, kind,
+    Name, NamedFlow, Port, RuleKey, TCP, clause, flag, is_past, kind,
 };
 
 use crate::abi::CURRENT_NETNS;
 use crate::context::{self, Call, barrier};
 use crate::mem::{blank, copy};
-use crate::{maps, process, report, rules};
+use crate::{limits, maps, process, report, rules};
 
 /// The entry for an address, if it was written under the current settings or for the next.
 #[inline(always)]
@@ -30,11 +30,17 @@ pub fn find(config: &Config, address: &Address) -> Option<&'static Name> {
 #[inline(always)]
 pub fn judge(config: &Config, name: &Name, port: Port, host_uid: u32, found: &mut Clause) -> bool {
     let is_valid = search(config, name, port, host_uid, found)
-        && (name.generation == config.generation || found.usable != 0);
+        && (name.generation == config.generation || found.usable != 0)
+        && limits::unless_expired(config, key(name, found)) == found.rule;
     if !is_valid {
         found.flags = 0;
     }
     is_valid
+}
+
+#[inline(always)]
+pub fn key(name: &Name, clause: &Clause) -> RuleKey {
+    RuleKey { ruleset: name.ruleset, rule: clause.rule }
 }
 
 #[inline(always)]

@@ -4,7 +4,8 @@
 use aya_ebpf::bindings::{__sk_buff, BPF_F_PSEUDO_HDR};
 use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_l3_csum_replace, bpf_l4_csum_replace};
 use culvert_ebpf::{
-    ANY_UID, Clause, Config, Counter, Endpoint, GatewayFlow, GatewayKey, clause, named,
+    ANY_UID, Attempt, Clause, Config, Counter, Endpoint, GatewayFlow, GatewayKey, RuleKey, clause,
+    named,
 };
 
 use super::super::frame::Frame;
@@ -16,7 +17,7 @@ use crate::maps::GatewayFlows;
 use crate::mem::{blank, copy};
 use crate::named::{self as names, lifecycle};
 use crate::packet::{load, store};
-use crate::report;
+use crate::{limits, report};
 
 /// Where an IPv4 header has its checksum and its addresses.
 const CHECKSUM: u32 = 10;
@@ -50,6 +51,9 @@ pub fn begin(
     blank!(found: Clause);
     let Some(name) = names::find(config, &to.address) else { return };
     if !names::judge(config, name, to.port, ANY_UID, found) || found.flags & clause::TLS != 0 {
+        return;
+    }
+    if limits::spent(config, names::key(name, found)).is_some() {
         return;
     }
     let usable = found.usable & !name.ipv6;
@@ -115,6 +119,13 @@ pub fn outbound(
             return Some(DROP);
         }
         entry.generation = config.generation;
+    }
+    let rule = RuleKey { ruleset: entry.flow.ruleset, rule: entry.flow.rule };
+    let (bytes, _) = limits::payload(skb, &frame.packet, true);
+    if limits::admit(config, rule, Attempt::Continue, bytes).is_err() {
+        finish(entry, named::BROKEN);
+        table.remove(key);
+        return None;
     }
     if !follow::<OUT>(entry, skb, frame) {
         table.remove(key);

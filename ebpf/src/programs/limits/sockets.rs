@@ -1,0 +1,137 @@
+//! Applies deadlines and budgets to each packet that the backstop is about to let out.
+
+use aya_ebpf::bindings::{__sk_buff, BPF_TCP_LISTEN, bpf_sock};
+use aya_ebpf::helpers::generated::{bpf_get_socket_cookie, bpf_get_socket_uid};
+use culvert_ebpf::{
+    Attempt, Config, Counter, Event, Flow, Match, Reason, RuleKey, TCP, Verdict, flag, kind,
+};
+
+use crate::abi::{LOOPBACK, RST, SOCK_RAW};
+use crate::context::{self, field};
+use crate::mem::{blank, copy};
+use crate::packet::Packet;
+use crate::process::obscure;
+use crate::{maps, report, rules};
+
+/// Whether this packet has to be shown to [`admits`].
+#[inline(always)]
+pub fn apply(config: &Config, skb: *mut __sk_buff) -> bool {
+    config.has(flag::LIMITS) && field!(skb, ifindex) != LOOPBACK
+}
+
+/// Counts a packet, or reports why it may not leave and has its connection aborted.
+#[inline(always)]
+pub fn admits(
+    config: &Config,
+    skb: *mut __sk_buff,
+    socket: *mut bpf_sock,
+    packet: &Packet,
+) -> bool {
+    let Some(flow) = outbound(socket, packet) else { return true };
+    let (bytes, flags) = super::payload(skb, packet, true);
+    // The server is told when its connection is aborted.
+    if flags & RST != 0 && bytes == 0 {
+        return true;
+    }
+    let mut key = rule_of(config, (skb, socket), flow, packet);
+    obscure(&mut key);
+    let Err(reason) = super::admit(config, key, Attempt::Continue, bytes) else { return true };
+    report::count(config, Counter::DroppedPackets);
+    // A connection under a name is reported when it ends.
+    if !matches!(flow.kind, kind::NAMED | kind::AWAITS_HELLO) {
+        report_once(config, flow, packet, key.rule, reason);
+    }
+    if packet.protocol == TCP {
+        // SAFETY: the helper takes this program's context.
+        report::abort(config, socket, unsafe { bpf_get_socket_cookie(skb.cast()) });
+    }
+    false
+}
+
+/// Counts an audited sandbox's packet.
+#[inline(always)]
+pub fn audit(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock) {
+    blank!(packet: Packet);
+    if !packet.read(skb, 0) || maps::flow_or_new(socket).is_none() {
+        return;
+    }
+    let Some(flow) = outbound(socket, packet) else { return };
+    let caller = (uid_of(skb, flow), is_proxys(config, flow));
+    if super::audit(config, packet, caller, super::payload(skb, packet, true).0) {
+        report_once(config, flow, packet, Match::NONE, Reason::SandboxBudget);
+    }
+}
+
+/// The socket's flow, unless the packet answers a connection from outside, or is the kernel's own.
+#[inline(always)]
+fn outbound(socket: *mut bpf_sock, packet: &Packet) -> Option<&'static mut Flow> {
+    if field!(socket, state) == BPF_TCP_LISTEN
+        || field!(socket, type_) == SOCK_RAW && packet.is_link_control()
+    {
+        return None;
+    }
+    maps::flow(socket).filter(|flow| {
+        !matches!(flow.kind, kind::INBOUND | kind::UNPROVEN)
+            || context::peer(socket) != packet.destination
+    })
+}
+
+#[inline(always)]
+fn is_proxys(config: &Config, flow: &Flow) -> bool {
+    flow.exempt != 0 && flow.exempt == config.proxy.pid
+}
+
+#[inline(always)]
+fn uid_of(skb: *mut __sk_buff, flow: &Flow) -> u32 {
+    // SAFETY: the helper takes this program's context.
+    if flow.caller.pid != 0 { flow.caller.uid } else { unsafe { bpf_get_socket_uid(skb) } }
+}
+
+/// The rule under which a packet leaves, even if its time has come.
+#[inline(always)]
+fn rule_of(
+    config: &Config,
+    (skb, socket): (*mut __sk_buff, *mut bpf_sock),
+    flow: &Flow,
+    packet: &Packet,
+) -> RuleKey {
+    if !config.has(flag::RULE_LIMITS) || flow.kind == kind::TUNNELLED || is_proxys(config, flow) {
+        return RuleKey::NONE;
+    }
+    let (ruleset, to_peer) = (config.ruleset, context::peer(socket) == packet.destination);
+    if packet.protocol == TCP && to_peer && flow.generation == config.generation {
+        if flow.kind == kind::DIRECT {
+            return RuleKey { ruleset, rule: flow.rule };
+        }
+        if matches!(flow.kind, kind::NAMED | kind::AWAITS_HELLO)
+            && let Some(named) = maps::NAMED_FLOWS.of(socket)
+        {
+            return RuleKey { ruleset: named.ruleset, rule: named.rule };
+        }
+    }
+    // One UDP socket can send under many rules at once, so each datagram is looked up.
+    let uid = uid_of(skb, flow);
+    let mut rule = rules::for_packet(config, &packet.destination, packet.protocol, uid);
+    obscure(&mut rule);
+    if !rule.allows() {
+        // A load balancer has replaced the address that a hook approved.
+        let approved = if to_peer { &flow.dialled } else { &flow.sent };
+        rule = rules::for_packet(config, approved, packet.protocol, uid);
+    }
+    RuleKey { ruleset, rule: if rule.allows() { rule } else { Match::NONE } }
+}
+
+/// Reports a socket once for each set of rules.
+#[inline(always)]
+fn report_once(config: &Config, flow: &mut Flow, packet: &Packet, rule: Match, reason: Reason) {
+    if core::mem::replace(&mut flow.reported, config.generation) == config.generation {
+        return;
+    }
+    blank!(event: Event);
+    copy(&mut event.caller, &flow.caller);
+    copy(&mut event.source, &packet.source);
+    let is_tunnel = flow.kind == kind::TUNNELLED;
+    copy(&mut event.destination, if is_tunnel { &flow.dialled } else { &packet.destination });
+    (event.protocol, event.rule, event.is_open) = (packet.protocol, rule, 1);
+    report::decision(config, event, Verdict::Deny(reason));
+}
