@@ -176,3 +176,14 @@ tests:
       - expr: count without (alertstate, severity) (ALERTS{alertstate="firing"})
         eval_time: 135m
         exp_samples: []
+  - name: a spent budget, and not one that has room or is only audited
+    interval: 1m
+    input_series:
+      - {series: 'culvert_budget_spent{namespace="n",sandbox="spent",policy="p",rule="api"}', values: '0 1x3'}
+      - {series: 'culvert_budget_spent{namespace="n",sandbox="room",policy="p"}', values: '0x4'}
+      - {series: 'culvert_budget_spent{namespace="n",sandbox="trial",policy="p"}', values: '1x4'}
+      - {series: 'culvert_sandbox_state{namespace="n",sandbox="trial",state="auditing"}', values: '1x4'}
+    promql_expr_test:
+      - expr: count without (alertstate, severity) (ALERTS{alertstate="firing"})
+        eval_time: 2m
+        exp_samples: [{labels: '{alertname="CulvertBudgetSpent",namespace="n",sandbox="spent",policy="p",rule="api"}', value: 1}]

@@ -113,6 +113,12 @@ groups:
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.sandbox }} is at its {{ $labels.limit }} limit."
           description: Only this sandbox is refused. It is sending a flood, or the limit is too low for it.
+      - alert: CulvertBudgetSpent
+        expr: culvert_budget_spent == 1 unless on (namespace, sandbox) culvert_sandbox_state{state="auditing"}
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.sandbox }} has spent a maxSent of policy {{ $labels.policy }}."
+          description: "It can send nothing more{{ if $labels.rule }} under rule {{ $labels.rule }}{{ end }}, until that value is raised."
       - alert: CulvertInternalErrors
         expr: sum by (namespace, sandbox) (increase(culvert_internal_errors_total[10m])) > 0
         labels: {severity: warning}

@@ -67,7 +67,11 @@ fn the_metrics_pass_promtool_are_documented_and_answer_every_dashboard_query() -
     let (lab, sandbox) = unprotected()?;
     let audited = lab.container("trial").start()?;
     let agent = lab
-        .agent(&(rules(&[]) + "---\n" + &policy::named("trial", "/trial", &["mode: audit"])))
+        .agent(
+            &(rules(&["maxSent: 1Mi"])
+                + "---\n"
+                + &policy::named("trial", "/trial", &["mode: audit"])),
+        )
         .start()?;
     agent.wait_for_proxy(&sandbox).and(agent.wait_for_state(&audited, "auditing"))?;
     sandbox.probe()?.dial("origin.test", ECHO)?.echo()?;

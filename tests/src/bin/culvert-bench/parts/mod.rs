@@ -1,5 +1,6 @@
 //! The parts of a run. Each builds a lab of its own.
 
+mod budgets;
 mod cluster;
 mod dns;
 mod gvisor;
@@ -17,11 +18,12 @@ use crate::report::Report;
 
 type Part = fn(&mut Report) -> Result<()>;
 
-pub const PARTS: [(&str, Part); 12] = [
+pub const PARTS: [(&str, Part); 13] = [
     ("connect", paths::connect),
     ("echo", paths::echo),
     ("bulk", paths::bulk),
     ("tls", tls::run),
+    ("budgets", budgets::run),
     ("shared-proxy", shared_proxy::run),
     ("gvisor", gvisor::run),
     ("rules", rules::run),

@@ -11,6 +11,7 @@
 //! | `echo WAY ADDRESS COUNT` | µs for one byte to come back on an open connection |
 //! | `bulk WAY ADDRESS 1` | Gbit/s of a whole download |
 //! | `bulk-unwoken proxy ADDRESS 1` | The same, where the proxy's answer alone does not wake the client |
+//! | `upload WAY ADDRESS 1` | Gbit/s of a whole upload |
 //! | `hold WAY ADDRESS COUNT` | none: it opens connections, uses each once, and keeps them |
 //! | `dial RULES COUNT` | µs in `connect`, to the address of one of that many rules |
 //! | `ask SERVER FIRST COUNT` | µs from `socket` to the address of a name, from that one on |
@@ -86,6 +87,7 @@ impl Client {
                         close(stream).and(samples)
                     }
                     "bulk" => times.map(|_| path.download(&mut self.buffer)).collect(),
+                    "upload" => times.map(|_| path.upload(&self.buffer)).collect(),
                     "bulk-unwoken" => {
                         let path = Path { low_water: ESTABLISHED.len() as i32 + 1, ..path };
                         times.map(|_| path.download(&mut self.buffer)).collect()
@@ -154,6 +156,12 @@ impl Path {
         echo(&stream, &mut message)?;
         let taken = microseconds(began);
         close(stream).map(|()| taken)
+    }
+
+    fn upload(&self, block: &[u8]) -> Result<f64> {
+        let (began, mut stream) = (Instant::now(), self.open()?);
+        (0..BULK / block.len()).try_for_each(|_| stream.write_all(block))?;
+        close(stream).map(|()| (BULK * 8) as f64 / microseconds(began) / 1e3)
     }
 
     fn download(&self, buffer: &mut [u8]) -> Result<f64> {

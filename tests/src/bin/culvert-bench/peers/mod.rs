@@ -19,6 +19,8 @@ pub const ECHO: u16 = 7001;
 pub const SOURCE: u16 = 7002;
 /// The same, once it has read a ClientHello.
 pub const TLS_SOURCE: u16 = 7003;
+/// The origin's port that reads to the end, and then closes.
+pub const SINK: u16 = 7004;
 const BULK: usize = 64 << 20;
 /// The proxy's answer.
 const ESTABLISHED: &[u8] = b"HTTP/1.1 200 Connection established\r\n\r\n";

@@ -13,7 +13,7 @@ use nix::fcntl::{FcntlArg, SpliceFFlags, fcntl, splice};
 use socket2::SockRef;
 
 use super::epoll::Epoll;
-use super::{BULK, ECHO, ESTABLISHED, SOURCE, TLS_SOURCE, hello};
+use super::{BULK, ECHO, ESTABLISHED, SINK, SOURCE, TLS_SOURCE, hello};
 
 const MESSAGE: usize = 64 << 10;
 const PIPE: usize = 1 << 20;
@@ -76,6 +76,13 @@ pub fn origin() -> Result<()> {
             }
         });
     }
+    let sink = listen(Ipv4Addr::UNSPECIFIED, SINK)?;
+    thread::spawn(move || {
+        let mut block = vec![0; 256 << 10];
+        for mut stream in sink.incoming().flatten() {
+            while stream.read(&mut block).is_ok_and(|length| length > 0) {}
+        }
+    });
     Open::serve(&listen(Ipv4Addr::UNSPECIFIED, ECHO)?, |open, from, message| match message {
         [] => Ok(()),
         _ => open.send(from, message),
