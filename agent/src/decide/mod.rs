@@ -20,7 +20,7 @@ pub(crate) use limits::BudgetSpec;
 pub use tables::{Tables, Uids};
 pub(crate) use verdicts::{Decision, Simulator, is_localhost, is_reserved};
 
-use crate::policy::{Action, Effective, Index, Policy, Rule};
+use crate::policy::{Action, Effective, Index, Rule};
 
 /// The merged rules of every sandbox that the same policies select.
 pub(crate) struct Rules {
@@ -39,7 +39,8 @@ pub(crate) struct Rules {
 }
 
 impl Rules {
-    pub(crate) fn new(policies: &[Arc<Policy>]) -> Self {
+    #[cfg(test)]
+    pub(crate) fn new(policies: &[Arc<crate::policy::Policy>]) -> Self {
         Effective::merge(policies).into()
     }
 
