@@ -15,6 +15,7 @@ mod grant;
 mod hook;
 pub(crate) mod in_charge;
 mod log_level;
+mod man_pages;
 mod mount_bpffs;
 mod offline;
 mod output;
@@ -87,6 +88,9 @@ enum Command {
     Schema(schema::Args),
     /// Print a shell's completion script
     Completions(completions::Args),
+    /// Write the man pages
+    #[command(hide = true)]
+    ManPages(man_pages::Args),
 }
 
 /// The commands of `kubectl culvert`. The others would act on the workstation.
@@ -120,6 +124,7 @@ pub fn main() -> ExitCode {
         Command::BugReport(args) => bug_report::run(args),
         Command::Hook(args) => hook::run(args),
         Command::Completions(args) => completions::run(args),
+        Command::ManPages(args) => man_pages::run(args),
         Command::Run(args) => run::run(args),
         Command::Doctor(args) => doctor::run(args),
         Command::Cleanup(args) => cleanup::run(args),
