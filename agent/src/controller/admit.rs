@@ -1,6 +1,7 @@
 //! Decides whether a container that `culvert hook` holds may start.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
+use culvert_ebpf::{Port, flag};
 
 use super::Controller;
 use super::tracked::Tracked;
@@ -63,11 +64,26 @@ impl Controller {
         if let Some(lost) = policies.find(|id| !rules.effective.policies.contains(id)) {
             bail!("it lies within the sandbox {workload}, so the policy {lost} would not apply");
         }
+        if rules.effective.mode == Mode::Audit {
+            return Ok(Admission::Start);
+        }
+        let Some(attached) = attached.as_ref().filter(|one| one.is_closed(workload)) else {
+            return Ok(wait());
+        };
+        let config = self.cx.node.maps.config(attached.sandbox.id)?;
+        let (Some(config), Some(network)) = (config, &attached.observed.network) else {
+            return Ok(wait());
+        };
+        let is_unguarded = config.has(flag::AWAIT_GUARD);
+        let needs_guard = is_unguarded || config.has(flag::GUARDED);
+        // A runtime that adds the veth later does so after the hook, so waiting would not help.
+        ensure!(
+            !needs_guard || network.veths().next().is_some(),
+            "it needs the guard, and has no veth to the node to attach that to: drop NET_RAW, \
+             NET_ADMIN and SYS_ADMIN, or set its network up before it is created"
+        );
         // Without its listeners it would be closed, but its first DNS question would fail.
-        let is_ready = attached.as_ref().is_some_and(|one| {
-            one.is_closed(workload)
-                && (one.serving.is_some() || one.observed.roles.runtime.is_some())
-        });
-        Ok(if is_ready || rules.effective.mode == Mode::Audit { Admission::Start } else { wait() })
+        let is_served = config.listeners.tcp4 != Port::NONE || config.has(flag::FENCED);
+        Ok(if is_served && !is_unguarded { Admission::Start } else { wait() })
     }
 }

@@ -146,7 +146,7 @@ impl Controller {
                     Err(error) => return anyhow::Error::new(error).context("cannot read the clock"),
                 },
                 changed = self.scanner.changes() => match changed {
-                    Some(paths) => paths.iter().for_each(|path| self.learn(self.scanner.workload(path))),
+                    Some(paths) => paths.iter().for_each(|path| self.cgroup_changed(path)),
                     None => self.rescan(),
                 },
                 keys = self.watches.changed() => keys.iter().for_each(|key| self.changed(key)),
@@ -218,6 +218,14 @@ impl Controller {
         tracked.saved &= tracked.workload == workload;
         (tracked.workload, tracked.rules, tracked.gone) = (workload, rules, false);
         self.changed(&key);
+    }
+
+    /// A removed container is released first, while it still has its name.
+    fn cgroup_changed(&mut self, path: &str) {
+        if self.tracked.get(path).and_then(Tracked::cgroup).is_some_and(|own| !own.exists()) {
+            self.changed(path);
+        }
+        self.learn(self.scanner.workload(path));
     }
 
     fn changed(&mut self, key: &str) {

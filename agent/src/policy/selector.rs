@@ -80,14 +80,16 @@ impl Selector {
         };
         let is_pod = !identity.namespace.is_empty();
         let placed = match &identity.cgroup {
-            _ if self.cgroups.is_empty() => is_pod || !self.instances.is_empty(),
+            _ if self.cgroups.is_empty() => {
+                is_pod || identity.is_container() || !self.instances.is_empty()
+            }
             Some(path) => self.cgroups.iter().any(|pattern| pattern.matches(path)),
             None => false,
         };
         placed
             && (is_pod || self.namespaces.is_empty())
             && any(&self.namespaces, &identity.namespace)
-            && any(&self.sandbox_ids, &identity.sandbox_id)
+            && identity.sandbox_ids().any(|id| any(&self.sandbox_ids, id))
             && (self.instances.is_empty() || self.instances.contains(&identity.instance))
             && self.labels.iter().all(|requirement| requirement.holds(&identity.labels))
             && self.annotations.iter().all(|(key, pattern)| {

@@ -35,7 +35,7 @@ pub(crate) struct Suggestion {
     pub notes: Vec<String>,
 }
 
-/// `cgroup` selects a sandbox that is not a pod. With `enforce`, applying the policy ends an audit.
+/// `cgroup` selects a sandbox that is neither a pod nor a named container. With `enforce`, applying the policy ends an audit.
 pub(crate) fn policy(
     cx: &Context,
     history: &History,
@@ -48,7 +48,8 @@ pub(crate) fn policy(
     if ports.is_empty() && resolve.is_empty() && !(audited && enforce) {
         return Ok(Suggestion { yaml: None, notes });
     }
-    let (field, target) = match cgroup.filter(|_| !cx.view.is_pod) {
+    let (field, target) = match cgroup.filter(|path| !cx.view.is_pod && *path == subject.sandbox_id)
+    {
         Some(cgroup) => ("cgroups", cgroup),
         None => ("sandboxIds", subject.sandbox_id.as_str()),
     };
