@@ -1,4 +1,5 @@
 //! The Debian package on a machine with systemd and Podman, both with their default settings.
+//! So the runtime is crun, and systemd makes the cgroups.
 //!
 //! It changes the whole machine, so it runs only in a guest, which has no network device.
 

@@ -61,7 +61,9 @@ impl Podman {
         let mut podman = self.command(&format!("run {options}"))?;
         podman.arg(format!("--network=ns:{}", network.path().display()));
         podman.args(["--dns=203.0.113.53", "--cgroup-parent=/sandboxes", "--http-proxy=false"]);
-        podman.args(["--pids-limit=0", "--ulimit=host", "--volume=/usr:/usr:ro", "--rootfs"]);
+        // Podman's default limits need cgroup controllers and privileges that a machine may lack.
+        podman.args(["--pids-limit=0", "--ulimit=nofile=1024:1024", "--ulimit=nproc=1024:1024"]);
+        podman.args(["--volume=/usr:/usr:ro", "--rootfs"]);
         podman.arg(self.lab.dir().join("rootfs")).args(["sh", "-c", script]);
         Ok((run(&mut podman)?, network))
     }
