@@ -18,7 +18,7 @@ fn echoing(exec: &mut Exec) -> io::Result<()> {
 fn only_a_pods_own_node_is_asked() -> Result<()> {
     let cluster = Simulated::start(3, echoing)?;
     cluster.objects().put(pod("other", "db", "n0001", json!({})));
-    for name in ["other/db", "-n other db", "-A db"] {
+    for name in ["other/db", "-n other db", "-A other/db"] {
         let printed = culvert(&cluster, &format!("suggest --enforce {name}"))?.success()?;
         assert_eq!(printed, "n0001 suggest --enforce -- other/db\n");
     }
@@ -31,6 +31,7 @@ fn a_sandbox_id_is_searched_for_on_every_node() -> Result<()> {
     let cluster = Simulated::start(3, echoing)?;
     let printed = culvert(&cluster, "suggest id-web-n0000")?.success()?;
     assert_eq!(printed, "n0000 suggest -- agents/web-n0000\n");
+    cluster.objects().put(pod("tenant", "id-web-n0000", "n0001", json!({})));
     let ambiguous = culvert(&cluster, "suggest -A id-web-n0000")?.failure()?;
     assert_has(&ambiguous, "agents/web-n0000 on n0000 or other/web-n0000 on n0002");
     assert_has(&culvert(&cluster, "suggest db-n0000")?.failure()?, "in the namespace agents");

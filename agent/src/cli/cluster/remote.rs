@@ -103,9 +103,10 @@ impl Remote {
             return Ok(Place { node: node.clone(), sandbox: sandbox.to_owned() });
         }
         let scope = scope.around(sandbox);
-        if let Some(name) = scope::pod_name(sandbox)
+        // Across namespaces, any tenant could name a pod after another's sandbox id.
+        if let Some(name) = scope::pod_name(sandbox).filter(|_| scope.namespace.is_some())
             && let Some(mut pods) = if_permitted(self.pods_in(&scope, Some(name)).await)?
-            && let Some(((namespace, name), node)) = pods.pop_first().filter(|_| pods.is_empty())
+            && let Some(((namespace, name), node)) = pods.pop_first()
         {
             return Ok(Place { node, sandbox: format!("{namespace}/{name}") });
         }

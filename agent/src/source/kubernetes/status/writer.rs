@@ -122,7 +122,9 @@ pub(super) async fn run<F: Future<Output = Outcome>>(
             };
             match &outcome {
                 // The watch brings the next version.
-                Outcome::Written | Outcome::Conflict => drop(writes.remove(uid)),
+                Outcome::Written => drop(writes.remove(uid)),
+                // The watch is behind, or down.
+                Outcome::Conflict => outages = MAX_DOUBLINGS.min(outages + 1),
                 Outcome::Rejected(why) => {
                     warn!(name, "the API server refused a policy's status: {why}");
                     report(waiting.notice.take(), true);
