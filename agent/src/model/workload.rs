@@ -59,4 +59,10 @@ impl Workload {
     pub(crate) fn is_pod(&self) -> bool {
         !self.identity.namespace.is_empty()
     }
+
+    /// Whether it waits in one of Agent Sandbox's warm pools. A claim must then find ready whatever
+    /// takes long to make.
+    pub(crate) fn is_warm(&self) -> bool {
+        self.identity.labels.contains_key("agents.x-k8s.io/warm-pool-sandbox")
+    }
 }

@@ -210,6 +210,10 @@ impl Attached {
         }
         // The configuration now also says that the guard and the tunnel program are attached.
         let config = self.configure(cx, workload, &rules)?;
+        // A claim may bring the node's first `tls` rule. A failure is reported if it does.
+        if workload.is_warm() && !self.plan.profile.is_fenced() && !cx.node.limits.relay_only {
+            cx.datapath.load_hello_check();
+        }
         // A fence has its own copy, by which it finds names.
         if self.plan.gateway.is_some() {
             cx.datapath.guards.configure(&config).context("cannot write the guard's map")?;

@@ -14,7 +14,8 @@ pub(crate) struct GatewayPlan {
 }
 
 impl GatewayPlan {
-    /// `None` unless the sandbox is fenced, has one link or veth to the node, and has a use for the agent.
+    /// `None` unless the sandbox is fenced, has one link or veth to the node, and has a use for the agent or
+    /// may be claimed for one.
     pub(crate) fn new(workload: &Workload, observed: &Observed, rules: &Rules) -> Option<Self> {
         let interfaces = observed.network.iter().flat_map(|network| &network.interfaces);
         let veths = interfaces.filter_map(|one| match one.peer {
@@ -23,7 +24,8 @@ impl GatewayPlan {
         });
         let link = observed.only_link.as_ref().map(|one| Self { index: one.index, mtu: one.mtu });
         let mut links = veths.chain(link);
-        let is_wanted = || rules.needs_gateway() && Profile::of(workload, observed).is_fenced();
+        let has_use = rules.needs_gateway() || workload.is_warm();
+        let is_wanted = || has_use && Profile::of(workload, observed).is_fenced();
         links.next().filter(|_| links.next().is_none() && is_wanted())
     }
 }

@@ -210,6 +210,16 @@ fn a_fenced_sandbox_has_a_gateway_only_if_its_policy_needs_one_and_it_has_one_ve
 }
 
 #[test]
+fn a_warm_sandbox_has_its_gateway_before_a_claim_needs_it() {
+    let mut case = cgroup();
+    case.rules = rules(json!({"proxy": {"redirect": false}}));
+    case.workload.identity.labels.insert("agents.x-k8s.io/warm-pool-sandbox".into(), "1".into());
+    assert_eq!(case.plan().gateway, None);
+    case.observed.roles.runtime = Some("gvisor");
+    assert!(case.plan().gateway.is_some());
+}
+
+#[test]
 fn a_gateway_gets_credentials_unless_its_sandbox_can_forge_frames_on_a_bridge() {
     for (runtime, capabilities, is_routed, cause) in [
         ("microvm", None, false, Some("any frame")),
