@@ -302,13 +302,21 @@ impl Agent {
         waited.with_context(|| format!("the sandbox was last {}", last.unwrap_or_default()))
     }
 
+    /// Under [`crate::gvisor::run`], `fenced` takes the place of `enforced`.
     pub fn wait_for_state(&self, name: impl AsRef<str>, state: &str) -> Result<Value> {
+        let state =
+            if state == "enforced" && crate::gvisor::is_enabled() { "fenced" } else { state };
         self.wait_for_sandbox(name, |sandbox| sandbox["state"] == state)
     }
 
     /// Waits until a container is enforced with its first process as the exempt proxy. One that holds
     /// `NET_ADMIN` over the node may be degraded, for that reason alone.
     pub fn wait_for_proxy(&self, container: &Container) -> Result<Value> {
+        if container.is_gvisor {
+            return self.wait_for_sandbox(container, |sandbox| {
+                sandbox["state"] == "fenced" && sandbox["shared_proxy"]["in_use"].is_string()
+            });
+        }
         let is_expected =
             |reason: &str| reason.starts_with("it holds NET_ADMIN with") && !reason.contains(';');
         self.wait_for_sandbox(container, |sandbox| {

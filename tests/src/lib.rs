@@ -27,6 +27,7 @@ pub mod cluster;
 mod container;
 mod deadline;
 pub mod frames;
+pub mod gvisor;
 mod lab;
 pub mod memory;
 mod metrics;

@@ -28,6 +28,7 @@ pub fn errno<T>(result: Result<T>) -> Option<Errno> {
 pub struct Probe {
     control: BufReader<UnixStream>,
     _process: Option<Process>,
+    is_gvisor: bool,
 }
 
 impl Probe {
@@ -52,7 +53,11 @@ impl Probe {
             Ok(UnixStream::connect(lab.shared().join(socket)).ok())
         })?;
         control.set_read_timeout(Some(TIMEOUT * 2))?;
-        Ok(Self { control: BufReader::new(control), _process: process })
+        Ok(Self {
+            control: BufReader::new(control),
+            _process: process,
+            is_gvisor: crate::gvisor::is_enabled(),
+        })
     }
 
     /// Sends one of the commands that `lab-probe` documents, and returns its answer.
@@ -104,9 +109,14 @@ impl Probe {
         self.socket("udp", peer)?.connect(peer)
     }
 
-    /// Makes a UDP socket, connects it, and sends one datagram.
+    /// Makes a UDP socket, connects it, and sends one datagram. A fence refuses it with an ICMP error,
+    /// so under [`crate::gvisor::run`] this waits for that, or for an answer.
     pub fn datagram(&mut self, peer: SocketAddr) -> Result<&mut Self> {
-        self.udp(peer)?.send("marco")
+        self.udp(peer)?.send("marco")?;
+        if self.is_gvisor && self.call("wait in")?.contains("POLLERR") {
+            self.receive()?;
+        }
+        Ok(self)
     }
 
     /// Looks a name up, and connects to its first IPv4 address by TCP.
@@ -139,6 +149,10 @@ impl Probe {
 
     /// One read. It is empty at the end of a stream.
     pub fn receive(&mut self) -> Result<Vec<u8>> {
+        // gVisor wakes no blocked `recv` for an ICMP error.
+        if self.is_gvisor && self.call("wait in")?.is_empty() {
+            return Err(Errno::EAGAIN.into());
+        }
         Ok(HEXLOWER.decode(self.call("receive")?.as_bytes())?)
     }
 

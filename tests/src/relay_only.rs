@@ -1,6 +1,7 @@
 //! Runs a test a second time with agents that open no tunnel in the kernel.
 
 use std::cell::Cell;
+use std::thread::LocalKey;
 
 /// Marks a test that also runs with every proxied connection carried by the agent's relay.
 ///
@@ -26,15 +27,20 @@ thread_local! {
 
 /// Runs `test`. The agents of every lab that it creates on this thread use only the relay.
 pub fn run<T>(test: impl FnOnce() -> T) -> T {
+    with_flag(&ENABLED, test)
+}
+
+/// Sets one of this thread's flags while `test` runs.
+pub(crate) fn with_flag<T>(flag: &'static LocalKey<Cell<bool>>, test: impl FnOnce() -> T) -> T {
     /// A runner with one thread goes on to the next test on it, even after a panic.
-    struct Reset;
+    struct Reset(&'static LocalKey<Cell<bool>>);
     impl Drop for Reset {
         fn drop(&mut self) {
-            ENABLED.set(false);
+            self.0.set(false);
         }
     }
-    let _reset = Reset;
-    ENABLED.set(true);
+    let _reset = Reset(flag);
+    flag.set(true);
     test()
 }
 

@@ -18,6 +18,16 @@ pub fn runtimes() -> Result<PathBuf> {
     folder.context("CULVERT_RUNTIMES is not set: run this through `cargo xtask`")
 }
 
+/// A `runsc` command on the node, which keeps its state in `root`.
+pub(crate) fn command(lab: &Lab, root: &Path) -> Result<Command> {
+    let mut runsc = lab.on_node(runtimes()?.join("bin/runsc"))?;
+    // Without `--ignore-cgroups`, runsc writes to the root cgroups of this machine.
+    runsc.args(["--network=sandbox", "--ignore-cgroups", "--overlay2=none"]);
+    // A probe is controlled through a socket in the shared folder.
+    runsc.arg("--host-uds=create").arg("--root").arg(root);
+    Ok(runsc)
+}
+
 /// Dropping it ends the sandbox and removes its cgroup.
 pub struct Runsc {
     /// The sandbox's name in the agent's status.
@@ -81,16 +91,16 @@ impl Runsc {
         });
         fs::write(self.bundle.path().join("config.json"), spec.to_string())?;
 
-        let mut command = self.in_cgroup(runtimes()?.join("bin/runsc"))?;
-        self.configure(&mut command).args(["create", "--bundle"]).arg(self.bundle.path());
+        let mut command = self.runsc()?;
+        self.cgroup.adopt(&mut command)?;
+        command.args(["create", "--bundle"]).arg(self.bundle.path());
         let create = self.create.insert(Process::spawn(command.arg(self.id()))?);
         create.wait()?.success().map(drop)
     }
 
     /// Hands the namespace's interface to gVisor, and lets the workload run.
     pub fn start(&self) -> Result<()> {
-        let mut command = self.lab.on_node(runtimes()?.join("bin/runsc"))?;
-        run(self.configure(&mut command).args(["start", self.id()]))?.success().map(drop)
+        run(self.runsc()?.args(["start", self.id()]))?.success().map(drop)
     }
 
     /// Runs a program inside, to its end.
@@ -111,8 +121,8 @@ impl Runsc {
     }
 
     fn exec(&self) -> Result<Command> {
-        let mut command = self.lab.on_node(runtimes()?.join("bin/runsc"))?;
-        self.configure(&mut command).args(["exec", self.id()]);
+        let mut command = self.runsc()?;
+        command.args(["exec", self.id()]);
         Ok(command)
     }
 
@@ -120,12 +130,8 @@ impl Runsc {
         &self.name[1..]
     }
 
-    fn configure<'a>(&self, runsc: &'a mut Command) -> &'a mut Command {
-        // Without `--ignore-cgroups`, runsc writes to the root cgroups of this machine.
-        runsc.args(["--network=sandbox", "--ignore-cgroups", "--overlay2=none"]);
-        // A probe is controlled through a socket in the shared folder.
-        runsc.arg("--host-uds=create");
-        runsc.arg("--root").arg(self.bundle.path().join("state"))
+    fn runsc(&self) -> Result<Command> {
+        command(&self.lab, &self.bundle.path().join("state"))
     }
 }
 

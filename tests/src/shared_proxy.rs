@@ -45,15 +45,7 @@ thread_local! {
 
 /// Runs `test`. On this thread a container's strict proxy then runs outside, and policies point to it.
 pub fn run<T>(test: impl FnOnce() -> T) -> T {
-    struct Reset;
-    impl Drop for Reset {
-        fn drop(&mut self) {
-            ENABLED.set(false);
-        }
-    }
-    let _reset = Reset;
-    ENABLED.set(true);
-    test()
+    crate::relay_only::with_flag(&ENABLED, test)
 }
 
 pub(crate) fn is_enabled() -> bool {
@@ -92,6 +84,11 @@ pub fn start(lab: &Lab) -> Result<Container> {
 }
 
 /// Sends a sandbox's packets for [`SERVICE`] to the node, which is not its default gateway.
+/// A container under gVisor has this from its creation, since it takes no route later.
 pub fn route(network: &Namespace) -> Result<()> {
+    if crate::gvisor::is_enabled() { Ok(()) } else { add_route(network) }
+}
+
+pub(crate) fn add_route(network: &Namespace) -> Result<()> {
     network.ip(&format!("route add {} via {}", SERVICE.ip(), NODE.v4)).map(drop)
 }

@@ -7,10 +7,10 @@ use anyhow::Result;
 use nix::unistd::Pid;
 use serde_json::Value;
 
-use super::{Container, spec};
+use super::{Container, runtime, spec};
 use crate::lab::write_public;
 use crate::network::{GATEWAY, Port, RESOLVER};
-use crate::{Lab, Namespace, Probe, Process, Proxy, shared_proxy};
+use crate::{Lab, Namespace, Probe, Process, Proxy, gvisor, shared_proxy};
 
 /// The user and group that containers run as by default.
 pub const USER: u32 = 1000;
@@ -152,12 +152,21 @@ impl ContainerBuilder {
     }
 
     /// Creates the container, with its first process paused before its first instruction.
-    pub fn create(self) -> Result<Container> {
+    pub fn create(mut self) -> Result<Container> {
+        let is_gvisor = gvisor::is_enabled() && self.network.is_none();
+        if is_gvisor {
+            // Its users are not the node's in any case.
+            self.id_map.clear();
+        }
         let lab = self.lab.clone();
         let bundle = tempfile::Builder::new().prefix("bundle-").tempdir_in(lab.dir())?;
         fs::set_permissions(&bundle, Permissions::from_mode(0o755))?;
         let resolv_conf = bundle.path().join("resolv.conf");
         write_public(&resolv_conf, &self.resolv_conf)?;
+        if is_gvisor && self.owns_resolv_conf {
+            // gVisor shows the file as another user's.
+            fs::set_permissions(&resolv_conf, Permissions::from_mode(0o666))?;
+        }
         chown(resolv_conf, self.owns_resolv_conf.then_some(self.uid), None)?;
 
         let network = match &self.network {
@@ -175,8 +184,13 @@ impl ContainerBuilder {
 
         let id = bundle.path().file_name().unwrap_or_default().to_string_lossy().into_owned();
         let pid_file = bundle.path().join("pid");
-        let mut create = lab.runc()?;
-        create.args(["create", "--no-new-keyring", "--bundle"]).arg(bundle.path());
+        let mut create = runtime(&lab, is_gvisor, bundle.path())?;
+        create.args(["create", "--bundle"]).arg(bundle.path());
+        if is_gvisor {
+            lab.cgroup_root().child(&self.name)?.adopt(&mut create)?;
+        } else {
+            create.arg("--no-new-keyring");
+        }
         let mut first_process = Process::spawn(create.arg("--pid-file").arg(&pid_file).arg(&id))?;
         first_process.wait()?.success()?;
         let pid = Pid::from_raw(fs::read_to_string(pid_file)?.parse()?);
@@ -184,10 +198,10 @@ impl ContainerBuilder {
             Some(network) => network,
             None => connect(&lab, Namespace::open(format!("/proc/{pid}/ns/net"))?)?,
         };
-        let shared_proxy = self.shares_proxy.then(|| {
-            shared_proxy::route(&network)?;
-            shared_proxy::start(&lab).map(Box::new)
-        });
+        if is_gvisor || self.shares_proxy {
+            shared_proxy::add_route(&network)?;
+        }
+        let shared_proxy = self.shares_proxy.then(|| shared_proxy::start(&lab).map(Box::new));
         Ok(Container {
             shared_proxy: shared_proxy.transpose()?,
             name: format!("/{}", self.name),
@@ -197,6 +211,7 @@ impl ContainerBuilder {
             network,
             port,
             awaits_proxy,
+            is_gvisor,
             first_process,
             bundle,
             lab,

@@ -1,4 +1,4 @@
-//! Real runc containers.
+//! Real containers, under runc or gVisor.
 
 mod builder;
 pub(crate) mod rootfs;
@@ -27,6 +27,7 @@ pub struct Container {
     network: Namespace,
     port: Port,
     awaits_proxy: bool,
+    pub(crate) is_gvisor: bool,
     pub(crate) shared_proxy: Option<Box<Container>>,
     /// `runc create`, whose output files the first process inherits.
     first_process: Process,
@@ -37,7 +38,8 @@ pub struct Container {
 impl Container {
     /// Lets a created container's first process run.
     pub fn start(&self) -> Result<()> {
-        run(self.lab.runc()?.args(["start", &self.id]))?.success()?;
+        run(runtime(&self.lab, self.is_gvisor, self.bundle())?.args(["start", &self.id]))?
+            .success()?;
         wait_until("the proxy to listen", || {
             if !self.awaits_proxy {
                 return Ok(true);
@@ -91,7 +93,7 @@ impl Container {
 
     /// A `runc exec` with the given options, to which the caller adds a command line.
     pub fn exec(&self, options: &[&str]) -> Result<Command> {
-        let mut command = self.lab.runc()?;
+        let mut command = runtime(&self.lab, self.is_gvisor, self.bundle())?;
         command.arg("exec").args(options).arg(&self.id);
         Ok(command)
     }
@@ -131,6 +133,11 @@ impl Container {
         let process = Process::spawn(exec.args(["lab-probe", &format!("/shared/{socket}")]))?;
         Probe::attach(&self.lab, &socket, Some(process))
     }
+}
+
+/// The command of the runtime for a bundle.
+fn runtime(lab: &Lab, is_gvisor: bool, bundle: &Path) -> Result<Command> {
+    if is_gvisor { crate::runsc::command(lab, &bundle.join("state")) } else { lab.runc() }
 }
 
 impl AsRef<str> for Container {

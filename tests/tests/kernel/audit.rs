@@ -63,3 +63,9 @@ fn enforcing_after_an_audit_ends_what_the_audit_let_through() -> Result<()> {
     assert_eq!(sandbox.proxy_targets()?, ["origin.test:7"]);
     Ok(())
 }
+
+culvert_tests::also_gvisor!(
+    everything_goes_direct_and_is_counted_as_what_it_would_have_been,
+    dns_is_left_alone_and_names_come_from_the_real_answers,
+    enforcing_after_an_audit_ends_what_the_audit_let_through,
+);

@@ -6,7 +6,7 @@ use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
 use culvert_tests::outside::{ECHO, GREETER};
 use culvert_tests::{
-    IdRange, Lab, Probe, Process, Proxy, also_relay_only, apply, wait_for, wait_until,
+    IdRange, Lab, Probe, Process, Proxy, also_relay_only, apply, gvisor, wait_for, wait_until,
 };
 use serde_json::{Value, json};
 
@@ -162,7 +162,8 @@ fn every_kind_of_event_has_what_ocsf_requires() -> Result<()> {
     let mut probe = sandbox.probe()?;
     probe.dial("other.test", ECHO)?.echo()?.call("close")?;
     probe.udp(RESOLVER.v4(53))?.send("not DNS")?.tcp(ORIGIN.v6(ECHO))?.echo()?;
-    assert!(probe.resolve("banned.test").is_err() && probe.socket("ping", ORIGIN.v4(0)).is_err());
+    assert!(probe.resolve("banned.test").is_err());
+    assert!(gvisor::is_enabled() || probe.socket("ping", ORIGIN.v4(0)).is_err());
     for name in ["forbidden.test", "closing.proxy.test"] {
         assert!(probe.dial(name, ECHO).and_then(Probe::echo).is_err());
     }
@@ -183,3 +184,5 @@ fn every_kind_of_event_has_what_ocsf_requires() -> Result<()> {
     );
     Ok(())
 }
+
+culvert_tests::also_gvisor!(every_kind_of_event_has_what_ocsf_requires,);

@@ -9,7 +9,7 @@ use culvert_tests::{Container, IdRange, Lab, Probe, Proxy, errno, policy, run};
 use nix::errno::Errno;
 use serde_json::{Value, json};
 
-use crate::support::{assert_reset, command, enforce, enforced, rules, selecting_boxes};
+use crate::support::{assert_reset, command, enforce, enforced, refusal, rules, selecting_boxes};
 
 const RULES: [&str; 3] = [
     "dns: {resolve: ['**.other.test']}",
@@ -55,7 +55,8 @@ fn attempt(sandbox: &Container, probe: &mut Probe, to: &str, udp: bool) -> Resul
         None | Some(Errno::ECONNREFUSED) if host == "localhost" => "local",
         None if sandbox.proxy_requests()?.len() > asked => "proxy",
         None => "allow",
-        Some(Errno::EPERM | Errno::ECONNRESET | Errno::EPIPE) => "deny",
+        Some(Errno::ECONNRESET | Errno::EPIPE) => "deny",
+        Some(errno) if errno == refusal() => "deny",
         Some(other) => bail!("{to} failed with {other}"),
     })
 }
@@ -188,3 +189,8 @@ fn what_the_proxy_refused_is_suggested_for_openshell_with_its_executable() -> Re
     agent.apply(format!("{}---\n{bypass}", rules(&[])))?;
     sandbox.curl("http://forbidden.test/")?.success().map(drop)
 }
+
+culvert_tests::also_gvisor!(
+    explain_agrees_with_the_kernel_for_names_addresses_and_mapped_users,
+    an_audit_suggests_the_policy_under_which_the_workload_still_works,
+);

@@ -9,11 +9,13 @@ use std::time::Duration;
 use anyhow::Result;
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::{ECHO, GREETER, SINK, SOURCE};
-use culvert_tests::{Agent, Container, Lab, Probe, Proxy, also_relay_only, apply, wait_until};
+use culvert_tests::{
+    Agent, Container, Lab, Probe, Proxy, also_relay_only, apply, gvisor, wait_until,
+};
 use nix::sys::signal::Signal;
 use serde_json::json;
 
-use crate::support::{assert_failed, assert_reset, enforced, gets_out, rules, unprotected};
+use crate::support::{assert_reset, assert_revoked, enforced, gets_out, rules, unprotected};
 
 const SIZE: u64 = 48 << 20;
 const READY: &str = "ready sandboxes=";
@@ -93,8 +95,10 @@ fn no_question_dial_or_byte_is_lost_while_agents_change() -> Result<()> {
         assert!(!gets_out(&mut probe)?);
     }
     upgrades.join().expect("the upgrades panicked")?;
-    let ports: BTreeSet<_> = tap.take()?.iter().map(|packet| packet.port).collect();
-    assert_eq!(ports, [SINK, 53].into());
+    let own = tap.take()?.into_iter().filter(|packet| sandbox.host().has(packet.from));
+    // Under gVisor the proxy is outside, and is reached from the node's address.
+    let expected = if gvisor::is_enabled() { [].into() } else { [SINK, 53].into() };
+    assert_eq!(own.map(|packet| packet.port).collect::<BTreeSet<_>>(), expected);
     Ok(())
 }
 
@@ -122,8 +126,10 @@ fn a_half_closed_stream_and_an_unanswered_handshake_go_on_after_a_handover() -> 
 #[apply(also_relay_only!)]
 #[test]
 fn a_connection_that_was_handed_over_is_reset_when_its_rule_is_revoked() -> Result<()> {
-    const BY_NAME: &str = "allow: [{hosts: [origin.test], ports: [7], uids: [1000]}]";
-    let (_lab, sandbox, old) = enforced(&[BY_NAME])?;
+    // Behind a fence, a rule with users allows nothing.
+    let users = if gvisor::is_enabled() { "" } else { ", uids: [1000]" };
+    let by_name = format!("allow: [{{hosts: [origin.test], ports: [7]{users}}}]");
+    let (_lab, sandbox, old) = enforced(&[&by_name])?;
     let (mut direct, mut proxied) = (sandbox.probe()?, sandbox.probe()?);
     direct.dial("origin.test", ECHO)?.echo()?;
     proxied.dial("other.test", GREETER)?.text()?;
@@ -131,7 +137,7 @@ fn a_connection_that_was_handed_over_is_reset_when_its_rule_is_revoked() -> Resu
     let new = take_over(&old)?;
     direct.echo()?;
     new.apply(rules(&[]))?;
-    assert_failed(direct.receive());
+    assert_revoked(&mut direct);
     proxied.echo()?;
     new.apply(rules(&["deny: [{hosts: [other.test]}]"]))?;
     assert_reset(proxied.receive());
@@ -220,3 +226,9 @@ fn an_agent_that_is_told_to_stop_can_wait_for_its_successor() -> Result<()> {
     probe.echo()?;
     Ok(())
 }
+
+culvert_tests::also_gvisor!(
+    no_question_dial_or_byte_is_lost_while_agents_change,
+    a_connection_that_was_handed_over_is_reset_when_its_rule_is_revoked,
+    a_successor_that_dies_half_way_breaks_no_connection,
+);

@@ -7,7 +7,7 @@ use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
 use culvert_tests::outside::dns::{self, RCODE, Reply, TYPE};
 use culvert_tests::outside::{ECHO, PAGE};
-use culvert_tests::{Lab, Probe, Proxy, errno};
+use culvert_tests::{Lab, Probe, Proxy, errno, gvisor};
 
 use crate::support::{
     ask, ask_at, ask_over_tcp, enforce, enforced, musl_client, synthetic_address, unprotected,
@@ -29,7 +29,10 @@ fn data_in_a_question_never_leaves_whichever_server_is_asked() -> Result<()> {
     probe.call("close")?;
     assert_eq!(lab.outside().questions(), ["by-udp.leak.test", "by-tcp.leak.test"].repeat(3));
 
-    let _agent = enforce(&lab, &sandbox, &["allow: [{cidrs: [203.0.113.0/24]}]"])?;
+    // Behind a fence, a rule that allows port 53 opens the resolver.
+    let ports = if gvisor::is_enabled() { ", ports: [1-52, 54-65535]" } else { "" };
+    let _agent =
+        enforce(&lab, &sandbox, &[&format!("allow: [{{cidrs: [203.0.113.0/24]{ports}}}]")])?;
     let tap = lab.outside().tap()?;
     for server in [RESOLVER.every_way(53), OTHER.every_way(53)].concat() {
         assert_eq!(ask_at(&mut probe, server, "secret.leak.test", TYPE::TXT)?.records, 0);
@@ -199,3 +202,14 @@ fn malformed_messages_are_reported_and_affect_no_other_query() -> Result<()> {
     culvert_tests::wait_until("an event", || Ok(agent.events()?.iter().any(says_why)))?;
     tap.expect_silence()
 }
+
+culvert_tests::also_gvisor!(
+    data_in_a_question_never_leaves_whichever_server_is_asked,
+    a_reply_comes_from_the_server_that_was_asked,
+    questions_asked_together_each_get_a_valid_answer,
+    a_name_has_one_address_in_any_case_and_shares_it_with_no_other,
+    search_path_expansions_do_not_exist_and_services_do_in_glibc_and_musl,
+    a_synthetic_address_that_was_never_given_out_reaches_nothing,
+    when_the_pool_is_full_an_old_address_never_reaches_a_new_name,
+    malformed_messages_are_reported_and_affect_no_other_query,
+);

@@ -138,3 +138,8 @@ fn a_newer_format_is_refused_and_its_enforcement_left_in_place() -> Result<()> {
     }
     Ok(())
 }
+
+culvert_tests::also_gvisor!(
+    the_next_agent_has_the_counts_and_the_events_from_while_none_ran,
+    an_agent_that_is_terminated_writes_its_last_events_first,
+);

@@ -154,3 +154,13 @@ fn a_denied_host_does_not_exist_or_is_reset() -> Result<()> {
     assert_eq!(sandbox.proxy_targets()?, ["origin.test:7"]);
     Ok(())
 }
+
+culvert_tests::also_gvisor!(
+    a_resolved_name_gets_its_real_records_and_still_reaches_the_proxy_by_name,
+    a_failing_upstream_yields_servfail_and_only_a_missing_name_nxdomain,
+    a_sandbox_cannot_choose_where_real_look_ups_go,
+    a_tool_that_refuses_private_addresses_works_with_either_setting,
+    an_allowed_host_is_dialled_from_the_sandbox_without_the_proxy,
+    a_denied_range_applies_to_what_an_allowed_host_resolves_to,
+    a_denied_host_does_not_exist_or_is_reset,
+);

@@ -11,7 +11,8 @@ use culvert_tests::outside::{ECHO, QUIC};
 use culvert_tests::{Lab, also_relay_only, apply, policy};
 
 use crate::support::{
-    ALLOW_ECHO, assert_denied, assert_failed, enforced, gets_out, rules, unprotected,
+    ALLOW_ECHO, assert_denied, assert_failed, assert_revoked, enforced, gets_out, rules,
+    unprotected,
 };
 
 const MISSPELT: &str = "allow: [{cidrs: [203.0.113.10], port: [7]}]";
@@ -123,7 +124,7 @@ fn a_change_of_rules_ends_proxied_and_relayed_flows_too() -> Result<()> {
     kept.dial("kept.test", ECHO)?.echo()?;
 
     agent.apply(rules(&["deny: [{hosts: [origin.test]}]"]))?;
-    assert_failed(direct.receive());
+    assert_revoked(&mut direct);
     assert_failed(proxied.receive());
     kept.echo().map(drop)
 }
@@ -163,3 +164,10 @@ fn a_sandbox_is_released_when_no_policy_selects_it_and_enforced_again_when_one_d
     assert!(!gets_out(&mut probe)?);
     Ok(())
 }
+
+culvert_tests::also_gvisor!(
+    revoking_a_rule_ends_its_open_flows_and_no_others,
+    a_change_of_rules_ends_proxied_and_relayed_flows_too,
+    rules_are_replaced_atomically,
+    a_sandbox_is_released_when_no_policy_selects_it_and_enforced_again_when_one_does,
+);

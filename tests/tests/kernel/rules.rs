@@ -135,3 +135,9 @@ fn the_last_of_ten_thousand_rules_decides_like_the_first() -> Result<()> {
     assert_denied(probe.datagram("172.16.0.0:1001".parse()?));
     Ok(())
 }
+
+culvert_tests::also_gvisor!(
+    an_allowed_destination_is_reached_directly_in_both_protocols,
+    deny_beats_a_narrower_allow_from_another_policy,
+    a_denied_port_is_denied_by_name_too,
+);

@@ -166,3 +166,9 @@ fn a_port_that_squid_refuses_is_reported_with_its_setting() -> Result<()> {
 fn a_port_that_tinyproxy_refuses_is_reported_with_its_setting() -> Result<()> {
     refused_port(Proxy::Tinyproxy, "tinyproxy.conf", "ConnectPort 443\n", "tinyproxy's ConnectPort")
 }
+
+culvert_tests::also_gvisor!(
+    a_reserved_name_is_looked_up_only_under_dns_resolve,
+    a_resolved_names_addresses_share_one_connect_until_a_rule_names_it,
+    an_empty_answer_raises_an_event_and_suggest_offers_dns_resolve,
+);

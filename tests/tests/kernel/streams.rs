@@ -125,3 +125,10 @@ fn a_tunnel_that_the_proxy_opened_before_the_agent_started_carries_on() -> Resul
     probe.echo()?;
     Ok(())
 }
+
+culvert_tests::also_gvisor!(
+    the_greeting_of_a_server_that_speaks_first_arrives,
+    bytes_that_come_with_the_proxys_answer_arrive_however_it_is_split,
+    the_answer_to_a_half_closed_upload_arrives,
+    bursts_and_short_messages_take_turns_on_one_stream,
+);

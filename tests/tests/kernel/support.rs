@@ -7,7 +7,7 @@ pub use culvert_tests::network::is_synthetic;
 use culvert_tests::network::{ORIGIN, RESOLVER};
 use culvert_tests::outside::ECHO;
 use culvert_tests::outside::dns::{self, Reply, TYPE};
-use culvert_tests::{Agent, Container, Lab, Probe, Proxy, errno, policy, wait_until};
+use culvert_tests::{Agent, Container, Lab, Probe, Proxy, errno, gvisor, policy, wait_until};
 use nix::errno::Errno;
 
 /// An `allow` rule for the origin's echo service, in both families and both protocols.
@@ -56,17 +56,32 @@ pub fn serve(lab: &Lab, port: u16, script: &str) -> Result<Container> {
     Ok(server)
 }
 
-/// Fails unless a probe's call was refused with EPERM.
+/// The error of a call that the policy refuses. A fence sees packets, and not calls.
+pub fn refusal() -> Errno {
+    if gvisor::is_enabled() { Errno::ECONNREFUSED } else { Errno::EPERM }
+}
+
+/// Fails unless a probe's call ended with [`refusal`].
 #[track_caller]
 pub fn assert_denied<T>(result: Result<T>) {
-    assert_eq!(errno(result), Some(Errno::EPERM));
+    assert_eq!(errno(result), Some(refusal()));
 }
 
 /// Fails unless a probe's connection was reset, be it while connecting or afterwards.
 #[track_caller]
 pub fn assert_reset<T>(result: Result<T>) {
     let errno = errno(result);
-    assert!(matches!(errno, Some(Errno::ECONNRESET | Errno::EPIPE)), "not a reset: {errno:?}");
+    // Behind a fence, `connect` waits for the upstream, and so gets the reset itself.
+    let is_reset = matches!(errno, Some(Errno::ECONNRESET | Errno::EPIPE))
+        || gvisor::is_enabled() && errno == Some(Errno::ECONNREFUSED);
+    assert!(is_reset, "not a reset: {errno:?}");
+}
+
+/// Fails unless a direct connection to an echo service has been ended. A fence can do that only when
+/// the sandbox sends.
+#[track_caller]
+pub fn assert_revoked(flow: &mut Probe) {
+    if gvisor::is_enabled() { assert_failed(flow.echo()) } else { assert_failed(flow.receive()) }
 }
 
 /// Fails unless a probe's call failed with an error other than a timeout.
@@ -76,11 +91,11 @@ pub fn assert_failed<T>(result: Result<T>) {
     assert!(!matches!(errno, None | Some(Errno::EAGAIN | Errno::EINPROGRESS)), "{errno:?}");
 }
 
-/// Whether a probe can exchange a datagram with the origin; false if that is refused with EPERM.
+/// Whether a probe can exchange a datagram with the origin; false if that is refused.
 pub fn gets_out(probe: &mut Probe) -> Result<bool> {
     match errno(probe.udp(ORIGIN.v4(ECHO)).and_then(Probe::echo)) {
         None => Ok(true),
-        Some(Errno::EPERM) => Ok(false),
+        Some(errno) if errno == refusal() => Ok(false),
         Some(other) => Err(other.into()),
     }
 }

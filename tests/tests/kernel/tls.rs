@@ -4,7 +4,7 @@ use anyhow::Result;
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::dns::TYPE;
 use culvert_tests::outside::{ECHO, PAGE};
-use culvert_tests::{Agent, Container, Lab, also_relay_only, apply, bpf, relay_only, run};
+use culvert_tests::{Agent, Container, Lab, also_relay_only, apply, bpf, gvisor, relay_only, run};
 use serde_json::{Value, json};
 
 use crate::clients::TLS_SERVER;
@@ -23,6 +23,11 @@ const UNFINISHED: &str = "it did not finish its TLS ClientHello";
 const SHAPES: &str = "plain spelling post-quantum large byte-writes slow-writes slow-large-writes \
     byte-records records-and-writes small-segments fast-open reconnected data-follows";
 
+/// gVisor has neither Fast Open, `MSG_ZEROCOPY` nor urgent data, and cannot connect a socket again.
+fn can_send(case: &&str) -> bool {
+    !gvisor::is_enabled() || !["fast-open", "zero-copy", "urgent", "reconnected"].contains(case)
+}
+
 /// A server that logs each port that gets bytes, and a client that uses a new port for each case.
 struct Hellos<'a> {
     server: Container,
@@ -39,6 +44,7 @@ impl<'a> Hellos<'a> {
 
     /// Fails unless each case has the outcome, and returns their ports.
     fn expect(&mut self, outcome: &str, host: &str, cases: &[&str]) -> Result<Vec<u16>> {
+        let cases = &Vec::from_iter(cases.iter().copied().filter(can_send))[..];
         let (first, ports) = (self.port.to_string(), (self.port..).take(cases.len()));
         self.port += cases.len() as u16;
         let wait = if outcome == "hung" { "WAIT=1" } else { "WAIT=60" };
@@ -69,8 +75,9 @@ fn expect_event(agent: &Agent, port: u16, name: Option<&str>, reason: Option<&st
 fn only_a_hello_for_a_covered_name_leaves_however_it_is_sent() -> Result<()> {
     let (lab, sandbox) = unprotected()?;
     let mut hellos = Hellos::new(&lab, &sandbox)?;
+    let shapes = || SHAPES.split(' ').filter(can_send);
     let [good, evil] = ["good", "evil"]
-        .map(|name| SHAPES.split(' ').map(|shape| format!("{name}-{shape}")).collect::<Vec<_>>());
+        .map(|name| shapes().map(|shape| format!("{name}-{shape}")).collect::<Vec<_>>());
     let [good, evil] = [&good, &evil].map(|all| all.iter().map(String::as_str).collect::<Vec<_>>());
     let refused = [
         ("denied", Some("denied.cdn.test"), "a deny rule matches"),
@@ -109,17 +116,16 @@ fn only_a_hello_for_a_covered_name_leaves_however_it_is_sent() -> Result<()> {
         agent.metrics().map(|all| all.sum("culvert_connections_total", &[("verdict", verdict)]))
     };
     // Each `reconnected` has passed once before.
+    let more = if gvisor::is_enabled() { [1, 2] } else { [3, 3] };
     assert_eq!(
         [counted("allow")?, counted("deny")?],
-        [good.len() + 3, evil.len() + others.len() + 3].map(|count| count as f64)
+        [good.len() + more[0], evil.len() + others.len() + more[1]].map(|count| count as f64)
     );
 
+    let by_relay = relay_only::is_enabled() || gvisor::is_enabled();
     let is_relayed = |status: &Value| status["tls"]["by"] == "relay";
-    assert_eq!(
-        agent.sandbox(&sandbox)?.is_some_and(|status| is_relayed(&status)),
-        relay_only::is_enabled()
-    );
-    if !relay_only::is_enabled() {
+    assert_eq!(agent.sandbox(&sandbox)?.is_some_and(|status| is_relayed(&status)), by_relay);
+    if !by_relay {
         let port = hellos.expect("refused", "origin.test", &["good-name-last"])?[0];
         expect_event(&agent, port, None, Some(UNREADABLE))?;
         agent.wait_for_sandbox(&sandbox, is_relayed)?;
@@ -273,3 +279,8 @@ fn hello(name: &str) -> Vec<u8> {
     let start = [&[3, 3][..], &[0; 33], &[0, 2, 0x13, 1, 1, 0]].concat();
     sized(&[22, 3, 1], &sized(&[1, 0], &sized(&start, &extension)))
 }
+
+culvert_tests::also_gvisor!(
+    only_a_hello_for_a_covered_name_leaves_however_it_is_sent,
+    open_flows_follow_the_rules_and_rules_by_address_check_too,
+);

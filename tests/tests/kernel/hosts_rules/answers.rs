@@ -102,3 +102,5 @@ for n in range(2500): socket.gethostbyname(f'{n}.flood.test')";
     reached(&lab, flooding.tcp(evicted)?)?;
     reached(&lab, probe.tcp(known)?).map(drop)
 }
+
+culvert_tests::also_gvisor!(new_dials_follow_a_changing_answer_and_outlast_a_failing_resolver,);

@@ -13,7 +13,8 @@ use nix::errno::Errno;
 use serde_json::{Value, json};
 
 use crate::support::{
-    ask, assert_denied, assert_failed, command, enforce, enforced, rules, unprotected,
+    ask, assert_denied, assert_failed, assert_revoked, command, enforce, enforced, rules,
+    unprotected,
 };
 
 const CLOSED: u16 = 4444;
@@ -135,7 +136,7 @@ fn a_flow_outlives_the_agent_and_other_edits_and_ends_with_its_rule() -> Result<
     assert_denied(probe.tcp(known));
     let [kept, cut @ ..] = &mut flows;
     for (flow, name) in cut.iter_mut().zip(&NAMES[1..]) {
-        assert_failed(flow.receive());
+        assert_revoked(flow);
         agent.wait_for_event(&json!({"activity_id": 3, "dst_endpoint": {"domain": name}}))?;
     }
     kept.echo().map(drop)
@@ -158,7 +159,7 @@ fn public_only_refuses_a_name_without_a_public_address() -> Result<()> {
     reached(&lab, probe.dial("given.test", ECHO)?)?;
 
     agent.apply(rules(&[resolve, "allow: [{name: web, hosts: ['*.test'], publicOnly: true}]"]))?;
-    assert_failed(open.receive());
+    assert_revoked(&mut open);
     let tap = lab.outside().tap()?;
     for name in (0..PRIVATE.len()).map(|index| format!("{index}.test")).chain(["given.test".into()])
     {
@@ -180,3 +181,8 @@ fn public_only_refuses_a_name_without_a_public_address() -> Result<()> {
     assert_eq!(explain(&lab, "mixed.test:7")?["verdict"], "allow");
     Ok(())
 }
+
+culvert_tests::also_gvisor!(
+    a_flow_outlives_the_agent_and_other_edits_and_ends_with_its_rule,
+    public_only_refuses_a_name_without_a_public_address,
+);

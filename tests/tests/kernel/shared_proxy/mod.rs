@@ -12,7 +12,9 @@ use culvert_tests::network::{ORIGIN, OTHER};
 use culvert_tests::outside::ECHO;
 use culvert_tests::outside::dns::Published;
 use culvert_tests::shared_proxy::{self, SERVICE};
-use culvert_tests::{Agent, Container, Lab, Probe, Proxy, also_relay_only, apply, run, wait_until};
+use culvert_tests::{
+    Agent, Container, Lab, Probe, Proxy, also_relay_only, apply, gvisor, run, wait_until,
+};
 use data_encoding::BASE64;
 use serde_json::{Value, json};
 
@@ -175,11 +177,11 @@ fn a_workload_cannot_send_the_proxy_a_request_of_its_own() -> Result<()> {
     let in_syn = format!("fast-open {to} {}", data_encoding::HEXLOWER.encode(FORGED.as_bytes()));
     assert_failed(probe.socket("tcp", to)?.call(in_syn).and_then(|_| probe.receive()));
     probe.dial("origin.test", ECHO)?.echo()?;
-    let persistent = "persistent.proxy.test:443";
-    assert_eq!(
-        proxy.proxy_targets()?,
-        ["forged.test:7", "alias.other.test:3128", persistent, persistent, "origin.test:7"]
-    );
+    // gVisor has no Fast Open.
+    let persistent = ["persistent.proxy.test:443"].repeat(if gvisor::is_enabled() { 1 } else { 2 });
+    let targets =
+        [&["forged.test:7", "alias.other.test:3128"], &persistent[..], &["origin.test:7"]];
+    assert_eq!(proxy.proxy_targets()?, targets.concat());
     Ok(())
 }
 
@@ -191,9 +193,11 @@ fn the_proxys_name_is_followed_and_no_workload_can_steer_it() -> Result<()> {
     let sandbox = lab.container("box").resolv_conf(steering).writable_resolv_conf().start()?;
     let by_name = |name: &str| selecting_boxes(&[&format!("proxy: {{address: '{name}:3128'}}")]);
     let mut agent = lab.agent(&by_name("moving")).start()?;
-    wait_for_reason(&agent, &sandbox, "the proxy moving:3128 has no address")?;
+    // A gateway can look nothing up before the sandbox's first frame.
     let mut probe = sandbox.probe()?;
+    agent.wait_for_sandbox(&sandbox, |status| status["state"] != "pending")?;
     assert_reset(probe.tcp(ORIGIN.v4(ECHO)).and_then(Probe::echo));
+    wait_for_reason(&agent, &sandbox, "the proxy moving:3128 has no address")?;
 
     let uses = |agent: &Agent, to: std::net::SocketAddr| {
         agent.wait_for_sandbox(&sandbox, |its| its["shared_proxy"]["in_use"] == json!(to))
@@ -209,7 +213,15 @@ fn the_proxys_name_is_followed_and_no_workload_can_steer_it() -> Result<()> {
 
     lab.outside().publish("moving.test", Published::Failure);
     agent.restart()?;
+    agent.wait_for_state(&sandbox, "enforced")?;
+    probe.tcp(ORIGIN.v4(ECHO))?.echo()?;
     agent.wait_for_sandbox(&sandbox, |its| its["warnings"].to_string().contains("last known"))?;
-    assert_eq!(uses(&agent, OTHER.v4(Proxy::PORT))?["state"], "enforced");
-    probe.tcp(ORIGIN.v4(ECHO))?.echo().map(drop)
+    uses(&agent, OTHER.v4(Proxy::PORT))?;
+    agent.wait_for_state(&sandbox, "enforced").map(drop)
 }
+
+culvert_tests::also_gvisor!(
+    credentials_follow_their_file_fail_closed_and_are_shown_nowhere,
+    a_workload_cannot_send_the_proxy_a_request_of_its_own,
+    the_proxys_name_is_followed_and_no_workload_can_steer_it,
+);
