@@ -94,11 +94,17 @@ pub(crate) async fn follow(service: Arc<Service>) {
     loop {
         let view = sandbox.view();
         let settings = &view.rules.effective.proxy;
-        let (ProxyAddress::Name(name, port), true) = (&settings.address, service.can_dial()) else {
+        let ProxyAddress::Name(name, port) = &settings.address else {
             drop(view);
             sandbox.proxy_name.stale.notified().await;
             continue;
         };
+        // Nothing announces a gateway's first frame while an earlier agent's address still works.
+        if !service.can_dial() {
+            drop(view);
+            let _ = tokio::time::timeout(SOONEST, sandbox.proxy_name.stale.notified()).await;
+            continue;
+        }
         let began = Instant::now();
         let answer = Box::pin(look_up(&service, &view, name, *port)).await;
         failing = answer.is_err().then(|| failing.unwrap_or(began));
