@@ -35,6 +35,12 @@ impl Needs {
                 needs.notes.insert(format!("{}: {note}", event.destination()));
             }
         }
+        // Only a fence with no gateway refuses DNS. Names bring a gateway, which a rule for the
+        // resolver's address would bypass.
+        let has_name = |(_, host): &(_, Host)| host.name().is_some();
+        if !needs.resolve.is_empty() || needs.ports.keys().any(has_name) {
+            needs.ports.retain(|_, ports| !(ports.remove(&53) && ports.is_empty()));
+        }
         if !needs.resolve.is_empty() && cx.view.is_pod {
             let note = "where a cluster policy lists dns.resolve, the names must be added there";
             needs.notes.insert(note.into());
@@ -116,7 +122,10 @@ impl Needs {
     }
 
     fn add(&mut self, cx: &Context, dial: &Query) -> Option<String> {
-        let name = dial.name.map(Arc::<str>::from).filter(|_| cx.simulator.has_names());
+        let rules = &cx.view.rules;
+        let brings_gateway = || !rules.needs_gateway() && !rules.allows_a_resolver();
+        let name = dial.name.filter(|_| cx.simulator.has_names() || brings_gateway());
+        let name = name.map(Arc::<str>::from);
         let host = match name {
             Some(name) if dial.protocol == Protocol::Tcp => Host::Name(name),
             name => {
