@@ -200,8 +200,10 @@ pub(crate) fn measurement(inputs: Inputs, plan: &Plan, applied: &Applied) -> Mea
 
 /// What makes the sandbox's rules weaker than they read.
 fn warnings(Inputs { observed, rules, proxy, .. }: Inputs, plan: &Plan) -> Vec<String> {
+    let stale = proxy.found.error.as_ref().filter(|_| !proxy.found.addresses.is_empty());
+    let stale = stale.map(|error| format!("the proxy's last known address is in use: {error}"));
     if plan.profile.is_fenced() {
-        return unfenceable(rules, plan.gateway.is_some());
+        return unfenceable(rules, plan.gateway.is_some()).into_iter().chain(stale).collect();
     }
     let setuid = plan.profile.holders(mask(["SETUID"]), false).filter(|_| rules.names_uids());
     let setuid =
@@ -210,8 +212,6 @@ fn warnings(Inputs { observed, rules, proxy, .. }: Inputs, plan: &Plan) -> Vec<S
         || !rules.effective.dns.resolve.is_empty();
     let has_firewall = observed.network.as_ref().is_some_and(|network| network.has_firewall);
     let firewall = "its own firewall may refuse what allow rules and dns.resolve open";
-    let stale = proxy.found.error.as_ref().filter(|_| !proxy.found.addresses.is_empty());
-    let stale = stale.map(|error| format!("the proxy's last known address is in use: {error}"));
     let rewrites = plan.flags & flag::REWRITES_PACKETS != 0 && rules.checks_hellos();
     let hello =
         "it can rewrite its own packets, and so change a ClientHello after tls has passed it";
