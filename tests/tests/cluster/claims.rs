@@ -48,14 +48,16 @@ fn a_running_pod_gains_and_loses_its_claims_rules_with_the_label() -> Result<()>
     space.apply([space.namespaced_policy("claimed", spec)])?;
     space.enforce_with(json!({"proxy": {"redirect": false}}))?;
     let dials = format!("while :; do wget -qO- {}.:{port} 2>&1; usleep 2000; done", Origin::NAME);
-    let dials = container("agent", &["sh", "-c", &format!("{dials} >/dev/null")]);
+    let mut dials = container("agent", &["sh", "-c", &format!("{dials} >/dev/null")]);
+    // With no request, the pod would get almost no processor on a busy machine.
+    dials["resources"] = json!({"requests": {"cpu": "1"}});
     let mut manifest = space.job("warm", dials);
     manifest["metadata"]["labels"]["agents.x-k8s.io/warm-pool-sandbox"] = "1".into();
     let pod = space.start(manifest)?;
     let mut proxy = space.node.command("timeout");
     let _proxy = Process::spawn(proxy.args(["600", "kubectl", "proxy", &format!("-p{API_PORT}")]))?;
 
-    let mut times = Vec::new();
+    let (mut answered, mut times) = (Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
         let closed = eventually(|| {
             let status = pod.status()?.context("the pod is no sandbox")?;
@@ -66,6 +68,7 @@ fn a_running_pod_gains_and_loses_its_claims_rules_with_the_label() -> Result<()>
             Ok(before)
         })?;
         let sent = label(&space, "1".into())?;
+        answered.push(sent.elapsed().as_millis());
         while space.outside.arrivals() == closed {
             ensure!(sent.elapsed() < TIMEOUT, "the claimed pod does not get out");
             sleep(Duration::from_millis(1));
@@ -73,6 +76,7 @@ fn a_running_pod_gains_and_loses_its_claims_rules_with_the_label() -> Result<()>
         times.push(sent.elapsed().as_millis());
         label(&space, Value::Null)?;
     }
-    println!("From a claim's label to its first connection, in ms: {times:?}");
+    println!("From a claim's request to the API server's answer, in ms: {answered:?}");
+    println!("From that request to the pod's first connection, in ms: {times:?}");
     Ok(())
 }
