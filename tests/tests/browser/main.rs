@@ -5,6 +5,7 @@
 
 mod chromium;
 mod live;
+mod showcase;
 mod simulated;
 #[path = "../kernel/support.rs"]
 #[expect(dead_code, reason = "the kernel tests use the rest")]

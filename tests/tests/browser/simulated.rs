@@ -65,7 +65,7 @@ fn answer(mut stream: UnixStream) -> Result<()> {
         (Some("explain"), Some(name)) => vec![json!({"Ok": {
             "sandbox": subject(name), "port": 443, "protocol": "tcp", "verdict": "deny", "audit": false,
             "reason": "no rule allows it", "policies": [], "notes": [],
-            "remedy": format!("run `culvert grant {name}`"),
+            "remedy": format!("run `kubectl culvert grant {name}`"),
         }})],
         _ => vec![json!({"Err": "the agent is another release"})],
     };
@@ -114,7 +114,7 @@ fn the_keyboard_alone_reaches_an_explanation() -> Result<()> {
     page.wait_for("#explanation:focus", &["api.example.com:443", "no rule allows it"])?;
     page.press(&[TAB, TAB, ENTER].concat())?;
     page.wait_for(".snippet button:focus", &["Copied"])?;
-    assert_eq!(page.clipboard()?, "culvert grant worker-748");
+    assert_eq!(page.clipboard()?, "kubectl culvert grant worker-748");
     page.press(ESCAPE)?;
     page.wait_for(".destination:focus", &["api.example.com:443"])?;
     page.expect_no_errors()

@@ -11,7 +11,7 @@ import { tone } from "./map.js";
  * @param {string} text
  */
 function remedy(text) {
-  return text.split(/`((?:allow:|culvert) [^`]*)`[.,]?/).map((part, index) => {
+  return text.split(/`((?:allow:|culvert|kubectl) [^`]*)`[.,]?/).map((part, index) => {
     if (index % 2 === 0) return part;
     const copy = el("button", { "data-copy": part, "aria-live": "polite" }, "Copy");
     return el("div", { class: "snippet" }, el("code", {}, part), copy);

@@ -61,8 +61,9 @@ function endpoint(destination, budgets, selected) {
   const facts = [
     protocol,
     rule && `rule ${rule.policy}/${rule.name}`,
-    sent + received > 0 && `${bytes(sent)} sent, ${bytes(received)} received`,
-    budget && `${bytes(Math.max(budget.limit - budget.used, 0))} of budget left`,
+    budget?.spent && "budget spent",
+    budget?.spent === false && `${bytes(Math.max(budget.limit - budget.used, 0))} of budget left`,
+    !budget && sent + received > 0 && `${bytes(sent)} sent, ${bytes(received)} received`,
   ];
   const key = keyOf(destination);
   const attributes = {

@@ -23,11 +23,11 @@ function counters({ status, counts }) {
 
 /** @param {Budget} budget */
 function budgetRow({ policy, rule, limit, used, spent }) {
-  const name = rule === undefined ? `Whole sandbox, by ${policy}` : `${policy}/${rule}`;
+  const name = rule === undefined ? "Whole sandbox" : `${policy}/${rule}`;
   return el(
     "li",
     { class: spent ? "deny" : used > 0.8 * limit ? "warn" : "proxy" },
-    el("span", { class: "name" }, name),
+    el("span", { class: "name", title: visible(`Set by policy ${policy}`) }, name),
     el("small", {}, `${spent ? "spent, " : ""}${bytes(used)} of ${bytes(limit)}`),
     el("progress", { max: limit, value: spent ? limit : used, "aria-label": name }),
   );
