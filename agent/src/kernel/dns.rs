@@ -10,18 +10,12 @@ use culvert_ebpf::{DnsEntry, DnsKey, DnsSocket, MAX_DNS_NAMES};
 
 use super::Pins;
 use super::sys::Map;
-use super::tc::{Filter, LOOPBACK};
-use crate::host::netns::Netns;
+use super::tc::Filter;
 use crate::model::CgroupId;
 use crate::model::gauge::Gauge;
 
 /// The second is needed only in a network namespace that sandboxes share.
 pub(super) const FILTERS: [Filter; 2] = [Filter::AnswerDns, Filter::IsolateDns];
-
-/// Detaches the programs from a namespace. This needs no loaded program.
-pub(super) fn remove(netns: &Netns) -> io::Result<()> {
-    netns.enter(|| FILTERS.iter().try_for_each(|kind| LOOPBACK.remove(*kind)))
-}
 
 /// Every sandbox's DNS entries. Names are in lower case, with no trailing dot.
 pub(crate) struct DnsMaps {

@@ -36,11 +36,21 @@ impl Loopbacks {
         self.programs.is_ok()
     }
 
-    /// Attaches this agent's programs in place of an earlier one's. Returns false if they were attached.
-    pub(crate) fn attach(&mut self, netns: &Netns, cookie: u64, sandbox: CgroupId) -> Result<bool> {
+    /// Attaches this agent's programs in place of an earlier one's, or with `on` unset detaches them.
+    /// Returns true if it attached any.
+    pub(crate) fn set(
+        &mut self,
+        netns: &Netns,
+        cookie: u64,
+        id: CgroupId,
+        on: bool,
+    ) -> Result<bool> {
+        if !on {
+            return Ok(self.detach(netns, cookie, id).map(|()| false)?);
+        }
         let programs = self.programs.as_ref().map_err(|error| anyhow!("{error}"))?;
         let users = self.users.entry(cookie).or_default();
-        users.insert(sandbox);
+        users.insert(id);
         let attached = netns.enter(|| LOOPBACK.programs())?;
         let wanted = programs.iter().take(users.len());
         let missing: Vec<_> = wanted.filter(|program| !attached.contains(&program.id)).collect();
@@ -54,14 +64,9 @@ impl Loopbacks {
     }
 
     /// Detaches what no other sandbox in the namespace needs.
-    pub(crate) fn detach(
-        &mut self,
-        netns: &Netns,
-        cookie: u64,
-        sandbox: CgroupId,
-    ) -> io::Result<()> {
+    pub(crate) fn detach(&mut self, netns: &Netns, cookie: u64, id: CgroupId) -> io::Result<()> {
         let mut users = self.users.remove(&cookie).unwrap_or_default();
-        users.remove(&sandbox);
+        users.remove(&id);
         let unused = self.kinds.get(users.len()..).unwrap_or_default();
         if !users.is_empty() {
             self.users.insert(cookie, users);

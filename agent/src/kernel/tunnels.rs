@@ -65,7 +65,7 @@ pub(super) fn remove_all(pins: &Pins) -> io::Result<()> {
         let Some(config) = configs.get(&id.0)? else { continue };
         let netns = namespaces.get(&config.netns);
         let Some(netns) = netns.filter(|netns| !netns.is_the_nodes()) else { continue };
-        super::dns::remove(netns)?;
+        netns.enter(|| super::dns::FILTERS.iter().try_for_each(|kind| LOOPBACK.remove(*kind)))?;
         let reset = sockets::check_abort(netns).map_or(Ok(()), |()| reset_all(&tunnels, netns, id));
         netns.enter(|| LOOPBACK.remove(Filter::Tunnel)).and(reset)?;
         if config.proxy.interface != 0 {

@@ -2,6 +2,7 @@
 
 use culvert_ebpf::{Config, flag};
 
+use super::tunnels::note_repair;
 use super::{Context, Depth};
 use crate::controller::plan::DnsPlan;
 use crate::model::status::DnsStatus;
@@ -46,19 +47,9 @@ impl Dns {
         if netns.is_the_nodes() || service.gateway.is_some() || is_done {
             return;
         }
-        let programs = &mut cx.datapath.dns;
-        let changed = match is_wanted {
-            true => programs.attach(netns, *cookie, sandbox.id),
-            false => {
-                programs.detach(netns, *cookie, sandbox.id).map(|()| false).map_err(Into::into)
-            }
-        };
+        let changed = cx.datapath.dns.set(netns, *cookie, sandbox.id, is_wanted);
         if is_same && self.failure.is_none() && matches!(changed, Ok(true)) {
-            tracing::warn!(
-                sandbox = sandbox.view().subject.to_string(),
-                "repaired its DNS program"
-            );
-            cx.node.metrics.repairs.inc();
+            note_repair(cx, sandbox, "DNS program");
         }
         self.failure = changed.err().map(|error| format!("{error:#}"));
     }

@@ -99,11 +99,7 @@ impl Tunnels {
             let was_current = std::mem::take(&mut self.is_uplink_current);
             self.uplink = None;
             if cx.datapath.attach_uplink(netns, index)? && was_current {
-                tracing::warn!(
-                    sandbox = sandbox.view().subject.to_string(),
-                    "repaired its tunnels"
-                );
-                cx.node.metrics.repairs.inc();
+                note_repair(cx, sandbox, "tunnels");
             }
             (self.uplink, self.is_uplink_current) = (Some((cookie, index)), true);
         }
@@ -134,16 +130,9 @@ impl Tunnels {
         if netns.is_the_nodes() || is_done {
             return;
         }
-        let loopbacks = &mut cx.datapath.loopbacks;
-        let changed = match is_wanted {
-            true => loopbacks.attach(netns, *cookie, sandbox.id),
-            false => {
-                loopbacks.detach(netns, *cookie, sandbox.id).map(|()| false).map_err(Into::into)
-            }
-        };
+        let changed = cx.datapath.loopbacks.set(netns, *cookie, sandbox.id, is_wanted);
         if is_same && self.failure.is_none() && matches!(changed, Ok(true)) {
-            tracing::warn!(sandbox = sandbox.view().subject.to_string(), "repaired its loopback");
-            cx.node.metrics.repairs.inc();
+            note_repair(cx, sandbox, "loopback");
         }
         self.failure = changed.err().map(|error| format!("{error:#}"));
     }
@@ -159,6 +148,11 @@ impl Tunnels {
         let confirm = wants_confirm.then_some(by_kernel || plan.gateway.is_some());
         Some(TunnelStatus { by, reason, confirm })
     }
+}
+
+pub(super) fn note_repair(cx: &Context, sandbox: &Sandbox, what: &str) {
+    tracing::warn!(sandbox = sandbox.view().subject.to_string(), "repaired its {what}");
+    cx.node.metrics.repairs.inc();
 }
 
 /// The warning for a sandbox whose policy asks for `proxy.confirm`, and which cannot have it.
