@@ -3,7 +3,7 @@
 //! An interface is in the map from before the programs are attached until after they are detached.
 //! So the map lists the uplinks that have a classic filter, which has no pin.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::os::fd::{AsFd, OwnedFd};
 use std::{fs, io};
 
@@ -92,10 +92,10 @@ impl Holds {
         let uplinks = hold.uplinks.iter().map(|key| (*key, true));
         let links = hold.links.iter().filter(|(_, may_open)| *may_open);
         for (key, is_uplink) in uplinks.chain(links.map(|(key, _)| (*key, false))) {
-            if !worker.open.contains_key(&key) {
+            if let Entry::Vacant(entry) = worker.open.entry(key) {
                 let link = OpenLink { worker: id.0, is_uplink: is_uplink.into() };
                 self.map.insert(&key, &link).context("cannot write the map of open links")?;
-                worker.open.insert(key, link);
+                entry.insert(link);
                 worker.is_attached &= !is_uplink;
             }
         }
