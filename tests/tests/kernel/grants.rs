@@ -127,6 +127,21 @@ fn a_grant_neither_ends_an_audit_nor_holds_a_sandbox_whose_policy_is_gone() -> R
 }
 
 #[test]
+fn a_grant_says_when_another_rule_decides_and_when_that_rules_budget_is_spent() -> Result<()> {
+    let rule = "allow: [{name: metered, hosts: [other.test], maxSent: 100}]";
+    let (lab, sandbox, _agent) = closed(&[rule], "enforced")?;
+    let warned = command(&lab, "grant box other.test:7 --for 1h")?.stderr;
+    assert!(warned.contains("open already: allow rule `metered`"), "{warned}");
+    fs::remove_file(grants(&lab)?.remove(0))?;
+
+    let mut probe = sandbox.probe()?;
+    assert!(probe.dial("other.test", ECHO)?.send([b'x'; 200]).and_then(Probe::receive).is_err());
+    let error = refusal(&lab, "box other.test:7 --for 1h")?;
+    assert!(error.contains("useless") && error.contains("its maxSent is spent"), "{error}");
+    Ok(())
+}
+
+#[test]
 fn a_dry_run_and_a_grant_that_cannot_work_leave_nothing_behind() -> Result<()> {
     let (lab, sandbox, _agent) = closed(&["deny: [{name: mail, ports: [25]}]"], "enforced")?;
     let printed = grant(&lab, "box other.test:7 --for 15m --max-sent 1.5Ki --dry-run")?;

@@ -147,7 +147,7 @@ async fn grant(
     let until = Timestamp::from_second((Timestamp::now() + length).as_second() + 1)?;
     let grant = Grant::new(status, &question, until, args.max_sent, args.cluster_policy)?;
     if args.dry_run {
-        warn(&before, &grant, args.max_sent.is_some());
+        warn(&before, &before, &grant);
         return output::print(&grant.yaml()).map(drop);
     }
     let store = Store::open(&agents, args.policy_dir.clone()).await?;
@@ -166,7 +166,7 @@ async fn grant(
             }
         },
     };
-    warn(&after, &grant, args.max_sent.is_some());
+    warn(&before, &after, &grant);
     let budget = args.max_sent.map(|bytes| format!(", and send {bytes}")).unwrap_or_default();
     let done = format!("{name} may reach {to} over {protocol} until {until}{budget}");
     let undo = format!("To revoke it: {}", stored.revocation());
@@ -176,8 +176,7 @@ async fn grant(
 /// What would keep a new rule from opening the destination.
 fn obstacle(answer: &Explanation, is_cluster_policy: bool) -> Option<String> {
     match &answer.ceiling {
-        _ if answer.verdict == Outcome::Allow => None,
-        _ if !answer.grantable => Some(refusal(answer)),
+        _ if !answer.grantable && answer.verdict != Outcome::Allow => Some(refusal(answer)),
         Some(policy) if !is_cluster_policy => Some(format!(
             "it lies beyond the ceiling of policy {policy}. Raise that, or give --cluster-policy if \
              you may write a ClusterEgressPolicy"
@@ -224,22 +223,22 @@ async fn confirm(
     }
 }
 
-/// Says so if the grant is not what decides, since its limits then do not hold.
-fn warn(answer: &Explanation, grant: &Grant, has_budget: bool) {
-    let is_other = answer.rule.as_ref().is_some_and(|rule| rule.policy != grant.policy.id);
-    if is_other && answer.verdict == Outcome::Allow {
-        let limits = if has_budget { "time and budget" } else { "time" };
-        let reason = &answer.reason;
-        output::say(
-            "warning",
-            format!("{reason} already; the grant's {limits} cannot limit that rule"),
-        );
+/// Says so if another rule opens the destination too, since only one of the two decides.
+fn warn(before: &Explanation, after: &Explanation, grant: &Grant) {
+    let decides = after.rule.as_ref().is_some_and(|rule| rule.policy == grant.policy.id);
+    let consequence = match after.verdict {
+        Outcome::Allow if !decides => Some((after, "the grant does not limit that rule")),
+        _ if before.verdict == Outcome::Allow && after.max_sent.is_some() => Some((
+            before,
+            "the grant comes first, and closes the destination once its budget is spent",
+        )),
+        _ => None,
+    };
+    if let Some((Explanation { reason, .. }, consequence)) = consequence {
+        output::say("warning", format!("it is open already: {reason}; {consequence}"));
     }
-    if answer.audit {
-        output::say(
-            "note",
-            "the sandbox is in audit mode, so nothing is stopped with or without it",
-        );
+    if after.audit {
+        output::say("note", "the sandbox is in audit mode, so nothing is stopped either way");
     }
 }
 

@@ -21,8 +21,8 @@ pub(crate) use openshell::openshell;
 use crate::explain::{Context, Host};
 use crate::model::Subject;
 use crate::policy::{
-    API_VERSION, Action, CLUSTER_KIND, HostPattern, Mode, NAMESPACED_KIND, PortRange, Protocol,
-    Rule,
+    API_VERSION, Action, CLUSTER_KIND, Ceiling, HostPattern, Mode, NAMESPACED_KIND, PortRange,
+    Protocol, Rule,
 };
 use crate::telemetry::events::History;
 use needs::Needs;
@@ -44,7 +44,7 @@ pub(crate) fn policy(
 ) -> Result<Suggestion, String> {
     let (subject, effective) = (&cx.view.subject, &cx.view.rules.effective);
     let Needs { ports, mut resolve, notes } = Needs::of(cx, history);
-    let (audited, notes) = (effective.mode == Mode::Audit, notes.into_iter().collect());
+    let (audited, mut notes) = (effective.mode == Mode::Audit, Vec::from_iter(notes));
     if ports.is_empty() && resolve.is_empty() && !(audited && enforce) {
         return Ok(Suggestion { yaml: None, notes });
     }
@@ -82,7 +82,13 @@ pub(crate) fn policy(
         let exact = effective.dns.resolve.iter().filter(|name| !name.as_str().contains('*'));
         resolve.extend(exact.map(|name| Arc::from(name.as_str())));
     }
+    let kept = rules.len();
     add_rules(&mut rules, ports);
+    for rule in rules[kept..].iter().filter(|_| kind == NAMESPACED_KIND) {
+        notes.extend(effective.ceiling_against(rule).map(|Ceiling { policy, .. }| {
+            format!("rule {} would open nothing under the ceiling of {policy}", rule.name)
+        }));
+    }
     if !resolve.is_empty() {
         let _ = writeln!(text, "  dns:\n    resolve: {}", yaml::list(resolve));
     }

@@ -89,6 +89,19 @@ fn allows(view: &View, protocol: Protocol, host: &str, port: u16) -> bool {
 }
 
 #[test]
+fn a_suggestion_keeps_an_earlier_ones_limits_and_says_what_a_ceiling_would_cut_off() {
+    let (pod, spec) = (pod("7f3c"), format!("{NO_PROXY}, ceiling: [{{ports: [443]}}]"));
+    let (mut earlier, _) = suggest(&view(&pod, &spec, &[]), [seen(TCP, "a.example.com", 443)]);
+    let rule = Arc::make_mut(&mut earlier[0].rules[0]);
+    (rule.until, rule.max_sent) = ("2999-01-01T00:00Z".parse().ok(), Some(1500));
+    rule.public_only = true;
+    rule.ports.push(PortRange::single(22));
+    let (later, notes) = suggest(&view(&pod, &spec, &earlier), [seen(TCP, "b.example.com", 80)]);
+    assert_eq!(later[0].rules[0], earlier[0].rules[0]);
+    assert_eq!(notes, "rule tcp-80 would open nothing under the ceiling of base");
+}
+
+#[test]
 fn the_policy_opens_what_was_seen_and_nothing_beside_it() {
     let pod = pod("7f3c");
     let events = [
