@@ -153,6 +153,8 @@ fn deb(args: &[&str]) -> Result<()> {
     let agent = Agent::build(Architecture::HOST, "dev")?;
     let dir = empty_dir(workspace::target_dir()?.join("deb"))?;
     test.env("CULVERT_DEB", dist::deb::write(&agent, &agent.path, &dir)?);
+    // On a busy machine, an emulated guest takes minutes to unpack a debug build.
+    test.env("CULVERT_PATIENCE", "900");
     test.env("CULVERT_DISPOSABLE_KERNEL", "true").arg("--nocapture").args(args);
     vm::run(Kernel::named("6.12")?, Init::Systemd, &[test])
 }
