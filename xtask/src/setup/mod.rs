@@ -54,7 +54,9 @@ impl Need {
             Self::Vm => &[CONTAINERS, PEERS, "kmod qemu-system-x86"],
             Self::Browser => &[CONTAINERS, "chromium chromium-driver fonts-dejavu-core"],
             Self::Podman => &[CONTAINERS, "podman"],
-            Self::Deb => &[CONTAINERS, "crun iptables kmod man-db podman qemu-system-x86 systemd"],
+            Self::Deb => {
+                &[CONTAINERS, "crun dbus iptables kmod man-db podman qemu-system-x86 systemd"]
+            }
             Self::Arm64 => &["kmod qemu-system-arm"],
             Self::Bench => {
                 &[CONTAINERS, "dnsmasq-base libnginx-mod-stream nftables nginx redsocks"]

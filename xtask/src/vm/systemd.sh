@@ -4,6 +4,11 @@
 rm -f /.dockerenv /usr/sbin/policy-rc.d
 mkdir -p /run/systemd/system
 cat >/run/systemd/system/job.service <<END
+[Unit]
+# crun asks systemd for cgroups over the system bus.
+Requires=dbus.service
+After=dbus.service
+
 [Service]
 ExecStart=/bin/sh /run/guest
 END
