@@ -9,6 +9,9 @@ use culvert_ebpf::{BudgetKey, Match};
 use super::Rules;
 use crate::policy::{Action, Effective, Rule};
 
+/// How the name begins that a rule gets from its position.
+const UNNAMED: &str = "allow[";
+
 /// One `maxSent`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct BudgetSpec {
@@ -51,6 +54,10 @@ pub(super) fn budgets(effective: &Effective) -> Vec<BudgetSpec> {
     for rule in effective.rules.iter().filter(|rule| rule.max_sent.is_some()) {
         by_name.entry((&rule.policy, &rule.name)).or_default().push(rule);
     }
+    // The id must stay the same when one of a rule's parts ends.
+    for rule in effective.expired.iter().filter(|rule| rule.name.starts_with(UNNAMED)) {
+        by_name.entry((&rule.policy, &rule.name)).and_modify(|parts| parts.push(rule));
+    }
     let of_rules = by_name.into_iter().map(|((policy, name), parts)| BudgetSpec {
         id: id(policy, name, &parts),
         policy: Arc::clone(policy),
@@ -77,7 +84,7 @@ pub(super) fn budgets(effective: &Effective) -> Vec<BudgetSpec> {
 /// it is known by what it matches. Ids are stored in the kernel, so this must never change.
 fn id(policy: &str, name: &str, parts: &[&Rule]) -> u64 {
     let mut text = format!("{policy} ");
-    if name.starts_with("allow[") {
+    if name.starts_with(UNNAMED) {
         let mut words = Vec::new();
         for part in parts {
             words.extend(part.cidrs.iter().map(ToString::to_string));
