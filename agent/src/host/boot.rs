@@ -2,6 +2,8 @@
 
 use std::sync::LazyLock;
 
+use culvert_ebpf::InterfaceKey;
+
 use crate::model::CgroupId;
 
 /// If the kernel's id cannot be read, a random one makes grants end with this process.
@@ -13,4 +15,9 @@ static BOOT_ID: LazyLock<String> = LazyLock::new(|| {
 /// A name that no other cgroup ever has. Its id alone is used again after a reboot.
 pub(crate) fn instance(cgroup: CgroupId) -> String {
     format!("cgroup:{cgroup}:{}", *BOOT_ID)
+}
+
+/// The same for one activation of an actor, each of which has a new interface.
+pub(crate) fn activation(actor: CgroupId, link: InterfaceKey) -> String {
+    format!("actor:{:x}:{}:{}:{}", actor.0, link.netns, link.index, *BOOT_ID)
 }

@@ -17,8 +17,8 @@ use super::report::{Reporter, describe};
 use super::selection::Selection;
 use crate::controller::Entry;
 use crate::decide::Rules;
-use crate::host::interfaces;
 use crate::host::netns::Netns;
+use crate::host::{boot, interfaces};
 use crate::model::CgroupId;
 use crate::model::status::{State, Status};
 use crate::policy::Mode;
@@ -143,7 +143,10 @@ impl Actors {
             None => in_kernel().map(|(_, config)| config.sandbox),
         };
         let mut candidates = std::mem::take(&mut link.candidates).into_iter();
-        let actor = candidates.find(|actor| owner.is_none_or(|owner| owner == id_of(actor).0))?;
+        let mut actor =
+            candidates.find(|actor| owner.is_none_or(|owner| owner == id_of(actor).0))?;
+        // Substrate's ids can be names, which a later actor may have too.
+        actor.workload.identity.instance = boot::activation(id_of(&actor), key);
         match known {
             Some(known) if id_of(&known.actor) == id_of(&actor) => {
                 known.link.is_certain |= link.is_certain;

@@ -276,13 +276,7 @@ impl Substrate {
         let (sandbox_id, namespace) = (format!("{namespace}:{name}"), namespace.to_owned());
         let workload = Workload {
             key: format!("actor:{id}"),
-            identity: Identity {
-                name,
-                namespace,
-                sandbox_id,
-                instance: format!("actor:{id}:{worker}"),
-                ..Identity::default()
-            },
+            identity: Identity { name, namespace, sandbox_id, ..Identity::default() },
             runtime: RUNTIME.into(),
             containers: bundles.containers.clone(),
             ..Workload::default()

@@ -33,11 +33,12 @@ fn of(config: &Config, key: RuleKey) -> Option<&'static RuleLimits> {
 
 #[inline(always)]
 fn has_expired(limits: &RuleLimits) -> bool {
+    let has_tai = layout!(has_tai_clock) != 0;
     // SAFETY: the helpers have no preconditions. The verifier skips the second where it is missing.
     unsafe {
         limits.boot_deadline != RuleLimits::NEVER
             && (bpf_ktime_get_boot_ns() >= limits.boot_deadline
-                || layout!(has_tai_clock) != 0 && bpf_ktime_get_tai_ns() >= limits.tai_deadline)
+                || has_tai && bpf_ktime_get_tai_ns() >= limits.tai_deadline)
     }
 }
 

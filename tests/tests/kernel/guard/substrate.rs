@@ -133,6 +133,30 @@ fn two_actors_on_one_worker_each_get_their_own_rules() -> Result<()> {
 }
 
 #[test]
+fn a_grant_with_a_budget_holds_for_one_activation_of_an_actor() -> Result<()> {
+    let lab = Lab::new()?;
+    let policies = lab.dir().join("policies");
+    let closed = policy::named("a", "team:coder:a", &[]).replace("cgroups", "sandboxIds");
+    fs::create_dir(&policies)?;
+    fs::write(policies.join("a.yaml"), closed)?;
+    let (agent, worker) =
+        (agent(&lab)?.policy_path(policies).start()?, Worker::start(&lab, "w-1")?);
+    let mut stack = worker.activate("a", &[])?;
+    agent.wait_for_state("coder:a", "fenced")?;
+    let grant = format!("grant coder:a {} --udp --for 1h --max-sent 5", ORIGIN.v4(ECHO));
+    crate::support::command(&lab, &grant)?.success()?;
+    worker.check(&agent, &mut stack, ORIGIN, OTHER)?;
+    dropped(&agent, 1, || stack.send(&to(ORIGIN)).map(drop))?;
+    assert_eq!(agent.budget("coder:a", Some("grant"))?["used"], 5);
+
+    worker.deactivate()?;
+    agent.wait_for_state("coder:a", "pending")?;
+    let _later = worker.activate("a", &[])?;
+    assert_eq!(agent.wait_for_state("coder:a", "fenced")?["policies"], json!(["a"]));
+    Ok(())
+}
+
+#[test]
 fn actors_with_one_address_each_have_their_own_names_and_proxy_identity() -> Result<()> {
     let lab = Lab::new()?;
     let proxy = lab.container("shared-proxy").outside();
