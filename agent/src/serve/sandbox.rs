@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use culvert_ebpf::{Counter, Endpoint, Match, Verdict};
+use culvert_ebpf::{Config, Counter, Endpoint, Match, Verdict};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
@@ -84,6 +84,8 @@ pub(crate) struct View {
     /// It has a kernel of its own, and no sockets on this one.
     pub is_fenced: bool,
     pub has_gateway: bool,
+    /// The kernel's configuration for an actor, which has no cgroup to read it from.
+    pub link_config: Option<Arc<Config>>,
     /// The name server to ask in place of the agent's own.
     pub resolver: Option<SocketAddr>,
     /// The sandbox has an IPv6 address, and no IPv4 one.
@@ -114,6 +116,7 @@ impl View {
             is_pod: !identity.namespace.is_empty(),
             is_fenced: false,
             has_gateway: false,
+            link_config: None,
             resolver: None,
             ipv6_only: false,
             addresses: Vec::new(),

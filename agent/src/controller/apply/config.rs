@@ -139,6 +139,7 @@ impl Attached {
             is_fenced: config.has(flag::FENCED),
             resolver: self.observed.resolver,
             has_gateway: config.has(flag::GATEWAY),
+            link_config: self.target.cgroup().is_none().then(|| Arc::new(*config)),
             ipv6_only: routable().next().is_some() && routable().all(IpAddr::is_ipv6),
             addresses: routable().copied().collect(),
             local: Arc::clone(&old.local),

@@ -72,6 +72,7 @@ fn with_context<T>(
     let sandbox = sandbox.ok_or_else(unattached)?;
     let config = node.maps.config(sandbox.id).map_err(|error| error.to_string())?;
     let view = sandbox.view();
+    let config = config.or(view.link_config.as_deref().copied());
     let simulator = Simulator::live(&view.rules, config.ok_or_else(unattached)?);
     work(&Context { view: &view, simulator }, &sandbox, &status)
 }

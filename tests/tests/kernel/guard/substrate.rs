@@ -148,6 +148,8 @@ fn a_grant_with_a_budget_holds_for_one_activation_of_an_actor() -> Result<()> {
     worker.check(&agent, &mut stack, ORIGIN, OTHER)?;
     dropped(&agent, 1, || stack.send(&to(ORIGIN)).map(drop))?;
     assert_eq!(agent.budget("coder:a", Some("grant"))?["used"], 5);
+    let suggested = || crate::support::command(&lab, "suggest coder:a")?.success();
+    wait_until("a rule for the other host", || Ok(suggested()?.contains(&OTHER.v4.to_string())))?;
 
     worker.deactivate()?;
     agent.wait_for_state("coder:a", "pending")?;
