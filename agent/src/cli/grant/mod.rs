@@ -30,7 +30,7 @@ const POLL: Duration = Duration::from_millis(100);
 --cluster a resource that is written with your own rights. Delete it to revoke it.
 
 Examples:
-  culvert grant /sandboxes/build pypi.example.com:443 --for 15m
+  culvert grant /sandboxes/build files.example.com:443 --for 15m
   culvert grant --cluster agents/researcher db.example.com:5432 --for 1h --max-sent 10Mi
   culvert grant --cluster --list -A
   culvert grant --prune"
