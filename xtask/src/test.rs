@@ -219,16 +219,30 @@ fn overlap_waits(test: &mut Command) {
     }
 }
 
+/// Many of these tests need a node to themselves, and mostly wait. So a whole run boots two clusters,
+/// of which one takes the modules named here, and the other the rest.
+const SECOND_CLUSTER: [&str; 3] = ["start_up::", "upgrade::", "topologies::"];
+
 fn cluster(args: &[&str]) -> Result<()> {
     // This build comes first, because it would overwrite the static agent with a dynamic one.
-    let mut test = build_tests()?.test("cluster")?;
+    let built = build_tests()?;
     let agent = Agent::build(Architecture::HOST, "dev")?;
     manifests::check(&agent.path)?;
-    let image = workspace::target_dir()?.join("culvert-image.tar");
+    let (image, tools) = (workspace::target_dir()?.join("culvert-image.tar"), cluster::fetch()?);
     dist::write_image(&agent, &image)?;
-    test.env("CULVERT_BIN", agent.path).env("CULVERT_IMAGE", image);
-    test.env("CULVERT_CLUSTER_TOOLS", cluster::fetch()?).args(args);
-    as_root(&test)?.run()
+    let run = |args: &[&str]| {
+        let mut test = built.test("cluster")?;
+        test.env("CULVERT_BIN", &agent.path).env("CULVERT_IMAGE", &image);
+        as_root(test.env("CULVERT_CLUSTER_TOOLS", &tools).args(args))?.run()
+    };
+    if !args.is_empty() {
+        return run(args);
+    }
+    thread::scope(|scope| {
+        let second = scope.spawn(|| run(&SECOND_CLUSTER));
+        let first = run(SECOND_CLUSTER.map(|module| ["--skip", module]).as_flattened());
+        first.and(second.join().expect("running a command does not panic"))
+    })
 }
 
 fn real_runtimes(args: &[&str]) -> Result<()> {
