@@ -12,7 +12,6 @@ use crate::abi::{LOOPBACK, PASS, REFUSE, SKB_IPV4, SOCK_DGRAM, SOCK_RAW, SOCK_ST
 use crate::context::{self, field};
 use crate::mem::{blank, copy};
 use crate::packet::Packet;
-use crate::process::obscure;
 use crate::rules::PacketLookup;
 use crate::{dns, hello, limits, maps, named, report};
 
@@ -82,7 +81,7 @@ pub fn backstop(context: SkBuffContext) -> i32 {
         passes(config, skb, (socket, flow), packet)
     };
     if passed {
-        return within_limits(config, skb);
+        return limits::sockets::verdict(config, skb);
     }
     report::count(config, Counter::DroppedPackets);
     report_once(config, skb, socket, packet);
@@ -92,22 +91,6 @@ pub fn backstop(context: SkBuffContext) -> i32 {
         report::abort(config, socket, unsafe { bpf_get_socket_cookie(skb.cast()) });
     }
     REFUSE
-}
-
-/// The verdict on a packet that a rule or the exemption lets out. It reads the packet anew, so that the
-/// verifier follows it once, and not for each way in which a packet can pass.
-#[inline(always)]
-pub fn within_limits(config: &Config, skb: *mut __sk_buff) -> i32 {
-    if !limits::sockets::apply(config, skb) {
-        return PASS;
-    }
-    let socket = context::socket_of(skb);
-    blank!(packet: Packet);
-    if socket.is_null() || !packet.read(skb, 0) {
-        return REFUSE;
-    }
-    obscure(packet);
-    if limits::sockets::admits(config, skb, socket, packet) { PASS } else { REFUSE }
 }
 
 /// Whether the socket went direct under a name, and nothing has rewritten its packet.

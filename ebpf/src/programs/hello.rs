@@ -23,7 +23,7 @@ use crate::context::{self, barrier_ptr, clock, field, socket_of};
 use crate::mem::{blank, copy};
 use crate::packet::{Packet, load};
 use crate::process::{layout, opaque, read};
-use crate::{backstop, maps, report};
+use crate::{limits, maps, report};
 
 /// How many steps the parser takes before the program calls itself, which it may do 32 times. The
 /// verifier's work grows with this number. It is enough for five segments of one-byte records.
@@ -96,7 +96,7 @@ pub fn check_hello(context: SkBuffContext) -> i32 {
     let passes = inspect(config, skb) == Some(true);
     match () {
         () if is_audited(config) => PASS,
-        () if passes => backstop::within_limits(config, skb),
+        () if passes => limits::sockets::verdict(config, skb),
         () => REFUSE,
     }
 }

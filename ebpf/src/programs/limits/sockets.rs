@@ -1,32 +1,97 @@
 //! Applies deadlines and budgets to each packet that the backstop is about to let out.
 
-use aya_ebpf::bindings::{__sk_buff, BPF_TCP_LISTEN, bpf_sock};
+use aya_ebpf::bindings::{__sk_buff, BPF_TCP_ESTABLISHED, BPF_TCP_LISTEN, bpf_sock};
 use aya_ebpf::helpers::generated::{bpf_get_socket_cookie, bpf_get_socket_uid};
 use culvert_ebpf::{
     Attempt, Config, Counter, Event, Flow, Match, Reason, RuleKey, TCP, Verdict, flag, kind,
 };
 
-use crate::abi::{LOOPBACK, RST, SOCK_RAW};
+use crate::abi::{LOOPBACK, PASS, REFUSE, RST, SKB_IPV4, SOCK_RAW};
 use crate::context::{self, field};
 use crate::mem::{blank, copy};
-use crate::packet::Packet;
+use crate::packet::{Packet, load};
 use crate::process::obscure;
 use crate::{maps, report, rules};
 
-/// Whether this packet has to be shown to [`admits`].
+/// Whether this packet leaves a sandbox that has any limit.
 #[inline(always)]
 pub fn apply(config: &Config, skb: *mut __sk_buff) -> bool {
     config.has(flag::LIMITS) && field!(skb, ifindex) != LOOPBACK
 }
 
+/// The verdict on a packet that a rule or the exemption lets out. It reads the packet anew, so that the
+/// verifier follows it once, and not for each way in which a packet can pass.
+#[inline(always)]
+pub fn verdict(config: &Config, skb: *mut __sk_buff) -> i32 {
+    if !apply(config, skb) {
+        return PASS;
+    }
+    let socket = context::socket_of(skb);
+    if socket.is_null() {
+        return REFUSE;
+    }
+    if admits_more(config, skb, socket) {
+        return PASS;
+    }
+    blank!(packet: Packet);
+    if !packet.read(skb, 0) {
+        return REFUSE;
+    }
+    obscure(packet);
+    if admits(config, skb, socket, packet) { PASS } else { REFUSE }
+}
+
+/// Counts a segment of a stream whose rule is known, as nearly every packet is, without reading its
+/// addresses again. Whatever this does not pass is left to [`admits`].
+#[inline(always)]
+fn admits_more(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock) -> bool {
+    // A rewritten packet could go elsewhere than to its socket's peer, under another rule.
+    let is_plain = field!(skb, protocol) == SKB_IPV4 && !config.has(flag::REWRITES_PACKETS);
+    if !is_plain || field!(socket, state) != BPF_TCP_ESTABLISHED {
+        return false;
+    }
+    let Some(flow) = maps::flow(socket) else { return false };
+    // An IPv4 header without options, and the TCP header up to its length.
+    blank!(words: [u32; 9]);
+    let is_read = load(skb, 0, words);
+    let headers: &[u8; 36] = bytemuck::must_cast_ref(words);
+    if !is_read || headers[0] != 0x45 || headers[9] != TCP {
+        return false;
+    }
+    let mut key = RuleKey::NONE;
+    if !known_rule(config, socket, flow, &mut key) {
+        return false;
+    }
+    let bytes = field!(skb, len).saturating_sub(20 + u32::from(headers[32] >> 4) * 4);
+    super::admit(config, key, Attempt::Continue, bytes.into()).is_ok()
+}
+
+/// Finds the rule of a TCP connection that was opened from inside, unless that takes a look-up.
+#[inline(always)]
+fn known_rule(config: &Config, socket: *mut bpf_sock, flow: &Flow, key: &mut RuleKey) -> bool {
+    if flow.kind == kind::TUNNELLED || flow.kind == kind::NONE && is_proxys(config, flow) {
+        return true;
+    }
+    if flow.generation != config.generation {
+        return false;
+    }
+    if flow.kind == kind::DIRECT {
+        *key = RuleKey { ruleset: config.ruleset, rule: flow.rule };
+        return true;
+    }
+    if !matches!(flow.kind, kind::NAMED | kind::AWAITS_HELLO) {
+        return false;
+    }
+    if config.has(flag::RULE_LIMITS) {
+        let Some(named) = maps::NAMED_FLOWS.of(socket) else { return false };
+        *key = RuleKey { ruleset: named.ruleset, rule: named.rule };
+    }
+    true
+}
+
 /// Counts a packet, or reports why it may not leave and has its connection aborted.
 #[inline(always)]
-pub fn admits(
-    config: &Config,
-    skb: *mut __sk_buff,
-    socket: *mut bpf_sock,
-    packet: &Packet,
-) -> bool {
+fn admits(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &Packet) -> bool {
     let Some(flow) = outbound(socket, packet) else { return true };
     let (bytes, flags) = super::payload(skb, packet, true);
     // The server is told when its connection is aborted.
@@ -99,15 +164,9 @@ fn rule_of(
         return RuleKey::NONE;
     }
     let (ruleset, to_peer) = (config.ruleset, context::peer(socket) == packet.destination);
-    if packet.protocol == TCP && to_peer && flow.generation == config.generation {
-        if flow.kind == kind::DIRECT {
-            return RuleKey { ruleset, rule: flow.rule };
-        }
-        if matches!(flow.kind, kind::NAMED | kind::AWAITS_HELLO)
-            && let Some(named) = maps::NAMED_FLOWS.of(socket)
-        {
-            return RuleKey { ruleset: named.ruleset, rule: named.rule };
-        }
+    let mut known = RuleKey::NONE;
+    if packet.protocol == TCP && to_peer && known_rule(config, socket, flow, &mut known) {
+        return known;
     }
     // One UDP socket can send under many rules at once, so each datagram is looked up.
     let uid = uid_of(skb, flow);
