@@ -4,6 +4,7 @@
 //! `CULVERT_SCREENSHOTS=DIR`, they leave pictures of the page in that folder.
 
 mod chromium;
+mod cluster;
 mod live;
 mod showcase;
 mod simulated;

@@ -35,13 +35,20 @@ fn status(index: usize) -> Value {
     status
 }
 
-fn event(sandbox: &str, host: &str) -> Value {
+pub fn event(sandbox: &str, host: &str) -> Value {
     let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() * 1000;
     json!({"Event": {
         "time": now, "subject": subject(sandbox), "activity": "Refuse", "verdict": "deny",
         "audit": false, "protocol": 6, "question": false, "domain": host, "port": 443,
         "actor": {"pid": 7, "name": host, "host_uid": 0}, "reason": host,
     }})
+}
+
+pub fn refusal(sandbox: &str, command: &str) -> Value {
+    json!({
+        "sandbox": subject(sandbox), "port": 443, "protocol": "tcp", "verdict": "deny", "audit": false,
+        "reason": "no rule allows it", "policies": [], "notes": [], "remedy": format!("run `{command}`"),
+    })
 }
 
 /// Answers as the released agent does, which keeps no totals.
@@ -62,11 +69,9 @@ fn answer(mut stream: UnixStream) -> Result<()> {
             let second = if name.starts_with("evil") { HOSTILE } else { "api.example.com" };
             ["api.example.com", second].map(|host| json!({"Ok": event(name, host)})).into()
         }
-        (Some("explain"), Some(name)) => vec![json!({"Ok": {
-            "sandbox": subject(name), "port": 443, "protocol": "tcp", "verdict": "deny", "audit": false,
-            "reason": "no rule allows it", "policies": [], "notes": [],
-            "remedy": format!("run `kubectl culvert grant {name}`"),
-        }})],
+        (Some("explain"), Some(name)) => {
+            vec![json!({"Ok": refusal(name, &format!("kubectl culvert grant {name}"))})]
+        }
         _ => vec![json!({"Err": "the agent is another release"})],
     };
     Ok(answers.iter().try_for_each(|answer| writeln!(stream, "{answer}"))?)

@@ -1,5 +1,6 @@
 //! A running `culvert ui`, in a network namespace that has only loopback.
 
+use std::ffi::OsStr;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 
@@ -28,10 +29,12 @@ pub struct Response {
 impl Ui {
     /// Serves the page for whatever answers in the lab's state folder.
     pub fn start(lab: &Lab) -> Result<Self> {
-        let network = Namespace::network()?;
-        network.ip("link set lo up")?;
+        Self::serve(lab, loopback_only()?, &["--state-dir".as_ref(), lab.state_dir().as_ref()])
+    }
+
+    pub fn serve(lab: &Lab, network: Namespace, flags: &[&OsStr]) -> Result<Self> {
         let mut command = lab.command(&network, culvert_binary()?)?;
-        let mut process = Process::spawn(command.args(["ui", "--state-dir"]).arg(lab.state_dir()))?;
+        let mut process = Process::spawn(command.arg("ui").args(flags))?;
         let url = wait_for("the page's address", || {
             process.ensure_running()?;
             Ok(process.stdout()?.strip_suffix('\n').map(str::to_owned))
@@ -61,6 +64,12 @@ impl Response {
         ensure!(self.code == 200, "{}{}", self.head, self.body);
         Ok(serde_json::from_str(&self.body)?)
     }
+}
+
+pub fn loopback_only() -> Result<Namespace> {
+    let network = Namespace::network()?;
+    network.ip("link set lo up")?;
+    Ok(network)
 }
 
 /// Sends an HTTP request as it is, and reads a response that states its length.
