@@ -1,5 +1,6 @@
 //! `--cluster`, against simulated agents behind a stand-in for the API server.
 
+mod credentials;
 mod events;
 mod finding;
 mod status;

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
+use kube::client::AuthError;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Client, Config};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -75,7 +76,7 @@ impl Target {
         let config = self.config().await.context("cannot read the kubeconfig")?;
         let scope = self.scope(Some(&config.default_namespace))?;
         let server = config.cluster_url.to_string();
-        let client = Client::try_from(config).context("cannot use the kubeconfig")?;
+        let client = client(config).context("cannot use the kubeconfig")?;
         let agent_namespace = match &self.agent_namespace {
             Some(name) => Scope::namespace_name(name)?,
             None => discovery::agent_namespace(&client)
@@ -145,6 +146,23 @@ impl Target {
             },
         })
     }
+}
+
+/// This runs the user's credential plugin, which kube's own errors do not name.
+fn client(config: Config) -> Result<Client> {
+    let plugin = config.auth_info.exec.as_ref().and_then(|exec| exec.command.clone());
+    Client::try_from(config).map_err(|error| match (error, plugin) {
+        (kube::Error::Auth(AuthError::AuthExecStart(cause)), Some(plugin)) => {
+            anyhow!("cannot run its credential plugin `{plugin}`: {cause}")
+        }
+        // Standard output may hold a credential, so it is left out.
+        (kube::Error::Auth(AuthError::AuthExecRun { out, .. }), Some(plugin)) => {
+            let said = String::from_utf8_lossy(&out.stderr);
+            let failure = format!("its credential plugin `{plugin}` ended with {}", out.status);
+            anyhow!(if said.is_empty() { failure } else { format!("{failure}: {}", said.trim()) })
+        }
+        (other, _) => anyhow!("{other}"),
+    })
 }
 
 /// Makes one word of `text`, for a shell.

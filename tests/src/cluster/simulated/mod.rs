@@ -29,6 +29,8 @@ pub struct Objects {
     pub bindings: Vec<Value>,
     /// Requests whose path contains one of these are forbidden.
     pub forbidden: Vec<&'static str>,
+    /// The bearer token that every request must carry.
+    pub token: Option<&'static str>,
     /// The node of each exec so far.
     pub execs: Vec<String>,
     pods: BTreeMap<String, Value>,
@@ -139,6 +141,7 @@ struct Request {
     path: String,
     query: Vec<(String, String)>,
     websocket_key: Option<String>,
+    token: Option<String>,
 }
 
 impl Request {
@@ -148,11 +151,12 @@ impl Request {
         let target = head.first().and_then(|line| line.split(' ').nth(1)).context("no request")?;
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let pairs = query.split('&').filter_map(|pair| pair.split_once('='));
-        let key = head.iter().find_map(|line| line.strip_prefix("sec-websocket-key: "));
+        let header = |start| Some(head.iter().find_map(|line| line.strip_prefix(start))?.into());
         Ok(Self {
             path: path.to_owned(),
             query: pairs.map(|(name, value)| (name.to_owned(), decode(value))).collect(),
-            websocket_key: key.map(str::to_owned),
+            websocket_key: header("sec-websocket-key: "),
+            token: header("authorization: Bearer "),
         })
     }
 
@@ -211,6 +215,7 @@ fn serve(mut stream: TcpStream, objects: &Mutex<Objects>, handler: &Handler) -> 
     };
     let name = [request.after("namespaces"), request.after("pods")].map(Option::unwrap_or_default);
     let (code, body) = match request.path.rsplit('/').next().unwrap_or_default() {
+        _ if objects.token != request.token.as_deref() => failure(401, "Unauthorized".into()),
         _ if objects.forbidden.iter().any(|part| request.path.contains(part)) => {
             failure(403, format!("pods \"{}\" is forbidden", name[1]))
         }
