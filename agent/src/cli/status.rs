@@ -149,14 +149,7 @@ const TITLES: &str =
     "SANDBOX NODE STATE POLICIES PROXY CAPABILITIES UIDS PROXIED ALLOWED DENIED REASON";
 
 fn row(node: Option<&str>, status: &Status) -> Vec<Cell> {
-    // For an audited sandbox, the counts say what would have happened.
-    let family =
-        if status.state == State::Auditing { "audit_connections_" } else { "connections_" };
-    let count = |verdict| {
-        let own = status.counters.iter().filter(|(name, _)| name.starts_with(family));
-        let own = own.filter(|(name, _)| name.ends_with(verdict));
-        plain(own.fold(0u64, |sum, (_, count)| sum.saturating_add(*count)))
-    };
+    let count = |verdict| plain(status.connections(verdict));
     let remarks = status.warnings.len() + status.conflicts.len();
     let remarks = (remarks > 0).then(|| format!("warnings: {remarks}"));
     let is_measured = status.measurement.as_ref().is_none_or(|one| one.measured);
@@ -175,9 +168,9 @@ fn row(node: Option<&str>, status: &Status) -> Vec<Cell> {
         or_dash(status.proxy.iter().map(|proxy| format!("pid {}", proxy.pid)).collect()),
         or_dash(capabilities(status)),
         or_dash(status.uid_map.as_deref().map(short_map).unwrap_or_default()),
-        count("_proxy"),
-        count("_allow"),
-        count("_deny"),
+        count("proxy"),
+        count("allow"),
+        count("deny"),
         or_dash(reason.join("; ")),
     ];
     [name].into_iter().chain(node.map(plain)).chain(rest).collect()

@@ -122,6 +122,15 @@ impl Status {
             text.strip_prefix(&self.subject.namespace).and_then(|rest| rest.strip_prefix('/'));
         self.agent_sandbox.as_deref() == Some(name.unwrap_or(text))
     }
+
+    /// How many connections had `verdict`, or in audit mode would have had it.
+    pub(crate) fn connections(&self, verdict: &str) -> u64 {
+        let family =
+            if self.state == State::Auditing { "audit_connections_" } else { "connections_" };
+        let own = self.counters.iter().filter(|(name, _)| name.starts_with(family));
+        let own = own.filter(|(name, _)| name.rsplit('_').next() == Some(verdict));
+        own.fold(0, |sum, (_, count)| sum.saturating_add(*count))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

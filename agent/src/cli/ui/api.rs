@@ -114,7 +114,7 @@ impl Summary {
     }
 }
 
-/// Connections, by the kernel's verdict. For an audited sandbox they say what would have happened.
+/// Connections, by the kernel's verdict.
 #[derive(Serialize)]
 struct Counts {
     proxied: u64,
@@ -124,13 +124,8 @@ struct Counts {
 
 impl Counts {
     fn of(status: &Status) -> Self {
-        let family =
-            if status.state == State::Auditing { "audit_connections_" } else { "connections_" };
-        let count = |verdict| {
-            let own = status.counters.iter().filter(|(name, _)| name.starts_with(family));
-            own.filter(|(name, _)| name.ends_with(verdict)).map(|(_, count)| count).sum()
-        };
-        Self { proxied: count("_proxy"), allowed: count("_allow"), denied: count("_deny") }
+        let [proxied, allowed, denied] = ["proxy", "allow", "deny"].map(|v| status.connections(v));
+        Self { proxied, allowed, denied }
     }
 }
 
