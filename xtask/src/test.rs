@@ -35,7 +35,18 @@ enum When {
 static TIERS: &[Tier] = &[
     Tier { name: "unit", need: Need::Unit, when: When::Default, run: unit },
     Tier { name: "kernel", need: Need::Kernel, when: When::Default, run: kernel },
-    Tier { name: "cluster", need: Need::Cluster, when: When::Default, run: cluster },
+    Tier {
+        name: "cluster",
+        need: Need::Cluster,
+        when: When::Default,
+        run: |args| cluster(None, args),
+    },
+    Tier {
+        name: "cluster-slow",
+        need: Need::Cluster,
+        when: When::Named,
+        run: |args| cluster(Some("--ignored"), args),
+    },
     Tier { name: "runtimes", need: Need::Runtimes, when: When::Default, run: real_runtimes },
     Tier { name: "soak", need: Need::Runtimes, when: When::Named, run: soak },
     Tier { name: "microvm", need: Need::Vm, when: When::Named, run: microvm },
@@ -221,9 +232,9 @@ fn overlap_waits(test: &mut Command) {
 
 /// Many of these tests need a node to themselves, and mostly wait. So a whole run boots two clusters,
 /// of which one takes the modules named here, and the other the rest.
-const SECOND_CLUSTER: [&str; 3] = ["start_up::", "upgrade::", "topologies::"];
+const SECOND_CLUSTER: [&str; 4] = ["life_cycle::", "start_up::", "upgrade::", "topologies::"];
 
-fn cluster(args: &[&str]) -> Result<()> {
+fn cluster(flag: Option<&str>, args: &[&str]) -> Result<()> {
     // This build comes first, because it would overwrite the static agent with a dynamic one.
     let built = build_tests()?;
     let agent = Agent::build(Architecture::HOST, "dev")?;
@@ -233,7 +244,7 @@ fn cluster(args: &[&str]) -> Result<()> {
     let run = |args: &[&str]| {
         let mut test = built.test("cluster")?;
         test.env("CULVERT_BIN", &agent.path).env("CULVERT_IMAGE", &image);
-        as_root(test.env("CULVERT_CLUSTER_TOOLS", &tools).args(args))?.run()
+        as_root(test.env("CULVERT_CLUSTER_TOOLS", &tools).args(flag).args(args))?.run()
     };
     if !args.is_empty() {
         return run(args);
@@ -285,10 +296,9 @@ mod tests {
     fn the_slow_tiers_run_only_when_named() {
         let default = tiers(&["--", "dns"]);
         assert!(default.starts_with(&["unit", "kernel"]) && default.contains(&"cluster"));
-        assert!(
-            !default.iter().any(|name| name.starts_with("vm") || *name == "upgrade"),
-            "{default:?}"
-        );
+        let is_slow = |name: &&str| name.contains('-') || *name == "upgrade";
+        assert!(!default.iter().any(is_slow), "{default:?}");
+        assert_eq!(tiers(&["cluster"]), ["cluster", "cluster-slow"]);
     }
 
     #[test]

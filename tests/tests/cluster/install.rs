@@ -68,6 +68,7 @@ fn check_the_node_is_clean(space: &Space, cgroup: &str) -> Result<()> {
 }
 
 #[test]
+#[ignore = "it is in the tier cluster-slow"]
 fn the_charts_cleanup_leaves_nothing_on_the_node() -> Result<()> {
     let mut space = Space::alone()?;
     space.enforce()?;
@@ -92,6 +93,7 @@ fn apply_plain(space: &Space, file: &str) -> Result<()> {
 }
 
 #[test]
+#[ignore = "it is in the tier cluster-slow"]
 fn enforcement_outlives_the_release_and_the_plain_manifests_take_over_and_clean_up() -> Result<()> {
     let mut space = Space::alone()?;
     space.enforce()?;
@@ -116,6 +118,7 @@ fn enforcement_outlives_the_release_and_the_plain_manifests_take_over_and_clean_
 }
 
 #[test]
+#[ignore = "it is in the tier cluster-slow"]
 fn policies_from_the_charts_values_work_beside_resources() -> Result<()> {
     let mut space = Space::alone()?;
     let values = space.node.dir().join("values.json");

@@ -11,6 +11,7 @@ fn bpffs_mounts(node: &Node) -> Result<usize> {
 }
 
 #[test]
+#[ignore = "it is in the tier cluster-slow"]
 fn on_a_node_without_bpffs_the_chart_mounts_one_and_pins_outlive_the_pod() -> Result<()> {
     let mut space = Space::alone()?;
     space.configure(&["cleanup=true"])?;

@@ -43,6 +43,7 @@ fn check_only_the_control_got_out(space: &Space) -> Result<()> {
 }
 
 #[test]
+#[ignore = "it is in the tier cluster-slow"]
 fn with_nri_none_of_fifty_pods_leaks() -> Result<()> {
     let space = Space::alone()?;
     space.enforce()?;
@@ -51,6 +52,7 @@ fn with_nri_none_of_fifty_pods_leaks() -> Result<()> {
 }
 
 #[test]
+#[ignore = "it is in the tier cluster-slow"]
 fn with_the_gate_alone_none_of_fifty_pods_leaks_while_the_agent_is_late() -> Result<()> {
     let mut space = Space::alone()?;
     let gate = gate(&space, "--timeout=0")?;
@@ -88,6 +90,7 @@ fn a_proxy_is_exempt_from_its_first_dial() -> Result<()> {
 }
 
 #[test]
+#[ignore = "it is in the tier cluster-slow"]
 fn without_nri_a_proxy_is_found_through_cri() -> Result<()> {
     let mut space = Space::alone()?;
     space.configure(&["runtime.nri.enabled=false"])?;

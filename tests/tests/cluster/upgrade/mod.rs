@@ -31,6 +31,7 @@ impl Setting {
 }
 
 #[test]
+#[ignore = "it is in the tier cluster-slow"]
 fn a_transfer_and_an_idle_connection_survive_helm_upgrade() -> Result<()> {
     survive_helm_upgrade(&RELAY)
 }
