@@ -157,14 +157,13 @@ fn alone(name: &str, args: &[&str]) -> Result<()> {
     as_root(&kernel_tests(&[name], None, args)?.remove(0))?.run()
 }
 
-/// Installs the package of a debug build in a guest that runs systemd.
+/// Installs the package that `dist` writes in a guest that runs systemd.
 fn deb(args: &[&str]) -> Result<()> {
-    // This build comes first, because it would overwrite the static agent with a dynamic one.
     let mut test = build_tests()?.test("installed")?;
-    let agent = Agent::build(Architecture::HOST, "dev")?;
+    let agent = Agent::build(Architecture::HOST, "release")?;
     let dir = empty_dir(workspace::target_dir()?.join("deb"))?;
     test.env("CULVERT_DEB", dist::deb::write(&agent, &agent.path, &dir)?);
-    // On a busy machine, an emulated guest takes minutes to unpack a debug build.
+    // On a busy machine, an emulated guest takes minutes to install a package.
     test.env("CULVERT_PATIENCE", "900");
     test.env("CULVERT_DISPOSABLE_KERNEL", "true").arg("--nocapture").args(args);
     vm::run(Kernel::named("6.12")?, Init::Systemd, &[test])
@@ -172,7 +171,7 @@ fn deb(args: &[&str]) -> Result<()> {
 
 fn arm64(args: &[&str]) -> Result<()> {
     ensure!(args.is_empty(), "packages-arm64 has one test, and takes no filter");
-    let agent = Agent::build(Architecture::ARM64, "dev")?;
+    let agent = Agent::build(Architecture::ARM64, "release")?;
     vm::arm64::KERNELS.iter().try_for_each(|kernel| vm::arm64::doctor(kernel, &agent.path))
 }
 
