@@ -17,7 +17,7 @@ use crate::model::CgroupId;
 /// A tunnel that has not ended, and the cookie of the workload's socket.
 pub(crate) struct LiveTunnel {
     pub tunnel: Tunnel,
-    cookie: u64,
+    pub cookie: u64,
 }
 
 impl LiveTunnel {

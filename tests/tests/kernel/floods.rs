@@ -1,6 +1,8 @@
 //! One sandbox exhausts its limits, and its neighbour is unaffected.
 
+use std::collections::VecDeque;
 use std::fs;
+use std::net::{TcpListener, TcpStream};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -8,8 +10,9 @@ use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
 use culvert_tests::outside::dns::{self, TYPE};
 use culvert_tests::outside::{ECHO, SOURCE};
-use culvert_tests::{Agent, Container, Lab, Probe, Proxy, errno, wait_until};
+use culvert_tests::{Agent, Container, Lab, Namespace, Probe, Proxy, errno, wait_until};
 use nix::sys::signal::Signal;
+use socket2::SockRef;
 
 use crate::support::{ask, assert_denied, assert_reset, rules};
 
@@ -79,6 +82,44 @@ fn a_flood_of_connections_names_and_refusals_under_a_memory_cap_hurts_only_its_s
     })?;
     assert_eq!(refusals(&agent, &hostile, "connections")?, 1400.0);
     assert_eq!(refusals(&agent, &hostile, "names")?, 1000.0);
+    Ok(())
+}
+
+#[test]
+fn sockets_that_close_while_the_agent_lists_them_hide_no_tunnel() -> Result<()> {
+    // A listing can skip only within one bucket, so this namespace has the smallest table of its own.
+    let (lab, parent) = (Lab::new()?, Namespace::network()?);
+    parent.sysctl(&[("ipv4/tcp_child_ehash_entries", "128")])?;
+    let network = parent.enter(Namespace::network)?;
+    let sandbox = lab.container("box").network(&network, lab.connect(&network)?);
+    let sandbox = sandbox.proxy(Proxy::strict(&["anonymous"])).start()?;
+    let agent = lab.agent(&rules(&[])).args(&["--max-connections", "100"]).start()?;
+    agent.wait_for_proxy(&sandbox)?;
+    let mut probe = sandbox.probe()?;
+    for _ in 0..100 {
+        assert!(open_and_keep(&mut probe)?);
+    }
+
+    // Each refusal has the agent list the tunnels, and a skipped one would make room for another.
+    let mut dial = || -> Result<bool> {
+        thread::sleep(Duration::from_millis(60));
+        open_and_keep(&mut probe)
+    };
+    let admitted = thread::scope(|scope| {
+        let dials = scope.spawn(|| (0..50).map(|_| dial().map(u32::from)).sum::<Result<u32>>());
+        network.enter(|| {
+            let (listener, mut pairs) = (TcpListener::bind("127.0.0.1:0")?, VecDeque::new());
+            while !dials.is_finished() {
+                let client = TcpStream::connect(listener.local_addr()?)?;
+                SockRef::from(&client).set_linger(Some(Duration::ZERO))?;
+                pairs.push_front((client, listener.accept()?));
+                pairs.truncate(30);
+            }
+            Ok(())
+        })?;
+        dials.join().expect("the dials panicked")
+    })?;
+    assert_eq!(admitted, 0);
     Ok(())
 }
 

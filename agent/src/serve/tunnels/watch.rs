@@ -1,5 +1,6 @@
 //! Cuts the tunnels that the rules no longer allow, and those whose proxy takes too long to answer.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +13,9 @@ use crate::serve::Service;
 /// A scan costs the kernel a walk over all of its TCP sockets, and a sandbox can trigger one, so
 /// scans are at least this far apart.
 const PAUSE: Duration = Duration::from_millis(250);
+/// The kernel resumes a listing by position, so it can skip a socket when another one closes. A scan
+/// that finds fewer tunnels than were counted lists them again, up to this many times in all.
+const LISTINGS: usize = 4;
 
 pub(crate) async fn watch(service: Arc<Service>) {
     let (sandbox, timeout) = (&service.sandbox, service.node.limits.handshake_timeout);
@@ -40,27 +44,36 @@ pub(crate) async fn watch(service: Arc<Service>) {
 async fn scan(service: &Service) -> io::Result<Option<Duration>> {
     let Service { node, sandbox, netns, .. } = service;
     let (view, counters) = (sandbox.view(), &sandbox.counters);
-    let begun = counters.get(Counter::TunnelsBegun);
+    let [ended, begun] = [Counter::TunnelsEnded, Counter::TunnelsBegun].map(|n| counters.get(n));
     let now = Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC)?);
-    let (mut left, mut open, mut unanswered) = (None, 0, 0);
-    for found in node.maps.tunnels(netns, sandbox.id)? {
-        tokio::task::coop::consume_budget().await;
-        let Some(found) = found? else { continue };
-        let tunnel = &found.tunnel;
-        let is_waiting = matches!(tunnel.phase, phase::SYN_SENT | phase::AWAITING_ANSWER);
-        (open, unanswered) = (open + 1, unanswered + u64::from(is_waiting));
-        let deadline = Duration::from_nanos(tunnel.began.saturating_add(tunnel.timeout));
-        let is_denied = super::route(&view, tunnel).denial().is_some();
-        // A failed tunnel is still here only if its reset was lost.
-        if is_denied || tunnel.phase != phase::OPEN && deadline <= now {
-            found.reset(netns)?;
-        } else if tunnel.phase != phase::OPEN {
-            left = left.into_iter().chain([deadline - now]).min();
+    let (mut left, mut open, mut unanswered) = (None, HashSet::new(), HashSet::new());
+    for _ in 0..LISTINGS {
+        for found in node.maps.tunnels(netns, sandbox.id)? {
+            tokio::task::coop::consume_budget().await;
+            let Some(found) = found? else { continue };
+            let tunnel = &found.tunnel;
+            // A newer tunnel is not in `begun`, and would make up for a skipped one.
+            if Duration::from_nanos(tunnel.began) <= now {
+                let is_waiting = matches!(tunnel.phase, phase::SYN_SENT | phase::AWAITING_ANSWER);
+                open.insert(found.cookie);
+                unanswered.extend(is_waiting.then_some(found.cookie));
+            }
+            let deadline = Duration::from_nanos(tunnel.began.saturating_add(tunnel.timeout));
+            let is_denied = super::route(&view, tunnel).denial().is_some();
+            // A failed tunnel is still here only if its reset was lost.
+            if is_denied || tunnel.phase != phase::OPEN && deadline <= now {
+                found.reset(netns)?;
+            } else if tunnel.phase != phase::OPEN {
+                left = left.into_iter().chain([deadline - now]).min();
+            }
+        }
+        if open.len() as u64 >= begun.saturating_sub(ended) {
+            break;
         }
     }
     // Another `sock_ops` program can disable the callback that counts a tunnel's end, so the
     // counters are corrected here.
-    counters.raise(Counter::TunnelsEnded, begun.saturating_sub(open));
-    counters.raise(Counter::TunnelsSettled, begun.saturating_sub(unanswered));
+    counters.raise(Counter::TunnelsEnded, begun.saturating_sub(open.len() as u64));
+    counters.raise(Counter::TunnelsSettled, begun.saturating_sub(unanswered.len() as u64));
     Ok(left)
 }
