@@ -17,6 +17,8 @@ pub struct Controller {
     node: &'static Node,
     /// The pod template that the chart renders for a cluster with `maxSurge`.
     spec: Value,
+    /// The first pod as it was adopted. An earlier test may have restarted its agent.
+    adopted: Value,
 }
 
 impl Controller {
@@ -30,7 +32,8 @@ impl Controller {
         let to_json = ["create", "--dry-run=client", "--validate=false", "-ojson", "--filename=-"];
         let set: Value =
             serde_json::from_str(&node.run_with_input("kubectl", &to_json, &manifest)?)?;
-        let controller = Self { node, spec: set["spec"].clone() };
+        let adopted = node.agent_pods()?.first().context("no agent has a pod")?.clone();
+        let controller = Self { node, spec: set["spec"].clone(), adopted };
         let strategy = &controller.spec["updateStrategy"]["rollingUpdate"];
         ensure!(*strategy == json!({"maxSurge": 1, "maxUnavailable": 0}), "no surge: {strategy}");
         controller.kubectl("delete daemonset/culvert --cascade=orphan")?;
@@ -107,12 +110,15 @@ impl Controller {
         })
     }
 
-    /// Fails unless the pod is ready and its agent has never been restarted.
+    /// Fails unless the pod is ready and its agent has not been restarted during this test.
     fn ready_since(&self, name: &str) -> Result<Value> {
         let status = &self.node.get_json(&format!("-n {AGENT_NAMESPACE} pod/{name}"))?["status"];
         let is_ready = |it: &&Value| it["type"] == "Ready" && it["status"] == "True";
         let ready = items(&status["conditions"]).iter().find(is_ready);
-        let ready = ready.filter(|_| status["containerStatuses"][0]["restartCount"] == 0);
+        let restarts = |status: &Value| status["containerStatuses"][0]["restartCount"].as_u64();
+        let is_adopted = self.adopted["metadata"]["name"] == name;
+        let before = if is_adopted { restarts(&self.adopted["status"]) } else { Some(0) };
+        let ready = ready.filter(|_| restarts(status) == before);
         Ok(ready.with_context(|| format!("{name}: {status}"))?["lastTransitionTime"].clone())
     }
 }
