@@ -86,8 +86,8 @@ pub(crate) struct Args {
 }
 
 fn duration(text: &str) -> Result<Duration, String> {
-    let span =
-        text.parse::<Span>().ok().filter(|span| span.get_years() + span.get_months() as i16 == 0);
+    // Months and years have no fixed length, so they have no duration.
+    let span = text.parse::<Span>().ok();
     let length = span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok());
     let length = length.ok_or("expected a number and a unit, such as 90s, 15m, 1h30m or 2d")?;
     let is_sane = (1..=366 * 86_400).contains(&length.as_secs());
@@ -258,7 +258,8 @@ mod tests {
         ] {
             assert_eq!(duration(text), Ok(Duration::from_secs(seconds)), "{text}");
         }
-        for text in ["15", "", "0s", "-5m", "5m ago", "1mo", "400d", "soon", "99999999999999h"] {
+        let too_long = ["400d", "99999999999999h", "19998y 32767mo"];
+        for text in ["15", "", "0s", "-5m", "5m ago", "1mo", "1y", "soon"].iter().chain(&too_long) {
             assert!(duration(text).is_err(), "{text}");
         }
     }
