@@ -14,8 +14,8 @@ spec:
   # These pods have no proxy of their own. For a shared one, see shared-squid.yaml.
   proxy:
     redirect: false
-  # Culvert looks allowed names up from the pod's address. A template's default NetworkPolicy does not
-  # let that address reach the cluster's DNS, so name a resolver that it does reach:
+  # Culvert looks allowed names up from the pod's address, with the resolvers that the pod's spec gives.
+  # To take that choice from a template's author, name a resolver that its NetworkPolicy lets it reach:
   # dns:
   #   upstreams: [192.0.2.53]
 ---

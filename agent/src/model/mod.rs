@@ -17,4 +17,4 @@ pub(crate) use identity::Subject;
 pub use identity::{CgroupId, Identity, Process};
 pub use quantity::Quantity;
 pub use users::{Caller, ContainerUid, HostUid, UidMap};
-pub(crate) use workload::{Container, Workload};
+pub(crate) use workload::{Container, DnsPolicy, PodDns, Workload};

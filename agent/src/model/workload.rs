@@ -1,5 +1,6 @@
 //! A workload as its source describes it. The state folder stores these types.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -27,6 +28,40 @@ pub struct Workload {
     /// The Agent Sandbox `Sandbox` that owns the pod. A pod from a warm pool can have another name.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub agent_sandbox: Option<String>,
+    #[serde(default, skip_serializing_if = "PodDns::is_default")]
+    pub dns: PodDns,
+}
+
+/// What a pod's spec says about its `resolv.conf` and its `/etc/hosts`. It takes the place of those
+/// files for a fenced pod, which has no process on the node through which they could be read.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PodDns {
+    pub policy: DnsPolicy,
+    /// These three are from `dnsConfig`, which adds to what the policy gives.
+    pub servers: Vec<IpAddr>,
+    pub searches: Vec<String>,
+    pub ndots: Option<usize>,
+    /// `hostAliases`, as lines of `/etc/hosts`.
+    pub hosts: String,
+}
+
+/// A pod's `dnsPolicy`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum DnsPolicy {
+    /// The node's settings. Despite its name, this is not the default.
+    Default,
+    /// Only what `dnsConfig` gives.
+    None,
+    #[default]
+    #[serde(other)]
+    ClusterFirst,
+}
+
+impl PodDns {
+    pub(crate) fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -15,7 +15,7 @@ use crate::host::sockets;
 use crate::kernel::Slot;
 use crate::model::gauge::{Gauge, Rate};
 use crate::model::proxy::ProxyAccess;
-use crate::model::{Caller, CgroupId, HostUid, Identity, Subject, UidMap};
+use crate::model::{Caller, CgroupId, HostUid, Identity, PodDns, Subject, UidMap};
 use crate::policy::{Action, Protocol, Query, Rule};
 use crate::serve::dns::cache::Cache;
 use crate::serve::dns::local::LocalNames;
@@ -81,6 +81,8 @@ pub(crate) struct View {
     /// Each container's first process, newest first.
     pub firsts: Vec<Process>,
     pub is_pod: bool,
+    /// It is the default unless the pod has a gateway.
+    pub pod_dns: PodDns,
     /// It has a kernel of its own, and no sockets on this one.
     pub is_fenced: bool,
     pub has_gateway: bool,
@@ -114,6 +116,7 @@ impl View {
             quarantined: false,
             firsts: Vec::new(),
             is_pod: !identity.namespace.is_empty(),
+            pod_dns: PodDns::default(),
             is_fenced: false,
             has_gateway: false,
             link_config: None,

@@ -41,10 +41,14 @@ impl Origin {
 
     /// Starts the cluster's name server, which knows only [`Origin::NAME`].
     pub fn publish(cluster: &Cluster) -> Result<()> {
+        Self::publish_as(cluster, Self::NAME, DNS_ADDRESS)
+    }
+
+    /// Starts a name server on one of the node's addresses, which knows the origin only by this name.
+    pub fn publish_as(cluster: &Cluster, name: &str, server: Ipv4Addr) -> Result<()> {
         let dnsmasq = format!(
             "dnsmasq --conf-file=/dev/null --pid-file= --user=root --no-resolv --no-hosts --local=/#/
-             --bind-interfaces --listen-address={DNS_ADDRESS} --host-record={},{}",
-            Self::NAME,
+             --bind-interfaces --listen-address={server} --host-record={name},{}",
             Self::ADDRESS
         );
         cluster.words(&dnsmasq).map(drop)

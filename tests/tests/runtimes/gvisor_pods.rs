@@ -70,6 +70,47 @@ fn the_first_dial_reaches_an_allowed_name_and_nothing_else_does(node: &Node) -> 
     Ok(())
 }
 
+/// Agent Sandbox's default template gives its pods resolvers of their own, and closes the cluster's.
+#[test]
+fn a_pods_own_resolver_and_search_path_are_used_as_under_runc() -> Result<()> {
+    let (node, server) = (Node::take(Driver::Cgroupfs)?, [203, 0, 113, 53].into());
+    node.cluster().add_address(server)?;
+    Origin::publish_as(node.cluster(), "wiki.corp.test", server)?;
+    let port = node.allowed.address.port();
+    let _agent = node.agent(json!({"allow": [{"hosts": ["wiki.corp.test"], "ports": [port]}]}))?;
+    let config = json!({"nameservers": [server], "searches": ["corp.test"]});
+    for isolation in [Isolation::Runc, Isolation::Gvisor] {
+        let mut pod =
+            node.pod_with(isolation, json!({"dnsPolicy": "None", "dnsConfig": config}))?;
+        let id = pod.start(Container::new("main", "sleep 600"))?;
+        for host in ["wiki.corp.test", "wiki"] {
+            let answer = pod.exec(&id, &format!("curl -sS http://{host}:{port}/"))?;
+            assert_eq!(answer, Origin::GREETING, "{host} under {isolation:?}");
+        }
+    }
+    Ok(())
+}
+
+/// A program finds an alias in its own `/etc/hosts`, so all that leaves the pod is a dial to the address.
+#[test]
+fn a_pods_host_aliases_name_its_dials_and_open_no_address() -> Result<()> {
+    let node = Node::take(Driver::Cgroupfs)?;
+    let (port, stale) = (node.allowed.address.port(), "203.0.113.77");
+    let allow = json!([{"hosts": [Origin::NAME, "unknown.test"], "ports": [port]}]);
+    // Only a sandbox with a proxy has its dials to real addresses judged by name.
+    let _agent = node.agent(json!({"proxy": {"address": node.denied.address}, "allow": allow}))?;
+    let aliases = json!([
+        {"ip": stale, "hostnames": [Origin::NAME]},
+        {"ip": Origin::ADDRESS, "hostnames": ["unknown.test"]},
+    ]);
+    let mut pod = node.pod_with(Isolation::Gvisor, json!({"hostAliases": aliases}))?;
+    let id = pod.start(Container::new("main", "sleep 600"))?;
+    assert_eq!(pod.exec(&id, &format!("curl -sS http://{stale}:{port}/"))?, Origin::GREETING);
+    assert!(pod.exec(&id, &format!("curl -sS {}", node.allowed.url()))?.contains("curl: ("));
+    assert_eq!((node.allowed.arrivals(), node.denied.arrivals()), (1, 0));
+    Ok(())
+}
+
 #[test]
 fn under_systemd_gvisors_kernel_runs_in_the_pods_cgroup() -> Result<()> {
     let node = Node::take(Driver::Systemd)?;

@@ -136,6 +136,7 @@ impl Attached {
                 None => self.observed.firsts(),
             },
             is_pod: workload.is_pod(),
+            pod_dns: self.plan.gateway.map(|_| workload.dns.clone()).unwrap_or_default(),
             is_fenced: config.has(flag::FENCED),
             resolver: self.observed.resolver,
             has_gateway: config.has(flag::GATEWAY),
@@ -148,6 +149,7 @@ impl Attached {
         let judged = |view: &View| (view.ruleset, view.quarantined, view.uid_map.clone());
         let may_resolve_anew = old.rules.effective.proxy != rules.effective.proxy
             || old.firsts != view.firsts
+            || old.pod_dns != view.pod_dns
             || old.addresses != view.addresses;
         self.sandbox.view.send_if_modified(|current| {
             let changed = judged(current) != judged(&view)

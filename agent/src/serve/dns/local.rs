@@ -119,7 +119,8 @@ async fn read(service: &Arc<Service>, local: &LocalNames, asked: Instant) {
             None => folder().and_then(|folder| watches.add(&folder, &view.local.changed)),
         };
         let bytes = handle.and_then(|handle| read_up_to(&handle, MAX_BYTES as u64 + 1));
-        let file = Arc::new(HostsFile::parse(&bytes.unwrap_or_default()));
+        let file =
+            Arc::new(HostsFile::parse(bytes.as_deref().unwrap_or(view.pod_dns.hosts.as_bytes())));
         let host_name = host_name(&view).filter(|name| file.address_of(name).is_none());
         let known = Known { file: Arc::clone(&file), host_name, read: Some(began) };
         let is_renamed = known.host_name != view.local.host_name();

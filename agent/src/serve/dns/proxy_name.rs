@@ -13,7 +13,7 @@ use hickory_proto::rr::RecordType;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::resolver::{self, Settings};
+use super::resolver::Settings;
 use super::upstream;
 use crate::model::proxy::Found;
 use crate::policy::{ProxyAddress, ProxySettings};
@@ -162,8 +162,7 @@ async fn settings(view: &Arc<View>) -> io::Result<Settings> {
     let view = Arc::clone(view);
     let reading = tokio::task::spawn_blocking(move || {
         let is_eligible = !view.is_pod || view.rules.effective.proxy.credentials.is_none();
-        let mut firsts = view.firsts.iter().filter(|_| is_eligible);
-        let own = firsts.find_map(|first| resolver::read(*first, &view));
+        let own = is_eligible.then(|| Settings::of_sandbox(&view)).flatten();
         own.filter(|own| !own.servers.is_empty()).unwrap_or_else(Settings::of_agent)
     });
     let read = tokio::time::timeout(LATEST, reading).await;

@@ -19,7 +19,7 @@ use crate::host::file_watches::{FileWatch, FileWatches};
 use crate::host::folder::fd_path;
 use crate::host::process::Process;
 use crate::host::users;
-use crate::model::capability;
+use crate::model::{DnsPolicy, capability};
 use crate::serve::sandbox::{Sandbox, View};
 
 const FILE: &str = "/etc/resolv.conf";
@@ -37,27 +37,34 @@ pub(super) struct Settings {
 impl Settings {
     fn parse(bytes: &[u8]) -> Self {
         let (config, _) = resolv_conf::Config::parse_with_errors(bytes);
-        let domains = config.get_last_search_or_domain().take(32);
-        let domains = domains.map(|domain| domain.trim_matches('.').to_ascii_lowercase());
-        let domains = domains.filter(|domain| !domain.is_empty()).collect();
-        let servers = config.nameservers.iter().take(3).map(|ip| (IpAddr::from(ip), 53).into());
-        Self {
-            search: SearchPath { domains, ndots: config.ndots as usize }.into(),
-            servers: servers.collect(),
-        }
+        let search = SearchPath::new(config.get_last_search_or_domain(), config.ndots as usize);
+        Self::new(search, config.nameservers.iter().map(IpAddr::from))
+    }
+
+    fn new(search: SearchPath, servers: impl Iterator<Item = IpAddr>) -> Self {
+        Self { search: search.into(), servers: servers.take(3).map(|ip| (ip, 53).into()).collect() }
     }
 
     pub(super) fn of_agent() -> Self {
         Self::parse(&std::fs::read(FILE).unwrap_or_default())
     }
 
-    fn of(view: &View) -> Self {
-        let own = view.firsts.iter().find_map(|first| read(*first, view));
-        let mut settings = own.unwrap_or_else(|| Self::parse(b""));
-        // A fenced pod has no process through which its file could be read.
-        if view.is_pod && view.firsts.is_empty() {
-            settings.search = Self::of_agent().search.for_pod_in(&view.subject.namespace).into();
+    /// The sandbox's own settings, with no servers if it has none that can be trusted.
+    pub(super) fn of_sandbox(view: &View) -> Option<Self> {
+        if !view.is_pod || !view.firsts.is_empty() {
+            return view.firsts.iter().find_map(|first| read(*first, view));
         }
+        // A fenced pod has no process through which its file could be read. Under any other policy
+        // than `None`, the servers of its `dnsConfig` come after the cluster's or the node's.
+        let dns = &view.pod_dns;
+        let is_outside = |ip: &IpAddr| !ip.is_loopback() && !ip.is_unspecified();
+        let servers = dns.servers.iter().copied().filter(|_| dns.policy == DnsPolicy::None);
+        let search = Self::of_agent().search.for_pod(&view.subject.namespace, dns);
+        Some(Self::new(search, servers.map(|ip| ip.to_canonical()).filter(is_outside)))
+    }
+
+    fn of(view: &View) -> Self {
+        let mut settings = Self::of_sandbox(view).unwrap_or_else(|| Self::parse(b""));
         if settings.servers.is_empty() {
             settings.servers =
                 view.resolver.map_or_else(|| Self::of_agent().servers, |own| vec![own]);
@@ -85,7 +92,7 @@ pub(super) fn read_up_to(handle: &File, limit: u64) -> Option<Vec<u8>> {
 
 /// Reads the sandbox's file. A workload that could choose the servers could make the agent send
 /// questions anywhere, so they are taken only from a file that the workload cannot write.
-pub(super) fn read(process: Process, view: &View) -> Option<Settings> {
+fn read(process: Process, view: &View) -> Option<Settings> {
     let handle = open_regular(process, FILE)?;
     let about = handle.metadata().ok()?;
     let mut settings = Settings::parse(&read_up_to(&handle, MAX_BYTES)?);

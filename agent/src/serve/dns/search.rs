@@ -13,6 +13,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use crate::decide::is_reserved;
+use crate::model::{DnsPolicy, PodDns};
 
 const STEM_LIFETIME: Duration = Duration::from_nanos(culvert_ebpf::STEM_LIFETIME);
 const MAX_STEMS: usize = 256;
@@ -31,16 +32,31 @@ pub struct SearchPath {
 }
 
 impl SearchPath {
-    /// The path that the kubelet gives a pod in `namespace` by default, if it gave the agent this one.
-    pub(super) fn for_pod_in(&self, namespace: &str) -> Self {
+    /// Takes the domains as `resolv.conf` has them.
+    pub(super) fn new<'a>(domains: impl Iterator<Item = &'a String>, ndots: usize) -> Self {
+        let domains = domains.take(32).map(|domain| domain.trim_matches('.').to_ascii_lowercase());
+        Self { domains: domains.filter(|domain| !domain.is_empty()).collect(), ndots }
+    }
+
+    /// The path that the kubelet gives a pod in `namespace`, if it gave the agent this one.
+    pub(super) fn for_pod(&self, namespace: &str, dns: &PodDns) -> Self {
         let services = self.domains.iter().position(|domain| domain.starts_with("svc."));
-        let standard = ["svc.cluster.local".to_owned(), "cluster.local".to_owned()];
-        let mut domains = match services {
-            Some(at) => self.domains[at..].to_vec(),
-            None => [&standard[..], &self.domains].concat(),
+        let cluster = services.map_or("cluster.local", |at| &self.domains[at]["svc.".len()..]);
+        let nodes = self.domains.iter().skip(services.map_or(0, |at| at + 2)).cloned();
+        let (mut domains, ndots): (Vec<_>, _) = match dns.policy {
+            DnsPolicy::ClusterFirst => {
+                let starts = [&format!("{namespace}.svc."), "svc.", ""];
+                (starts.iter().map(|start| format!("{start}{cluster}")).chain(nodes).collect(), 5)
+            }
+            DnsPolicy::Default => (nodes.collect(), 1),
+            DnsPolicy::None => (Vec::new(), 1),
         };
-        domains.insert(0, format!("{namespace}.{}", domains[0]));
-        Self { domains, ndots: 5 }
+        for domain in &dns.searches {
+            if !domains.contains(domain) {
+                domains.push(domain.clone());
+            }
+        }
+        Self::new(domains.iter(), dns.ndots.unwrap_or(ndots))
     }
 }
 
@@ -159,10 +175,24 @@ mod tests {
     fn a_pods_default_path_has_its_namespace_the_clusters_domain_and_the_nodes() {
         let path = |agents: &str| {
             let domains = agents.split_whitespace().map(String::from).collect();
-            SearchPath { domains, ndots: 1 }.for_pod_in("team").domains.join(" ")
+            SearchPath { domains, ndots: 1 }.for_pod("team", &PodDns::default()).domains.join(" ")
         };
         assert_eq!(path("culvert.svc.k8s svc.k8s k8s lan"), "team.svc.k8s svc.k8s k8s lan");
         assert_eq!(path("lan"), "team.svc.cluster.local svc.cluster.local cluster.local lan");
+    }
+
+    #[test]
+    fn a_pods_dns_policy_and_config_change_its_path() {
+        let agents = path(&["culvert.svc.k8s", "svc.k8s", "k8s", "lan"], 5);
+        let pods = |policy, ndots| {
+            let searches = ["lan", "Corp.Example."].map(String::from).into();
+            agents.for_pod("team", &PodDns { policy, searches, ndots, ..PodDns::default() })
+        };
+        let all = ["team.svc.k8s", "svc.k8s", "k8s", "lan", "corp.example"];
+        assert_eq!(pods(DnsPolicy::ClusterFirst, Some(2)), path(&all, 2));
+        assert_eq!(pods(DnsPolicy::Default, None), path(&all[3..], 1));
+        let alone = PodDns { policy: DnsPolicy::None, ..PodDns::default() };
+        assert_eq!(agents.for_pod("team", &alone), path(&[], 1));
     }
 
     const POD: [&str; 4] =

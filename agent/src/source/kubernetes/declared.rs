@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use kube::core::Object;
 use serde::{Deserialize, Serialize};
 
+use super::dns::{self, DnsConfig, HostAlias};
 use super::privileges::Privileges;
+use crate::model::{DnsPolicy, PodDns};
 
 pub(crate) type Strings = BTreeMap<String, String>;
 
@@ -29,6 +31,9 @@ pub(crate) struct Spec {
     runtime_class_name: String,
     restart_policy: String,
     security_context: SecurityContext,
+    dns_policy: DnsPolicy,
+    dns_config: DnsConfig,
+    host_aliases: Vec<HostAlias>,
 }
 
 #[derive(Clone, Debug, Default, Deserialize)]
@@ -97,6 +102,8 @@ pub(crate) struct Declared {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub agent_sandbox: Option<String>,
     pub shape: Isolation,
+    #[serde(default, skip_serializing_if = "PodDns::is_default")]
+    pub dns: PodDns,
     pub containers: Vec<DeclaredContainer>,
     /// No container of the pod will start again.
     pub ended: bool,
@@ -184,6 +191,7 @@ impl Declared {
                 own_users: spec.host_users == Some(false),
                 runtime: spec.runtime_class_name,
             },
+            dns: dns::read(spec.dns_policy, spec.dns_config, &spec.host_aliases),
             ended: matches!(status.phase.as_str(), "Succeeded" | "Failed"),
             running,
         };
@@ -271,6 +279,30 @@ mod tests {
     fn a_mirror_pod_cannot_speak_for_another_pod() {
         let annotations = json!({"kubernetes.io/config.mirror": "victim"});
         assert_eq!(read(json!({"metadata": {"annotations": annotations}, "spec": {}})), None);
+    }
+
+    #[test]
+    fn the_dns_settings_are_read_and_an_odd_value_is_skipped() {
+        let dns = |spec: Value| read(json!({"spec": spec})).unwrap().dns;
+        let options = json!([{"name": "edns0"}, {"name": "ndots", "value": "2"}]);
+        let read = dns(json!({
+            "dnsPolicy": "None",
+            "dnsConfig": {"nameservers": ["192.0.2.53", "010.0.0.1"], "searches": ["lan"], "options": options},
+            "hostAliases": [{"ip": "10.0.5.7", "hostnames": ["db", "db.example.com"]}],
+        }));
+        let expected = PodDns {
+            policy: DnsPolicy::None,
+            servers: vec![[192, 0, 2, 53].into()],
+            searches: vec!["lan".into()],
+            ndots: Some(2),
+            hosts: "10.0.5.7 db db.example.com\n".into(),
+        };
+        assert_eq!(read, expected);
+        for value in [json!("-1"), json!("99999999999999999999"), json!(null)] {
+            let config = json!({"options": [{"name": "ndots", "value": value}]});
+            let spec = json!({"dnsPolicy": "ClusterFirstWithHostNet", "dnsConfig": config});
+            assert_eq!(dns(spec), PodDns::default(), "{value}");
+        }
     }
 
     #[test]

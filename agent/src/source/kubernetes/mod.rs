@@ -8,6 +8,7 @@ mod api;
 mod cache;
 mod cri;
 mod declared;
+mod dns;
 mod events;
 mod host;
 mod layout;

@@ -77,6 +77,7 @@ impl Pod {
             running: self.observed.running()
                 || self.listed && declared.is_some_and(|pod| pod.running),
             agent_sandbox: declared.and_then(|pod| pod.agent_sandbox.clone()),
+            dns: declared.map(|pod| pod.dns.clone()).unwrap_or_default(),
         })
     }
 

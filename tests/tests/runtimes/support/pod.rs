@@ -64,10 +64,20 @@ impl Node {
 
     /// As [`Node::pod`], for a kubelet whose cgroup driver may differ from the runtime's.
     pub fn pod_of_kubelet(&self, kubelet: Driver, isolation: Isolation) -> Result<Pod<'_>> {
+        self.start_pod(kubelet, isolation, json!({}))
+    }
+
+    /// As [`Node::pod`], with more fields in its spec. A `dnsConfig` must go with `dnsPolicy: None`.
+    pub fn pod_with(&self, isolation: Isolation, spec: Value) -> Result<Pod<'_>> {
+        self.start_pod(self.driver, isolation, spec)
+    }
+
+    fn start_pod(&self, kubelet: Driver, isolation: Isolation, spec: Value) -> Result<Pod<'_>> {
         let index = PODS.fetch_add(1, Ordering::Relaxed);
         let name = format!("pod-{index}");
         let handler = (isolation == Isolation::Gvisor).then_some(GVISOR);
-        let uid = self.create_pod_object(&name, handler)?;
+        let dns = dns_of(&spec)?;
+        let uid = self.create_pod_object(&name, handler, spec)?;
         let cgroup = self.create_pod_cgroup(kubelet, &uid)?;
 
         let range = vec![wire::IdMapping { host_id: (index + 1) << 16, length: 1 << 16 }];
@@ -87,13 +97,7 @@ impl Node {
             },
             hostname: name.clone(),
             log_directory: format!("/var/log/pods/{name}"),
-            dns: wire::Dns {
-                servers: vec![DNS_ADDRESS.to_string()],
-                searches: [&format!("{NAMESPACE}.svc."), "svc.", ""]
-                    .map(|start| format!("{start}cluster.local"))
-                    .into(),
-                options: vec!["ndots:5".into()],
-            },
+            dns,
             linux: wire::LinuxSandbox {
                 cgroup_parent: cgroup.clone(),
                 security: wire::SandboxSecurity { namespaces },
@@ -108,18 +112,21 @@ impl Node {
     }
 
     /// Returns the pod's UID. This API server predates `hostUsers`, so only CRI carries that.
-    fn create_pod_object(&self, name: &str, runtime_class: Option<&str>) -> Result<String> {
+    fn create_pod_object(
+        &self,
+        name: &str,
+        runtime_class: Option<&str>,
+        mut spec: Value,
+    ) -> Result<String> {
         let security =
             json!({"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}});
         let containers = CONTAINERS.map(
             |name| json!({"name": name, "image": WORKLOAD_IMAGE, "securityContext": security}),
         );
-        let spec = json!({
-            "nodeName": NODE,
-            "automountServiceAccountToken": false,
-            "runtimeClassName": runtime_class,
-            "containers": containers,
-        });
+        spec["nodeName"] = NODE.into();
+        spec["automountServiceAccountToken"] = false.into();
+        spec["runtimeClassName"] = runtime_class.into();
+        spec["containers"] = json!(containers);
         let metadata = json!({"name": name, "namespace": NAMESPACE});
         let object = json!({"apiVersion": "v1", "kind": "Pod", "metadata": metadata, "spec": spec});
         let create = ["create", "--validate=false", "-f-", "--output=jsonpath={.metadata.uid}"];
@@ -230,6 +237,20 @@ impl Drop for Pod<'_> {
             eprintln!("cannot remove {}: {error:#}", self.name);
         }
     }
+}
+
+/// The settings that the kubelet gives the runtime for a pod's `resolv.conf`.
+fn dns_of(spec: &Value) -> Result<wire::Dns> {
+    let Some(config) = spec.get("dnsConfig") else {
+        let starts = [&format!("{NAMESPACE}.svc."), "svc.", ""];
+        return Ok(wire::Dns {
+            servers: vec![DNS_ADDRESS.to_string()],
+            searches: starts.map(|start| format!("{start}cluster.local")).into(),
+            options: vec!["ndots:5".into()],
+        });
+    };
+    let list = |key: &str| serde_json::from_value(config[key].clone());
+    Ok(wire::Dns { servers: list("nameservers")?, searches: list("searches")?, options: vec![] })
 }
 
 fn shell(script: &str) -> Vec<String> {
