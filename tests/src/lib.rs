@@ -41,6 +41,7 @@ mod process;
 mod proxy;
 pub mod relay_only;
 mod runsc;
+mod settings;
 pub mod shared_proxy;
 mod wait;
 
@@ -56,4 +57,5 @@ pub use probe::{Probe, errno};
 pub use process::{Output, Process, built, culvert_binary, run};
 pub use proxy::{Proxy, ProxyRequest};
 pub use runsc::{Runsc, runtimes};
+pub use settings::setting;
 pub use wait::{TIMEOUT, interrupt_on_signals, is_interrupted, wait_for, wait_until};

@@ -1,10 +1,10 @@
 //! Waiting on conditions.
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{env, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use nix::sys::signal::{SigHandler, Signal, signal};
 
 /// How long one step may take on a loaded machine.
@@ -12,9 +12,7 @@ pub const TIMEOUT: Duration = Duration::from_secs(90);
 
 /// The deadline of every wait: [`TIMEOUT`], or the seconds in `CULVERT_PATIENCE`.
 fn deadline() -> Result<Duration> {
-    let Ok(seconds) = env::var("CULVERT_PATIENCE") else { return Ok(TIMEOUT) };
-    let parsed = seconds.parse().map(Duration::from_secs);
-    parsed.with_context(|| format!("CULVERT_PATIENCE={seconds} is not a number of seconds"))
+    crate::setting("CULVERT_PATIENCE", TIMEOUT.as_secs()).map(Duration::from_secs)
 }
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);

@@ -263,15 +263,24 @@ fn real_runtimes(args: &[&str]) -> Result<()> {
     own.and(as_root(&again)?.run())
 }
 
-/// Runs the tests that repeat a sandbox's start. A pod takes several times as long to start as a
-/// bare cgroup, and is started on two nodes, so it has fewer starts. The environment can set others.
+/// How often `soak` repeats each thing, unless the environment says otherwise. A pod takes several times
+/// as long to start as a bare cgroup, and is started on two nodes, so it has fewer starts.
+const SOAK_ROUNDS: [(&str, &str); 4] = [
+    ("CULVERT_STARTS", "500"),
+    ("CULVERT_POD_STARTS", "100"),
+    ("CULVERT_KILLS", "100"),
+    ("CULVERT_LIFE_CYCLES", "2000"),
+];
+
 fn soak(args: &[&str]) -> Result<()> {
-    let mut test = runtime_tests()?;
-    for (variable, starts) in [("CULVERT_STARTS", "500"), ("CULVERT_POD_STARTS", "100")] {
-        test.env(variable, env::var_os(variable).unwrap_or(starts.into()));
-    }
-    let filter = if args.is_empty() { &["every_start"] } else { args };
-    as_root(test.arg("--nocapture").args(filter))?.run()
+    let filter = if args.is_empty() { &["every_start", "chaos::"] } else { args };
+    let run = |mut test: Command| {
+        for (variable, rounds) in SOAK_ROUNDS {
+            test.env(variable, env::var_os(variable).unwrap_or(rounds.into()));
+        }
+        as_root(test.arg("--nocapture").args(filter))?.run()
+    };
+    run(kernel_tests(&["kernel"], None, &[])?.remove(0)).and(run(runtime_tests()?))
 }
 
 fn runtime_tests() -> Result<Command> {

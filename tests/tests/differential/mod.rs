@@ -35,7 +35,7 @@ pub fn lab() -> Result<Lab> {
 
 /// Checks the table under `heading`. The side without Culvert comes first.
 pub fn check_sockets(lab: &Lab, heading: &str, sides: [(Probe, Host); 2]) -> Result<()> {
-    let seed = std::env::var("CULVERT_SEED").map_or(Ok(1), |seed| seed.parse())?;
+    let seed = culvert_tests::setting("CULVERT_SEED", 1)?;
     let (mut pair, mut random) = (Pair::new(sides), StdRng::seed_from_u64(seed));
     let drawn = (0..DRAWN_CASES).map(|_| cases::drawn(&mut random));
     let has_fault = sockets::kernel_keeps_ipv4(&mut pair.sides[0].probe)?;

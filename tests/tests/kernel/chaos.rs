@@ -1,4 +1,5 @@
-//! Long runs: an agent that is killed again and again, and sandboxes by the thousand.
+//! Long runs: an agent that is killed again and again, and sandboxes that come and go. The `soak` tier
+//! makes them longer.
 
 use std::fs;
 use std::net::SocketAddr;
@@ -11,7 +12,7 @@ use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
 use culvert_tests::outside::ECHO;
 use culvert_tests::outside::dns::{self, TYPE};
-use culvert_tests::{Agent, Cgroup, Lab, Namespace, Probe, Process, errno, wait_until};
+use culvert_tests::{Agent, Cgroup, Lab, Namespace, Probe, Process, errno, setting, wait_until};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
 use rand::rngs::StdRng;
@@ -65,7 +66,7 @@ struct Chaos<'a> {
     workloads: Vec<Workload>,
     /// How long the last start took to load its programs.
     loading: Duration,
-    dialled: u32,
+    dialled: u64,
     /// Watches the agent's state folder.
     new_files: Inotify,
 }
@@ -80,7 +81,7 @@ impl<'a> Chaos<'a> {
     }
 
     /// Kills the agent: while it loads, while it adopts, or while it follows a change.
-    fn kill_at_random(&mut self, agent: &mut Agent, round: u32) -> Result<()> {
+    fn kill_at_random(&mut self, agent: &mut Agent, round: u64) -> Result<()> {
         let (moment, socket) =
             (self.random.random_range(0..10), self.lab.state_dir().join("agent.sock"));
         let _ = fs::remove_file(&socket);
@@ -112,12 +113,12 @@ impl<'a> Chaos<'a> {
             self.workloads.push(Workload(cgroup, probe));
         }
         for workload in &mut self.workloads {
-            self.dialled += u32::from(workload.dial_if_enforced()?);
+            self.dialled += u64::from(workload.dial_if_enforced()?);
         }
         Ok(())
     }
 
-    fn change(&mut self, agent: &Agent, round: u32) -> Result<Option<Cgroup>> {
+    fn change(&mut self, agent: &Agent, round: u64) -> Result<Option<Cgroup>> {
         match self.random.random_range(0..3) {
             0 => agent.write_policy(any_policy(&mut self.random))?,
             1 if self.workloads.len() > 2 => {
@@ -136,8 +137,8 @@ fn connected(lab: &Lab) -> Result<Namespace> {
 }
 
 #[test]
-fn a_hundred_kills_let_nothing_out_and_leave_nothing_behind() -> Result<()> {
-    let seed = std::env::var("CULVERT_SEED").map_or(Ok(1), |seed| seed.parse())?;
+fn repeated_kills_let_nothing_out_and_leave_nothing_behind() -> Result<()> {
+    let (seed, kills) = (setting("CULVERT_SEED", 1)?, setting("CULVERT_KILLS", 30)?);
     let (lab, mut random) = (Lab::new()?, StdRng::seed_from_u64(seed));
     let (container, mut probe) = lab.container("box").start_with_probe()?;
     assert!(gets_out(&mut probe)?);
@@ -156,10 +157,10 @@ fn a_hundred_kills_let_nothing_out_and_leave_nothing_behind() -> Result<()> {
                 thread::sleep((began.elapsed() * 4).min(Duration::from_millis(100)));
             }
         });
-        (0..100).try_for_each(|round| chaos.kill_at_random(&mut agent, round))
+        (0..kills).try_for_each(|round| chaos.kill_at_random(&mut agent, round))
     })?;
     tap.expect_silence()?;
-    assert!(chaos.dialled > 100, "the workloads dialled only {} times", chaos.dialled);
+    assert!(chaos.dialled > kills, "the workloads dialled only {} times", chaos.dialled);
 
     agent.restart()?;
     agent.wait_for_readiness(200, "")?;
@@ -181,7 +182,7 @@ impl Drop for SetOnDrop<'_> {
 }
 
 /// Starts fifty sandboxes, waits until each is served, and removes them.
-fn cycle(lab: &Lab, network: &Namespace, batch: u32) -> Result<()> {
+fn cycle(lab: &Lab, network: &Namespace, batch: u64) -> Result<()> {
     let start = |index| {
         let cgroup = lab.cgroup_root().child(&format!("box-{batch}-{index}"))?;
         let mut sleep = lab.command(network, "sleep")?;
@@ -198,7 +199,8 @@ fn cycle(lab: &Lab, network: &Namespace, batch: u32) -> Result<()> {
 }
 
 #[test]
-fn two_thousand_life_cycles_leave_the_agent_as_it_began() -> Result<()> {
+fn many_life_cycles_leave_the_agent_as_it_began() -> Result<()> {
+    let batches = 4 + setting("CULVERT_LIFE_CYCLES", 400)?.div_ceil(50);
     let lab = Lab::new()?;
     let agent = lab.agent(&selecting_boxes(&[crate::support::ALLOW_ECHO])).start()?;
     let network = connected(&lab)?;
@@ -210,9 +212,10 @@ fn two_thousand_life_cycles_leave_the_agent_as_it_began() -> Result<()> {
     let (descriptors, memory) = (count("fd")?, agent.resident_bytes()?);
     let series = agent.metrics()?.series().count();
 
-    (4..44).try_for_each(|batch| cycle(&lab, &network, batch))?;
+    (4..batches).try_for_each(|batch| cycle(&lab, &network, batch))?;
     expect_no_leftovers(&lab, &agent)?;
-    assert_eq!(agent.metrics()?.sum("culvert_time_to_enforce_seconds_count", &[]), 2200.0);
+    let enforced = agent.metrics()?.sum("culvert_time_to_enforce_seconds_count", &[]);
+    assert_eq!(enforced, (50 * batches) as f64);
     assert_eq!(agent.metrics()?.series().count(), series);
     wait_until("the descriptors to close", || Ok(count("fd")? <= descriptors))?;
     let grown = agent.resident_bytes()?.saturating_sub(memory);

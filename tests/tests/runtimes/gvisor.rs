@@ -109,7 +109,7 @@ impl Node {
 
     /// Reloads the policy with a change that affects no traffic, so that the agent reconciles every
     /// sandbox again. `marker` must differ from that of the last call.
-    fn reconcile(&self, marker: u32) -> Result<()> {
+    fn reconcile(&self, marker: u64) -> Result<()> {
         let unused = policy::named(&format!("unused-{marker}"), "/unused", &[]);
         self.agent.apply(format!("{}---\n{unused}", allow_echo()))
     }

@@ -1,10 +1,11 @@
 //! Repeats a sandbox's start, since a race shows in only a few of them.
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 use std::time::Duration;
-use std::{env, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
+use culvert_tests::setting;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -13,7 +14,7 @@ const MAX_FAILURES: usize = 10;
 
 /// One start among many.
 pub struct Start {
-    pub index: u32,
+    pub index: u64,
     random: fastrand::Rng,
 }
 
@@ -21,11 +22,11 @@ pub struct Start {
 /// the rest, so the error says how many failed. `CULVERT_SEED` changes when the agent is paused.
 pub fn repeat(
     variable: &str,
-    usual: u32,
+    usual: u64,
     mut start: impl FnMut(Start) -> Result<()>,
 ) -> Result<()> {
-    let (mut count, seed) = (number(variable, usual)?, number("CULVERT_SEED", 1)?);
-    let mut random = fastrand::Rng::with_seed(seed.into());
+    let (mut count, seed) = (setting(variable, usual)?, setting("CULVERT_SEED", 1)?);
+    let mut random = fastrand::Rng::with_seed(seed);
     let mut failures = Vec::new();
     for index in 0..count {
         if let Err(error) = start(Start { index, random: random.fork() }) {
@@ -40,11 +41,6 @@ pub fn repeat(
     ensure!(failed == 0, "{failed} of {count} starts failed with seed {seed}:\n{failures}");
     println!("{variable}={count}: every start passed with seed {seed}");
     Ok(())
-}
-
-fn number(variable: &str, default: u32) -> Result<u32> {
-    let Ok(text) = env::var(variable) else { return Ok(default) };
-    text.parse().with_context(|| format!("{variable}={text} is not a number"))
 }
 
 impl Start {
