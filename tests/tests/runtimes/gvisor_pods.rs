@@ -97,7 +97,7 @@ fn a_pods_host_aliases_name_its_dials_and_open_no_address() -> Result<()> {
     let node = Node::take(Driver::Cgroupfs)?;
     let (port, stale) = (node.allowed.address.port(), "203.0.113.77");
     let allow = json!([{"hosts": [Origin::NAME, "unknown.test"], "ports": [port]}]);
-    // Only a sandbox with a proxy has its dials to real addresses judged by name.
+    // With no proxy, the fence would refuse a real address before the relay could find its name.
     let _agent = node.agent(json!({"proxy": {"address": node.denied.address}, "allow": allow}))?;
     let aliases = json!([
         {"ip": stale, "hostnames": [Origin::NAME]},
