@@ -6,6 +6,7 @@
 #[path = "../../../agent/build/cache_dir.rs"]
 mod cache_dir;
 mod cgroups;
+pub mod claims;
 mod daemons;
 pub mod init;
 mod origin;

@@ -4,11 +4,11 @@
 //! empty, and the pod must be fenced all the same.
 
 use anyhow::{Result, ensure};
-use culvert_tests::cluster::Origin;
+use culvert_tests::cluster::{Origin, claims};
 use culvert_tests::wait_until;
 use serde_json::json;
 
-use crate::support::{Container, Driver, Isolation, Node, on_both_nodes, soak};
+use crate::support::{Container, Driver, Isolation, NAMESPACE, Node, on_both_nodes, soak};
 
 on_both_nodes! {
     without_culvert_the_pod_runs_under_gvisor_and_reaches_the_denied_port,
@@ -109,6 +109,26 @@ fn a_pods_host_aliases_name_its_dials_and_open_no_address() -> Result<()> {
     assert!(pod.exec(&id, &format!("curl -sS {}", node.allowed.url()))?.contains("curl: ("));
     assert_eq!((node.allowed.arrivals(), node.denied.arrivals()), (1, 0));
     Ok(())
+}
+
+#[test]
+fn a_warm_pod_gains_and_loses_its_claims_rules_with_the_label() -> Result<()> {
+    let node = Node::take(Driver::Cgroupfs)?;
+    let policy = json!({
+        "apiVersion": "culvert.dev/v1alpha1",
+        "kind": "EgressPolicy",
+        "metadata": {"name": "claimed", "namespace": NAMESPACE},
+        "spec": claims::policy(&node.allowed),
+    });
+    let create = ["create", "--validate=false", "--filename=-"];
+    node.cluster().run_with_input("kubectl", &create, &policy.to_string())?;
+    let agent = node.agent(json!({"proxy": {"redirect": false}}))?;
+    let mut pod = node.pod(Isolation::Gvisor)?;
+    let warm = format!("kubectl -n {NAMESPACE} label pod/{} {}=1", pod.name, claims::WARM_LABEL);
+    node.cluster().words(&warm)?;
+    pod.start(Container::new("main", &claims::script(&node.allowed)))?;
+    let status = || agent.wait_for_state(&pod, "fenced");
+    claims::repeat(node.cluster(), (NAMESPACE, &pod.name), &node.allowed, status)
 }
 
 #[test]

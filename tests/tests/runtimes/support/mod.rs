@@ -10,7 +10,7 @@ mod wire;
 pub use agent::Agent;
 pub use culvert_tests::Runsc;
 use culvert_tests::runtimes;
-pub use node::{Driver, Node};
+pub use node::{Driver, NAMESPACE, Node};
 pub use pod::{Container, Isolation, Pod};
 
 /// Makes each function a test on a node with the cgroupfs driver, and on one with systemd's.

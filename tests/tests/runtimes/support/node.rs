@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::cri::Cri;
 
 const CRDS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy/chart/files/crds.yaml");
-pub(super) const NAMESPACE: &str = "sandboxes";
+pub const NAMESPACE: &str = "sandboxes";
 /// The name of both gVisor's runtime class and its handler in containerd.
 pub(super) const GVISOR: &str = "runsc";
 
