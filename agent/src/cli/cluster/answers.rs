@@ -43,7 +43,7 @@ impl NodeProblem {
 
 #[derive(Debug)]
 pub(crate) struct Statuses<T> {
-    /// Sorted by name.
+    /// Sorted by name, and then by node.
     pub sandboxes: Vec<T>,
     /// Each count is the sum over the nodes that answered.
     pub policies: Vec<PolicyStatus>,
@@ -85,7 +85,7 @@ pub(crate) enum Update {
 
 /// Adds up the nodes' answers as they arrive.
 pub(super) struct Collector<T> {
-    sandboxes: Vec<(String, T)>,
+    sandboxes: Vec<((String, Option<String>), T)>,
     policies: BTreeMap<Arc<str>, usize>,
     answered: usize,
     not_ready: Vec<NodeProblem>,
@@ -114,8 +114,8 @@ impl<T> Collector<T> {
                 let sum = self.policies.entry(Arc::clone(name)).or_default();
                 *sum = sum.saturating_add(1);
             }
-            let name = status.subject.to_string();
-            self.sandboxes.extend(keep(node, status).map(|kept| (name, kept)));
+            let key = (status.subject.to_string(), node.map(str::to_owned));
+            self.sandboxes.extend(keep(node, status).map(|kept| (key, kept)));
         }
         for PolicyStatus { name, sandboxes } in answer.policies {
             let sum = self.policies.entry(name).or_default();
@@ -164,5 +164,21 @@ pub(super) fn ensure_some_answered(asked: usize, unanswered: &[NodeProblem]) -> 
             bail!("none of the {asked} nodes answered: {}", first.reason)
         }
         _ => bail!("{}", by_reason(unanswered, "did not answer").join("; ")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sandboxes_with_one_name_are_listed_by_node_whichever_node_answers_first() {
+        let mut all = Collector::new();
+        for node in ["b", "c", "a"] {
+            let sandboxes = vec![Status::default()];
+            let answer = control::Statuses { sandboxes, policies: Vec::new(), problem: None };
+            all.add(Some(node), answer, |node, _| node.map(str::to_owned));
+        }
+        assert_eq!(all.finish(Vec::new()).sandboxes, ["a", "b", "c"]);
     }
 }
