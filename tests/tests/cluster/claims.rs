@@ -18,5 +18,5 @@ fn a_running_pod_gains_and_loses_its_claims_rules_with_the_label() -> Result<()>
     manifest["metadata"]["labels"][claims::WARM_LABEL] = "1".into();
     let pod = space.start(manifest)?;
     let status = || pod.status()?.context("the pod is no sandbox");
-    claims::repeat(&space.node, (&space.name, "warm"), &space.outside, status)
+    claims::repeat(space.node, (&space.name, "warm"), &space.outside, status)
 }
