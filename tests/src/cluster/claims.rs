@@ -33,6 +33,7 @@ pub fn script(origin: &Origin) -> String {
 }
 
 /// Claims a pod and gives it up, again and again, and checks that it gets out only while it is claimed.
+/// An unclaimed pod must have only the policy that is named after its namespace.
 /// This prints the time from each request to the pod's first connection, and asserts no time.
 pub fn repeat(
     node: &Cluster,
@@ -48,7 +49,7 @@ pub fn repeat(
     for _ in 0..ROUNDS {
         let closed = retry(|| {
             let status = status()?;
-            ensure!(status["policies"].as_array().is_some_and(|all| all.len() == 1), "{status}");
+            ensure!(status["policies"] == json!([namespace]), "{status}");
             let before = origin.arrivals();
             sleep(Duration::from_millis(200));
             ensure!(origin.arrivals() == before, "an unclaimed pod gets out");
