@@ -1,13 +1,25 @@
 //! The records of a fenced sandbox that has names or a proxy.
 
+use core::ops::Range;
+
 use bytemuck::{Pod, Zeroable};
 
-use crate::{Address, NamedFlow, Port};
+use crate::{Address, NamedFlow, Port, Tunnel};
 
-/// How many [`GatewayFlow`]s one sandbox can have. The relay takes its further connections.
+/// How many [`GatewayFlow`]s one sandbox can have, and how many [`GatewayTunnel`]s. The relay takes its
+/// further connections.
 pub const MAX_GATEWAY_FLOWS: usize = 4096;
 /// The port on which the agent listens in a gateway, for TCP and for UDP.
 pub const GATEWAY_PORT: Port = Port::new(15053);
+/// The source ports of a fenced sandbox's tunnels. They lie below the ephemeral ports of Linux, which
+/// begin at 32768, and those of gVisor, which begin at 16000.
+pub const TUNNEL_PORTS: Range<u16> = 4096..12288;
+
+/// The places in the map of programs that a fence calls.
+pub mod gateway_program {
+    pub const REDIRECT: u32 = 0;
+    pub const CLAIM: u32 = 1;
+}
 
 /// Joins a fenced sandbox's interface to the network namespace in which the agent serves it.
 #[repr(C)]
@@ -52,24 +64,84 @@ pub struct GatewayKey {
 pub struct GatewayFlow {
     /// A held handshake uses only its state, which is `IDLE` until the relay has agreed.
     pub flow: NamedFlow,
-    /// When its last packet passed, in monotonic nanoseconds.
-    pub seen: u64,
+    pub tcp: TcpState,
     /// The generation of the settings that last allowed it.
     pub generation: u32,
-    /// The sequence number of the sandbox's SYN, and how often that has been repeated.
-    pub syn: u32,
+    /// How often the sandbox has repeated its SYN.
     pub repeats: u32,
-    /// The sandbox's FIN, and the server's.
-    pub fins: [Fin; 2],
     /// The TCP header of the SYN-ACK that is held.
     pub syn_ack: [u32; 15],
+    pub reserved: u32,
+}
+
+/// A tunnel that the fence has opened to the proxy. Its key is its `port`, as a word.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct GatewayTunnel {
+    /// Its sequence numbers are those that the proxy sees.
+    pub tunnel: Tunnel,
+    pub tcp: TcpState,
+    /// The source port that the proxy sees, which is one of [`TUNNEL_PORTS`].
+    pub port: Port,
+    /// The window of the sandbox's SYN, in the unit of its later packets.
+    pub window: u16,
+    /// The sequence number of the SYN that the proxy is sent.
+    pub syn: u32,
+    /// The sandbox's sequence numbers as the proxy sees them, minus its own.
+    pub offset: u32,
+    /// The TCP header of the proxy's SYN-ACK.
+    pub syn_ack: [u32; 15],
+}
+
+/// What the fence knows of a connection's two ends. Sequence numbers are those that the sandbox sees.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct TcpState {
+    /// When its last packet passed, in monotonic nanoseconds.
+    pub seen: u64,
+    /// The sequence number of the sandbox's SYN.
+    pub syn: u32,
+    /// The Ethernet addresses of the sandbox's next hop, and of the sandbox.
+    pub ethernet: [u32; 3],
+    /// The sandbox's stream, and its peer's.
+    pub streams: [StreamState; 2],
 }
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
-pub struct Fin {
-    /// The number that acknowledges it.
+pub struct StreamState {
+    /// The number that acknowledges all that has been sent.
     pub end: u32,
-    pub is_sent: u16,
-    pub is_acknowledged: u16,
+    /// Each is one once the stream's FIN has been sent, and acknowledged.
+    pub has_fin: u16,
+    pub is_closed: u16,
+}
+
+/// The datagram with which the agent, from inside a gateway, has both ends of a connection reset.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct ResetRequest {
+    /// When the connection began, which tells it from a later one with the same ports.
+    pub began: u64,
+    /// The [`GatewayKey::ports`] of a translated connection.
+    pub ports: [Port; 2],
+    /// The key of a tunnel, or zero.
+    pub tunnel: u32,
+}
+
+impl NamedFlow {
+    /// Only for a connection that a fence translates.
+    pub fn reset_request(&self) -> ResetRequest {
+        ResetRequest { began: self.began, ports: [self.source.port, self.dialled.port], tunnel: 0 }
+    }
+}
+
+impl GatewayTunnel {
+    pub fn reset_request(&self) -> ResetRequest {
+        ResetRequest {
+            began: self.tunnel.began,
+            ports: [Port::NONE; 2],
+            tunnel: self.port.0.into(),
+        }
+    }
 }

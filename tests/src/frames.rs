@@ -25,7 +25,14 @@ impl Forgery {
     }
 
     pub fn tcp(from: SocketAddr, to: SocketAddr, flags: u8, data: &[u8]) -> Self {
-        let header = [from.port(), to.port(), 0, 1, 0, 0, 0x5000 | u16::from(flags), 0xffff, 0, 0];
+        Self::numbered(from, to, flags, 1, data)
+    }
+
+    /// A TCP segment with this sequence number.
+    pub fn numbered(from: SocketAddr, to: SocketAddr, flags: u8, number: u32, data: &[u8]) -> Self {
+        let (high, low, control) =
+            ((number >> 16) as u16, number as u16, 0x5000 | u16::from(flags));
+        let header = [from.port(), to.port(), high, low, 0, 0, control, 0xffff, 0, 0];
         let body = [&header.map(u16::to_be_bytes).concat(), data].concat();
         Self::new(from.ip(), to.ip(), TCP, body, 16)
     }

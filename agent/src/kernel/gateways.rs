@@ -1,18 +1,26 @@
 //! The programs on a gateway's veth, and the map that joins a gateway to its sandbox's interface.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use bytemuck::Zeroable;
-use culvert_ebpf::{Address, Gateway, InterfaceKey, MAX_INTERFACES};
+use culvert_ebpf::{Address, Gateway, InterfaceKey, MAX_INTERFACES, ResetRequest};
+use nix::sys::socket::{setsockopt, sockopt};
+use nix::{setsockopt_impl, sockopt_impl};
+use socket2::Type;
 
 use super::Pins;
 use super::sys::Map;
 use super::tc::{Chain, Filter, OnDemand};
 use crate::host::netns::{Netns, is_link_local};
 use crate::host::{gateway, interfaces};
+
+/// The dummy address of RFC 7600, with a port that needs no capability.
+const NOWHERE: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8)), 15054);
+
+sockopt_impl!(NoChecksum, SetOnly, libc::SOL_SOCKET, libc::SO_NO_CHECK, bool);
 
 pub(crate) struct GatewayMap(Map<InterfaceKey, Gateway>);
 
@@ -74,6 +82,17 @@ impl GatewayMap {
         self.0.insert(&key, &Gateway { peer: link.index as u32, ..Gateway::zeroed() })?;
         self.0.insert(&link, &entry)
     }
+}
+
+/// Has the program on a gateway's veth reset both ends of a connection. The datagram never gets past
+/// that program, so its addresses mean nothing.
+pub(crate) fn reset(gateway: &Netns, request: &ResetRequest) -> io::Result<()> {
+    let socket = gateway.socket(NOWHERE, Type::DGRAM)?;
+    setsockopt(&socket, sockopt::IpTransparent, &true)?;
+    // The frame becomes a TCP segment, which no device must take for a datagram that lacks its checksum.
+    setsockopt(&socket, NoChecksum, &true)?;
+    socket.bind(&NOWHERE.into())?;
+    socket.send_to(bytemuck::bytes_of(request), &NOWHERE.into()).map(drop)
 }
 
 /// The programs are verified when the first sandbox needs a gateway.

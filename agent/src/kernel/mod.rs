@@ -31,6 +31,7 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, RingBuf};
 use aya::{Ebpf, EbpfLoader};
 use bytemuck::Zeroable;
+use culvert_ebpf::gateway_program::{CLAIM, REDIRECT};
 use culvert_ebpf::{
     Config, Dial, DialKey, Endpoint, Flow, InterfaceKey, SharedProxy, Tunnel, kind,
 };
@@ -40,6 +41,7 @@ pub(crate) use budgets::{Account, Accounts};
 pub(crate) use counters::{CounterTable, Slot};
 pub(crate) use dns::DnsMaps;
 use gateway_flows::GatewayFlows;
+pub(crate) use gateways::reset as reset_in_gateway;
 use gateways::{GatewayMap, Gateways};
 pub(crate) use guard::Guards;
 use hellos::HelloMaps;
@@ -49,7 +51,7 @@ pub(crate) use hooks::Hooks;
 use loopbacks::Loopbacks;
 pub(crate) use names::NameMaps;
 pub(crate) use pins::Pins;
-use programs::TailCall;
+use programs::TailCalls;
 pub(crate) use rulesets::{Ruleset, Rulesets};
 use sys::Map;
 use tc::Filter;
@@ -92,6 +94,7 @@ const MAPS: &[&str] = &[
     "HELLO_PROGRAM",
     "GATEWAYS",
     "GATEWAY_FLOWS",
+    "GATEWAY_TUNNELS",
     "GATEWAY_PROGRAM",
     "ACCEPTED",
     "OPEN_LINKS",
@@ -115,8 +118,8 @@ pub(crate) struct Datapath {
     uplinks: Uplinks,
     gateways: Gateways,
     pub maps: Arc<Maps>,
-    redirect: TailCall,
-    hello: TailCall,
+    fence: TailCalls,
+    hello: TailCalls,
     /// The object, for the programs that are loaded when a policy first needs them.
     ebpf: Ebpf,
 }
@@ -153,8 +156,8 @@ impl Datapath {
             counters: CounterTable::new(&Map::open(&pins.map("COUNTERS"))?)?,
         };
         Ok(Self {
-            hello: TailCall::new(Map::open(&pins.map("HELLO_PROGRAM"))?),
-            redirect: TailCall::new(Map::open(&pins.map("GATEWAY_PROGRAM"))?),
+            hello: TailCalls::new(Map::open(&pins.map("HELLO_PROGRAM"))?),
+            fence: TailCalls::new(Map::open(&pins.map("GATEWAY_PROGRAM"))?),
             ebpf,
             pins,
             hooks,
@@ -173,14 +176,12 @@ impl Datapath {
         self.uplinks.attach(&mut self.ebpf, netns, index)
     }
 
-    /// Loads the programs that a fence needs for names, once, and makes the sandbox's table of flows.
+    /// Loads the programs that a fence needs for names, once, and makes the sandbox's tables.
     pub(crate) fn prepare_gateway(&mut self, sandbox: CgroupId) -> Result<()> {
-        self.redirect.ensure(
-            &mut self.ebpf,
-            "gateway_redirect",
-            "no sandbox will have a gateway",
-        )?;
-        self.maps.gateway_flows.ensure(sandbox).context("cannot make its table of connections")
+        // Replies are claimed before any connection can expect them.
+        let programs = [(CLAIM, "gateway_claim"), (REDIRECT, "gateway_redirect")];
+        self.fence.ensure(&mut self.ebpf, &programs, "no sandbox will have a gateway")?;
+        self.maps.gateway_flows.ensure(sandbox).context("cannot make its tables of connections")
     }
 
     /// Joins a gateway to the interface `link`, whose sandbox is known to have `addresses`.
@@ -196,7 +197,7 @@ impl Datapath {
     /// Loads the program that checks ClientHellos, once. Returns false if the kernel refuses it.
     pub(crate) fn load_hello_check(&mut self) -> bool {
         let effect = "the relay will check every ClientHello";
-        self.hello.ensure(&mut self.ebpf, "check_hello", effect).is_ok()
+        self.hello.ensure(&mut self.ebpf, &[(0, "check_hello")], effect).is_ok()
     }
 
     /// Opens the rule maps. Only one agent at a time may write them.

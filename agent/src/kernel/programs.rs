@@ -25,20 +25,29 @@ pub(super) fn load(ebpf: &mut Ebpf, name: &str) -> Result<(OwnedFd, u32)> {
     load().with_context(|| format!("the kernel refused the program `{name}`"))
 }
 
-/// A program that is attached nowhere, and is verified when a sandbox first needs it. Another program
-/// calls it through a pinned map, which also keeps it loaded while no agent runs.
-pub(super) struct TailCall(Map<u32, RawFd>, Option<Result<()>>);
+/// Programs that are attached nowhere, and are verified when a sandbox first needs them. Others call
+/// them through a pinned map, which also keeps them loaded while no agent runs.
+pub(super) struct TailCalls(Map<u32, RawFd>, Option<Result<()>>);
 
-impl TailCall {
-    pub(super) fn new(slot: Map<u32, RawFd>) -> Self {
-        Self(slot, None)
+impl TailCalls {
+    pub(super) fn new(slots: Map<u32, RawFd>) -> Self {
+        Self(slots, None)
     }
 
-    /// Puts this agent's program in place of an earlier one's, once. A failure is logged after `effect`.
-    pub(super) fn ensure(&mut self, ebpf: &mut Ebpf, name: &str, effect: &str) -> Result<()> {
-        let mut put = || Ok(self.0.insert(&0, &load(ebpf, name)?.0.as_raw_fd())?);
+    /// Puts this agent's programs in the slots of an earlier one's, once. A failure is logged after
+    /// `effect`.
+    pub(super) fn ensure(
+        &mut self,
+        ebpf: &mut Ebpf,
+        programs: &[(u32, &str)],
+        effect: &str,
+    ) -> Result<()> {
+        let put = |(slot, name): &(u32, &str)| {
+            Ok(self.0.insert(slot, &load(ebpf, name)?.0.as_raw_fd())?)
+        };
         let warn = |error: &anyhow::Error| tracing::warn!("{effect}: {error:#}");
-        let loaded = self.1.get_or_insert_with(|| put().inspect_err(warn));
+        let loaded =
+            self.1.get_or_insert_with(|| programs.iter().try_for_each(put).inspect_err(warn));
         loaded.as_ref().copied().map_err(|error| anyhow!("{error}"))
     }
 }

@@ -3,33 +3,57 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
+use std::time::Duration;
 use std::{fs, io};
 
-use culvert_ebpf::{Config, Tunnel, phase};
+use culvert_ebpf::{Config, GatewayTunnel, ResetRequest, Tunnel, phase};
 
-use super::Pins;
 use super::sys::Map;
 use super::tc::{Filter, LOOPBACK};
+use super::{Pins, gateway_flows, gateways};
 use crate::host::netns::Netns;
 use crate::host::sockets;
 use crate::model::CgroupId;
 
-/// A tunnel that has not ended, and the cookie of the workload's socket.
+/// A tunnel that has not ended.
 pub(crate) struct LiveTunnel {
     pub tunnel: Tunnel,
-    pub cookie: u64,
+    /// The cookie of the workload's socket, or under a fence the tunnel's key.
+    pub id: u64,
+    /// Under a fence, how it is reset, and when it will have been silent for too long.
+    fenced: Option<(ResetRequest, Duration)>,
+}
+
+impl From<GatewayTunnel> for LiveTunnel {
+    fn from(entry: GatewayTunnel) -> Self {
+        let (request, expiry) = (entry.reset_request(), gateway_flows::expiry(&entry.tcp, true));
+        Self { tunnel: entry.tunnel, id: request.tunnel.into(), fenced: Some((request, expiry)) }
+    }
 }
 
 impl LiveTunnel {
-    /// Aborts both sockets. The proxy's is first, so that the workload sees a reset.
+    /// When it must be reset unless it makes progress, on the monotonic clock.
+    pub(crate) fn deadline(&self) -> Option<Duration> {
+        let Tunnel { phase, began, timeout, .. } = self.tunnel;
+        match phase {
+            phase::OPEN => self.fenced.map(|(_, expiry)| expiry),
+            _ => Some(Duration::from_nanos(began.saturating_add(timeout))),
+        }
+    }
+
+    /// Resets both ends, from the sandbox's network namespace or its gateway. The proxy's is first, so
+    /// that the workload sees a reset.
     pub(crate) fn reset(&self, netns: &Netns) -> io::Result<()> {
+        if let Some((request, _)) = &self.fenced {
+            return gateways::reset(netns, request);
+        }
         let (source, proxy): (SocketAddr, _) =
             (self.tunnel.source.into(), self.tunnel.proxy.into());
         if let Some(cookie) = sockets::cookie_of(netns, proxy, source)? {
             // Some kernels cannot abort a socket that its owner has closed.
             let _ = sockets::abort(netns, proxy, source, cookie);
         }
-        sockets::abort(netns, source, proxy, self.cookie)
+        sockets::abort(netns, source, proxy, self.id)
     }
 }
 
@@ -44,7 +68,7 @@ pub(super) fn list(
     };
     Ok(sockets::with_storage(netns, map)?.map(move |socket| {
         let (cookie, tunnel) = socket?;
-        Ok(tunnel.map(|tunnel| LiveTunnel { tunnel, cookie }).filter(is_live))
+        Ok(tunnel.map(|tunnel| LiveTunnel { tunnel, id: cookie, fenced: None }).filter(is_live))
     }))
 }
 

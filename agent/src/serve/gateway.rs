@@ -7,13 +7,14 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
-use culvert_ebpf::{GATEWAY_PORT, InterfaceKey};
+use culvert_ebpf::{GATEWAY_PORT, GatewayTunnel, InterfaceKey, NamedFlow};
 use nix::sys::socket::{getsockopt, setsockopt, sockopt};
 use socket2::{Socket, Type};
 
 use super::node::Node;
 use super::{Service, listeners};
 use crate::host::netns::Netns;
+use crate::kernel;
 use crate::model::CgroupId;
 
 /// A gateway, and the node's end of the sandbox's veth that it is joined to.
@@ -66,6 +67,15 @@ impl Service {
         setsockopt(socket, sockopt::IpTransparent, &true)?;
         setsockopt(socket, sockopt::IpBindAddressNoPort, &true)?;
         socket.bind(&SocketAddr::new(source, 0).into())
+    }
+
+    /// Resets the connections that the fence carries itself, which would hang without the gateway.
+    pub(crate) fn reset_fenced(&self) -> io::Result<()> {
+        let (tables, id) = (&self.node.maps.gateway_flows, self.sandbox.id);
+        let (flows, tunnels) = (tables.live(id)?, tables.tunnels(id)?);
+        let flows = flows.iter().map(NamedFlow::reset_request);
+        let mut requests = flows.chain(tunnels.iter().map(GatewayTunnel::reset_request));
+        requests.try_for_each(|request| kernel::reset_in_gateway(&self.netns, &request))
     }
 
     /// False in a gateway until the sandbox's first frame has shown the way out.

@@ -2,7 +2,7 @@
 
 use core::ptr;
 
-use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, bpf_map_type, bpf_sock};
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC, BPF_NOEXIST, bpf_map_type, bpf_sock};
 use aya_ebpf::btf_maps::{Array, LruHashMap, ProgramArray, RingBuf};
 use aya_ebpf::cty::c_void;
 use aya_ebpf::helpers::generated::{
@@ -22,7 +22,7 @@ use culvert_ebpf::{HelloApproval, HelloCheck, MAX_HELLO_APPROVALS};
 use culvert_ebpf::{MAX_AUDITED, MAX_BUDGETS, MAX_LIMITED_RULES};
 use culvert_ebpf::{MAX_SEGMENTS, Request, SegmentKey, SharedProxy};
 
-use culvert_ebpf::{GatewayFlow, GatewayKey, MAX_ACCEPTED, MAX_GATEWAY_FLOWS};
+use culvert_ebpf::{GatewayFlow, GatewayKey, GatewayTunnel, MAX_ACCEPTED, MAX_GATEWAY_FLOWS};
 
 use crate::dns;
 use crate::tunnel::Scratch;
@@ -126,25 +126,36 @@ impl<M> PerSandbox<M> {
     }
 }
 
-/// Its values are declared as words. Linux 6.1 would take the agent's maps, which have no BTF, for
-/// another kind than one whose values are structures.
-pub type GatewayFlows = Hash<GatewayKey, [u64; size_of::<GatewayFlow>() / 8], MAX_GATEWAY_FLOWS>;
+/// One sandbox's table of connections. Its values are declared as `WORDS` words. Linux 6.1 would take the
+/// agent's maps, which have no BTF, for another kind than one whose values are structures.
+type Table<K, const WORDS: usize> = Hash<K, [u64; WORDS], MAX_GATEWAY_FLOWS>;
+pub type GatewayFlows = Table<GatewayKey, { size_of::<GatewayFlow>() / 8 }>;
+pub type GatewayTunnels = Table<u32, { size_of::<GatewayTunnel>() / 8 }>;
+
+impl<K, const WORDS: usize> Table<K, WORDS> {
+    /// Adds an empty entry. False if the key has one, or the map is full.
+    #[inline(always)]
+    pub fn add(&self, key: &K) -> bool {
+        // A value is too large for the stack.
+        static EMPTY: [u64; 64] = [0; 64];
+        const { assert!(WORDS <= 64) };
+        let (key, value) = (ptr::from_ref(key).cast(), (&raw const EMPTY).cast());
+        // SAFETY: the helper reads one key, and one value from the start of `EMPTY`.
+        unsafe { bpf_map_update_elem(handle(self), key, value, BPF_NOEXIST.into()) == 0 }
+    }
+}
 
 impl GatewayFlows {
     #[inline(always)]
     pub fn find(&self, key: &GatewayKey) -> Option<&'static mut GatewayFlow> {
         self.get_mut(key).map(bytemuck::must_cast_mut)
     }
+}
 
-    /// Adds or replaces an entry with an empty one. `None` if the map is full.
+impl GatewayTunnels {
     #[inline(always)]
-    pub fn create(&self, key: &GatewayKey) -> Option<&'static mut GatewayFlow> {
-        // A value is too large for the stack.
-        static EMPTY: GatewayFlow = bytemuck::zeroed();
-        let (key_at, value) = (ptr::from_ref(key).cast(), (&raw const EMPTY).cast());
-        // SAFETY: the helper reads one key and one value.
-        let is_added = unsafe { bpf_map_update_elem(handle(self), key_at, value, 0) } == 0;
-        if is_added { self.find(key) } else { None }
+    pub fn find(&self, key: u32) -> Option<&'static mut GatewayTunnel> {
+        self.get_mut(&key).map(bytemuck::must_cast_mut)
     }
 }
 
@@ -309,9 +320,12 @@ pub static GATEWAYS: Hash<InterfaceKey, Gateway, MAX_INTERFACES> = Raw::new();
 #[btf_map]
 pub static GATEWAY_FLOWS: PerSandbox<GatewayFlows> = PerSandbox::new();
 
+#[btf_map]
+pub static GATEWAY_TUNNELS: PerSandbox<GatewayTunnels> = PerSandbox::new();
+
 /// It is empty until a sandbox has a gateway.
 #[btf_map]
-pub static GATEWAY_PROGRAM: ProgramArray<1> = ProgramArray::new();
+pub static GATEWAY_PROGRAM: ProgramArray<2> = ProgramArray::new();
 
 /// The entries of [`INBOUND`] on which a fenced sandbox has gone beyond the handshake.
 #[btf_map]
@@ -354,8 +368,8 @@ pub fn flow_or_new(socket: *mut bpf_sock) -> Option<&'static mut Flow> {
     FLOWS.of_or_new(socket)
 }
 
-/// This CPU's scratch space. Only the tunnel program may use it, and not once it has sent
-/// a packet of its own, which re-enters it.
+/// This CPU's scratch space. Only the programs that open tunnels may use it, and not once they have
+/// sent a packet that re-enters them.
 #[inline(always)]
 pub fn scratch() -> Option<&'static mut Scratch> {
     // SAFETY: an array's values are never freed, and any bits are valid in them.

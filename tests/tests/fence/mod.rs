@@ -3,7 +3,8 @@
 
 mod limits;
 mod names;
-mod proxy;
+pub mod proxy;
+pub mod tunnels;
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -11,7 +12,7 @@ use anyhow::{Context, Result};
 use culvert_tests::network::{NODE, ORIGIN, OTHER, PUBLIC, RESOLVER};
 use culvert_tests::outside::dns::{self, Published, RCODE, Reply, TYPE};
 use culvert_tests::outside::{ECHO, GREETER, SINK, SOURCE};
-use culvert_tests::{Agent, Lab, Probe, bpf, errno, policy, run, wait_until};
+use culvert_tests::{Agent, Lab, Namespace, Probe, bpf, errno, policy, run, wait_until};
 use nix::errno::Errno;
 use serde_json::json;
 
@@ -39,7 +40,7 @@ fn ask(probe: &mut Probe, server: SocketAddr, name: &str) -> Result<Reply> {
     Reply::parse(&probe.udp(server)?.send(dns::query(7, name.split('.'), TYPE::A))?.receive()?)
 }
 
-fn resolve(probe: &mut Probe, name: &str) -> Result<IpAddr> {
+pub fn resolve(probe: &mut Probe, name: &str) -> Result<IpAddr> {
     ask(probe, RESOLVER.v4(53), name)?.addresses.pop().context("the name has no address")
 }
 
@@ -69,6 +70,17 @@ fn assert_unreachable(probe: &mut Probe, to: SocketAddr) -> Result<()> {
 
 fn command(lab: &Lab, subcommand: &str, arguments: &str) -> Result<String> {
     run(lab.culvert(subcommand)?.args(arguments.split(' ')))?.success()
+}
+
+pub fn shell(lab: &Lab, network: &Namespace, script: &str) -> Result<String> {
+    run(lab.command(network, "sh")?.args(["-ec", script]))?.success()
+}
+
+/// Replaces the outside's firewall with these rules, on one hook.
+pub fn filter(lab: &Lab, hook: &str, rules: &str) -> Result<String> {
+    let chain = format!("chain c {{ type filter hook {hook} priority 0; {rules}; }}");
+    let script = format!("nft 'table ip t; delete table ip t; table ip t {{ {chain}; }}'");
+    shell(lab, lab.outside().network(), &script)
 }
 
 #[test]
@@ -230,7 +242,7 @@ fn a_gateway_survives_an_upgrade_returns_after_a_crash_and_ends_with_its_sandbox
 
     agent.apply(policy::named("lab", "/nobody", &[]))?;
     assert_reset(Ok(&mut probe));
-    for map in ["GATEWAYS", "GATEWAY_FLOWS", "ACCEPTED"] {
+    for map in ["GATEWAYS", "GATEWAY_FLOWS", "GATEWAY_TUNNELS", "ACCEPTED"] {
         wait_until("its entries to go", || Ok(bpf::entries(&lab, map)? == 0))?;
     }
     assert!(!lab.node().ip("link")?.contains("culvert"));

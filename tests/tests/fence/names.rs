@@ -1,18 +1,19 @@
 //! Known names under a fence: the kernel answers their questions, and translates their connections.
 
 use std::io::Read;
-use std::net::{IpAddr, TcpListener};
+use std::net::{IpAddr, TcpListener, TcpStream};
 
 use anyhow::Result;
 use culvert_tests::network::{ORIGIN, OTHER, RESOLVER};
 use culvert_tests::outside::dns::{Published, RCODE};
 use culvert_tests::outside::{ECHO, SINK};
-use culvert_tests::{Lab, Namespace, TIMEOUT, bpf};
+use culvert_tests::{Lab, Namespace, TIMEOUT, bpf, wait_until};
 use serde_json::json;
+use socket2::SockRef;
 
 use super::{
     BOX, BY_NAME, ask, assert_refused, assert_reset, assert_unreachable, dial, resolve, rules,
-    start,
+    shell, start,
 };
 
 const ANY_PORT: &str = "allow: [{name: api, hosts: [api.test]}]";
@@ -62,10 +63,11 @@ fn a_connection_keeps_its_address_when_the_answer_changes_until_a_rule_denies_th
     agent.apply(rules(&[ANY_PORT, "deny: [{hosts: [unrelated.test]}]"]))?;
     open.echo()?;
     agent.apply(rules(&[ANY_PORT, &format!("deny: [{{name: old, cidrs: [{}]}}]", ORIGIN.v4)]))?;
-    let tap = lab.outside().tap()?;
-    assert_reset(open.send("secret"));
+    // Both ends are reset, although neither sends anything.
+    assert_reset(Ok(&mut open));
     agent.wait_for_event(&json!({"activity_name": "Reset", "firewall_rule": {"name": "old"}}))?;
-    assert!(tap.take()?.iter().all(|packet| packet.to != ORIGIN.v4));
+    let list = format!("ss -Htn src {}", ORIGIN.v4(ECHO));
+    wait_until("the server's end", || Ok(shell(&lab, lab.outside().network(), &list)?.is_empty()))?;
     probe.echo().map(drop)
 }
 
@@ -103,25 +105,39 @@ fn a_closed_connection_is_reported_with_its_bytes_and_leaves_no_entry() -> Resul
     Ok(())
 }
 
+/// A listener at 192.0.2.2:9000, behind a link that is narrower than the sandbox's.
+pub(super) struct FarServer(TcpListener, #[expect(dead_code)] Namespace);
+
+impl FarServer {
+    pub(super) fn start(lab: &Lab) -> Result<Self> {
+        let (router, server) = (lab.outside().network(), Namespace::network()?);
+        router.sysctl(&[("ipv4/ip_forward", "1")])?;
+        router.ip(&format!(
+            "link add far mtu 1300 up type veth peer name eth0 netns {}
+             address add 192.0.2.1/24 dev far",
+            server.path().display()
+        ))?;
+        // The server's own link is wide, so its handshake does not tell the sandbox to send less.
+        server.ip(
+            "link set eth0 up\naddress add 192.0.2.2/24 dev eth0\nroute add default via 192.0.2.1",
+        )?;
+        let listener = server.enter(|| Ok(TcpListener::bind("192.0.2.2:9000")?))?;
+        // Accepted sockets inherit the timeout.
+        SockRef::from(&listener).set_read_timeout(Some(TIMEOUT))?;
+        Ok(Self(listener, server))
+    }
+
+    pub(super) fn accept(&self) -> Result<TcpStream> {
+        Ok(self.0.accept()?.0)
+    }
+}
+
 #[test]
 fn an_upload_passes_a_narrower_link_because_its_icmp_errors_are_translated() -> Result<()> {
     let (lab, guest, _agent) = start(&rules(&[ANY_PORT]))?;
-    let (router, server) = (lab.outside().network(), Namespace::network()?);
-    router.sysctl(&[("ipv4/ip_forward", "1")])?;
-    router.ip(&format!(
-        "link add far mtu 1300 up type veth peer name eth0 netns {}
-         address add 192.0.2.1/24 dev far",
-        server.path().display()
-    ))?;
-    // The server's own link is wide, so its handshake does not tell the sandbox to send less.
-    server.ip(
-        "link set eth0 up\naddress add 192.0.2.2/24 dev eth0\nroute add default via 192.0.2.1",
-    )?;
-    let listener = server.enter(|| Ok(TcpListener::bind("192.0.2.2:9000")?))?;
-    publish(&lab, &[listener.local_addr()?.ip()]);
+    let server = FarServer::start(&lab)?;
+    publish(&lab, &[[192, 0, 2, 2].into()]);
     let mut probe = guest.probe()?;
     dial(&mut probe, "api.test", 9000)?.send([7; 1400])?;
-    let mut accepted = listener.accept()?.0;
-    accepted.set_read_timeout(Some(TIMEOUT))?;
-    Ok(accepted.read_exact(&mut [0; 1400])?)
+    Ok(server.accept()?.read_exact(&mut [0; 1400])?)
 }

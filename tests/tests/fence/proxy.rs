@@ -11,7 +11,7 @@ use serde_json::json;
 use super::{BOX, assert_refused, assert_unreachable, command, dial, rules, start};
 use crate::Guest;
 
-pub(super) fn start_proxy(lab: &Lab, options: &[&str]) -> Result<Container> {
+pub fn start_proxy(lab: &Lab, options: &[&str]) -> Result<Container> {
     let options = [&["anonymous", "listen=[::]:3128"], options].concat();
     lab.container("shared-proxy").outside().proxy(Proxy::strict(&options)).start()
 }

@@ -94,4 +94,5 @@ fn before_the_proxy_exists_a_dial_fails_with_a_reason_unless_a_rule_allows_it() 
 culvert_tests::also_gvisor!(
     a_refusal_becomes_a_reset_and_an_event_with_the_proxys_status_and_reason,
     an_answer_that_is_missing_nonsense_or_endless_fails_only_one_connection,
+    a_random_answer_is_a_reset_or_gives_exactly_the_bytes_after_its_header,
 );

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use culvert_ebpf::InterfaceKey;
 
-use super::apply::{Attached, Context, Depth, Target};
+use super::apply::{Attached, Context, Depth, Target, tunnels};
 use super::observe::Observed;
 use super::plan::state::Assessment;
 use super::plan::{Profile, unfenceable};
@@ -203,7 +203,9 @@ impl Activation {
     /// Ends the fence of an actor that no policy selects.
     fn release(&mut self, cx: &mut Context) {
         let id = id_of(&self.actor);
-        if self.attached.take().is_some() || !cx.datapath.guards.of(id).is_empty() {
+        let attached = self.attached.take();
+        attached.iter().flat_map(|one| &one.serving).for_each(|own| tunnels::withdraw(cx, own));
+        if attached.is_some() || !cx.datapath.guards.of(id).is_empty() {
             cx.release(id);
         }
     }

@@ -29,7 +29,8 @@ impl Attached {
         config.listeners.dns_key = self.dns.key(&self.plan.dns, &config);
         config.tunnel_key = self.tunnels.key(&self.plan.tunnels, &config);
         self.configure_proxy(cx, rules, &mut config)?;
-        if rules.effective.proxy.confirm && config.tunnel_key != 0 {
+        // A fence holds every SYN-ACK back, and needs no flag for that.
+        if rules.effective.proxy.confirm && config.tunnel_key != 0 && self.plan.gateway.is_none() {
             config.flags |= flag::CONFIRM;
         }
         if config.has(flag::CONFIRM) || current.has(flag::CONFIRM) {

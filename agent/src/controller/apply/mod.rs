@@ -255,7 +255,7 @@ impl Attached {
             Some(old.cookie) != cookie || old.service.gateway.is_some() != has_gateway
         };
         if let Some(old) = self.serving.take_if(has_moved) {
-            tunnels::withdraw(cx, &old.service.netns, old.cookie, self.sandbox.id);
+            tunnels::withdraw(cx, &old);
             (self.tunnels, self.dns) = Default::default();
         }
         let is_missing = self.serving.is_none() && !has_gateway && self.target.cgroup().is_some();

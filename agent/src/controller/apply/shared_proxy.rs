@@ -95,7 +95,8 @@ impl Attached {
         if settings.identify && access.is_inside {
             config.flags |= flag::IDENTIFY_INSIDE;
         }
-        let by_kernel = matches!(self.plan.tunnels, TunnelPlan::Kernel(Some(_)));
+        let by_kernel =
+            matches!(self.plan.tunnels, TunnelPlan::Kernel(Some(_)) | TunnelPlan::Fence);
         let is_needed = by_kernel || matches!(settings.address, ProxyAddress::Name(..));
         let wanted = address.filter(|_| is_needed).map(|address| {
             let (address, question) = (address.into(), proxy_name::question(settings));

@@ -52,6 +52,7 @@ impl Tunnels {
             TunnelPlan::Kernel(Some(index)) => {
                 is_attached && self.uplink == Some((config.netns, index))
             }
+            TunnelPlan::Fence => true,
             _ => false,
         };
         if !is_ready {
@@ -116,6 +117,13 @@ impl Tunnels {
     ) {
         let Serving { service, cookie, .. } = serving;
         let (netns, sandbox) = (&service.netns, &service.sandbox);
+        // A fence has its own programs. The scan finds the tunnels that have gone silent.
+        if service.gateway.is_some() {
+            if depth == Depth::Resync && sandbox.counters.open_tunnels() > 0 {
+                sandbox.tunnels.rescan.notify_one();
+            }
+            return;
+        }
         let uplink = self.apply_uplink(cx, plan, serving, depth);
         self.uplink_failure = uplink.err().map(|error| format!("{error:#}"));
         // The program also holds the SYN-ACKs of the connections that the relay is still opening.
@@ -141,6 +149,7 @@ impl Tunnels {
         let reason = match &plan.tunnels {
             TunnelPlan::Unused => return None,
             TunnelPlan::Kernel(_) => self.failure.clone().or(self.uplink_failure.clone()),
+            TunnelPlan::Fence => None,
             TunnelPlan::Relay(reason) => Some(reason.clone()),
         };
         let by_kernel = self.key.0 != 0;
@@ -161,9 +170,20 @@ pub(crate) fn unconfirmed(status: &TunnelStatus) -> Option<String> {
     Some(format!("proxy.confirm has no effect, since it needs tunnels in the kernel: {reason}"))
 }
 
+/// Ends what the kernel carries for a sandbox that is about to lose its listeners.
+pub(crate) fn withdraw(cx: &mut Context, Serving { service, cookie, .. }: &Serving) {
+    if service.gateway.is_none() {
+        return withdraw_from(cx, &service.netns, *cookie, service.sandbox.id);
+    }
+    // This fails if the gateway's veth has gone with the sandbox's network namespace.
+    if let Err(error) = service.reset_fenced() {
+        tracing::debug!(%error, "cannot reset a fenced sandbox's connections");
+    }
+}
+
 /// Resets a sandbox's tunnels and detaches its programs, even if the reset fails. The caller must
 /// have made sure that no new tunnel can begin.
-pub(crate) fn withdraw(cx: &mut Context, netns: &Netns, cookie: u64, sandbox: CgroupId) {
+fn withdraw_from(cx: &mut Context, netns: &Netns, cookie: u64, sandbox: CgroupId) {
     if netns.is_the_nodes() {
         return;
     }
@@ -206,10 +226,10 @@ pub(crate) fn release(cx: &mut Context, sandbox: CgroupId, serving: Option<&Serv
         let _ = cx.node.maps.configure(&Config { tunnel_key: 0, ..config });
     }
     if let Some(serving) = serving {
-        withdraw(cx, &serving.service.netns, serving.cookie, sandbox);
+        withdraw(cx, serving);
     } else if let Some(config) = config.filter(|config| config.listeners.tcp4 != Port::NONE)
         && let Some(netns) = Netns::find(config.netns)
     {
-        withdraw(cx, &netns, config.netns, sandbox);
+        withdraw_from(cx, &netns, config.netns, sandbox);
     }
 }

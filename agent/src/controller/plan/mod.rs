@@ -86,6 +86,8 @@ pub(crate) enum TunnelPlan {
     Unused,
     /// The kernel opens them. For a proxy outside the sandbox, it does so on this interface.
     Kernel(Option<u32>),
+    /// The fence opens them.
+    Fence,
     /// The relay carries them all, for this reason.
     Relay(String),
 }
@@ -210,8 +212,13 @@ impl Plan {
         let interface = self.tunnel_interface(network);
         TunnelPlan::Relay(String::from(match inputs.relay_only {
             _ if !is_redirected || !self.is_served() => return TunnelPlan::Unused,
-            _ if self.gateway.is_some() => NO_SOCKETS,
             Some(reason) => reason,
+            None if let Some(gateway) = self.gateway => {
+                match self.fence_can_tunnel(inputs, gateway.mtu) {
+                    Err(reason) => reason,
+                    Ok(()) => return TunnelPlan::Fence,
+                }
+            }
             None if self.on_node_network => "it shares the node's network",
             None if interface.is_err() => interface.err().unwrap_or_default(),
             None if self.profile.can_rewrite(false) => "it can rewrite its own packets",

@@ -1,6 +1,6 @@
 //! Decides whether a sandbox's connections may go to its proxy, and with which headers.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use culvert_ebpf::{MAX_BARE_REQUEST, MAX_HEADERS, flag};
 
@@ -13,6 +13,8 @@ use crate::policy::ProxyAddress;
 
 /// Besides those that call for the guard, the capabilities that reach the kernel's or others' memory.
 const INSPECTING: [&str; 4] = ["BPF", "PERFMON", "SYS_MODULE", "SYS_RAWIO"];
+
+const INSIDE: &str = "its proxy is on its own address, and not on loopback";
 
 /// What was read for the policy's `proxy` block.
 #[derive(Clone, Debug, Default)]
@@ -78,23 +80,46 @@ impl Plan {
     /// The interface on which the kernel would open tunnels, unless that is loopback. An error says
     /// why the proxy needs the relay.
     pub(super) fn tunnel_interface(&self, network: &Network) -> Result<Option<u32>, &'static str> {
-        let (access, length) = (&self.proxy, self.proxy.headers.expose().len());
-        let proxy = access.addresses.first().filter(|_| access.obstacle().is_none());
         let mut exits = network.interfaces.iter().filter(|one| one.peer != Peer::Here);
         let veth = exits.next().filter(|one| one.kind == "veth" && exits.next().is_none());
-        Err(match (proxy.ok_or("its proxy cannot be used")?.ip(), veth) {
-            (IpAddr::V6(_), _) => "its proxy has an IPv6 address",
-            (ip, _) if ip.is_loopback() && length == 0 => return Ok(None),
-            (ip, _) if ip.is_loopback() => "proxy.identify needs the relay for a proxy on loopback",
-            _ if access.is_inside => "its proxy is on its own address, and not on loopback",
+        let has_headers = !self.proxy.headers.expose().is_empty();
+        Err(match (self.ipv4_proxy()?.is_loopback(), veth) {
+            (true, _) if !has_headers => return Ok(None),
+            (true, _) => "proxy.identify needs the relay for a proxy on loopback",
+            _ if self.proxy.is_inside => INSIDE,
             (_, None) => "its proxy is outside, and its way out is not one veth",
-            (_, Some(veth))
-                if length > MAX_HEADERS || MAX_BARE_REQUEST + length > veth.mtu as usize =>
-            {
-                "its credentials and identity are too long for one packet"
-            }
-            (_, Some(veth)) => return Ok(Some(veth.index)),
+            (_, Some(veth)) => return self.request_fits(veth.mtu).map(|()| Some(veth.index)),
         })
+    }
+
+    /// Fails, with the reason, if a fenced sandbox's connections to its proxy need the relay.
+    pub(super) fn fence_can_tunnel(&self, inputs: Inputs, mtu: u32) -> Result<(), &'static str> {
+        let settings = &inputs.rules.effective.proxy;
+        if self.ipv4_proxy()?.is_loopback() || self.proxy.is_inside {
+            return Err(INSIDE);
+        }
+        // A sandbox that may dial the proxy can learn a tunnel's sequence numbers, and overwrite the
+        // start of its request, so that the proxy passes the rest on.
+        if settings.credentials.is_some() && self.proxy.withheld.is_none() && !settings.identify {
+            return Err(
+                "under a fence, proxy.credentials need the relay unless proxy.identify is set",
+            );
+        }
+        self.request_fits(mtu)
+    }
+
+    fn ipv4_proxy(&self) -> Result<Ipv4Addr, &'static str> {
+        let proxy = self.proxy.addresses.first().filter(|_| self.proxy.obstacle().is_none());
+        match proxy.ok_or("its proxy cannot be used")?.ip() {
+            IpAddr::V4(address) => Ok(address),
+            IpAddr::V6(_) => Err("its proxy has an IPv6 address"),
+        }
+    }
+
+    fn request_fits(&self, mtu: u32) -> Result<(), &'static str> {
+        let length = self.proxy.headers.expose().len();
+        let fits = length <= MAX_HEADERS && MAX_BARE_REQUEST + length <= mtu as usize;
+        fits.then_some(()).ok_or("its credentials and identity are too long for one packet")
     }
 
     /// How a workload could change a request, or forge the proxy's agreement and send its own.

@@ -243,6 +243,27 @@ fn a_gateway_gets_credentials_unless_its_sandbox_can_forge_frames_on_a_bridge() 
 }
 
 #[test]
+fn a_fence_opens_tunnels_unless_the_proxy_or_its_credentials_need_the_relay() {
+    for (proxy, reason) in [
+        (json!({"address": "192.0.2.7:3128"}), None),
+        (json!({"address": "192.0.2.7:3128", "credentials": "squid", "identify": true}), None),
+        (json!({"address": "192.0.2.7:3128", "credentials": "squid"}), Some("proxy.identify")),
+        (json!({"address": "[2001:db8::7]:3128"}), Some("IPv6")),
+    ] {
+        let mut case = cgroup();
+        (case.observed.roles.runtime, case.network().is_routed) = (Some("microvm"), true);
+        case.rules = rules(json!({"proxy": proxy}));
+        case.proxy.credentials = Some(Ok(Secret::default()));
+        match (case.plan().tunnels, reason) {
+            (TunnelPlan::Relay(given), Some(reason)) => assert!(given.contains(reason), "{given}"),
+            (plan, reason) => assert_eq!((plan, reason), (TunnelPlan::Fence, None)),
+        }
+        let plan = Plan::new(Inputs { relay_only: Some("asked"), ..case.inputs() });
+        assert_eq!(plan.tunnels, TunnelPlan::Relay("asked".into()));
+    }
+}
+
+#[test]
 fn nobody_is_exempt_under_a_fence() {
     let mut case = cgroup();
     case.observed.roles.runtime = Some("gvisor");

@@ -8,6 +8,7 @@ use culvert_ebpf::{Attempt, Counter, NamedFlow, Reason, TCP, clause, named, requ
 
 use super::refresh_on_use;
 use crate::host::clock;
+use crate::kernel;
 use crate::model::HostUid;
 use crate::policy::{Mode, Rule};
 use crate::serve::Service;
@@ -45,21 +46,17 @@ fn judge(node: &Node, sandbox: &Sandbox, view: &View, flow: &NamedFlow) {
                 tracing::warn!(%error, "cannot approve an open connection");
             }
         }
-        Err(_) if view.is_fenced => revoke(node, sandbox, view, flow),
+        Err(_) if view.is_fenced => revoke(sandbox, flow),
         Err(_) => abort(view, flow),
     }
 }
 
-/// Ends a connection that a fence translates. It has no socket whose end the kernel would report.
-fn revoke(node: &Node, sandbox: &Sandbox, view: &View, flow: &NamedFlow) {
-    match node.maps.gateway_flows.revoke(flow) {
-        Ok(Some(flow)) => {
-            sandbox.counters.add(Counter::BytesSent, flow.sent);
-            sandbox.counters.add(Counter::BytesReceived, flow.received);
-            node.events.publish(&sandbox.history, describe(view, &flow, name(sandbox, &flow)));
-        }
-        Ok(None) => {}
-        Err(error) => tracing::warn!(%error, "cannot revoke an open connection"),
+/// Ends a connection that a fence translates. Until that succeeds, the fence drops its packets, and
+/// asks again at each one.
+fn revoke(sandbox: &Sandbox, flow: &NamedFlow) {
+    let Some(service) = sandbox.table.lock().service() else { return };
+    if let Err(error) = kernel::reset_in_gateway(&service.netns, &flow.reset_request()) {
+        tracing::warn!(%error, "cannot reset an open connection");
     }
 }
 

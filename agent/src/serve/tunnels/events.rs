@@ -75,7 +75,7 @@ fn base_event(view: &View, tunnel: &Tunnel) -> Event {
         address: Some(tunnel.destination.address.into()),
         port: Some(tunnel.destination.port.get()),
         source: Some(tunnel.source.into()),
-        actor: Some(Actor::new(&tunnel.caller, view.uid_map.as_ref())),
+        actor: (!view.is_fenced).then(|| Actor::new(&tunnel.caller, view.uid_map.as_ref())),
         ..Event::new(&view.subject, Activity::Fail, Verdict::Proxy, TCP)
     }
 }

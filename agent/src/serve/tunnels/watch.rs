@@ -8,6 +8,8 @@ use std::time::Duration;
 use culvert_ebpf::{Counter, phase};
 use nix::time::{ClockId, clock_gettime};
 
+use crate::kernel::LiveTunnel;
+use crate::policy::Mode;
 use crate::serve::Service;
 
 /// A scan costs the kernel a walk over all of its TCP sockets, and a sandbox can trigger one, so
@@ -40,31 +42,43 @@ pub(crate) async fn watch(service: Arc<Service>) {
     }
 }
 
+type Listing = Box<dyn Iterator<Item = io::Result<Option<LiveTunnel>>> + Send>;
+
+fn list(Service { node, sandbox, netns, gateway, .. }: &Service) -> io::Result<Listing> {
+    if gateway.is_none() {
+        return Ok(Box::new(node.maps.tunnels(netns, sandbox.id)?));
+    }
+    let entries = node.maps.gateway_flows.tunnels(sandbox.id)?;
+    Ok(Box::new(entries.into_iter().map(|entry| Ok(Some(entry.into())))))
+}
+
 /// Cuts the tunnels that must end, and returns the time until the next handshake runs out of time.
 async fn scan(service: &Service) -> io::Result<Option<Duration>> {
-    let Service { node, sandbox, netns, .. } = service;
+    let Service { sandbox, netns, .. } = service;
     let (view, counters) = (sandbox.view(), &sandbox.counters);
     let [ended, begun] = [Counter::TunnelsEnded, Counter::TunnelsBegun].map(|n| counters.get(n));
     let now = Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC)?);
     let (mut left, mut open, mut unanswered) = (None, HashSet::new(), HashSet::new());
     for _ in 0..LISTINGS {
-        for found in node.maps.tunnels(netns, sandbox.id)? {
+        for found in list(service)? {
             tokio::task::coop::consume_budget().await;
             let Some(found) = found? else { continue };
             let tunnel = &found.tunnel;
             // A newer tunnel is not in `begun`, and would make up for a skipped one.
             if Duration::from_nanos(tunnel.began) <= now {
                 let is_waiting = matches!(tunnel.phase, phase::SYN_SENT | phase::AWAITING_ANSWER);
-                open.insert(found.cookie);
-                unanswered.extend(is_waiting.then_some(found.cookie));
+                open.insert(found.id);
+                unanswered.extend(is_waiting.then_some(found.id));
             }
-            let deadline = Duration::from_nanos(tunnel.began.saturating_add(tunnel.timeout));
-            let is_denied = super::route(&view, tunnel).denial().is_some();
+            // In audit mode a fence redirects nothing, so its tunnels would hang.
+            let is_stranded = view.is_fenced && view.rules.effective.mode == Mode::Audit;
+            let is_denied = is_stranded || super::route(&view, tunnel).denial().is_some();
             // A failed tunnel is still here only if its reset was lost.
-            if is_denied || tunnel.phase != phase::OPEN && deadline <= now {
+            let time = found.deadline().map(|deadline| deadline.saturating_sub(now));
+            if is_denied || time == Some(Duration::ZERO) {
                 found.reset(netns)?;
             } else if tunnel.phase != phase::OPEN {
-                left = left.into_iter().chain([deadline - now]).min();
+                left = left.into_iter().chain(time).min();
             }
         }
         if open.len() as u64 >= begun.saturating_sub(ended) {

@@ -60,7 +60,7 @@ fn judge(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
         under = lookup.rule;
         verdict = limits::apply(config, (skb, frame), verdict, lookup.rule);
         if matches!(verdict, Verdict::Dns | Verdict::Proxy) && !config.has(flag::AUDIT) {
-            gateway::hand_over(skb);
+            gateway::hand_over(skb, lookup.rule);
             verdict = Verdict::Deny(Reason::NotServed);
         }
         match verdict {

@@ -1,7 +1,7 @@
 //! Parses the headers of a frame for the guard, and sends frames on. Every byte of one may be forged.
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::bpf_redirect;
+use aya_ebpf::helpers::generated::{bpf_clone_redirect, bpf_redirect};
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Port, TCP};
 
@@ -59,7 +59,7 @@ pub fn is_ingress(skb: *mut __sk_buff) -> bool {
 }
 
 #[inline(always)]
-pub fn set_mark(skb: *mut __sk_buff) {
+fn set_mark(skb: *mut __sk_buff) {
     write_mark(skb, MARK);
 }
 
@@ -86,14 +86,33 @@ pub fn send_on(interface: u32, flags: u32) -> i32 {
     unsafe { bpf_redirect(interface, flags.into()) as i32 }
 }
 
+/// Does the same with a copy, at once.
+#[inline(always)]
+pub fn send_copy(skb: *mut __sk_buff, interface: u32, flags: u32) -> bool {
+    // SAFETY: the helper takes this program's context.
+    unsafe { bpf_clone_redirect(skb, interface, flags.into()) == 0 }
+}
+
+/// Marks the frame, and gives it these Ethernet addresses.
+#[inline(always)]
+pub fn address(skb: *mut __sk_buff, ethernet: &[u32; 3]) -> bool {
+    set_mark(skb);
+    store(skb, 0, ethernet, 12)
+}
+
+/// Marks the frame, and addresses it as the answer to one that had these Ethernet addresses.
+#[inline(always)]
+pub fn address_reply(skb: *mut __sk_buff, ethernet: &[u32; 3]) -> bool {
+    let [destination, source]: &[[u8; 6]; 2] = bytemuck::cast_ref(ethernet);
+    set_mark(skb);
+    store(skb, 0, source, 6) && store(skb, 6, destination, 6)
+}
+
 /// Sends the frame to the sandbox behind `interface`, as the answer to one that had these Ethernet
 /// addresses.
 #[inline(always)]
 pub fn send_back(skb: *mut __sk_buff, interface: u32, ethernet: &[u32; 3]) -> i32 {
-    let [destination, source]: &[[u8; 6]; 2] = bytemuck::cast_ref(ethernet);
-    set_mark(skb);
-    let is_addressed = store(skb, 0, source, 6) && store(skb, 6, destination, 6);
-    if is_addressed { send_on(interface, 0) } else { DROP }
+    if address_reply(skb, ethernet) { send_on(interface, 0) } else { DROP }
 }
 
 impl Frame {

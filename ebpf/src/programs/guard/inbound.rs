@@ -44,7 +44,8 @@ pub fn inbound_tc(context: TcContext) -> i32 {
     if config.has(flag::AUDIT) {
         dns_snoop::report_answer(config, skb, &frame.packet);
     }
-    gateway::claim(config, skb, frame)
+    gateway::offer(skb);
+    NEXT
 }
 
 /// Runs on the sandbox's cgroup, for a CNI whose `bpf_redirect_peer` bypasses [`inbound_tc`]. A sandbox

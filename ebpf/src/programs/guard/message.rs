@@ -2,11 +2,12 @@
 
 use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::bpf_skb_change_tail;
-use culvert_ebpf::{Address, TCP};
+use culvert_ebpf::{Address, Endpoint, TCP};
 
 use crate::abi::{ETH_HLEN, ICMP};
 use crate::checksum::{self, fold, sum};
-use crate::packet::store;
+use crate::mem::blank;
+use crate::packet::{fetch, load, store};
 
 pub const TCP_HEADER: u32 = 20;
 pub const TCP_CHECKSUM: u32 = 16;
@@ -15,10 +16,49 @@ const HOP_LIMIT: u32 = 64;
 /// A TCP header or an ICMP error, with zeroes for its checksum and behind its end.
 pub type Message = [u32; 15];
 
-/// The fourth word of a TCP header that has no options, and a closed window.
+/// The fourth word of a TCP header that is `length` bytes long.
 #[inline(always)]
-pub const fn bare_header(flags: u8) -> u32 {
-    u32::from_ne_bytes([((TCP_HEADER / 4) << 4) as u8, flags, 0, 0])
+pub const fn control(length: u32, flags: u8, window: u16) -> u32 {
+    let [high, low] = window.to_be_bytes();
+    u32::from_ne_bytes([((length / 4) << 4) as u8, flags, high, low])
+}
+
+/// Writes a TCP segment over IPv4, with the ports of its ends.
+#[inline(always)]
+pub fn write_segment(
+    skb: *mut __sk_buff,
+    (from, to): (&Endpoint, &Endpoint),
+    header: &mut Message,
+    length: u32,
+) -> bool {
+    header[0] = bytemuck::cast([from.port, to.port]);
+    let (from, to) = (Address::v4(from.address.0[3]), Address::v4(to.address.0[3]));
+    write(skb, (&from, &to), TCP, header, length)
+}
+
+/// Writes such a segment with no options, from its sequence number and the one that it acknowledges.
+#[inline(always)]
+pub fn write_bare(
+    skb: *mut __sk_buff,
+    ends: (&Endpoint, &Endpoint),
+    [sequence, acknowledged]: [u32; 2],
+    (flags, window): (u8, u16),
+) -> bool {
+    blank!(header: Message);
+    (header[1], header[2]) = (sequence.to_be(), acknowledged.to_be());
+    header[3] = control(TCP_HEADER, flags, window);
+    write_segment(skb, ends, header, TCP_HEADER)
+}
+
+/// Keeps the header of the SYN-ACK that begins at `at`. It gets the longest length, which zeroes fill
+/// up, and loses its checksum.
+#[inline(always)]
+pub fn keep_header(skb: *mut __sk_buff, at: u32, header: &mut Message) -> bool {
+    let mut offset = 0_u8;
+    let is_read =
+        load(skb, at + 12, &mut offset) && fetch(skb, at, header, u32::from(offset >> 4) * 4);
+    (header[3], header[4]) = (header[3] | 0xf000_0000_u32.to_be(), 0);
+    is_read
 }
 
 /// The frame must be of the same family as the addresses.

@@ -48,7 +48,7 @@ fn read_reset(skb: *mut __sk_buff, frame: &Frame, message: &mut Message) -> bool
         message[2] = u32::from_be(words[1]).wrapping_add(1).to_be();
         flags |= ACK;
     }
-    message[3] = message::bare_header(flags);
+    message[3] = message::control(TCP_HEADER, flags, 0);
     is_read
 }
 

@@ -32,6 +32,59 @@ pub struct Scratch {
     header: u32,
 }
 
+impl Scratch {
+    /// How many of the server's bytes were read behind the header.
+    #[inline(always)]
+    pub fn early(&self) -> u32 {
+        self.read.length as u32 - self.header
+    }
+
+    /// What was read, from `start` on.
+    #[inline(always)]
+    fn bytes_from(&self, start: u32) -> Option<&[u8; MAX_READ]> {
+        let from = core::mem::offset_of!(BadAnswer, bytes) + start as usize % MAX_READ;
+        bytemuck::bytes_of(self).get(from..)?.first_chunk()
+    }
+
+    /// Makes those bytes the payload of a segment, behind `repeated` bytes of the header's end.
+    #[inline(always)]
+    pub fn write_early<const WIRE: bool>(
+        &self,
+        skb: *mut __sk_buff,
+        segment: &mut Segment<WIRE>,
+        repeated: u32,
+    ) -> bool {
+        let length = self.early() + repeated;
+        self.bytes_from(self.header.wrapping_sub(repeated))
+            .is_some_and(|rest| segment.resize(skb, length) && segment.write(skb, 0, rest, length))
+    }
+}
+
+/// What one packet adds to the answer.
+pub enum Progress {
+    /// The packet could not be read.
+    None,
+    Partial,
+    /// The proxy has agreed.
+    Whole,
+    /// The tunnel has this outcome.
+    Failed(u32),
+}
+
+/// How many of a packet's bytes were read before. After a lost packet this wraps, and exceeds its length.
+#[inline(always)]
+pub fn known<const WIRE: bool>(segment: &Segment<WIRE>, tunnel: &Tunnel) -> u32 {
+    tunnel.received_to.wrapping_add(tunnel.shift).wrapping_sub(segment.sequence())
+}
+
+/// Whether the proxy has closed the connection without an answer, or has run out of time.
+#[inline(always)]
+pub fn is_missing<const WIRE: bool>(segment: &Segment<WIRE>, tunnel: &Tunnel) -> bool {
+    clock() - tunnel.began >= tunnel.timeout
+        || segment.has(RST)
+        || segment.has(FIN) && known(segment, tunnel) == segment.length
+}
+
 /// Handles a packet from the proxy while the workload waits for the answer.
 #[inline(always)]
 pub fn take<const WIRE: bool>(
@@ -39,15 +92,13 @@ pub fn take<const WIRE: bool>(
     segment: &mut Segment<WIRE>,
     tunnel: &mut Tunnel,
 ) -> i32 {
-    // How many of its bytes were read before. After a lost packet this wraps, and exceeds its length.
-    let known = tunnel.received_to.wrapping_add(tunnel.shift).wrapping_sub(segment.sequence());
     // A silent proxy still acknowledges each of the workload's probes, so this needs no timer.
-    let is_late = clock() - tunnel.began >= tunnel.timeout;
-    if is_late || segment.has(RST) || (segment.has(FIN) && known == segment.length) {
+    if is_missing(segment, tunnel) {
         lifecycle::end_handshake(tunnel, outcome::UNANSWERED);
         lifecycle::report_outcome(tunnel);
         return reset(skb, segment, tunnel);
     }
+    let known = known(segment, tunnel);
     // Any packet that is numbered later than the one which opens the window would keep it shut.
     if segment.length == 0 || known > segment.length {
         return STOLEN;
@@ -63,11 +114,29 @@ pub fn take<const WIRE: bool>(
         () => maps::PROXY_ENDS.of_or_new(proxy),
     };
     let (Some(mark), Some(scratch)) = (mark, maps::scratch()) else { return STOLEN };
+    let progress = read(skb, segment, tunnel, scratch);
     *mark = ProxyEnd { shift: tunnel.shift, ports: segment.ports };
+    match progress {
+        Progress::None => STOLEN,
+        Progress::Partial => acknowledge(skb, segment, tunnel),
+        Progress::Whole => open(skb, segment, tunnel, scratch, segment.length - known),
+        Progress::Failed(failure) => fail(skb, segment, tunnel, scratch, failure),
+    }
+}
+
+/// Reads the bytes of a packet that are not [`known`], of which it must have some.
+#[inline(always)]
+pub fn read<const WIRE: bool>(
+    skb: *mut __sk_buff,
+    segment: &Segment<WIRE>,
+    tunnel: &mut Tunnel,
+    scratch: &mut Scratch,
+) -> Progress {
+    let known = known(segment, tunnel);
     let fresh = segment.length - known;
     let length = fresh.min(MAX_READ as u32);
     if !segment.copy(skb, known, &mut scratch.read.bytes, length) {
-        return STOLEN;
+        return Progress::None;
     }
     scratch.read.length = length.into();
     let taken = barrier(tunnel.taken.into()) as usize;
@@ -75,7 +144,7 @@ pub fn take<const WIRE: bool>(
         && let Some(start) = tunnel.start.get_mut(taken..).and_then(<[u8]>::first_chunk_mut::<16>)
         && !segment.copy(skb, known, start, length.min(16))
     {
-        return STOLEN;
+        return Progress::None;
     }
     let is_whole = search(scratch, tunnel, length);
     let header = field!(ptr::from_mut(scratch), header);
@@ -89,15 +158,37 @@ pub fn take<const WIRE: bool>(
         _ => 0,
     };
     if failure != 0 {
-        return fail(skb, segment, tunnel, &mut scratch.read, failure);
+        return Progress::Failed(failure);
     }
     tunnel.taken += header;
     tunnel.shift = tunnel.shift.wrapping_add(header);
-    mark.shift = tunnel.shift;
-    if !is_whole {
-        return acknowledge(skb, segment, tunnel);
-    }
-    open(skb, segment, tunnel, scratch, fresh)
+    if is_whole { Progress::Whole } else { Progress::Partial }
+}
+
+/// Counts and reports a tunnel that has opened, with the bytes that were read behind the header.
+#[inline(always)]
+pub fn report_open(tunnel: &mut Tunnel, scratch: &Scratch) {
+    let early = scratch.early();
+    tunnel.received_to = tunnel.received_to.wrapping_add(early);
+    tunnel.received = early.into();
+    report::add(tunnel.slot, Counter::BytesReceived, early.into());
+    lifecycle::end_handshake(tunnel, outcome::OPENED);
+    lifecycle::report_outcome(tunnel);
+}
+
+/// Counts a tunnel that has failed on its answer, and reports that. False if the record is dropped.
+#[inline(always)]
+pub fn report_failure(
+    skb: *mut __sk_buff,
+    tunnel: &mut Tunnel,
+    Scratch { read: record, .. }: &mut Scratch,
+    failure: u32,
+) -> bool {
+    lifecycle::end_handshake(tunnel, failure);
+    copy(&mut record.tunnel, tunnel);
+    // SAFETY: the helper takes this program's context.
+    record.socket = unsafe { bpf_get_socket_cookie(skb.cast()) };
+    report::send(tunnel.slot, record, true)
 }
 
 /// Looks for the empty line. Unless it is there, all that was searched belongs to the header.
@@ -154,24 +245,12 @@ fn open<const WIRE: bool>(
     scratch: &Scratch,
     fresh: u32,
 ) -> i32 {
-    let (length, last) = (scratch.read.length as u32, scratch.header.wrapping_sub(1));
-    let early = length - scratch.header;
     segment.set_sequence(skb, tunnel.received_to.wrapping_sub(1));
-    if length < fresh {
+    if fresh > MAX_READ as u32 {
         segment.set_control(skb, segment.flags() & !FIN, segment.window());
     }
-    tunnel.received_to = tunnel.received_to.wrapping_add(early);
-    tunnel.received = early.into();
-    report::add(tunnel.slot, Counter::BytesReceived, early.into());
-    lifecycle::end_handshake(tunnel, outcome::OPENED);
-    lifecycle::report_outcome(tunnel);
-
-    let from = core::mem::offset_of!(BadAnswer, bytes) + last as usize % MAX_SEARCHED;
-    let rest = bytemuck::bytes_of(scratch).get(from..).and_then(<[u8]>::first_chunk::<MAX_READ>);
-    let moved = rest.is_some_and(|rest| {
-        segment.resize(skb, early + 1) && segment.write(skb, 0, rest, early + 1)
-    });
-    if moved { NEXT } else { STOLEN }
+    report_open(tunnel, scratch);
+    if scratch.write_early(skb, segment, 1) { NEXT } else { STOLEN }
 }
 
 /// A refused workload is left waiting, so that the agent can still find out what it runs. The agent
@@ -182,14 +261,10 @@ fn fail<const WIRE: bool>(
     skb: *mut __sk_buff,
     segment: &mut Segment<WIRE>,
     tunnel: &mut Tunnel,
-    record: &mut BadAnswer,
+    scratch: &mut Scratch,
     failure: u32,
 ) -> i32 {
-    lifecycle::end_handshake(tunnel, failure);
-    copy(&mut record.tunnel, tunnel);
-    // SAFETY: the helper takes this program's context.
-    record.socket = unsafe { bpf_get_socket_cookie(skb.cast()) };
-    let is_reported = report::send(tunnel.slot, record, true);
+    let is_reported = report_failure(skb, tunnel, scratch, failure);
     if !WIRE && is_reported && failure == outcome::REFUSED {
         STOLEN
     } else {

@@ -4,7 +4,9 @@ use aya_ebpf::bindings::{
     BPF_SOCK_OPS_STATE_CB_FLAG, BPF_TCP_CLOSE_WAIT, BPF_TCP_ESTABLISHED, bpf_sock, bpf_sock_ops,
 };
 use aya_ebpf::helpers::generated::bpf_sock_ops_cb_flags_set;
-use culvert_ebpf::{Config, Counter, Event, HostKey, MAX_HOST, Tunnel, outcome, phase};
+use culvert_ebpf::{
+    Config, Counter, Endpoint, Event, Host, HostKey, MAX_HOST, Tunnel, outcome, phase,
+};
 
 use crate::context::{self, Call, barrier, clock, field};
 use crate::mem::copy;
@@ -19,30 +21,40 @@ pub fn prepare<const V6: bool>(
     event: &Event,
     is_judged: bool,
 ) -> bool {
-    let key = HostKey { sandbox: config.sandbox, address: event.destination.address };
-    let Some(host) = maps::HOSTS.get(&key) else { return false };
+    let Some(host) = find_host(config, &event.destination, is_judged) else { return false };
+    let Some(tunnel) = maps::TUNNELS.of_or_new(call.socket()) else { return false };
+    copy(&mut tunnel.caller, &event.caller);
+    describe(tunnel, config, &event.destination, host)
+}
+
+/// The host to put in the request, unless the relay must take the connection.
+#[inline(always)]
+pub fn find_host(config: &Config, to: &Endpoint, is_judged: bool) -> Option<&'static Host> {
+    let host = maps::HOSTS.get(&HostKey { sandbox: config.sandbox, address: to.address })?;
     let begun = report::read(config.slot, Counter::TunnelsBegun);
     let since = |counter| begun.saturating_sub(report::read(config.slot, counter));
-    if host.key != config.tunnel_key
+    let needs_relay = host.key != config.tunnel_key
         || host.is_ruled > is_judged.into()
         || since(Counter::TunnelsEnded) + report::read(config.slot, Counter::Relayed)
             >= host.max_open.into()
-        || since(Counter::TunnelsSettled) >= host.max_unanswered.into()
-    {
-        return false;
-    }
-    let Some(tunnel) = maps::TUNNELS.of_or_new(call.socket()) else { return false };
+        || since(Counter::TunnelsSettled) >= host.max_unanswered.into();
+    (!needs_relay).then_some(host)
+}
+
+/// Records whose tunnel this is, and where it goes. Returns false if `host` has changed meanwhile.
+#[inline(always)]
+pub fn describe(tunnel: &mut Tunnel, config: &Config, to: &Endpoint, host: &Host) -> bool {
     (tunnel.sandbox, tunnel.slot, tunnel.timeout) = (config.sandbox, config.slot, host.timeout);
-    copy(&mut tunnel.destination, &event.destination);
-    copy(&mut tunnel.caller, &event.caller);
+    copy(&mut tunnel.destination, to);
     let text = tunnel.authority.as_mut_ptr().cast::<u64>();
     for (index, word) in host.text.iter().enumerate() {
         // SAFETY: `authority` is aligned for these words, and longer.
         unsafe { text.add(index).write_volatile(*word) };
     }
     tunnel.length = host.length;
-    append_port(tunnel, event.destination.port.get().into());
+    append_port(tunnel, to.port.get().into());
     // The map reuses an entry's memory at once, so what was copied may be parts of two hosts.
+    let key = HostKey { sandbox: config.sandbox, address: to.address };
     maps::HOSTS.get(&key).is_some_and(|again| core::ptr::eq(again, host))
 }
 
@@ -77,6 +89,12 @@ pub fn begin(ops: *mut bpf_sock_ops, socket: *mut bpf_sock, is_tunnel: bool) {
     let flags = field!(ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_STATE_CB_FLAG;
     // SAFETY: `ops` is this program's context.
     unsafe { bpf_sock_ops_cb_flags_set(ops, flags as i32) };
+    start(tunnel);
+}
+
+/// Starts a tunnel's clock, and counts it as open.
+#[inline(always)]
+pub fn start(tunnel: &mut Tunnel) {
     tunnel.began = clock();
     tunnel.phase = phase::SYN_SENT;
     report::add(tunnel.slot, Counter::TunnelsBegun, 1);
@@ -89,7 +107,7 @@ pub fn end_handshake(tunnel: &mut Tunnel, outcome: u32) {
     let is_unanswered = outcome == outcome::UNANSWERED || outcome == outcome::ABANDONED;
     let is_late = is_unanswered && tunnel.changed - tunnel.began >= tunnel.timeout;
     tunnel.outcome = if is_late { outcome::TIMED_OUT } else { outcome };
-    // The count comes first here and in `end`, since the agent adds any count that it finds missing.
+    // The count comes first here and in `close`, since the agent adds any count that it finds missing.
     report::add(tunnel.slot, Counter::TunnelsSettled, 1);
     tunnel.phase = if outcome == outcome::OPENED { phase::OPEN } else { phase::FAILED };
     report::add(tunnel.slot, Counter::TcpProxy, 1);
@@ -111,12 +129,18 @@ pub fn report_outcome(tunnel: &mut Tunnel) {
 /// Runs when a socket closes or enters TIME-WAIT. `state` is the TCP state that it leaves.
 #[inline(always)]
 pub fn end(socket: *mut bpf_sock, state: u32) {
-    let Some(tunnel) = maps::TUNNELS.of(socket) else { return };
+    if let Some(tunnel) = maps::TUNNELS.of(socket) {
+        close(tunnel, state == BPF_TCP_ESTABLISHED || state == BPF_TCP_CLOSE_WAIT);
+    }
+}
+
+/// Counts and reports a tunnel's end. `is_reset` says that the workload had not finished sending.
+#[inline(always)]
+pub fn close(tunnel: &mut Tunnel, is_reset: bool) {
     match tunnel.phase {
         phase::IDLE => return,
         phase::FAILED => {}
         phase::OPEN => {
-            let is_reset = state == BPF_TCP_ESTABLISHED || state == BPF_TCP_CLOSE_WAIT;
             tunnel.outcome = if is_reset { outcome::BROKEN } else { outcome::CLOSED };
             tunnel.changed = clock();
             report_outcome(tunnel);

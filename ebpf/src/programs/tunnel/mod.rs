@@ -15,20 +15,21 @@
 //! With `proxy.confirm`, the workload does not see the SYN-ACK before the answer: see [`confirm`].
 //!
 //! On loopback this grants nothing, since a workload may send the proxy any request itself. For a
-//! proxy elsewhere, [`outside`] runs the same steps with `WIRE` set.
+//! proxy elsewhere, [`outside`] runs the same steps with `WIRE` set. A fence opens its tunnels with the
+//! same request, answer and records, in `guard/gateway/tunnel/`.
 
-mod answer;
+pub mod answer;
 pub mod confirm;
 pub mod lifecycle;
 pub mod outside;
-mod segment;
+pub mod segment;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, bpf_sock};
 use aya_ebpf::helpers::generated::bpf_tcp_sock;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use culvert_ebpf::{Counter, ProxyEnd, TCP, Tunnel, outcome, phase, syn_ack};
+use culvert_ebpf::{Counter, Headers, ProxyEnd, TCP, Tunnel, outcome, phase, syn_ack};
 
 pub use answer::Scratch;
 use segment::Segment;
@@ -133,7 +134,7 @@ fn mark_of(socket: *mut bpf_sock) -> Option<&'static mut ProxyEnd> {
 
 /// The length of the request, which names the authority twice.
 #[inline(always)]
-fn request_length<const WIRE: bool>(segment: &Segment<WIRE>, tunnel: &Tunnel) -> u32 {
+pub fn request_length<const WIRE: bool>(segment: &Segment<WIRE>, tunnel: &Tunnel) -> u32 {
     2 * tunnel.length + 29 + if WIRE { segment.headers } else { 0 }
 }
 
@@ -169,7 +170,7 @@ fn from_workload<const WIRE: bool>(
 
 /// Moves `mark` up to `end`, and returns how many bytes that is. Retransmitted bytes do not count.
 #[inline(always)]
-fn advance(mark: &mut u32, end: u32, length: u32) -> u64 {
+pub fn advance(mark: &mut u32, end: u32, length: u32) -> u64 {
     let fresh = end.wrapping_sub(*mark);
     if length == 0 || fresh as i32 <= 0 {
         return 0;
@@ -179,7 +180,7 @@ fn advance(mark: &mut u32, end: u32, length: u32) -> u64 {
 }
 
 #[inline(always)]
-fn write_request<const WIRE: bool>(
+pub fn write_request<const WIRE: bool>(
     skb: *mut __sk_buff,
     segment: &mut Segment<WIRE>,
     tunnel: &Tunnel,
@@ -198,6 +199,13 @@ fn write_request<const WIRE: bool>(
         && segment.write(skb, 8 + length, &middle, 17)
         && segment.write(skb, 25 + length, &tunnel.authority, length)
         && segment.write(skb, total - 4, &u32::from_ne_bytes(*b"\r\n\r\n"), 4)
+}
+
+/// Fills the room that [`write_request`] has left for header lines.
+#[inline(always)]
+pub fn write_headers(skb: *mut __sk_buff, segment: &Segment<true>, headers: &Headers) -> bool {
+    let at = segment.length.wrapping_sub(headers.length + 4);
+    headers.length == 0 || segment.write(skb, at, &headers.text, headers.length)
 }
 
 #[inline(always)]

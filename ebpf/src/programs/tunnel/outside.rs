@@ -17,6 +17,7 @@ use culvert_ebpf::{Headers, NO_TUNNELS, Request, SegmentKey, TCP, Tunnel, outcom
 use super::segment::Segment;
 use super::{
     confirm, from_workload, is_outside, lifecycle, request_length, to_workload, tunnel_of,
+    write_headers,
 };
 use crate::abi::{ACK, ETH_HLEN, FIN, NEXT, RST, SOCK_STREAM, STOLEN, SYN};
 use crate::context::{field, release, socket_of};
@@ -140,8 +141,7 @@ fn finish(skb: *mut __sk_buff, segment: &mut Segment<true>, headers: &Headers, a
         return action;
     }
     if segment.is_request != 0 {
-        let at = segment.length.wrapping_sub(headers.length + 4);
-        if headers.length != 0 && !segment.write(skb, at, &headers.text, headers.length) {
+        if !write_headers(skb, segment, headers) {
             return STOLEN;
         }
         segment.allow_fragments(skb);

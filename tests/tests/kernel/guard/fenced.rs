@@ -30,7 +30,7 @@ fn named_sentry(lab: &Lab, name: &str) -> Result<Container> {
 
 /// The sandbox of the tests in [`crate::fence`]. Its probes are outside the cgroup, so they pass no
 /// hook, and stand for a virtual machine's Linux.
-pub struct Guest(Lab, Container);
+pub struct Guest(Lab, pub Container);
 
 impl Guest {
     pub const FORGES_FRAMES: bool = true;

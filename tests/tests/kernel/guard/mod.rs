@@ -1,6 +1,7 @@
 //! Sandboxes that can do more than open sockets: capabilities, user namespaces and other runtimes.
 
 pub mod fenced;
+mod fenced_tunnels;
 mod forging;
 mod monitor;
 mod passing;

@@ -8,17 +8,14 @@ use anyhow::{Context, Result};
 use culvert_tests::network::{GATEWAY, OTHER};
 use culvert_tests::outside::{ECHO, GREETER, GREETING, SINK, SOURCE};
 use culvert_tests::shared_proxy::SERVICE;
-use culvert_tests::{Lab, Namespace, Probe, Proxy, errno, run, wait_until};
+use culvert_tests::{Lab, Namespace, Probe, Proxy, errno, wait_until};
 use nix::errno::Errno;
 
 use super::{lab_with_service, last_request, policy, start_agent, write_secret};
+use crate::fence::shell;
 use crate::proxy_faults::reason;
 use crate::support::assert_reset;
 use crate::tunnels::{by_kernel, configure, statistic};
-
-fn shell(lab: &Lab, network: &Namespace, script: &str) -> Result<String> {
-    run(lab.command(network, "sh")?.args(["-ec", script]))?.success()
-}
 
 /// Replaces the rules that the node applies to what it forwards.
 fn filter(lab: &Lab, rules: &str) -> Result<String> {

@@ -13,7 +13,7 @@ use crate::abi::{ACK, DROP, RST, SYN};
 use crate::context::field;
 use crate::maps::GatewayFlows;
 use crate::mem::{blank, copy};
-use crate::packet::{fetch, load};
+use crate::packet::load;
 
 #[inline(always)]
 fn fill_key(key: &mut GatewayKey, own: &Endpoint, dialled: &Endpoint) {
@@ -21,21 +21,22 @@ fn fill_key(key: &mut GatewayKey, own: &Endpoint, dialled: &Endpoint) {
     copy(&mut key.held, &dialled.address);
 }
 
-/// Whether a segment of the sandbox's must be dropped, because it repeats a SYN that is waiting.
+/// `None` unless a segment of the sandbox's repeats a SYN that the relay has taken. It is then true
+/// while the relay has not agreed.
 #[inline(always)]
-pub fn is_waiting(table: &GatewayFlows, (skb, frame): (*mut __sk_buff, &Frame)) -> bool {
+pub fn is_waiting(table: &GatewayFlows, (skb, frame): (*mut __sk_buff, &Frame)) -> Option<bool> {
     blank!(key: GatewayKey);
     fill_key(key, &frame.packet.source, &frame.packet.destination);
-    let (Some(held), mut syn) = (table.find(key), 0_u32) else { return false };
+    let (held, mut syn) = (table.find(key)?, 0_u32);
     if frame.is_syn()
         && load(skb, u32::from(frame.packet.transport) + 4, &mut syn)
-        && syn == held.syn
+        && u32::from_be(syn) == held.tcp.syn
     {
         // If the SYN-ACK was lost, the gateway answers this with a segment that becomes another.
-        return held.flow.state == named::IDLE;
+        return Some(held.flow.state == named::IDLE);
     }
     table.remove(key);
-    false
+    None
 }
 
 /// Handles a segment of the relay's. `None` if it goes on to the sandbox, as it is now.
@@ -46,18 +47,18 @@ pub fn on_reply(table: &GatewayFlows, (skb, frame): (*mut __sk_buff, &Frame)) ->
     let (relay, own) = (&frame.packet.source, &frame.packet.destination);
     fill_key(key, own, relay);
     if frame.tcp_flags & SYN != 0 {
-        let at = u32::from(frame.packet.transport);
-        if !fetch(skb, at, header, field!(skb, len) - at) {
+        if !message::keep_header(skb, frame.packet.transport.into(), header) {
             return None;
         }
-        let held = table.create(key)?;
-        // It gets the longest header, which zeroes fill up, and loses its checksum.
-        (header[3], header[4]) = (header[3] | 0xf000_0000_u32.to_be(), 0);
+        table.add(key);
+        let held = table.find(key)?;
         copy(&mut held.syn_ack, header);
-        (held.syn, held.seen) = (u32::from_be(header[2]).wrapping_sub(1).to_be(), now());
+        (held.tcp.syn, held.tcp.seen) = (u32::from_be(header[2]).wrapping_sub(1), now());
+        held.flow.state = named::IDLE;
         // The window stays closed until the sandbox's own ACK, so no data overtakes the SYN-ACK.
         let next = u32::from_be(header[1]).wrapping_add(1).to_be();
-        let ack = [header[0].rotate_left(16), header[2], next, message::bare_header(ACK)];
+        let ack =
+            [header[0].rotate_left(16), header[2], next, message::control(TCP_HEADER, ACK, 0)];
         blank!(reply: Message);
         (reply[0], reply[1], reply[2], reply[3]) = ack.into();
         let is_written =
@@ -70,7 +71,7 @@ pub fn on_reply(table: &GatewayFlows, (skb, frame): (*mut __sk_buff, &Frame)) ->
         return None;
     }
     copy(header, &held.syn_ack);
-    (held.flow.state, held.seen) = (named::CONNECTING, now());
+    (held.flow.state, held.tcp.seen) = (named::CONNECTING, now());
     let length = size_of::<Message>() as u32;
     (!message::write(skb, (&relay.address, &own.address), TCP, header, length)).then_some(DROP)
 }

@@ -5,15 +5,17 @@
 //! sandbox ─▶ fence ─ redirect ──────────────▶ gateway_ingress ─▶ DNS, relay
 //! sandbox ◀───────── gateway_egress ◀─────────────────────────── their replies
 //! the CNI ◀─ fence ◀ gateway_egress ◀─────────────────────────── their own connections
-//! the CNI ─▶ inbound_tc ─ claim ────────────▶ gateway_ingress ─▶ those connections
+//! the CNI ─▶ inbound_tc ─ gateway_claim ────▶ gateway_ingress ─▶ those connections
 //! ```
 //!
 //! The agent's sockets are transparent, and its own connections use the sandbox's address, so they look
 //! to the CNI like the sandbox's. Known names never get that far: the kernel answers their questions,
-//! and [`translate`]s their connections.
+//! and [`translate`]s their connections or opens a [`tunnel`] for them.
 
 mod confirm;
+mod tcp;
 mod translate;
+mod tunnel;
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, bpf_sock};
@@ -23,26 +25,42 @@ use aya_ebpf::helpers::generated::{
 };
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use culvert_ebpf::{Address, Config, Endpoint, GATEWAY_PORT, Match, Port, Reason, TCP, UDP};
+use culvert_ebpf::{
+    Address, Config, Endpoint, GATEWAY_PORT, Gateway, Match, Port, Reason, ResetRequest, TCP, UDP,
+    gateway_program,
+};
 
 use super::frame::{self, Frame, part};
 use super::{config_of, fence, key_of};
-use crate::abi::{ACCEPT, CURRENT_NETNS, DROP, ICMP, ICMPV6, NEXT, SYN, UDP_CHECKSUM};
-use crate::context::field;
+use crate::abi::{ACCEPT, CURRENT_NETNS, DROP, ICMP, ICMPV6, NEXT, SYN, UDP_CHECKSUM, UDP_HEADER};
+use crate::context::{barrier_ptr, field};
 use crate::dns;
-use crate::maps::{self, GATEWAY_FLOWS, GATEWAYS, INTERFACES};
+use crate::maps::{self, GATEWAY_FLOWS, GATEWAY_TUNNELS, GATEWAYS, INTERFACES};
 use crate::mem::{blank, copy};
 use crate::packet::{Packet, load, store};
-use crate::process::{obscure, opaque};
+use crate::process::obscure;
 
 const PACKET_HOST: u32 = 0;
 const ICMP_HEADER: u32 = 8;
 
-/// Continues in [`gateway_redirect`]. It returns only if that is not loaded.
+/// Continues in [`gateway_redirect`], with the rule that matched. It returns only if that is not loaded.
 #[inline(always)]
-pub fn hand_over(skb: *mut __sk_buff) {
+pub fn hand_over(skb: *mut __sk_buff, rule: Match) {
+    // SAFETY: a tc program may write this field of its context, which a tail call keeps.
+    unsafe { (&raw mut (*barrier_ptr(skb)).cb[0]).write_volatile(rule.0) };
+    call(skb, gateway_program::REDIRECT);
+}
+
+/// Continues in [`gateway_claim`]. It returns only if that is not loaded.
+#[inline(always)]
+pub fn offer(skb: *mut __sk_buff) {
+    call(skb, gateway_program::CLAIM);
+}
+
+#[inline(always)]
+fn call(skb: *mut __sk_buff, program: u32) {
     // SAFETY: the helper takes this program's context, and a map of programs of its type.
-    unsafe { bpf_tail_call(skb.cast(), maps::handle(&maps::GATEWAY_PROGRAM), 0) };
+    unsafe { bpf_tail_call(skb.cast(), maps::handle(&maps::GATEWAY_PROGRAM), program) };
 }
 
 /// Takes each frame that the fence has decided is for DNS, a name or the proxy.
@@ -68,11 +86,13 @@ fn redirect(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> Result<i32, 
     if to.address.is_loopback() || frame.part != part::WHOLE {
         return Err(Reason::Fence);
     }
-    let peer = opaque(find_gateway(config, skb, frame)?.into()) as u32;
+    blank!(gateway: Gateway);
+    find_gateway(config, skb, frame, gateway)?;
+    obscure(gateway);
     if frame.packet.protocol == UDP {
         blank!(ethernet: [u32; 3]);
         if load(skb, 0, ethernet)
-            && let Some(is_written) = dns::answer_frame(config, skb, peer != 0)
+            && let Some(is_written) = dns::answer_frame(config, skb, agent_listens(skb, gateway))
         {
             return Ok(if is_written {
                 frame::send_back(skb, field!(skb, ifindex), ethernet)
@@ -84,24 +104,41 @@ fn redirect(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> Result<i32, 
         && let Some(table) = GATEWAY_FLOWS.of(config)
     {
         if frame.is_syn() {
-            translate::begin(config, table, (skb, frame), peer != 0);
+            translate::begin(config, table, (skb, frame), || agent_listens(skb, gateway));
         }
-        if let Some(action) = translate::outbound(config, table, (skb, frame)) {
+        let action =
+            translate::outbound(config, table, (skb, frame)).or_else(|| match confirm::is_waiting(
+                table,
+                (skb, frame),
+            ) {
+                Some(is_waiting) => (is_waiting && agent_listens(skb, gateway)).then_some(DROP),
+                None => tunnel::outbound(config, (skb, frame), gateway),
+            });
+        if let Some(action) = action {
             return Ok(action);
         }
-        if peer != 0 && confirm::is_waiting(table, (skb, frame)) {
-            return Ok(DROP);
-        }
     }
-    if peer == 0 { Err(Reason::NotServed) } else { Ok(frame::send_on(peer, 0)) }
+    agent_listens(skb, gateway).then(|| frame::send_on(gateway.peer, 0)).ok_or(Reason::NotServed)
 }
 
-/// The interface that leads to the sandbox's gateway, or zero if no agent listens there. This also notes
-/// the sandbox's addresses, for the agent's own connections.
+/// A gateway ends with its agent, and frames for it would then be lost in silence.
 #[inline(always)]
-fn find_gateway(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> Result<u32, Reason> {
+fn agent_listens(skb: *mut __sk_buff, gateway: &Gateway) -> bool {
+    let listener = Endpoint::new(Address::LOOPBACK_V4, GATEWAY_PORT);
+    gateway.peer != 0 && has_socket(skb, (&listener, &listener), TCP, gateway.netns_id.into())
+}
+
+/// Copies the entry of the sandbox's gateway into `found`, if it has one. This also notes the sandbox's
+/// addresses, for the agent's own connections.
+#[inline(always)]
+fn find_gateway(
+    config: &Config,
+    skb: *mut __sk_buff,
+    frame: &Frame,
+    found: &mut Gateway,
+) -> Result<(), Reason> {
     let (from, to) = (&frame.packet.source.address, &frame.packet.destination.address);
-    let Some(gateway) = GATEWAYS.get_mut(&key_of(skb)) else { return Ok(0) };
+    let Some(gateway) = GATEWAYS.get_mut(&key_of(skb)) else { return Ok(()) };
     let own = gateway.address_for(to);
     if own.is_unspecified() && !from.is_link_local_v6() {
         copy(own, from);
@@ -120,16 +157,23 @@ fn find_gateway(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> Result<u
     if load(skb, 6, sender) && (is_routed || gateway.has_router == 0) && load(skb, 0, next_hop) {
         gateway.has_router = is_routed.into();
     }
-    // A gateway ends with its agent, and frames for it would then be lost in silence.
-    let listener = Endpoint::new(Address::LOOPBACK_V4, GATEWAY_PORT);
-    let listens = has_socket(skb, (&listener, &listener), TCP, gateway.netns_id.into());
-    Ok(if listens { gateway.peer } else { 0 })
+    copy(found, gateway);
+    Ok(())
 }
 
-/// Takes a frame that is on its way to the sandbox, if its connection is translated or is the agent's.
+/// Takes a frame that is on its way to the sandbox, if its connection is translated, is a tunnel or is
+/// the agent's.
+#[classifier]
 #[inline(always)]
-pub fn claim(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
+pub fn gateway_claim(context: TcContext) -> i32 {
+    let skb = context.as_ptr().cast::<__sk_buff>();
+    let Some(config) = config_of(skb) else { return NEXT };
     let Some(table) = GATEWAY_FLOWS.of(config) else { return NEXT };
+    blank!(frame: Frame);
+    if !frame.read_ethernet(skb) {
+        return NEXT;
+    }
+    obscure(frame);
     let is_error = match frame.packet.protocol {
         ICMP => matches!(frame.icmp_type(), 3 | 11),
         ICMPV6 => matches!(frame.icmp_type(), 1..=3),
@@ -145,7 +189,12 @@ pub fn claim(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
     };
     if protocol == TCP
         && frame.part == part::WHOLE
-        && let Some(action) = translate::inbound(table, (skb, frame), ends, quoted)
+        && let Some(action) = translate::inbound(table, skb, ends, quoted)
+    {
+        return action;
+    }
+    if protocol == TCP
+        && let Some(action) = tunnel::inbound(config, (skb, frame), ends, quoted.is_some())
     {
         return action;
     }
@@ -206,11 +255,16 @@ pub fn gateway_egress(context: TcContext) -> i32 {
     // The kernel sends resets and the ACKs of TIME-WAIT with no socket.
     let is_socketless = frame.empty != 0 && frame.tcp_flags & SYN == 0;
     if is_dialled(skb) || is_socketless && from.address == *gateway.address_for(&from.address) {
-        frame::set_mark(skb);
-        let is_addressed = store(skb, 0, &gateway.ethernet, 12);
+        let is_addressed = frame::address(skb, &gateway.ethernet);
         return if is_addressed { frame::send_on(link, BPF_F_INGRESS) } else { DROP };
     }
     if frame.packet.protocol == UDP {
+        if from.port != GATEWAY_PORT {
+            return INTERFACES
+                .get(&key)
+                .and_then(|config| reset(config, skb, link))
+                .unwrap_or(DROP);
+        }
         if !send_from_dns_port(skb, frame) {
             return DROP;
         }
@@ -221,6 +275,17 @@ pub fn gateway_egress(context: TcContext) -> i32 {
         return action;
     }
     frame::send_back(skb, link, &gateway.ethernet)
+}
+
+/// Carries out a [`ResetRequest`], which is any datagram that is neither a look-up nor a DNS answer.
+#[inline(always)]
+fn reset(config: &Config, skb: *mut __sk_buff, link: u32) -> Option<i32> {
+    blank!(request: ResetRequest);
+    load(skb, tcp::TRANSPORT + UDP_HEADER, request).then_some(())?;
+    Some(match request.tunnel {
+        0 => translate::reset(GATEWAY_FLOWS.of(config)?, skb, link, request),
+        _ => tunnel::reset(GATEWAY_TUNNELS.of(config)?, skb, link, request),
+    })
 }
 
 /// Whether the packet's socket is one that the agent has connected. It marks each of those.

@@ -1,32 +1,22 @@
 //! Rules by name under a fence. A connection's synthetic address is translated to a real one in each
 //! of its packets, so the connection is the sandbox's own, and needs no agent.
 
-use aya_ebpf::bindings::{__sk_buff, BPF_F_PSEUDO_HDR};
-use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_l3_csum_replace, bpf_l4_csum_replace};
+use aya_ebpf::bindings::__sk_buff;
 use culvert_ebpf::{
-    ANY_UID, Attempt, Clause, Config, Counter, Endpoint, GatewayFlow, GatewayKey, RuleKey, clause,
-    named,
+    ANY_UID, Attempt, Clause, Config, Counter, Endpoint, GatewayFlow, GatewayKey, NamedFlow,
+    ResetRequest, RuleKey, clause, named,
 };
 
 use super::super::frame::Frame;
-use super::super::inbound::now;
-use super::super::message::TCP_CHECKSUM;
-use crate::abi::{ACCEPT, ACK, DROP, ETH_HLEN, FIN, NEXT, RST, SYN};
-use crate::context::field;
+use super::tcp::{self, DESTINATION, IN, OUT, SOURCE, TRANSPORT};
+use crate::abi::{ACCEPT, DROP, NEXT, RST, SYN};
+use crate::context::clock;
 use crate::maps::GatewayFlows;
 use crate::mem::{blank, copy};
 use crate::named::{self as names, lifecycle};
-use crate::packet::{load, store};
+use crate::packet::load;
+use crate::tunnel::segment::Segment;
 use crate::{limits, report};
-
-/// Where an IPv4 header has its checksum and its addresses.
-const CHECKSUM: u32 = 10;
-const SOURCE: u32 = 12;
-const DESTINATION: u32 = 16;
-const TRANSPORT: u32 = ETH_HLEN + 20;
-/// The two directions, as indexes of [`GatewayFlow::fins`].
-const OUT: usize = 0;
-const IN: usize = 1;
 
 /// Gives a SYN an entry if a rule allows its name. Without one, the connection goes to the relay.
 #[inline(always)]
@@ -34,7 +24,7 @@ pub fn begin(
     config: &Config,
     table: &GatewayFlows,
     (skb, frame): (*mut __sk_buff, &Frame),
-    agent_listens: bool,
+    agent_listens: impl FnOnce() -> bool,
 ) {
     let (from, to, mut syn) = (&frame.packet.source, &frame.packet.destination, 0_u32);
     blank!(key: GatewayKey);
@@ -42,6 +32,7 @@ pub fn begin(
     if !to.address.is_v4() || !load(skb, TRANSPORT + 4, &mut syn) {
         return;
     }
+    let syn = u32::from_be(syn);
     if let Some(old) = table.find(key) {
         if keeps(old, to, syn) {
             return;
@@ -57,10 +48,10 @@ pub fn begin(
         return;
     }
     let usable = found.usable & !name.ipv6;
-    let Some(began) = names::usable_now(name, || agent_listens).filter(|_| usable != 0) else {
+    let Some(began) = names::usable_now(name, agent_listens).filter(|_| usable != 0) else {
         return;
     };
-    let Some(entry) = table.create(key) else { return };
+    let Some(entry) = table.add(key).then(|| table.find(key)).flatten() else { return };
     let flow = &mut entry.flow;
     // A frame for a loopback address would reach the node's loopback, and not the sandbox's.
     if !names::choose(config, (name, found), usable, to, flow) || flow.real.address.is_loopback() {
@@ -71,7 +62,8 @@ pub fn begin(
     copy(&mut flow.peer, &flow.real);
     // It has no socket, so the time identifies it.
     (flow.socket, flow.began, flow.state) = (began, began, named::CONNECTING);
-    (entry.generation, entry.syn) = (config.generation, syn);
+    (entry.generation, entry.tcp.syn) = (config.generation, syn);
+    load(skb, 0, &mut entry.tcp.ethernet);
     report::count(config, Counter::TcpAllow);
 }
 
@@ -80,9 +72,9 @@ pub fn begin(
 fn keeps(old: &mut GatewayFlow, to: &Endpoint, syn: u32) -> bool {
     let is_same = old.flow.dialled == *to;
     match old.flow.state {
-        named::OPEN if !is_same || old.syn == syn => return true,
+        named::OPEN if !is_same || old.tcp.syn == syn => return true,
         named::OPEN => finish(old, named::BROKEN),
-        named::CONNECTING if is_same && old.syn == syn => {
+        named::CONNECTING if is_same && old.tcp.syn == syn => {
             old.repeats += 1;
             // After two lost SYNs, the same attempt goes on with the name's next address.
             if old.repeats < 2 || old.flow.later == 0 {
@@ -127,17 +119,17 @@ pub fn outbound(
         table.remove(key);
         return None;
     }
-    if !follow::<OUT>(entry, skb, frame) {
+    if !follow::<OUT>(entry, skb) {
         table.remove(key);
     }
-    Some(if replace(skb, DESTINATION, to.address.0[3], real) { NEXT } else { DROP })
+    Some(if tcp::replace_address(skb, DESTINATION, to.address.0[3], real) { NEXT } else { DROP })
 }
 
 /// Translates a segment for the sandbox, or with `quoted` the one that an ICMP error quotes there.
 #[inline(always)]
 pub fn inbound(
     table: &GatewayFlows,
-    (skb, frame): (*mut __sk_buff, &Frame),
+    skb: *mut __sk_buff,
     (server, own): (&Endpoint, &Endpoint),
     quoted: Option<u32>,
 ) -> Option<i32> {
@@ -150,12 +142,12 @@ pub fn inbound(
     let (real, dialled) = (server.address.0[3], entry.flow.dialled.address.0[3]);
     let is_replaced = match quoted {
         // The two changes cancel out in the error's own checksum.
-        Some(header) => replace_in_header(skb, header, DESTINATION, real, dialled),
+        Some(header) => tcp::replace_in_header(skb, header, DESTINATION, real, dialled),
         None => {
-            if !follow::<IN>(entry, skb, frame) {
+            if !follow::<IN>(entry, skb) {
                 table.remove(key);
             }
-            replace(skb, SOURCE, real, dialled)
+            tcp::replace_address(skb, SOURCE, real, dialled)
         }
     };
     // The CNI's programs know the real address, and might drop this one as a stray.
@@ -164,34 +156,22 @@ pub fn inbound(
 
 /// Counts a segment's bytes, and follows the connection's state. Returns false once it has ended.
 #[inline(always)]
-fn follow<const WAY: usize>(entry: &mut GatewayFlow, skb: *mut __sk_buff, frame: &Frame) -> bool {
-    blank!(words: [u32; 4]);
-    let (flags, is_open) = (frame.tcp_flags, entry.flow.state == named::OPEN);
-    if !load(skb, TRANSPORT, words) || !is_open && entry.flow.state != named::CONNECTING {
+fn follow<const WAY: usize>(entry: &mut GatewayFlow, skb: *mut __sk_buff) -> bool {
+    blank!(segment: Segment<true>);
+    let is_open = entry.flow.state == named::OPEN;
+    if !segment.read(skb) || !is_open && entry.flow.state != named::CONNECTING {
         return true;
     }
-    let header = u32::from(words[3].to_ne_bytes()[0] >> 4) * 4;
-    let length = field!(skb, len).saturating_sub(TRANSPORT + header);
     let total = if WAY == OUT { &raw mut entry.flow.sent } else { &raw mut entry.flow.received };
-    report::bump(total, length.into());
-    entry.seen = now();
-    if flags & FIN != 0 {
-        let fin = &mut entry.fins[WAY];
-        (fin.end, fin.is_sent) = (u32::from_be(words[1]).wrapping_add(length + 1), 1);
-    }
-    let other = &mut entry.fins[1 - WAY];
-    if flags & ACK != 0 && u32::from_be(words[2]) == other.end {
-        other.is_acknowledged = other.is_sent;
-    }
+    report::bump(total, segment.length.into());
+    let is_closed = tcp::follow::<WAY>(&mut entry.tcp, segment);
     let end = match () {
-        () if flags & RST != 0 && is_open => named::BROKEN,
-        () if flags & RST != 0 && WAY == IN => named::REFUSED,
-        () if flags & RST != 0 => named::UNANSWERED,
-        () if entry.fins[OUT].is_acknowledged & entry.fins[IN].is_acknowledged != 0 => {
-            named::CLOSED
-        }
+        () if segment.has(RST) && is_open => named::BROKEN,
+        () if segment.has(RST) && WAY == IN => named::REFUSED,
+        () if segment.has(RST) => named::UNANSWERED,
+        () if is_closed => named::CLOSED,
         () => {
-            if WAY == IN && !is_open && flags & SYN != 0 {
+            if WAY == IN && !is_open && segment.has(SYN) {
                 entry.flow.state = named::OPEN;
                 report::send(entry.flow.slot, &mut entry.flow, false);
             }
@@ -202,30 +182,26 @@ fn follow<const WAY: usize>(entry: &mut GatewayFlow, skb: *mut __sk_buff, frame:
     false
 }
 
+/// Ends a connection at the agent's request, and turns the frame into the resets for its two ends.
+#[inline(always)]
+pub fn reset(table: &GatewayFlows, skb: *mut __sk_buff, link: u32, request: &ResetRequest) -> i32 {
+    blank!(key: GatewayKey);
+    key.ports = request.ports;
+    let entry = table.find(key).filter(|entry| entry.flow.began == request.began);
+    let Some(entry) = entry.filter(|_| table.remove(key)) else { return DROP };
+    let is_open = entry.flow.state == named::OPEN;
+    finish(entry, if is_open { named::BROKEN } else { named::UNANSWERED });
+    let NamedFlow { source, dialled, real, .. } = &entry.flow;
+    tcp::reset(skb, link, &entry.tcp, (dialled, source), (source, real, 0))
+}
+
 #[inline(always)]
 fn finish(GatewayFlow { flow, .. }: &mut GatewayFlow, state: u32) {
     if matches!(state, named::REFUSED | named::UNANSWERED) {
         lifecycle::fail_over(flow);
     }
-    // SAFETY: the helper has no preconditions.
-    (flow.state, flow.ended) = (state, unsafe { bpf_ktime_get_ns() });
+    (flow.state, flow.ended) = (state, clock());
     report::add(flow.slot, Counter::BytesSent, flow.sent);
     report::add(flow.slot, Counter::BytesReceived, flow.received);
     report::send(flow.slot, flow, false);
-}
-
-/// Replaces one of a segment's addresses.
-#[inline(always)]
-fn replace(skb: *mut __sk_buff, at: u32, old: u32, new: u32) -> bool {
-    let (checksum, flags) = (TRANSPORT + TCP_CHECKSUM, u64::from(BPF_F_PSEUDO_HDR | 4));
-    replace_in_header(skb, ETH_HLEN, at, old, new)
-        // SAFETY: the helper checks its bounds.
-        && unsafe { bpf_l4_csum_replace(skb, checksum, old.into(), new.into(), flags) } == 0
-}
-
-#[inline(always)]
-fn replace_in_header(skb: *mut __sk_buff, header: u32, at: u32, old: u32, new: u32) -> bool {
-    store(skb, header + at, &new, 4)
-        // SAFETY: the helper checks its bounds.
-        && unsafe { bpf_l3_csum_replace(skb, header + CHECKSUM, old.into(), new.into(), 4) } == 0
 }

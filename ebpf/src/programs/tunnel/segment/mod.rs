@@ -11,7 +11,7 @@ use aya_ebpf::helpers::generated::{
     bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_store_bytes,
 };
 use bytemuck::{Pod, Zeroable};
-use culvert_ebpf::{TCP, TcpHeader};
+use culvert_ebpf::{Port, TCP, TcpHeader};
 
 use crate::abi::{CURRENT_NETNS, ETH_HLEN, LOOPBACK, SKB_IPV4, SYN};
 use crate::context::field;
@@ -19,8 +19,11 @@ use crate::mem::blank;
 use crate::packet::{fetch, load, store};
 use crate::process::obscure;
 
-/// The word with which Linux begins each of these options. A SACK's length and the scale's value
-/// are left out.
+/// The word with which Linux begins each of these options. A SACK's length, and the values of the scale
+/// and the segment size, are left out.
+const SEGMENT_SIZE: u32 = 0x0204;
+const SACK_PERMITTED: u32 = 0x0101_0402;
+const SACK_AND_TIMESTAMPS: u32 = 0x0402_080a;
 const TIMESTAMPS: u32 = 0x0101_080a;
 const SACK: u32 = 0x0001_0105;
 const WINDOW_SCALE: u32 = 0x0001_0303;
@@ -122,6 +125,12 @@ impl<const WIRE: bool> Segment<WIRE> {
     }
 
     #[inline(always)]
+    pub fn set_ports(&mut self, skb: *mut __sk_buff, ports: [Port; 2]) {
+        self.ports = bytemuck::cast(ports);
+        self.edit(skb, self.transport, self.ports);
+    }
+
+    #[inline(always)]
     pub fn set_sequence(&mut self, skb: *mut __sk_buff, number: u32) {
         self.numbers[0] = number.to_be();
         self.edit(skb, self.transport + 4, self.numbers[0]);
@@ -177,6 +186,26 @@ impl<const WIRE: bool> Segment<WIRE> {
             }
             self.edit(skb, at, u32::from_be(number).wrapping_add(shift).to_be());
         }
+    }
+
+    /// The options of a SYN without its timestamps, and its window scale. An option is left out unless
+    /// it is where Linux and gVisor put it.
+    #[inline(always)]
+    pub fn offers(&self, skb: *mut __sk_buff) -> ([u32; 3], u32) {
+        let at = self.transport + 20;
+        let (size, second) = (self.option(skb, at), self.option(skb, at + 4));
+        let skipped = match second {
+            SACK_AND_TIMESTAMPS | TIMESTAMPS => 12,
+            SACK_PERMITTED => 4,
+            _ => 0,
+        };
+        let scale = self.option(skb, at + 4 + skipped);
+        let has_scale = scale >> 8 == WINDOW_SCALE;
+        let has_sack = matches!(second, SACK_AND_TIMESTAMPS | SACK_PERMITTED);
+        let offer = |is_made, word: u32| if is_made { word.to_be() } else { NO_OPTIONS };
+        let size = offer(size >> 16 == SEGMENT_SIZE, size);
+        let options = [size, offer(has_sack, SACK_PERMITTED), offer(has_scale, scale)];
+        (options, if has_scale { scale & 0xf } else { 0 })
     }
 
     /// The word of options at an offset in the packet. It is zero beyond their end.
