@@ -48,7 +48,11 @@ impl Tap {
             let option = libc::PACKET_IGNORE_OUTGOING;
             libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, option, value, length)
         })?;
-        let capture = Arc::new(Mutex::new(Capture { socket, seen: BTreeSet::new() }));
+        let mut capture = Capture { socket, seen: BTreeSet::new() };
+        // Until that option was set, the socket also took what the outside sent.
+        capture.drain()?;
+        capture.seen.clear();
+        let capture = Arc::new(Mutex::new(capture));
         let weak = Arc::downgrade(&capture);
         thread::spawn(move || {
             while weak.upgrade().is_some_and(|capture| lock(&capture).drain().is_ok()) {
