@@ -182,6 +182,10 @@ pub struct KernelLayout {
     pub skb_end: u32,
     pub shared_info_flags: u32,
     pub skb_device: u32,
+    pub skb_mac_header: u32,
+    /// Where `csum_start` and `csum_offset` are, and the first of the two bits of `ip_summed`.
+    pub skb_checksum: u32,
+    pub skb_summed_bit: u32,
     pub device_net: u32,
     pub net_cookie: u32,
     /// One if the programs can read `CLOCK_TAI`, as they can from Linux 6.1.

@@ -16,11 +16,11 @@ pub(crate) fn read() -> Result<KernelLayout> {
         format!("cannot read {VMLINUX}: use a kernel built with CONFIG_DEBUG_INFO_BTF")
     })?;
     let btf = Btf::parse(&bytes).with_context(|| format!("cannot parse {VMLINUX}"))?;
-    let at = |parent: &str, member: &str| {
+    let bit = |parent: &str, member: &str| {
         let bit = btf.structs(parent).find_map(|found| found.bit(member));
-        bit.map(|bit| bit / 8)
-            .with_context(|| format!("this kernel's `struct {parent}` has no `{member}`"))
+        bit.with_context(|| format!("this kernel's `struct {parent}` has no `{member}`"))
     };
+    let at = |parent, member| bit(parent, member).map(|bit| bit / 8);
     let upid = btf.structs("upid").find_map(Record::size);
     let has_tai_clock =
         is_helper_supported(ProgramType::SchedClassifier, BpfHelper::BPF_FUNC_ktime_get_tai_ns)
@@ -57,6 +57,9 @@ pub(crate) fn read() -> Result<KernelLayout> {
         skb_end: at("sk_buff", "end")?,
         shared_info_flags: at("skb_shared_info", "flags")?,
         skb_device: at("sk_buff", "dev")?,
+        skb_mac_header: at("sk_buff", "mac_header")?,
+        skb_checksum: at("sk_buff", "csum_start")?,
+        skb_summed_bit: bit("sk_buff", "ip_summed")?,
         device_net: at("net_device", "nd_net")?,
         net_cookie: at("net", "net_cookie")?,
         has_tai_clock: has_tai_clock.into(),

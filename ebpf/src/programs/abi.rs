@@ -44,6 +44,9 @@ pub const RST: u8 = 4;
 pub const ACK: u8 = 16;
 pub const URG: u8 = 32;
 
+/// Where a TCP header has its checksum.
+pub const TCP_CHECKSUM: u32 = 16;
+
 /// The length of a UDP header, and where it has its checksum.
 pub const UDP_HEADER: u32 = 8;
 pub const UDP_CHECKSUM: u32 = 6;

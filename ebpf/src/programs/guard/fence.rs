@@ -11,6 +11,7 @@ use super::{ALWAYS, NEVER, gateway, inbound, is_link_control, limits, refuse, re
 use crate::abi::{DROP, NEXT, RST, SYN};
 use crate::maps::{ACCEPTED, INBOUND};
 use crate::mem::blank;
+use crate::process::opaque;
 use crate::rules::PacketLookup;
 
 #[inline(always)]
@@ -19,7 +20,9 @@ pub fn inspect(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
     if frame::is_ingress(skb) && frame::take_mark(skb) {
         return NEXT;
     }
+    let is_misplaced = opaque(frame.has_misplaced_checksum(skb).into()) != 0;
     let passes = match () {
+        () if is_misplaced => return refuse_forged(config, frame),
         () if frame.is_ip == 0 => frame::is_plain_arp(skb),
         () if frame.part == part::LATER => {
             track(config, frame, tracked::FRAGMENT, NEVER)
@@ -27,12 +30,17 @@ pub fn inspect(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
         }
         () if is_link_control(config, skb, frame) => true,
         () if has_forged_source(config, &frame.packet.source.address) => {
-            report_flow(config, frame, Match::NONE, Verdict::Deny(Reason::Forged));
-            false
+            return refuse_forged(config, frame);
         }
         () => return judge(config, skb, frame),
     };
     if passes { NEXT } else { refuse(config) }
+}
+
+#[inline(always)]
+fn refuse_forged(config: &Config, frame: &Frame) -> i32 {
+    report_flow(config, frame, Match::NONE, Verdict::Deny(Reason::Forged));
+    refuse(config)
 }
 
 /// Whether the sandbox is known to have other addresses of this family. With a forged source, a SYN to

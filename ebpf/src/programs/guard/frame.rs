@@ -7,9 +7,11 @@ use culvert_ebpf::{Port, TCP};
 
 use crate::abi::{
     ACK, DROP, ETH_HLEN, ETH_P_ARP, ETH_P_IP, ETH_P_IPV6, FIN, ICMPV6, IPV6_FRAGMENT, RST, SYN,
+    TCP_CHECKSUM, UDP_CHECKSUM,
 };
 use crate::context::{barrier_ptr, field};
 use crate::packet::{Packet, load, store};
+use crate::process::{layout, read};
 
 /// The longest frame that ARP needs.
 const MAX_ARP: u32 = 60;
@@ -166,6 +168,25 @@ impl Frame {
             self.empty = (more == 0 && field!(skb, len) <= end).into();
         }
         has_ports
+    }
+
+    /// Whether the sender has asked a device to write a checksum over the headers that the fence reads. A
+    /// guest chooses that place through virtio, and its value through the payload.
+    #[inline(always)]
+    pub fn has_misplaced_checksum(&self, skb: *mut __sk_buff) -> bool {
+        const CHECKSUM_PARTIAL: u16 = 3;
+        let (base, bit) = (barrier_ptr(skb) as u64, layout!(skb_summed_bit));
+        if read::<u16>(base, bit / 8) >> (bit % 8) & 3 != CHECKSUM_PARTIAL {
+            return false;
+        }
+        let [start, offset]: [u16; 2] = read(base, layout!(skb_checksum));
+        let frame: u16 = read(base, layout!(skb_mac_header));
+        let own = if self.packet.protocol == TCP { TCP_CHECKSUM } else { UDP_CHECKSUM };
+        // Linux completes a checksum before it cuts a packet into fragments.
+        self.is_ip == 0
+            || self.part != part::WHOLE
+            || u32::from(start) + u32::from(offset)
+                < u32::from(frame) + u32::from(self.packet.transport) + own
     }
 
     /// Whether this opens a TCP connection.

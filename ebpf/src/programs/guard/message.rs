@@ -4,13 +4,12 @@ use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::helpers::generated::bpf_skb_change_tail;
 use culvert_ebpf::{Address, Endpoint, TCP};
 
-use crate::abi::{ETH_HLEN, ICMP};
+use crate::abi::{ETH_HLEN, ICMP, TCP_CHECKSUM};
 use crate::checksum::{self, fold, sum};
 use crate::mem::blank;
 use crate::packet::{fetch, load, store};
 
 pub const TCP_HEADER: u32 = 20;
-pub const TCP_CHECKSUM: u32 = 16;
 const HOP_LIMIT: u32 = 64;
 
 /// A TCP header or an ICMP error, with zeroes for its checksum and behind its end.

@@ -191,6 +191,37 @@ fn a_frame_from_another_address_is_dropped_even_if_a_rule_allows_its_destination
 }
 
 #[test]
+fn a_frame_cannot_have_a_device_write_its_checksum_over_its_port() -> Result<()> {
+    const PACKET_VNET_HDR: i32 = 15;
+    let (lab, sandbox, agent) = fenced(&[ALLOW_ECHO])?;
+    // The node now completes checksums on the way out, as a real network card would.
+    crate::fence::shell(&lab, lab.node(), "ethtool -K veth1 tx off")?;
+    let (tap, mut forger) = (lab.outside().tap()?, Forger::new(&lab, &sandbox)?);
+    forger.probe.option(libc::SOL_PACKET, PACKET_VNET_HDR, &1_i32.to_ne_bytes())?;
+    let mut send = |packet: &Forgery, start: u16, offset: u16| {
+        let virtio = [1, 0, 0, start, offset].map(u16::to_le_bytes).concat();
+        forger.probe.send([virtio, packet.frame(forger.next_hop)].concat()).map(drop)
+    };
+    let own = sandbox.host();
+    for (from, to, start) in
+        [(own.v4(4000), ORIGIN.v4(ECHO), 34), (own.v6(4000), ORIGIN.v6(ECHO), 54)]
+    {
+        let (udp, tcp) =
+            (Forgery::udp(from, to, b"secret"), Forgery::tcp(from, to, ACK, b"secret"));
+        // These are the ports, and the flags that make a segment a SYN.
+        for (packet, offset) in [(&udp, 0), (&udp, 2), (&tcp, 2), (&tcp, 12)] {
+            dropped(&agent, 1, || send(packet, start, offset))?;
+        }
+        tap.expect_silence()?;
+        for (packet, offset) in [(&udp, 6), (&tcp, 16)] {
+            send(packet, start, offset)?;
+            assert_eq!(tap.wait_for(|packet| packet.to == to.ip())?.port, ECHO);
+        }
+    }
+    Ok(())
+}
+
+#[test]
 fn seeded_hostile_frames_reach_only_what_a_rule_allows() -> Result<()> {
     let upstream = format!("dns: {{upstreams: [{}]}}", RESOLVER.v4);
     let (lab, sandbox, _agent) =

@@ -7,8 +7,8 @@ use culvert_ebpf::{Endpoint, TcpState};
 
 use super::super::frame;
 use super::super::inbound::now;
-use super::super::message::{TCP_CHECKSUM, write_bare};
-use crate::abi::{ACK, DROP, ETH_HLEN, FIN, RST, SYN};
+use super::super::message::write_bare;
+use crate::abi::{ACK, DROP, ETH_HLEN, FIN, RST, SYN, TCP_CHECKSUM};
 use crate::packet::store;
 use crate::tunnel::segment::Segment;
 

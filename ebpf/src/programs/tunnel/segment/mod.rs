@@ -13,7 +13,7 @@ use aya_ebpf::helpers::generated::{
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Port, TCP, TcpHeader};
 
-use crate::abi::{CURRENT_NETNS, ETH_HLEN, LOOPBACK, SKB_IPV4, SYN};
+use crate::abi::{CURRENT_NETNS, ETH_HLEN, LOOPBACK, SKB_IPV4, SYN, TCP_CHECKSUM};
 use crate::context::field;
 use crate::mem::blank;
 use crate::packet::{fetch, load, store};
@@ -314,7 +314,7 @@ impl<const WIRE: bool> Segment<WIRE> {
     #[inline(always)]
     fn edit(&self, skb: *mut __sk_buff, at: u32, word: u32) {
         if WIRE {
-            return wire::replace_word(skb, self.transport + 16, at, word);
+            return wire::replace_word(skb, self.transport + TCP_CHECKSUM, at, word);
         }
         // SAFETY: the helpers check their bounds. A socket's packets have no checksum on loopback, and
         // the second call skips the check for the few that the kernel sends without a socket.

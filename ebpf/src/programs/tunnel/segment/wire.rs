@@ -8,14 +8,12 @@ use aya_ebpf::helpers::generated::{
 use culvert_ebpf::{Endpoint, SegmentKey, TCP};
 
 use super::Segment;
-use crate::abi::{ETH_HLEN, ICMP, SKB_IPV4};
+use crate::abi::{ETH_HLEN, ICMP, SKB_IPV4, TCP_CHECKSUM};
 use crate::context::{barrier, field};
 use crate::maps;
 use crate::mem::blank;
 use crate::packet::{fetch, load, store};
 
-/// Where the checksum is in a TCP header.
-const CHECKSUM: u32 = 16;
 /// The most that one call of `bpf_csum_diff` adds up, and the most that a resized segment can be.
 const CHUNK: usize = 512;
 const MAX_SUMMED: usize = 3 * CHUNK;
@@ -100,7 +98,7 @@ impl<const WIRE: bool> Segment<WIRE> {
     /// Computes the checksum of a resized segment afresh. This uses the scratch space.
     #[inline(always)]
     pub fn write_checksum(&self, skb: *mut __sk_buff) -> bool {
-        let (end, at) = (self.payload + self.length, self.transport + CHECKSUM);
+        let (end, at) = (self.payload + self.length, self.transport + TCP_CHECKSUM);
         let length = end - self.transport;
         let Some(scratch) = maps::scratch() else { return false };
         let Some(bytes) = bytemuck::bytes_of_mut(scratch).first_chunk_mut::<MAX_SUMMED>() else {
