@@ -74,6 +74,8 @@ pub fn run(report: &mut Report) -> Result<()> {
     let [allowed, proxied] =
         ["allow", "proxy"].map(|one| metrics.sum("culvert_connections_total", &[("verdict", one)]));
     ensure!(allowed == proxied, "the rule took {allowed} connections, and the proxy {proxied}");
+    let tunnels = metrics.sum("culvert_kernel_tunnels_total", &[]);
+    ensure!(tunnels == proxied, "the kernel opened {tunnels} of {proxied} proxied connections");
     ensure_no_event_was_dropped(&agent)?;
     proxy.ensure_running()
 }
