@@ -62,24 +62,20 @@ pub struct GatewayKey {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct GatewayFlow {
+    /// It comes first, so that all that an established segment needs is in few cache lines.
+    pub tcp: TcpState,
     /// A held handshake uses only its state, which is `IDLE` until the relay has agreed.
     pub flow: NamedFlow,
-    pub tcp: TcpState,
     /// The generation of the settings that last allowed it.
     pub generation: u32,
-    /// How often the sandbox has repeated its SYN.
-    pub repeats: u32,
     /// The TCP header of the SYN-ACK that is held.
     pub syn_ack: [u32; 15],
-    pub reserved: u32,
 }
 
 /// A tunnel that the fence has opened to the proxy. Its key is its `port`, as a word.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct GatewayTunnel {
-    /// Its sequence numbers are those that the proxy sees.
-    pub tunnel: Tunnel,
     pub tcp: TcpState,
     /// The source port that the proxy sees, which is one of [`TUNNEL_PORTS`].
     pub port: Port,
@@ -91,6 +87,8 @@ pub struct GatewayTunnel {
     pub offset: u32,
     /// The TCP header of the proxy's SYN-ACK.
     pub syn_ack: [u32; 15],
+    /// Its sequence numbers are those that the proxy sees.
+    pub tunnel: Tunnel,
 }
 
 /// What the fence knows of a connection's two ends. Sequence numbers are those that the sandbox sees.
@@ -99,8 +97,11 @@ pub struct GatewayTunnel {
 pub struct TcpState {
     /// When its last packet passed, in monotonic nanoseconds.
     pub seen: u64,
-    /// The sequence number of the sandbox's SYN.
+    /// The sequence number of the sandbox's SYN, and how often that has been repeated.
     pub syn: u32,
+    pub repeats: u32,
+    /// The generation of the settings under which its segments need not be judged again, or zero.
+    pub judged: u32,
     /// The Ethernet addresses of the sandbox's next hop, and of the sandbox.
     pub ethernet: [u32; 3],
     /// The sandbox's stream, and its peer's.

@@ -66,7 +66,7 @@ const _: () = {
     assert!(size_of::<Gateway>() == 56);
     assert!(size_of::<GatewayKey>() == 20);
     assert!(size_of::<GatewayFlow>() == 424);
-    assert!(size_of::<GatewayTunnel>() == 440);
+    assert!(size_of::<GatewayTunnel>() == 448);
     assert!(size_of::<TrackKey>() == 56);
     assert!(size_of::<Unaccounted>() == 56);
     assert!(size_of::<Dial>() == 44);

@@ -20,9 +20,10 @@ pub fn inspect(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
     if frame::is_ingress(skb) && frame::take_mark(skb) {
         return NEXT;
     }
-    let is_misplaced = opaque(frame.has_misplaced_checksum(skb).into()) != 0;
+    if opaque(frame::has_checksum_before(skb, frame.first_place_for_checksum()).into()) != 0 {
+        return refuse_forged(config, frame);
+    }
     let passes = match () {
-        () if is_misplaced => return refuse_forged(config, frame),
         () if frame.is_ip == 0 => frame::is_plain_arp(skb),
         () if frame.part == part::LATER => {
             track(config, frame, tracked::FRAGMENT, NEVER)
@@ -68,7 +69,7 @@ fn judge(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> i32 {
         under = lookup.rule;
         verdict = limits::apply(config, (skb, frame), verdict, lookup.rule);
         if matches!(verdict, Verdict::Dns | Verdict::Proxy) && !config.has(flag::AUDIT) {
-            gateway::hand_over(skb, lookup.rule);
+            gateway::hand_over(skb, config, lookup.rule);
             verdict = Verdict::Deny(Reason::NotServed);
         }
         match verdict {

@@ -54,6 +54,20 @@ pub fn is_plain_arp(skb: *mut __sk_buff) -> bool {
     ether_type(skb) == ETH_P_ARP && field!(skb, len) <= MAX_ARP
 }
 
+/// Whether the sender has asked a device to write a checksum before the place `first`, over what the fence
+/// has judged. A guest chooses that place through virtio, and the value through its payload.
+#[inline(always)]
+pub fn has_checksum_before(skb: *mut __sk_buff, first: u32) -> bool {
+    const CHECKSUM_PARTIAL: u16 = 3;
+    let (base, bit) = (barrier_ptr(skb) as u64, layout!(skb_summed_bit));
+    if read::<u16>(base, bit / 8) >> (bit % 8) & 3 != CHECKSUM_PARTIAL {
+        return false;
+    }
+    let [start, offset]: [u16; 2] = read(base, layout!(skb_checksum));
+    let frame: u16 = read(base, layout!(skb_mac_header));
+    u64::from(start) + u64::from(offset) < u64::from(frame) + u64::from(first)
+}
+
 /// Whether the program runs where frames arrive on its interface.
 #[inline(always)]
 pub fn is_ingress(skb: *mut __sk_buff) -> bool {
@@ -170,23 +184,16 @@ impl Frame {
         has_ports
     }
 
-    /// Whether the sender has asked a device to write a checksum over the headers that the fence reads. A
-    /// guest chooses that place through virtio, and its value through the payload.
+    /// The first place at which a device may write a checksum. There is none in ARP, nor in a fragment,
+    /// since Linux completes a checksum before it cuts a packet up.
     #[inline(always)]
-    pub fn has_misplaced_checksum(&self, skb: *mut __sk_buff) -> bool {
-        const CHECKSUM_PARTIAL: u16 = 3;
-        let (base, bit) = (barrier_ptr(skb) as u64, layout!(skb_summed_bit));
-        if read::<u16>(base, bit / 8) >> (bit % 8) & 3 != CHECKSUM_PARTIAL {
-            return false;
-        }
-        let [start, offset]: [u16; 2] = read(base, layout!(skb_checksum));
-        let frame: u16 = read(base, layout!(skb_mac_header));
+    pub fn first_place_for_checksum(&self) -> u32 {
         let own = if self.packet.protocol == TCP { TCP_CHECKSUM } else { UDP_CHECKSUM };
-        // Linux completes a checksum before it cuts a packet into fragments.
-        self.is_ip == 0
-            || self.part != part::WHOLE
-            || u32::from(start) + u32::from(offset)
-                < u32::from(frame) + u32::from(self.packet.transport) + own
+        if self.is_ip == 0 || self.part != part::WHOLE {
+            u32::MAX
+        } else {
+            u32::from(self.packet.transport) + own
+        }
     }
 
     /// Whether this opens a TCP connection.

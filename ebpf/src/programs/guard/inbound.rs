@@ -18,6 +18,7 @@ use crate::dns_snoop;
 use crate::maps::{self, CONNTRACK, INBOUND};
 use crate::mem::{blank, copy};
 use crate::process::obscure;
+use crate::tunnel::segment::Segment;
 
 /// Runs on the guard's interface, for frames that go to the sandbox. Nothing inside can reach it.
 #[classifier]
@@ -27,6 +28,12 @@ pub fn inbound_tc(context: TcContext) -> i32 {
     // The CNI's programs never saw the frame that this one answers, and might drop it as a stray.
     if frame::take_mark(skb) {
         return ACCEPT;
+    }
+    blank!(segment: Segment<true>);
+    if segment.read_plain(skb)
+        && let Some(action) = gateway::established::inbound(skb, segment)
+    {
+        return action;
     }
     blank!(frame: Frame);
     if !frame.read_ethernet(skb) {

@@ -25,8 +25,8 @@ use aya_ebpf::bindings::__sk_buff;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use culvert_ebpf::{
-    Config, Counter, Event, InterfaceKey, Match, Reason, Sender, TCP, TrackKey, Verdict, flag,
-    kind, tracked,
+    Config, Counter, Endpoint, Event, InterfaceKey, Match, Reason, Sender, TCP, TrackKey, Verdict,
+    flag, kind, tracked,
 };
 
 use frame::{Frame, part};
@@ -36,6 +36,7 @@ use crate::context::{self, field, socket_of};
 use crate::maps::{self, CONNTRACK, INBOUND, INTERFACES};
 use crate::mem::{blank, copy};
 use crate::process::{layout, obscure, read};
+use crate::tunnel::segment::Segment;
 use crate::{backstop, report, tunnel};
 
 /// The longest frames that neighbour discovery and MLD need.
@@ -81,10 +82,20 @@ fn key_of(skb: *mut __sk_buff) -> InterfaceKey {
 
 #[inline(always)]
 fn inspect(skb: *mut __sk_buff) -> i32 {
+    // Nearly every frame ends here. One from a socket is spared even the look-up of its sandbox.
+    blank!(segment: Segment<true>);
+    if segment.read_plain(skb) {
+        if continues_cleared_stream(skb, &segment.destination()) {
+            return NEXT;
+        }
+        if let Some(action) = gateway::established::outbound(skb, segment) {
+            return action;
+        }
+    }
     blank!(frame: Frame);
     frame.is_ip = frame.read_ethernet(skb).into();
-    // Nearly every frame ends here, so it is spared the look-up of its sandbox.
-    if frame.is_ip != 0 && continues_cleared_stream(skb, frame) {
+    let is_later = frame.is_ip != 0 && frame.packet.protocol == TCP && !frame.is_syn();
+    if is_later && continues_cleared_stream(skb, &frame.packet.destination) {
         return NEXT;
     }
     obscure(frame);
@@ -141,17 +152,16 @@ fn sender_of(skb: *mut __sk_buff) -> Sender {
     }
 }
 
-/// Whether this is a later segment of a TCP connection, and still goes where the backstop has just let it.
+/// Whether a later segment of a TCP connection still goes where the backstop has just let it.
 #[inline(always)]
-fn continues_cleared_stream(skb: *mut __sk_buff, frame: &Frame) -> bool {
-    if frame.packet.protocol != TCP || frame.is_syn() {
+fn continues_cleared_stream(skb: *mut __sk_buff, to: &Endpoint) -> bool {
+    if sender_of(skb) != Sender::ForeignSocket {
         return false;
     }
     let socket = socket_of(skb);
     !socket.is_null()
-        && maps::flow(socket).is_some_and(|flow| {
-            flow.cleared_protocol == u32::from(TCP) && flow.cleared == frame.packet.destination
-        })
+        && maps::flow(socket)
+            .is_some_and(|flow| flow.cleared_protocol == u32::from(TCP) && flow.cleared == *to)
 }
 
 /// Whether the frame comes from a socket that the backstop or the agent has cleared for it, or is

@@ -13,6 +13,7 @@
 //! and [`translate`]s their connections or opens a [`tunnel`] for them.
 
 mod confirm;
+pub mod established;
 mod tcp;
 mod translate;
 mod tunnel;
@@ -43,12 +44,22 @@ use crate::process::obscure;
 const PACKET_HOST: u32 = 0;
 const ICMP_HEADER: u32 = 8;
 
-/// Continues in [`gateway_redirect`], with the rule that matched. It returns only if that is not loaded.
+/// Continues in [`gateway_redirect`]. It returns only if that is not loaded.
 #[inline(always)]
-pub fn hand_over(skb: *mut __sk_buff, rule: Match) {
-    // SAFETY: a tc program may write this field of its context, which a tail call keeps.
-    unsafe { (&raw mut (*barrier_ptr(skb)).cb[0]).write_volatile(rule.0) };
+pub fn hand_over(skb: *mut __sk_buff, config: &Config, rule: Match) {
+    // SAFETY: a tc program may write these fields of its context, which a tail call keeps.
+    unsafe {
+        (&raw mut (*barrier_ptr(skb)).cb[0]).write_volatile(rule.0);
+        (&raw mut (*barrier_ptr(skb)).cb[1]).write_volatile(config.generation);
+    }
     call(skb, gateway_program::REDIRECT);
+}
+
+/// The rule for the address of a frame that was handed over, and the generation of the settings that
+/// judged it. Those may have been replaced since.
+#[inline(always)]
+fn judgement(skb: *mut __sk_buff) -> (Match, u32) {
+    (Match(field!(skb, cb[0])), field!(skb, cb[1]))
 }
 
 /// Continues in [`gateway_claim`]. It returns only if that is not loaded.
@@ -168,7 +179,6 @@ fn find_gateway(
 pub fn gateway_claim(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
     let Some(config) = config_of(skb) else { return NEXT };
-    let Some(table) = GATEWAY_FLOWS.of(config) else { return NEXT };
     blank!(frame: Frame);
     if !frame.read_ethernet(skb) {
         return NEXT;
@@ -189,7 +199,7 @@ pub fn gateway_claim(context: TcContext) -> i32 {
     };
     if protocol == TCP
         && frame.part == part::WHOLE
-        && let Some(action) = translate::inbound(table, skb, ends, quoted)
+        && let Some(action) = translate::inbound(config, skb, ends, quoted)
     {
         return action;
     }

@@ -30,6 +30,8 @@ const WINDOW_SCALE: u32 = 0x0001_0303;
 /// The first word of a SACK with one block, and a word of padding.
 const ONE_BLOCK: u32 = SACK << 8 | 10;
 const NO_OPTIONS: u32 = 0x0101_0101;
+/// The bits of an IPv4 header's second word that only a fragment has.
+const FRAGMENT: u32 = 0x3fff;
 /// The most bytes of options that a TCP header can have.
 const MAX_OPTIONS: u32 = 40;
 
@@ -64,7 +66,6 @@ impl<const WIRE: bool> Segment<WIRE> {
     /// Returns false unless the packet is a whole TCP segment.
     #[inline(always)]
     pub fn read(&mut self, skb: *mut __sk_buff) -> bool {
-        const FRAGMENT: u32 = 0x3fff;
         blank!(ip: [u32; 5]);
         if field!(skb, protocol) != SKB_IPV4 || !load(skb, ETH_HLEN, ip) {
             return false;
@@ -82,6 +83,12 @@ impl<const WIRE: bool> Segment<WIRE> {
             return false;
         }
         self.payload = self.transport + u32::from(self.control[0] >> 4) * 4;
+        self.measure(skb)
+    }
+
+    /// Works out the payload's length. False if the packet ends within its headers.
+    #[inline(always)]
+    fn measure(&mut self, skb: *mut __sk_buff) -> bool {
         let mut length = field!(skb, len);
         // Ethernet pads short frames. A packet of over 64 KiB states no length.
         if WIRE && self.ip_length != 0 {

@@ -5,10 +5,10 @@ use aya_ebpf::helpers::generated::{
     bpf_clone_redirect, bpf_csum_diff, bpf_l3_csum_replace, bpf_l4_csum_replace,
     bpf_skb_change_tail,
 };
-use culvert_ebpf::{Endpoint, SegmentKey, TCP};
+use culvert_ebpf::{Address, Endpoint, Port, SegmentKey, TCP};
 
-use super::Segment;
-use crate::abi::{ETH_HLEN, ICMP, SKB_IPV4, TCP_CHECKSUM};
+use super::{FRAGMENT, Segment};
+use crate::abi::{ACK, ETH_HLEN, ETH_P_IP, FIN, ICMP, RST, SKB_IPV4, SYN, TCP_CHECKSUM};
 use crate::context::{barrier, field};
 use crate::maps;
 use crate::mem::blank;
@@ -17,7 +17,7 @@ use crate::packet::{fetch, load, store};
 /// The most that one call of `bpf_csum_diff` adds up, and the most that a resized segment can be.
 const CHUNK: usize = 512;
 const MAX_SUMMED: usize = 3 * CHUNK;
-/// Where an ICMP message begins, and where the TCP header that it quotes does.
+/// Where a TCP segment or an ICMP message begins, and where the TCP header that the message quotes does.
 const MESSAGE: u32 = ETH_HLEN + 20;
 const QUOTED: u32 = MESSAGE + 8 + 20;
 
@@ -33,6 +33,39 @@ pub(super) fn replace_word(skb: *mut __sk_buff, checksum: u32, at: u32, word: u3
 }
 
 impl<const WIRE: bool> Segment<WIRE> {
+    /// Reads the commonest frame with no call to a helper: a whole segment with no flag but ACK or PSH, and
+    /// with its headers in the frame's first buffer. Returns false for any other.
+    #[inline(always)]
+    pub fn read_plain(&mut self, skb: *mut __sk_buff) -> bool {
+        let (start, end) = (field!(skb, data) as usize, field!(skb, data_end) as usize);
+        if start + (MESSAGE + 20) as usize > end || field!(skb, vlan_present) != 0 {
+            return false;
+        }
+        // SAFETY: the words lie before `end`, which the verifier checks.
+        let word = |at: u32| unsafe { ((start + at as usize) as *const u32).read_unaligned() };
+        let ip = |index: u32| word(ETH_HLEN + 4 * index);
+        (self.addresses, self.ports, self.numbers) = ([ip(3), ip(4)], ip(5), [ip(6), ip(7)]);
+        (self.control, self.ip_length) = (ip(8).to_ne_bytes(), u32::from_be(ip(0)) & 0xffff);
+        (self.transport, self.payload) = (MESSAGE, MESSAGE + u32::from(self.control[0] >> 4) * 4);
+        // Each is zero for such a frame. With one branch for all, the verifier has less to follow.
+        let differences = (u32::from_be(word(ETH_HLEN - 2)) >> 8
+            ^ (u32::from(ETH_P_IP) << 8 | 0x45))
+            | u32::from_be(ip(1)) & FRAGMENT
+            | u32::from(ip(2).to_ne_bytes()[1] ^ TCP)
+            | u32::from(self.flags() & (FIN | SYN | RST | ACK) ^ ACK);
+        barrier(differences.into()) == 0 && self.measure(skb)
+    }
+
+    #[inline(always)]
+    pub fn source(&self) -> Endpoint {
+        Endpoint::new(Address::v4(self.addresses[0]), bytemuck::cast::<_, [Port; 2]>(self.ports)[0])
+    }
+
+    #[inline(always)]
+    pub fn destination(&self) -> Endpoint {
+        Endpoint::new(Address::v4(self.addresses[1]), bytemuck::cast::<_, [Port; 2]>(self.ports)[1])
+    }
+
     #[inline(always)]
     pub fn key(&self) -> SegmentKey {
         SegmentKey { addresses: self.addresses, ports: self.ports, sequence: self.numbers[0] }

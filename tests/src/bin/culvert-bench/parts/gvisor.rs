@@ -8,15 +8,17 @@ use culvert_tests::{Probe, Proxy, Runsc, policy};
 
 use crate::comparison::Comparison;
 use crate::peers::{ECHO, SOURCE};
+use crate::profile;
 use crate::report::{Bound, Report, figure, spread, table};
 use crate::testbed::{PROGRAM, Testbed, ensure_no_event_was_dropped, measure};
 
 /// Each path's name and sandbox.
-const PATHS: [(&str, &str); 4] = [
+const PATHS: [(&str, &str); 5] = [
     ("direct, no Culvert", "direct"),
     ("direct by name, Culvert", "fenced-direct"),
     ("cooperative, no Culvert", "plain"),
     ("redirected by Culvert", "fenced-redirected"),
+    ("direct, no Culvert, in a second sandbox", "second"),
 ];
 
 /// A measure's title, unit, command, samples in a turn, pace in milliseconds, and its targets for
@@ -56,12 +58,16 @@ pub fn run(report: &mut Report) -> Result<()> {
             format!("plain allowed.test:{port}"),
             format!("shared {}", ORIGIN.v4(port)),
             format!("plain shared.bench.test:{port}"),
+            format!("plain {}", ORIGIN.v4(port)),
         ];
+        // gVisor's round trips vary by more than their target allows, so they need more rounds.
+        let seconds = if verb == "echo" { 60 } else { 15 };
         let comparison =
-            Comparison { lasts: Duration::from_secs(15), pace: Duration::from_millis(pace) };
-        let rounds: [_; 4] = comparison.run(|path| {
+            Comparison { lasts: Duration::from_secs(seconds), pace: Duration::from_millis(pace) };
+        let mut turn = |path: usize| {
             measure(&mut sandboxes[path].0, &format!("{verb} {} {samples}", ways[path]))
-        })?;
+        };
+        let rounds: [_; 5] = comparison.run(&mut turn)?;
         let ratio = |path: usize| rounds[path].over(&rounds[path & 2]);
         let rows = PATHS.iter().enumerate().map(|(path, (name, _))| {
             [name.to_string(), figure(rounds[path].samples().median()), spread(&ratio(path))]
@@ -69,6 +75,10 @@ pub fn run(report: &mut Report) -> Result<()> {
         table(&format!("gVisor, {title}, in {unit}"), ["", "median", "ratio (middle half)"], rows);
         report.median(&format!("gVisor, {title}: by name / no Culvert"), &ratio(1), targets[0]);
         report.median(&format!("gVisor, {title}: redirected / cooperative"), &ratio(3), targets[1]);
+        if verb == "echo" {
+            let paths = ["a round trip by name, under gVisor", "a redirected one"];
+            profile::print(&agent, &paths, samples, |path| turn(2 * path + 1))?;
+        }
     }
     let metrics = agent.metrics()?;
     let [allowed, proxied] =

@@ -19,6 +19,7 @@ use culvert_ebpf::{
 
 use super::super::super::frame::{self, Frame};
 use super::super::super::message::{self, Message, write_bare};
+use super::super::judgement;
 use super::super::tcp::{self, IN, OUT, TRANSPORT};
 use super::{Step, refuse};
 use crate::abi::{ACK, DROP, FIN, NEXT, RST, SYN};
@@ -46,9 +47,7 @@ pub fn begin(
     blank!(clause: Clause);
     let is_judged = named::find(config, &to.address)
         .is_some_and(|name| named::judge(config, name, to.port, ANY_UID, clause));
-    // The fence has left the rule for the address in this field.
-    let has_rule =
-        Match(field!(skb, cb[0])) != Match::NONE || is_judged && clause.rule != Match::NONE;
+    let has_rule = judgement(skb).0 != Match::NONE || is_judged && clause.rule != Match::NONE;
     if key == 0 || gateway.peer == 0 || has_rule || limits::spent(config, RuleKey::NONE).is_some() {
         return false;
     }

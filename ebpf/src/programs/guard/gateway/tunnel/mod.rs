@@ -12,6 +12,7 @@
 
 mod handshake;
 
+use core::ptr;
 use core::sync::atomic::{Ordering, compiler_fence};
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS};
@@ -23,6 +24,7 @@ use culvert_ebpf::{
 use super::super::frame::{self, Frame};
 use super::super::message::{self, Message};
 use super::super::report_flow;
+use super::established::{self, is_established};
 use super::tcp::{self, DESTINATION, IN, OUT, SOURCE, TRANSPORT};
 use crate::abi::{ACCEPT, ACK, DROP, ICMP, NEXT, RST, SYN};
 use crate::checksum::{fold, sum};
@@ -56,7 +58,7 @@ pub fn outbound(
     let table = GATEWAY_TUNNELS.of(config)?;
     blank!(segment: Segment<true>);
     segment.read(skb).then_some(())?;
-    let (mut key, free) = search(table, frame);
+    let (mut key, free) = search(table, segment);
     if key == 0 && frame.is_syn() && handshake::begin(config, (table, free), (skb, frame), gateway)
     {
         key = free;
@@ -72,16 +74,12 @@ pub fn outbound(
 
 /// The key of a connection's tunnel, and a key that it could get. Each is zero if there is none.
 #[inline(always)]
-fn search(table: &GatewayTunnels, frame: &Frame) -> (u32, u32) {
-    let (from, to) = (&frame.packet.source, &frame.packet.destination);
-    let ports: u32 = bytemuck::cast([from.port, to.port]);
-    let start = (ports ^ to.address.0[3].rotate_left(8)).wrapping_mul(0x9e37_79b1) >> 16;
+fn search(table: &GatewayTunnels, segment: &Segment<true>) -> (u32, u32) {
     let mut free = 0;
     for choice in 0..CHOICES {
-        let index = (start + choice) % TUNNEL_PORTS.len() as u32;
-        let key = Port::new(TUNNEL_PORTS.start + index as u16).0.into();
+        let key = key(segment, choice);
         match table.find(key) {
-            Some(entry) if is_for(entry, frame) => return (key, 0),
+            Some(entry) if is_for(entry, segment) => return (key, 0),
             None if free == 0 => free = key,
             _ => {}
         }
@@ -89,10 +87,18 @@ fn search(table: &GatewayTunnels, frame: &Frame) -> (u32, u32) {
     (0, free)
 }
 
+/// One of the keys that a connection's tunnel may have.
 #[inline(always)]
-fn is_for(entry: &GatewayTunnel, frame: &Frame) -> bool {
-    entry.tunnel.source == frame.packet.source
-        && entry.tunnel.destination == frame.packet.destination
+fn key(segment: &Segment<true>, choice: u32) -> u32 {
+    let hash = (segment.ports ^ segment.destination().address.0[3].rotate_left(8))
+        .wrapping_mul(0x9e37_79b1)
+        >> 16;
+    Port::new(TUNNEL_PORTS.start + ((hash + choice) % TUNNEL_PORTS.len() as u32) as u16).0.into()
+}
+
+#[inline(always)]
+fn is_for(entry: &GatewayTunnel, segment: &Segment<true>) -> bool {
+    entry.tunnel.source == segment.source() && entry.tunnel.destination == segment.destination()
 }
 
 #[inline(always)]
@@ -103,10 +109,6 @@ fn to_proxy(
     segment: &mut Segment<true>,
     entry: &mut GatewayTunnel,
 ) -> Step {
-    // The map reuses an entry's memory at once, so these are read before the entry is checked.
-    let (port, offset) = (entry.port, entry.offset);
-    let (proxy, proxy_port) = (entry.tunnel.proxy.address.0[3], entry.tunnel.proxy.port);
-    compiler_fence(Ordering::SeqCst);
     if entry.tunnel.phase != phase::OPEN {
         return Step::Action(DROP);
     }
@@ -115,7 +117,42 @@ fn to_proxy(
         report_flow(config, frame, Match::NONE, Verdict::Deny(reason));
         return Step::Reset;
     }
+    established::note(&mut entry.tcp, config, skb);
     let is_closed = tcp::follow::<OUT>(&mut entry.tcp, segment);
+    let action = send_to_proxy(skb, segment, entry);
+    if is_closed || segment.has(RST) {
+        close(table, entry);
+    }
+    Step::Action(action)
+}
+
+/// `None` unless the segment's connection is an established tunnel that got its first choice of port.
+#[inline(always)]
+pub fn established_out(
+    config: &Config,
+    skb: *mut __sk_buff,
+    segment: &mut Segment<true>,
+) -> Option<i32> {
+    let entry = GATEWAY_TUNNELS.of(config)?.find(key(segment, 0))?;
+    (is_for(entry, segment) && is_established(&entry.tcp, config)).then_some(())?;
+    tcp::follow::<OUT>(&mut entry.tcp, segment);
+    Some(send_to_proxy(skb, segment, entry))
+}
+
+/// Counts a segment of the sandbox's, and makes it one of the connection that the proxy knows.
+#[inline(always)]
+fn send_to_proxy(
+    skb: *mut __sk_buff,
+    segment: &mut Segment<true>,
+    entry: &mut GatewayTunnel,
+) -> i32 {
+    // The map reuses an entry's memory at once, so these are read before the entry is checked again.
+    let (port, offset) = (entry.port, entry.offset);
+    let (proxy, proxy_port) = (entry.tunnel.proxy.address.0[3], entry.tunnel.proxy.port);
+    compiler_fence(Ordering::SeqCst);
+    if field!(ptr::from_mut(entry), tunnel.phase) != phase::OPEN {
+        return DROP;
+    }
     segment.set_sequence(skb, segment.sequence().wrapping_add(offset));
     segment.set_ports(skb, [port, proxy_port]);
     let (tunnel, end) = (&mut entry.tunnel, segment.sequence().wrapping_add(segment.length));
@@ -123,13 +160,37 @@ fn to_proxy(
     let fresh = advance(&mut tunnel.sent_to, end, segment.length).min(segment.length.into());
     tunnel.sent += fresh;
     report::add(tunnel.slot, Counter::BytesSent, fresh);
-    let dialled = frame.packet.destination.address.0[3];
+    let dialled = segment.destination().address.0[3];
     let is_written = tcp::replace_address(skb, DESTINATION, dialled, proxy)
         && store(skb, 0, &entry.tcp.ethernet, 12);
-    if is_closed || segment.has(RST) {
-        close(table, entry);
-    }
-    Step::Action(if is_written { NEXT } else { DROP })
+    if is_written { NEXT } else { DROP }
+}
+
+/// The sandbox's table, if a packet between two ends could be for one of its tunnels, and that tunnel.
+#[inline(always)]
+fn find_by_port(
+    config: &Config,
+    (proxy, own): (&Endpoint, &Endpoint),
+) -> Option<(&'static GatewayTunnels, Option<&'static mut GatewayTunnel>)> {
+    let table = TUNNEL_PORTS.contains(&own.port.get()).then(|| GATEWAY_TUNNELS.of(config))??;
+    let entry = table.find(own.port.0.into());
+    Some((
+        table,
+        entry.filter(|entry| {
+            entry.tunnel.proxy == *proxy && entry.tunnel.source.address == own.address
+        }),
+    ))
+}
+
+/// `None` unless the segment's connection is an established tunnel.
+#[inline(always)]
+pub fn established_in(
+    config: &Config,
+    skb: *mut __sk_buff,
+    segment: &mut Segment<true>,
+) -> Option<i32> {
+    let entry = find_by_port(config, (&segment.source(), &segment.destination()))?.1?;
+    is_established(&entry.tcp, config).then(|| send_to_sandbox(skb, segment, entry).0)
 }
 
 /// Handles a segment for the sandbox, or with `is_error` an ICMP error that quotes its reply. `None`
@@ -141,10 +202,7 @@ pub fn inbound(
     (proxy, own): (&Endpoint, &Endpoint),
     is_error: bool,
 ) -> Option<i32> {
-    let table = TUNNEL_PORTS.contains(&own.port.get()).then(|| GATEWAY_TUNNELS.of(config))??;
-    let entry = table.find(own.port.0.into());
-    let entry = entry
-        .filter(|entry| entry.tunnel.proxy == *proxy && entry.tunnel.source.address == own.address);
+    let (table, entry) = find_by_port(config, (proxy, own))?;
     blank!(segment: Segment<true>);
     let is_segment = !is_error && segment.read(skb);
     let Some(entry) = entry else {
@@ -155,7 +213,13 @@ pub fn inbound(
     let step = match entry.tunnel.phase {
         _ if is_error => on_error(skb, frame, entry),
         _ if !is_segment => Step::Action(DROP),
-        phase::OPEN => Step::Action(to_sandbox(table, skb, segment, entry)),
+        phase::OPEN if !segment.has(SYN) => {
+            let (action, is_closed) = send_to_sandbox(skb, segment, entry);
+            if is_closed || segment.has(RST) {
+                close(table, entry);
+            }
+            Step::Action(action)
+        }
         phase::SYN_SENT | phase::AWAITING_ANSWER => {
             handshake::on_reply((skb, frame), segment, entry)
         }
@@ -164,16 +228,14 @@ pub fn inbound(
     Some(take(step, table, skb, entry))
 }
 
+/// Counts a segment of the proxy's, and makes it one of the connection that the sandbox knows. With the
+/// action comes whether both FINs are now acknowledged.
 #[inline(always)]
-fn to_sandbox(
-    table: &GatewayTunnels,
+fn send_to_sandbox(
     skb: *mut __sk_buff,
     segment: &mut Segment<true>,
     entry: &mut GatewayTunnel,
-) -> i32 {
-    if segment.has(SYN) {
-        return DROP;
-    }
+) -> (i32, bool) {
     let tunnel = &mut entry.tunnel;
     segment.shift_acknowledgements(skb, entry.offset.wrapping_neg());
     segment.set_ports(skb, [tunnel.destination.port, tunnel.source.port]);
@@ -183,11 +245,8 @@ fn to_sandbox(
     report::add(tunnel.slot, Counter::BytesReceived, fresh);
     let (proxy, dialled) = (tunnel.proxy.address.0[3], tunnel.destination.address.0[3]);
     let is_written = tcp::replace_address(skb, SOURCE, proxy, dialled);
-    if tcp::follow::<IN>(&mut entry.tcp, segment) || segment.has(RST) {
-        close(table, entry);
-    }
     // The CNI's programs know the proxy's address, and might drop this one as a stray.
-    if is_written { ACCEPT } else { DROP }
+    (if is_written { ACCEPT } else { DROP }, tcp::follow::<IN>(&mut entry.tcp, segment))
 }
 
 /// An error can quote the request. So the sandbox gets a new one, which quotes only the start of a TCP
