@@ -6,8 +6,8 @@ use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Port, TCP};
 
 use crate::abi::{
-    ACK, DROP, ETH_HLEN, ETH_P_ARP, ETH_P_IP, ETH_P_IPV6, FIN, ICMPV6, IPV6_FRAGMENT, RST, SYN,
-    TCP_CHECKSUM, UDP_CHECKSUM,
+    ACK, DROP, ETH_HLEN, ETH_P_ARP, ETH_P_IP, ETH_P_IPV6, FIN, ICMP, ICMPV6, IPV6_FRAGMENT, RST,
+    SYN, TCP_CHECKSUM, UDP_CHECKSUM,
 };
 use crate::context::{barrier_ptr, field};
 use crate::packet::{Packet, load, store};
@@ -206,6 +206,20 @@ impl Frame {
     #[inline(always)]
     pub fn icmp_type(&self) -> u8 {
         self.packet.source.port.0.to_ne_bytes()[0]
+    }
+
+    /// Whether this says that a packet could not be delivered, or was too large.
+    #[inline(always)]
+    pub fn is_path_error(&self) -> bool {
+        matches!((self.packet.protocol, self.icmp_type()), (ICMP, 3 | 11) | (ICMPV6, 1..=3))
+    }
+
+    /// Whether this is any ICMP message that begins its body with a packet. The others that do are
+    /// redirects, source quenches and parameter problems.
+    #[inline(always)]
+    pub fn quotes(&self) -> bool {
+        self.is_path_error()
+            || matches!((self.packet.protocol, self.icmp_type()), (ICMP, 4 | 5 | 12) | (ICMPV6, 4))
     }
 
     /// A router or neighbour solicitation, or a neighbour advertisement, that no router passed on.

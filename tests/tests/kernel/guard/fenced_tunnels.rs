@@ -4,20 +4,28 @@ use std::net::SocketAddr;
 
 use anyhow::Result;
 use culvert_tests::frames::{ACK, Forgery, SYN};
-use culvert_tests::network::OTHER;
+use culvert_tests::network::{ORIGIN, OTHER};
 use culvert_tests::outside::ECHO;
-use culvert_tests::{Lab, Proxy, errno, wait_until};
+use culvert_tests::{Lab, Namespace, Proxy, errno, wait_until};
 use nix::errno::Errno;
 use serde_json::json;
 
 use super::Forger;
+use crate::Guest;
 use crate::fence::proxy::start_proxy;
 use crate::fence::tunnels::with_proxy;
 use crate::fence::{BOX, dial, filter, resolve, shell, start};
 
 const FORGED: &[u8] = b"CONNECT other.test:7 HTTP/1.1\r\nCulvert-Sandbox: name=forged\r\n\r\n";
 
-fn counted(lab: &Lab, network: &culvert_tests::Namespace) -> Result<u32> {
+/// Counts what reaches the sandbox's network stack, by these firewall rules.
+fn count_arriving(lab: &Lab, guest: &Guest, rules: &str) -> Result<String> {
+    let chain = format!("chain c {{ type filter hook prerouting priority -400; {rules}; }}");
+    shell(lab, guest.1.network(), &format!("nft 'table ip t {{ {chain}; }}'"))
+}
+
+/// The packets that a network namespace's firewall has counted.
+fn counted(lab: &Lab, network: &Namespace) -> Result<u32> {
     let listed = shell(lab, network, "nft list table ip t")?;
     Ok(listed
         .split("packets ")
@@ -54,13 +62,15 @@ fn seeded_segments_put_no_byte_before_a_request_or_behind_a_refused_one() -> Res
 #[test]
 fn neither_a_refusal_nor_an_icmp_error_shows_the_sandbox_its_request() -> Result<()> {
     let lab = Lab::new()?;
-    let (guest, _proxy) = (crate::Guest::start(&lab)?, start_proxy(&lab, &[])?);
+    let (guest, _proxy) = (Guest::start(&lab)?, start_proxy(&lab, &[])?);
     let agent = lab.agent(&with_proxy(&[])).args(&["--handshake-timeout", "2"]).start()?;
     agent.wait_for_state(BOX, "fenced")?;
     let (mut probe, inside, outside) = (guest.probe()?, guest.1.network(), lab.outside().network());
-    let seen = "ip protocol icmp counter; ip protocol tcp ip length > 40 counter";
-    let chain = format!("chain c {{ type filter hook prerouting priority -400; {seen}; }}");
-    shell(&lab, inside, &format!("nft 'table ip t {{ {chain}; }}'"))?;
+    count_arriving(
+        &lab,
+        &guest,
+        "ip protocol icmp counter; ip protocol tcp ip length > 40 counter",
+    )?;
 
     // Without the fence's resets, the proxy keeps repeating a refusal that quotes the request.
     filter(&lab, "input", "tcp dport 3128 tcp flags & rst == rst counter drop")?;
@@ -75,10 +85,44 @@ fn neither_a_refusal_nor_an_icmp_error_shows_the_sandbox_its_request() -> Result
     Ok(())
 }
 
+/// Sends the sandbox each kind of ICMP message that quotes a packet, for every connection to the proxy,
+/// and then one that quotes none.
+const QUOTER: &str = r#"
+import socket, struct, subprocess
+raw = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_ICMP)
+def send(to, kind, body):
+    message = struct.pack("!BBHI", kind, 1, 0, 0) + body
+    total = sum(struct.unpack(f"!{len(message) // 2}H", message)) % 0xffff
+    raw.sendto(message[:2] + struct.pack("!H", 0xffff - total) + message[4:], (to, 0))
+for line in subprocess.check_output("ss -Htn state established sport 3128".split(), text=True).splitlines():
+    proxy, own = [end.rsplit(":", 1) for end in line.split()[-2:]]
+    proxy[0], own[0] = [end[0].strip("[]").removeprefix("::ffff:") for end in (proxy, own)]
+    header = struct.pack("!BBHIBBH", 0x45, 0, 240, 0, 64, 6, 0) + socket.inet_aton(own[0]) + socket.inet_aton(proxy[0])
+    for kind in [3, 4, 5, 11, 12]:
+        send(own[0], kind, header + struct.pack("!HH", int(own[1]), int(proxy[1])) + bytes(216))
+send(own[0], 0, bytes(200))
+"#;
+
+#[test]
+fn no_kind_of_icmp_message_brings_the_sandbox_what_was_sent_to_the_proxy() -> Result<()> {
+    let (lab, guest, agent) = start(&with_proxy(&[]))?;
+    let (_proxy, mut tunnel, mut relayed) =
+        (start_proxy(&lab, &[])?, guest.probe()?, guest.probe()?);
+    dial(&mut tunnel, "origin.test", ECHO)?.echo()?;
+    relayed.tcp(ORIGIN.v6(ECHO))?.echo()?;
+    assert_eq!(agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]), 1.0);
+    count_arriving(&lab, &guest, "ip protocol icmp ip length > 56 counter")?;
+    let mut python = lab.command(lab.outside().network(), "/usr/bin/python3")?;
+    culvert_tests::run(python.args(["-c", QUOTER]))?.success()?;
+    wait_until("the last message", || Ok(counted(&lab, guest.1.network())? > 0))?;
+    assert_eq!(counted(&lab, guest.1.network())?, 1);
+    tunnel.echo().and(relayed.echo()).map(drop)
+}
+
 #[test]
 fn a_flood_of_handshakes_stops_at_the_sandboxs_limit_and_ends_in_time() -> Result<()> {
     let lab = Lab::new()?;
-    let (guest, _proxy) = (crate::Guest::start(&lab)?, start_proxy(&lab, &[])?);
+    let (guest, _proxy) = (Guest::start(&lab)?, start_proxy(&lab, &[])?);
     let limits = ["--max-handshakes", "8", "--handshake-timeout", "5"];
     let agent = lab.agent(&with_proxy(&[])).args(&limits).start()?;
     agent.wait_for_state(BOX, "fenced")?;

@@ -14,34 +14,34 @@
 
 mod confirm;
 pub mod established;
+mod sockets;
 mod tcp;
 mod translate;
 mod tunnel;
+mod veth;
 
 use aya_ebpf::EbpfContext;
-use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, bpf_sock};
-use aya_ebpf::helpers::generated::{
-    bpf_l4_csum_replace, bpf_sk_assign, bpf_sk_fullsock, bpf_sk_lookup_udp, bpf_sk_release,
-    bpf_skb_change_type, bpf_skc_lookup_tcp, bpf_tail_call,
-};
+use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::helpers::generated::bpf_tail_call;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
 use culvert_ebpf::{
-    Address, Config, Endpoint, GATEWAY_PORT, Gateway, Match, Port, Reason, ResetRequest, TCP, UDP,
+    Address, Config, Endpoint, GATEWAY_PORT, Gateway, Match, Port, Reason, TCP, UDP,
     gateway_program,
 };
 
+use sockets::has_socket;
+
 use super::frame::{self, Frame, part};
 use super::{config_of, fence, key_of};
-use crate::abi::{ACCEPT, CURRENT_NETNS, DROP, ICMP, ICMPV6, NEXT, SYN, UDP_CHECKSUM, UDP_HEADER};
+use crate::abi::{DROP, NEXT};
 use crate::context::{barrier_ptr, field};
 use crate::dns;
-use crate::maps::{self, GATEWAY_FLOWS, GATEWAY_TUNNELS, GATEWAYS, INTERFACES};
+use crate::maps::{self, GATEWAY_FLOWS, GATEWAYS};
 use crate::mem::{blank, copy};
-use crate::packet::{Packet, load, store};
+use crate::packet::{Packet, load};
 use crate::process::obscure;
 
-const PACKET_HOST: u32 = 0;
 const ICMP_HEADER: u32 = 8;
 
 /// Continues in [`gateway_redirect`]. It returns only if that is not loaded.
@@ -184,21 +184,17 @@ pub fn gateway_claim(context: TcContext) -> i32 {
         return NEXT;
     }
     obscure(frame);
-    let is_error = match frame.packet.protocol {
-        ICMP => matches!(frame.icmp_type(), 3 | 11),
-        ICMPV6 => matches!(frame.icmp_type(), 1..=3),
-        _ => false,
-    };
     blank!(packet: Packet);
     let Packet { source, destination, protocol, transport, .. } = &frame.packet;
-    let quoted =
-        Some(u32::from(*transport) + ICMP_HEADER).filter(|at| is_error && packet.read(skb, *at));
+    let quoted = Some(u32::from(*transport) + ICMP_HEADER)
+        .filter(|at| frame.quotes() && packet.read(skb, *at));
     let (ends, protocol) = match quoted {
         Some(_) => ((&packet.destination, &packet.source), packet.protocol),
         None => ((source, destination), *protocol),
     };
     if protocol == TCP
         && frame.part == part::WHOLE
+        && (quoted.is_none() || frame.is_path_error())
         && let Some(action) = translate::inbound(config, skb, ends, quoted)
     {
         return action;
@@ -214,146 +210,5 @@ pub fn gateway_claim(context: TcContext) -> i32 {
     match may_match && has_socket(skb, ends, protocol, gateway.netns_id.into()) {
         true => frame::send_on(gateway.peer, 0),
         false => NEXT,
-    }
-}
-
-/// Runs inside the gateway. It gives a packet that belongs to no socket to the listener.
-#[classifier]
-pub fn gateway_ingress(context: TcContext) -> i32 {
-    let skb = context.as_ptr().cast::<__sk_buff>();
-    blank!(frame: Frame);
-    // SAFETY: the helper takes this program's context. Frames keep the Ethernet addresses of their
-    // first link, and would otherwise be dropped as another host's.
-    if !frame.read_ethernet(skb) || unsafe { bpf_skb_change_type(skb, PACKET_HOST) } != 0 {
-        return DROP;
-    }
-    let Packet { source, destination, protocol, .. } = &frame.packet;
-    if !matches!(*protocol, TCP | UDP)
-        || has_socket(skb, (source, destination), *protocol, CURRENT_NETNS)
-    {
-        return ACCEPT;
-    }
-    let is_v4 = destination.address.is_v4();
-    let loopback = if is_v4 { Address::LOOPBACK_V4 } else { Address::LOOPBACK_V6 };
-    let listener = Endpoint::new(loopback, GATEWAY_PORT);
-    let socket = find_socket(skb, (source, &listener), *protocol, CURRENT_NETNS);
-    if socket.is_null() {
-        return DROP;
-    }
-    // SAFETY: `socket` is a reference that the look-up took, and it is given back.
-    unsafe {
-        let outcome = bpf_sk_assign(skb.cast(), socket.cast(), 0);
-        bpf_sk_release(socket.cast());
-        if outcome == 0 { ACCEPT } else { DROP }
-    }
-}
-
-/// Runs on the node's end of the gateway's veth. No frame goes on from here to the node itself.
-#[classifier]
-#[inline(always)]
-pub fn gateway_egress(context: TcContext) -> i32 {
-    let skb = context.as_ptr().cast::<__sk_buff>();
-    let mut key = key_of(skb);
-    let Some(link) = GATEWAYS.get(&key).map(|entry| entry.peer) else { return DROP };
-    key.index = link.into();
-    let Some(gateway) = GATEWAYS.get_mut(&key) else { return DROP };
-    blank!(frame: Frame);
-    if !frame.read_ethernet(skb) || !matches!(frame.packet.protocol, TCP | UDP) {
-        return DROP;
-    }
-    let from = &frame.packet.source;
-    // The kernel sends resets and the ACKs of TIME-WAIT with no socket.
-    let is_socketless = frame.empty != 0 && frame.tcp_flags & SYN == 0;
-    if is_dialled(skb) || is_socketless && from.address == *gateway.address_for(&from.address) {
-        let is_addressed = frame::address(skb, &gateway.ethernet);
-        return if is_addressed { frame::send_on(link, BPF_F_INGRESS) } else { DROP };
-    }
-    if frame.packet.protocol == UDP {
-        if from.port != GATEWAY_PORT {
-            return INTERFACES
-                .get(&key)
-                .and_then(|config| reset(config, skb, link))
-                .unwrap_or(DROP);
-        }
-        if !send_from_dns_port(skb, frame) {
-            return DROP;
-        }
-    } else if from.port != Port::DNS
-        && let Some(table) = INTERFACES.get(&key).and_then(|config| GATEWAY_FLOWS.of(config))
-        && let Some(action) = confirm::on_reply(table, (skb, frame))
-    {
-        return action;
-    }
-    frame::send_back(skb, link, &gateway.ethernet)
-}
-
-/// Carries out a [`ResetRequest`], which is any datagram that is neither a look-up nor a DNS answer.
-#[inline(always)]
-fn reset(config: &Config, skb: *mut __sk_buff, link: u32) -> Option<i32> {
-    blank!(request: ResetRequest);
-    load(skb, tcp::TRANSPORT + UDP_HEADER, request).then_some(())?;
-    Some(match request.tunnel {
-        0 => translate::reset(GATEWAY_FLOWS.of(config)?, skb, link, request),
-        _ => tunnel::reset(GATEWAY_TUNNELS.of(config)?, skb, link, request),
-    })
-}
-
-/// Whether the packet's socket is one that the agent has connected. It marks each of those.
-#[inline(always)]
-fn is_dialled(skb: *mut __sk_buff) -> bool {
-    let sender = field!(skb, __bindgen_anon_2.sk);
-    if sender.is_null() {
-        return false;
-    }
-    // SAFETY: `sender` is this packet's socket.
-    let socket: *mut bpf_sock = unsafe { bpf_sk_fullsock(sender) };
-    !socket.is_null() && maps::flow(socket).is_some()
-}
-
-/// The agent has no capability to bind port 53, from which the sandbox expects its answers.
-#[inline(always)]
-fn send_from_dns_port(skb: *mut __sk_buff, frame: &Frame) -> bool {
-    let (at, old, new) = (u32::from(frame.packet.transport), frame.packet.source.port, Port::DNS);
-    let flags = u64::from(BPF_F_MARK_MANGLED_0 | 2);
-    store(skb, at, &new, 2)
-        // SAFETY: the helper checks its bounds.
-        && unsafe { bpf_l4_csum_replace(skb, at + UDP_CHECKSUM, old.0.into(), new.0.into(), flags) } == 0
-}
-
-#[inline(always)]
-fn has_socket(skb: *mut __sk_buff, ends: (&Endpoint, &Endpoint), protocol: u8, netns: u64) -> bool {
-    let socket = find_socket(skb, ends, protocol, netns);
-    if socket.is_null() {
-        return false;
-    }
-    // SAFETY: this gives back the reference that the look-up took.
-    unsafe { bpf_sk_release(socket.cast()) };
-    true
-}
-
-/// The socket that would receive a packet between two ends, or null. The caller must release it.
-#[inline(always)]
-fn find_socket(
-    skb: *mut __sk_buff,
-    (from, to): (&Endpoint, &Endpoint),
-    protocol: u8,
-    netns: u64,
-) -> *mut bpf_sock {
-    blank!(tuple: [u32; 9]);
-    let ([a, b, c, d], [e, f, g, h]) = (from.address.0, to.address.0);
-    let ports = bytemuck::cast([from.port, to.port]);
-    let size = if to.address.is_v4() {
-        (tuple[0], tuple[1], tuple[2]) = (d, h, ports);
-        12
-    } else {
-        copy(tuple, &[a, b, c, d, e, f, g, h, ports]);
-        36
-    };
-    // SAFETY: `tuple` is a `bpf_sock_tuple` of this size.
-    unsafe {
-        match protocol {
-            TCP => bpf_skc_lookup_tcp(skb.cast(), tuple.as_mut_ptr().cast(), size, netns, 0),
-            _ => bpf_sk_lookup_udp(skb.cast(), tuple.as_mut_ptr().cast(), size, netns, 0),
-        }
     }
 }
