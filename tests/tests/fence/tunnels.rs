@@ -69,6 +69,10 @@ fn a_tunnel_outlives_the_agent_begins_without_one_and_leaves_nothing() -> Result
     wait_until("the entries to go", || Ok(bpf::inner_entries(&lab, "GATEWAY_TUNNELS")? == 0))?;
     agent.wait_for_metric("culvert_relay_connections", &[], |open| open == 0.0)?;
     assert_eq!(by_kernel(&agent)?, 2.0);
+
+    // The new agent gives the kernel the known name again, although nothing asks for it.
+    agent.kill()?;
+    late.tcp((address, ECHO).into())?.echo()?;
     assert!(proxy.proxy_requests()?.iter().all(|one| one.head.contains("\r\nCulvert-Sandbox: ")));
     Ok(())
 }

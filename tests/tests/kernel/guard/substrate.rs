@@ -184,8 +184,12 @@ fn actors_with_one_address_each_have_their_own_names_and_proxy_identity() -> Res
             .interior
             .ip(&format!("address add {ACTOR}/30 dev eth0\nroute add default via 169.254.17.1"))?;
         old.wait_for_state(format!("coder:{id}"), "fenced")?;
+        let probe = || Probe::bare(&lab, worker.pod.cgroup(), &worker.interior);
+        // The relay takes the first dial, which starts the look-up of the proxy's name.
+        dial(&mut probe()?, "proxied.test", ECHO)?.echo()?;
+        old.wait_for_sandbox(format!("coder:{id}"), |status| status["tunnels"]["by"] == "kernel")?;
         for name in ["proxied.test", direct] {
-            let mut probe = Probe::bare(&lab, worker.pod.cgroup(), &worker.interior)?;
+            let mut probe = probe()?;
             dial(&mut probe, name, ECHO)?.echo()?;
             open.push(probe);
         }
@@ -199,13 +203,16 @@ fn actors_with_one_address_each_have_their_own_names_and_proxy_identity() -> Res
     drop(old);
     open.iter_mut().try_for_each(|probe| probe.echo().map(drop))?;
     agent.kill()?;
-    open[1].echo()?;
+    open.iter_mut().try_for_each(|probe| probe.echo().map(drop))?;
     dial(&mut open[3], "other.test", ECHO)?.echo()?;
 
     agent.restart()?;
     agent.wait_for_state("coder:a", "fenced")?;
     open[1].echo()?;
     dial(&mut open[0], "proxied.test", ECHO)?.echo()?;
+    agent.apply(&policies[0])?;
+    crate::support::assert_reset(open[2].receive());
+    open[0].echo()?;
     workers.iter().try_for_each(Worker::deactivate)?;
     wait_until("the gateways to go", || Ok(bpf::entries(&lab, "GATEWAYS")? == 0))?;
     wait_until("their veths to go", || {
