@@ -17,8 +17,8 @@ use super::tc::{Chain, Filter, OnDemand};
 use crate::host::netns::{Netns, is_link_local};
 use crate::host::{gateway, interfaces};
 
-/// The dummy address of RFC 7600, with a port that needs no capability.
-const NOWHERE: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8)), 15054);
+/// The dummy address of RFC 7600, and the discard port.
+const NOWHERE: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::new(192, 0, 0, 8)), 9);
 
 sockopt_impl!(NoChecksum, SetOnly, libc::SOL_SOCKET, libc::SO_NO_CHECK, bool);
 
@@ -91,7 +91,7 @@ pub(crate) fn reset(gateway: &Netns, request: &ResetRequest) -> io::Result<()> {
     setsockopt(&socket, sockopt::IpTransparent, &true)?;
     // The frame becomes a TCP segment, which no device must take for a datagram that lacks its checksum.
     setsockopt(&socket, NoChecksum, &true)?;
-    socket.bind(&NOWHERE.into())?;
+    socket.bind(&SocketAddr::new(NOWHERE.ip(), 0).into())?;
     socket.send_to(bytemuck::bytes_of(request), &NOWHERE.into()).map(drop)
 }
 

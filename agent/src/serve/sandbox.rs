@@ -16,7 +16,7 @@ use crate::kernel::Slot;
 use crate::model::gauge::{Gauge, Rate};
 use crate::model::proxy::ProxyAccess;
 use crate::model::{Caller, CgroupId, HostUid, Identity, PodDns, Subject, UidMap};
-use crate::policy::{Action, Protocol, Query, Rule};
+use crate::policy::{Action, Mode, Protocol, Query, Rule};
 use crate::serve::dns::cache::Cache;
 use crate::serve::dns::local::LocalNames;
 use crate::serve::dns::proxy_name::ProxyName;
@@ -129,6 +129,11 @@ impl View {
 
     pub(crate) fn is_synthetic(&self, address: IpAddr) -> bool {
         matches!(address, IpAddr::V4(v4) if self.rules.effective.dns.synthetic_range.contains(&v4))
+    }
+
+    /// In audit mode a fence redirects no frame, so the connections that it used to redirect would hang.
+    pub(crate) fn is_audited_under_fence(&self) -> bool {
+        self.is_fenced && self.rules.effective.mode == Mode::Audit
     }
 
     /// Whether a recent request may have had credentials, which the proxy's answer could repeat.

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 
 use anyhow::Result;
-use culvert_tests::network::OTHER;
+use culvert_tests::network::{ORIGIN, OTHER};
 use culvert_tests::outside::{ECHO, GREETER, GREETING, SINK, SOURCE};
 use culvert_tests::{Agent, Container, Lab, Probe, Proxy, bpf, policy, wait_until};
 use serde_json::json;
@@ -146,6 +146,36 @@ fn a_new_rule_or_a_release_resets_both_ends_of_an_idle_tunnel() -> Result<()> {
     agent.apply(policy::named("lab", "/nobody", &[]))?;
     assert_reset(Ok(&mut bystander));
     wait_for_open(&lab, 0)
+}
+
+#[test]
+fn one_rule_resets_many_connections_of_either_kind() -> Result<()> {
+    let (lab, guest, agent) = start(&with_proxy(&["allow: [{hosts: [other.test]}]"]))?;
+    let (_proxy, mut probe) = (start_proxy(&lab, &[])?, guest.probe()?);
+    for name in ["origin.test", "other.test"].repeat(40) {
+        dial(&mut probe, name, ECHO)?.echo()?.call("keep")?;
+    }
+    agent.apply(with_proxy(&["deny: [{hosts: ['*.test'], ports: [7]}]"]))?;
+    for _ in 0..80 {
+        probe.call("take")?;
+        assert_reset(Ok(&mut probe));
+    }
+    assert!(!agent.log()?.contains("WARN"), "{}", agent.log()?);
+    wait_for_open(&lab, 0)
+}
+
+#[test]
+fn a_change_to_audit_mode_resets_every_connection_that_would_hang() -> Result<()> {
+    let allow = "allow: [{hosts: [other.test]}]";
+    let (lab, guest, agent) = start(&with_proxy(&[allow]))?;
+    let _proxy = start_proxy(&lab, &[])?;
+    let (mut tunnel, mut named, mut relayed) = (guest.probe()?, guest.probe()?, guest.probe()?);
+    dial(&mut tunnel, "origin.test", ECHO)?.echo()?;
+    dial(&mut named, "other.test", ECHO)?.echo()?;
+    relayed.tcp(ORIGIN.v6(ECHO))?.echo()?;
+    agent.apply(with_proxy(&["mode: audit", allow]))?;
+    [tunnel, named, relayed].iter_mut().for_each(|probe| assert_reset(Ok(probe)));
+    Ok(())
 }
 
 #[test]

@@ -117,9 +117,12 @@ impl Tunnels {
     ) {
         let Serving { service, cookie, .. } = serving;
         let (netns, sandbox) = (&service.netns, &service.sandbox);
-        // A fence has its own programs. The scan finds the tunnels that have gone silent.
+        // A fence has its own programs.
         if service.gateway.is_some() {
-            if depth == Depth::Resync && sandbox.counters.open_tunnels() > 0 {
+            if sandbox.view().is_audited_under_fence() {
+                withdraw(cx, serving);
+            } else if depth == Depth::Resync && sandbox.counters.open_tunnels() > 0 {
+                // The scan finds the tunnels that have gone silent.
                 sandbox.tunnels.rescan.notify_one();
             }
             return;
@@ -170,7 +173,7 @@ pub(crate) fn unconfirmed(status: &TunnelStatus) -> Option<String> {
     Some(format!("proxy.confirm has no effect, since it needs tunnels in the kernel: {reason}"))
 }
 
-/// Ends what the kernel carries for a sandbox that is about to lose its listeners.
+/// Ends what the kernel carries for a sandbox whose traffic is no longer redirected.
 pub(crate) fn withdraw(cx: &mut Context, Serving { service, cookie, .. }: &Serving) {
     if service.gateway.is_none() {
         return withdraw_from(cx, &service.netns, *cookie, service.sandbox.id);

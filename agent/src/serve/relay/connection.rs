@@ -281,6 +281,9 @@ impl Connection {
 
     /// Fails if the current rules no longer allow this open connection.
     fn recheck(&mut self, view: &View) -> Result<(), Refusal> {
+        if view.is_audited_under_fence() {
+            return Err(Refusal(Activity::Reset, "audit mode redirects nothing".into()));
+        }
         let (by_name, by_address) = (self.route(view, None), self.route(view, self.resolved));
         let is_expired = self.rule.as_ref().is_some_and(|rule| rule.is_expired(clock::now()));
         if is_expired && by_name.rule.is_none() && by_address.rule.is_none() {

@@ -9,7 +9,6 @@ use culvert_ebpf::{Counter, phase};
 use nix::time::{ClockId, clock_gettime};
 
 use crate::kernel::LiveTunnel;
-use crate::policy::Mode;
 use crate::serve::Service;
 
 /// A scan costs the kernel a walk over all of its TCP sockets, and a sandbox can trigger one, so
@@ -30,7 +29,11 @@ pub(crate) async fn watch(service: Arc<Service>) {
         if std::mem::replace(&mut seen, begun) != begun || is_due && begun > 0 {
             match scan(&service).await {
                 Ok(left) => next = left.map(|left| left.saturating_sub(PAUSE)),
-                Err(error) => tracing::warn!(%error, "cannot list a sandbox's tunnels"),
+                Err(error) => {
+                    tracing::warn!(%error, "cannot check a sandbox's tunnels");
+                    // A tunnel that the rules deny may still be open.
+                    next = Some(timeout);
+                }
             }
             tokio::time::sleep(PAUSE).await;
         }
@@ -70,9 +73,7 @@ async fn scan(service: &Service) -> io::Result<Option<Duration>> {
                 open.insert(found.id);
                 unanswered.extend(is_waiting.then_some(found.id));
             }
-            // In audit mode a fence redirects nothing, so its tunnels would hang.
-            let is_stranded = view.is_fenced && view.rules.effective.mode == Mode::Audit;
-            let is_denied = is_stranded || super::route(&view, tunnel).denial().is_some();
+            let is_denied = super::route(&view, tunnel).denial().is_some();
             // A failed tunnel is still here only if its reset was lost.
             let time = found.deadline().map(|deadline| deadline.saturating_sub(now));
             if is_denied || time == Some(Duration::ZERO) {
