@@ -367,9 +367,18 @@ impl Agent {
 
     /// The agent's resident memory in bytes.
     pub fn resident_bytes(&self) -> Result<u64> {
+        self.memory("VmRSS:")
+    }
+
+    /// The part of that which is no file's. The rest grows whenever more of the program is paged in.
+    pub fn anonymous_bytes(&self) -> Result<u64> {
+        self.memory("RssAnon:")
+    }
+
+    fn memory(&self, field: &str) -> Result<u64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-        Ok(line.context("no VmRSS")?.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
+        let line = status.lines().find_map(|line| line.strip_prefix(field));
+        Ok(line.context("no such field")?.trim_end_matches("kB").trim().parse::<u64>()? * 1024)
     }
 }
 

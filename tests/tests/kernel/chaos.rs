@@ -209,7 +209,7 @@ fn many_life_cycles_leave_the_agent_as_it_began() -> Result<()> {
     // The first rounds fill the allocator's pools.
     (0..4).try_for_each(|batch| cycle(&lab, &network, batch))?;
     expect_no_leftovers(&lab, &agent)?;
-    let (descriptors, memory) = (count("fd")?, agent.resident_bytes()?);
+    let (descriptors, memory) = (count("fd")?, agent.anonymous_bytes()?);
     let series = agent.metrics()?.series().count();
 
     (4..batches).try_for_each(|batch| cycle(&lab, &network, batch))?;
@@ -218,7 +218,7 @@ fn many_life_cycles_leave_the_agent_as_it_began() -> Result<()> {
     assert_eq!(enforced, (50 * batches) as f64);
     assert_eq!(agent.metrics()?.series().count(), series);
     wait_until("the descriptors to close", || Ok(count("fd")? <= descriptors))?;
-    let grown = agent.resident_bytes()?.saturating_sub(memory);
+    let grown = agent.anonymous_bytes()?.saturating_sub(memory);
     assert!(grown < 2 << 20, "the agent has grown by {grown} bytes");
     Ok(())
 }
