@@ -105,6 +105,23 @@ fn streams_are_whole_with_any_offload_and_with_loss() -> Result<()> {
     Ok(())
 }
 
+/// Without timestamps, gVisor doubles its timeout for every two segments of a burst that it has lost.
+#[test]
+fn a_tunnel_keeps_the_sandboxs_options_even_with_syn_cookies() -> Result<()> {
+    let (lab, guest, _agent, _proxy) = proxied()?;
+    let (outside, mut probe) = (lab.outside().network(), guest.probe()?);
+    outside.sysctl(&[("ipv4/tcp_syncookies", "2")])?;
+    dial(&mut probe, "origin.test", ECHO)?.echo()?;
+    let details = shell(&lab, outside, "ss -Htnio state established sport 3128")?;
+    assert!(
+        [" ts ", " sack ", " wscale:"]
+            .iter()
+            .all(|option| details.replace('\t', " ").contains(option)),
+        "{details}"
+    );
+    transfer(&mut probe, 500_000)
+}
+
 #[test]
 fn a_port_that_the_proxy_holds_in_time_wait_serves_another_tunnel() -> Result<()> {
     let (lab, guest, agent, _proxy) = proxied()?;

@@ -1,7 +1,7 @@
 //! Reading and rewriting a TCP segment over IPv4. `WIRE` says that it is on a real interface, and
 //! not on loopback.
 
-mod options;
+pub mod options;
 mod wire;
 
 use core::ptr;

@@ -13,7 +13,7 @@ use crate::process::obscure;
 const SEGMENT_SIZE: u32 = 0x0204;
 const SACK_PERMITTED: u32 = 0x0101_0402;
 const SACK_AND_TIMESTAMPS: u32 = 0x0402_080a;
-const TIMESTAMPS: u32 = 0x0101_080a;
+pub const TIMESTAMPS: u32 = 0x0101_080a;
 const SACK: u32 = 0x0001_0105;
 const WINDOW_SCALE: u32 = 0x0001_0303;
 /// The first word of a SACK with one block, and a word of padding.
@@ -60,10 +60,10 @@ impl<const WIRE: bool> Segment<WIRE> {
         }
     }
 
-    /// The options of a SYN without its timestamps, and its window scale. An option is left out unless
-    /// it is where Linux and gVisor put it.
+    /// The four options of a SYN that a tunnel passes on, and its window scale. An option is left out
+    /// unless it is where Linux and gVisor put it.
     #[inline(always)]
-    pub fn offers(&self, skb: *mut __sk_buff) -> ([u32; 3], u32) {
+    pub fn offers(&self, skb: *mut __sk_buff) -> ([u32; 5], u32) {
         let at = self.transport + 20;
         let (size, second) = (self.option(skb, at), self.option(skb, at + 4));
         let skipped = match second {
@@ -71,12 +71,16 @@ impl<const WIRE: bool> Segment<WIRE> {
             SACK_PERMITTED => 4,
             _ => 0,
         };
-        let scale = self.option(skb, at + 4 + skipped);
-        let has_scale = scale >> 8 == WINDOW_SCALE;
-        let has_sack = matches!(second, SACK_AND_TIMESTAMPS | SACK_PERMITTED);
+        let (time, scale) = (self.option(skb, at + 8), self.option(skb, at + 4 + skipped));
+        let (has_time, has_scale) = (skipped == 12, scale >> 8 == WINDOW_SCALE);
         let offer = |is_made, word: u32| if is_made { word.to_be() } else { NO_OPTIONS };
-        let size = offer(size >> 16 == SEGMENT_SIZE, size);
-        let options = [size, offer(has_sack, SACK_PERMITTED), offer(has_scale, scale)];
+        let options = [
+            offer(size >> 16 == SEGMENT_SIZE, size),
+            offer(skipped != 0, second),
+            offer(has_time, time),
+            offer(has_time, 0),
+            offer(has_scale, scale),
+        ];
         (options, if has_scale { scale & 0xf } else { 0 })
     }
 

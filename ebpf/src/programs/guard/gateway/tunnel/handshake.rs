@@ -18,7 +18,7 @@ use culvert_ebpf::{
 };
 
 use super::super::super::frame::{self, Frame};
-use super::super::super::message::{self, Message, write_bare};
+use super::super::super::message::{self, Message, TCP_HEADER, write_bare};
 use super::super::judgement;
 use super::super::tcp::{self, IN, OUT, TRANSPORT};
 use super::{Step, refuse};
@@ -29,11 +29,13 @@ use crate::mem::{blank, copy};
 use crate::packet::store;
 use crate::tunnel::answer::{self, Progress, Scratch};
 use crate::tunnel::segment::Segment;
+use crate::tunnel::segment::options::TIMESTAMPS;
 use crate::tunnel::{lifecycle, request_length, write_headers, write_request};
 use crate::{limits, named};
 
-/// The length of the SYN's header, with its three options.
-const SYN_HEADER: u32 = 32;
+/// The lengths of the SYN's header with its options, and of a later header with timestamps.
+const SYN_HEADER: u32 = 40;
+const TIMED_HEADER: u32 = 32;
 
 /// Gives a SYN a tunnel under `key`. Returns false if the relay must take the connection.
 #[inline(always)]
@@ -64,8 +66,7 @@ pub fn begin(
     copy(&mut entry.tunnel.source, from);
     copy(&mut entry.tunnel.proxy, &config.proxy.address);
     copy(&mut entry.tcp.ethernet, &gateway.ethernet);
-    // As in RFC 6528, the number rises with time, so the proxy accepts it for a port in TIME-WAIT. The
-    // timestamps are not offered, since a sandbox starts them anew for each address that it dials.
+    // As in RFC 6528, the number rises with time, so the proxy accepts it for a port in TIME-WAIT.
     let secret = (config.tunnel_key ^ key).wrapping_mul(config.tunnel_key | 1);
     entry.syn = secret.wrapping_add((clock() >> 6) as u32);
     entry.tunnel.sent_to = entry.syn.wrapping_add(1);
@@ -107,8 +108,8 @@ pub fn on_syn(skb: *mut __sk_buff, segment: &mut Segment<true>, entry: &mut Gate
     }
     blank!(syn: Message);
     let (options, scale) = segment.offers(skb);
-    (entry.window, syn[5], syn[6], syn[7]) =
-        (segment.window() >> scale, options[0], options[1], options[2]);
+    (syn[5], syn[6], syn[7], syn[8], syn[9]) = options.into();
+    entry.window = segment.window() >> scale;
     (syn[1], syn[3]) = (entry.syn.to_be(), message::control(SYN_HEADER, SYN, segment.window()));
     let own = Endpoint::new(tunnel.source.address, entry.port);
     let is_written = message::write_segment(skb, (&own, &tunnel.proxy), syn, SYN_HEADER)
@@ -248,8 +249,17 @@ pub fn fail(tunnel: &mut Tunnel, outcome: u32) -> Step {
 fn write_ack(skb: *mut __sk_buff, entry: &GatewayTunnel) -> bool {
     let tunnel = &entry.tunnel;
     let own = Endpoint::new(tunnel.source.address, entry.port);
-    let numbers = [tunnel.sent_to, tunnel.received_to.wrapping_add(tunnel.shift)];
-    write_bare(skb, (&own, &tunnel.proxy), numbers, (ACK, entry.window))
+    blank!(ack: Message);
+    // A SYN cookie keeps the options in its timestamp, so that must be echoed.
+    let [.., option, theirs, ours, _, _, _, _, _, _] = &entry.syn_ack;
+    let mut length = TCP_HEADER;
+    if u32::from_be(*option) as u16 == TIMESTAMPS as u16 {
+        (ack[5], ack[6], ack[7], length) = (TIMESTAMPS.to_be(), *ours, *theirs, TIMED_HEADER);
+    }
+    (ack[1], ack[2]) =
+        (tunnel.sent_to.to_be(), tunnel.received_to.wrapping_add(tunnel.shift).to_be());
+    ack[3] = message::control(length, ACK, entry.window);
+    message::write_segment(skb, (&own, &tunnel.proxy), ack, length)
         && frame::address(skb, &entry.tcp.ethernet)
 }
 
