@@ -255,6 +255,11 @@ impl Agent {
         Ok(Metrics(body))
     }
 
+    /// How many tunnels the kernel has opened for all sandboxes.
+    pub fn kernel_tunnels(&self) -> Result<f64> {
+        Ok(self.metrics()?.sum("culvert_kernel_tunnels_total", &[]))
+    }
+
     /// Waits until [`Metrics::sum`] satisfies `wanted`.
     pub fn wait_for_metric(
         &self,

@@ -46,7 +46,9 @@ pub const DNS_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 96, 0, 10);
 /// An image on the node with busybox, curl, tinyproxy and glibc. By default it sleeps.
 pub const WORKLOAD_IMAGE: &str = "localhost/workload:1";
 
-const TIMEOUT: Duration = Duration::from_secs(300);
+const STARTING: Duration = Duration::from_secs(300);
+/// This is twice the agent's longest backoff from the API server.
+const SETTLING: Duration = Duration::from_secs(120);
 
 /// A running node. One made by [`Cluster::up`] ends when it is dropped or this process dies.
 pub struct Cluster {
@@ -235,13 +237,24 @@ pub fn tools() -> Result<PathBuf> {
         .context("the cluster's programs are missing: run `cargo xtask setup cluster`")
 }
 
-/// Tries `attempt` until it succeeds. Past the deadline, returns its last error.
-fn retry<T>(mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
-    let deadline = Instant::now() + TIMEOUT;
+/// Repeats `attempt` until it succeeds. Past the deadline, gives its last error.
+pub fn eventually<T>(attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    retry_for(SETTLING, attempt)
+}
+
+/// As [`eventually`], for the steps that start and stop a node.
+fn retry<T>(attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    retry_for(STARTING, attempt)
+}
+
+fn retry_for<T>(limit: Duration, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    let began = Instant::now();
     loop {
         match attempt() {
-            Err(_) if Instant::now() < deadline => thread::sleep(Duration::from_millis(500)),
-            outcome => return outcome,
+            Err(_) if began.elapsed() < limit => {}
+            outcome => return outcome.context("gave up waiting"),
         }
+        let pause = began.elapsed() / 8;
+        thread::sleep(pause.clamp(Duration::from_millis(200), Duration::from_secs(2)));
     }
 }

@@ -76,11 +76,15 @@ pub fn shell(lab: &Lab, network: &Namespace, script: &str) -> Result<String> {
     run(lab.command(network, "sh")?.args(["-ec", script]))?.success()
 }
 
+/// Replaces the nftables table `t` of a network namespace with one chain. `hook` includes its priority.
+pub fn load_chain(lab: &Lab, network: &Namespace, hook: &str, rules: &str) -> Result<String> {
+    let chain = format!("chain c {{ type filter hook {hook}; {rules}; }}");
+    shell(lab, network, &format!("nft 'table ip t; delete table ip t; table ip t {{ {chain}; }}'"))
+}
+
 /// Replaces the outside's firewall with these rules, on one hook.
 pub fn filter(lab: &Lab, hook: &str, rules: &str) -> Result<String> {
-    let chain = format!("chain c {{ type filter hook {hook} priority 0; {rules}; }}");
-    let script = format!("nft 'table ip t; delete table ip t; table ip t {{ {chain}; }}'");
-    shell(lab, lab.outside().network(), &script)
+    load_chain(lab, lab.outside().network(), &format!("{hook} priority 0"), rules)
 }
 
 #[test]

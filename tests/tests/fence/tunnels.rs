@@ -24,10 +24,6 @@ fn proxied() -> Result<(Lab, Guest, Agent, Container)> {
     Ok((lab, guest, agent, proxy))
 }
 
-fn by_kernel(agent: &Agent) -> Result<f64> {
-    Ok(agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]))
-}
-
 /// Waits until the proxy has `count` connections from the sandbox that have not closed.
 fn wait_for_open(lab: &Lab, count: usize) -> Result<()> {
     let list = "ss -Htn state connected exclude time-wait sport 3128";
@@ -68,7 +64,7 @@ fn a_tunnel_outlives_the_agent_begins_without_one_and_leaves_nothing() -> Result
     wait_for_open(&lab, 0)?;
     wait_until("the entries to go", || Ok(bpf::inner_entries(&lab, "GATEWAY_TUNNELS")? == 0))?;
     agent.wait_for_metric("culvert_relay_connections", &[], |open| open == 0.0)?;
-    assert_eq!(by_kernel(&agent)?, 2.0);
+    assert_eq!(agent.kernel_tunnels()?, 2.0);
 
     // The new agent gives the kernel the known name again, although nothing asks for it.
     agent.kill()?;
@@ -101,7 +97,7 @@ fn streams_are_whole_with_any_offload_and_with_loss() -> Result<()> {
         filter(&lab, "input", "iif eth0 ip length > 1000 numgen inc mod 20 7 drop")?;
         transfer(&mut probe, 200_000)?;
     }
-    assert_eq!(by_kernel(&agent)?, 18.0);
+    assert_eq!(agent.kernel_tunnels()?, 18.0);
     Ok(())
 }
 
@@ -140,7 +136,7 @@ fn a_port_that_the_proxy_holds_in_time_wait_serves_another_tunnel() -> Result<()
         wait_for_open(&lab, 0)?;
     }
     assert!(shell(&lab, lab.outside().network(), "nft list table ip t")?.contains("packets 5 "));
-    assert_eq!(by_kernel(&agent)?, 5.0);
+    assert_eq!(agent.kernel_tunnels()?, 5.0);
     Ok(())
 }
 
@@ -158,7 +154,7 @@ fn a_new_rule_or_a_release_resets_both_ends_of_an_idle_tunnel() -> Result<()> {
     wait_for_open(&lab, 1)?;
     assert_refused(dial(&mut denied, "origin.test", ECHO));
     bystander.echo()?;
-    assert_eq!(by_kernel(&agent)?, 2.0);
+    assert_eq!(agent.kernel_tunnels()?, 2.0);
 
     agent.apply(policy::named("lab", "/nobody", &[]))?;
     assert_reset(Ok(&mut bystander));
@@ -214,7 +210,7 @@ fn a_proxy_that_is_absent_unreachable_or_silent_refuses_the_connect() -> Result<
     expect("rejected.test", "cannot reach the proxy")?;
     filter(&lab, "input", "counter")?;
     expect("silent.proxy.test", "did not answer in 2s")?;
-    assert_eq!(by_kernel(&agent)?, 3.0);
+    assert_eq!(agent.kernel_tunnels()?, 3.0);
     wait_for_open(&lab, 0)
 }
 
@@ -234,6 +230,6 @@ fn an_upload_passes_a_narrower_path_because_its_icmp_errors_are_translated() -> 
     probe.send([7; 1400])?;
     let mut received = [0; 1400];
     accepted.read_exact(&mut received)?;
-    assert!(received == [7; 1400] && by_kernel(&agent)? == 1.0);
+    assert!(received == [7; 1400] && agent.kernel_tunnels()? == 1.0);
     Ok(())
 }

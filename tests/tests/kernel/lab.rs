@@ -82,7 +82,7 @@ fn nothing_is_left_of_a_lab_in_any_cgroup_hierarchy() -> Result<()> {
 fn a_marked_test_runs_once_with_tunnels_in_the_kernel_and_once_without() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
     sandbox.probe()?.dial("origin.test", ECHO)?.echo()?;
-    let in_kernel = agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]);
+    let in_kernel = agent.kernel_tunnels()?;
     assert_eq!(in_kernel, if relay_only::is_enabled() { 0.0 } else { 1.0 });
     Ok(())
 }

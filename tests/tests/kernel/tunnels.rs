@@ -7,14 +7,11 @@ use std::fs;
 use anyhow::{Context, Result};
 use culvert_tests::network::ORIGIN;
 use culvert_tests::outside::{ECHO, GREETER, SINK, SOURCE};
-use culvert_tests::{Agent, Container, Lab, Probe, Proxy, bpf, errno, policy, run, wait_until};
+use culvert_tests::{Agent, Container, Lab, Probe, Proxy, bpf, errno, policy, wait_until};
 use serde_json::json;
 
+use crate::fence::shell;
 use crate::support::{assert_denied, assert_reset, enforce, enforced, rules, unprotected};
-
-pub fn by_kernel(agent: &Agent) -> Result<f64> {
-    Ok(agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]))
-}
 
 /// A proxy that does not look for its caller, and so serves one that has half-closed.
 fn lenient() -> Result<(Lab, Container, Agent)> {
@@ -26,7 +23,7 @@ fn lenient() -> Result<(Lab, Container, Agent)> {
 
 /// Runs a shell script as root in a sandbox's network namespace.
 pub fn configure(lab: &Lab, sandbox: &Container, script: &str) -> Result<String> {
-    run(lab.command(sandbox.network(), "sh")?.args(["-ec", script]))?.success()
+    shell(lab, sandbox.network(), script)
 }
 
 fn is_attached(lab: &Lab, sandbox: &Container) -> Result<bool> {
@@ -57,7 +54,7 @@ fn a_tunnel_outlives_the_agent_and_begins_without_one() -> Result<()> {
     agent.restart()?;
     agent.wait_for_event(&json!({"traffic": {"bytes_in": 5_000_000, "bytes_out": 8}}))?;
     agent.wait_for_metric("culvert_relay_connections", &[], |open| open == 0.0)?;
-    assert_eq!(by_kernel(&agent)?, 2.0);
+    assert_eq!(agent.kernel_tunnels()?, 2.0);
     Ok(())
 }
 
@@ -67,7 +64,7 @@ fn a_literal_address_goes_through_the_relay_once_and_looks_the_same_afterwards()
     let mut probe = sandbox.probe()?;
     for (address, count) in ORIGIN.every_way(ECHO).repeat(2).into_iter().zip([0, 0, 1, 2, 3, 4]) {
         assert_eq!(probe.tcp(address)?.echo()?.call("peer")?, address.to_string());
-        assert_eq!(by_kernel(&agent)?, f64::from(count), "{address}");
+        assert_eq!(agent.kernel_tunnels()?, f64::from(count), "{address}");
     }
     let requests = sandbox.proxy_requests()?;
     assert_eq!(requests[..3], requests[3..]);
@@ -88,7 +85,7 @@ fn the_request_is_right_for_any_length_of_port_and_name() -> Result<()> {
         let wanted = format!("CONNECT {host}:{port} HTTP/1.1\r\nHost: {host}:{port}\r\n\r\n");
         assert_eq!(sandbox.proxy_requests()?[count - 1].head, wanted);
     }
-    assert_eq!(by_kernel(&agent)?, dials.len() as f64 - 1.0);
+    assert_eq!(agent.kernel_tunnels()?, dials.len() as f64 - 1.0);
     Ok(())
 }
 
@@ -107,9 +104,9 @@ fn a_rule_by_name_resets_an_open_tunnel_and_refuses_new_ones_on_its_ports() -> R
     bystander.echo()?.tcp((address, GREETER).into())?.text()?;
     assert_denied(probe.tcp((address, ECHO).into()));
     assert_denied(probe.dial("origin.test", ECHO));
-    assert_eq!(by_kernel(&agent)?, 3.0);
+    assert_eq!(agent.kernel_tunnels()?, 3.0);
     probe.dial("other.test", ECHO)?.echo()?;
-    assert_eq!(by_kernel(&agent)?, 4.0);
+    assert_eq!(agent.kernel_tunnels()?, 4.0);
     Ok(())
 }
 
@@ -131,7 +128,7 @@ print(back == data)
 "#;
     let (_lab, sandbox, agent) = enforced(&[])?;
     assert_eq!(sandbox.run(&["python3", "-c", CLIENT])?.success()?, "5 b'12345'\nTrue\n");
-    assert_eq!(by_kernel(&agent)?, 1.0);
+    assert_eq!(agent.kernel_tunnels()?, 1.0);
     Ok(())
 }
 
@@ -161,7 +158,7 @@ fn every_byte_arrives_over_a_loopback_that_loses_packets_and_tracks_connections(
     probe.call("shutdown")?;
     assert_eq!(probe.text()?, "3000000");
 
-    assert_eq!(by_kernel(&agent)?, 9.0);
+    assert_eq!(agent.kernel_tunnels()?, 9.0);
     let received = agent.metrics()?.sum("culvert_relay_bytes_total", &[("direction", "received")]);
     assert_eq!(received, 7.0 * 5.0 + 3_000_000.0 + 7.0);
     Ok(())
@@ -175,7 +172,7 @@ fn the_proxy_is_told_of_no_duplicate_that_it_did_not_send() -> Result<()> {
         probe.dial("origin.test", ECHO)?.echo()?;
         probe.dial("origin.test", GREETER)?.text()?;
     }
-    assert_eq!(by_kernel(&agent)?, 10.0);
+    assert_eq!(agent.kernel_tunnels()?, 10.0);
     assert_eq!(statistic(&sandbox, "TCPDSACKIgnoredDubious")?, 0);
     Ok(())
 }
@@ -197,7 +194,7 @@ fn whichever_end_closes_first_nothing_is_reset_or_left_open() -> Result<()> {
         Ok(states.all(|state| ["06", "0A"].contains(&state)))
     })?;
     assert_eq!(statistic(&sandbox, "OutRsts")?, resets);
-    assert_eq!(by_kernel(&agent)?, 10.0);
+    assert_eq!(agent.kernel_tunnels()?, 10.0);
     agent.wait_for_metric("culvert_relay_connections", &[], |open| open == 0.0)
 }
 
@@ -215,7 +212,7 @@ fn data_in_a_syn_follows_the_request_even_if_the_proxy_accepts_fast_open() -> Re
         "hi"
     );
     probe.echo()?.echo()?;
-    assert_eq!(by_kernel(&agent)?, 1.0);
+    assert_eq!(agent.kernel_tunnels()?, 1.0);
     Ok(())
 }
 
@@ -238,7 +235,7 @@ fn a_sandbox_uses_the_relay_while_its_firewall_may_drop_invalid_packets() -> Res
         let status = agent.wait_for_sandbox(&sandbox, |status| status["tunnels"]["by"] == by)?;
         assert_eq!(status["tunnels"]["reason"].to_string().contains("firewall"), by == "relay");
         probe.dial("origin.test", ECHO)?.echo()?;
-        assert_eq!(by_kernel(&agent)?, tunnels);
+        assert_eq!(agent.kernel_tunnels()?, tunnels);
     }
     Ok(())
 }
@@ -247,7 +244,7 @@ fn a_sandbox_uses_the_relay_while_its_firewall_may_drop_invalid_packets() -> Res
 fn a_long_greeting_that_comes_with_the_answer_arrives_whole() -> Result<()> {
     let (_lab, sandbox, agent) = enforced(&[])?;
     assert_eq!(sandbox.probe()?.dial("eager.proxy.test", 443)?.call("download")?, "20000");
-    assert_eq!(by_kernel(&agent)?, 1.0);
+    assert_eq!(agent.kernel_tunnels()?, 1.0);
     Ok(())
 }
 
@@ -346,6 +343,6 @@ fn an_agent_with_only_the_relay_keeps_the_tunnels_that_it_finds() -> Result<()> 
     later.dial("origin.test", ECHO)?.echo()?;
     earlier.echo()?.call("close")?;
     wait_until("the program to go", || Ok(!is_attached(&lab, &sandbox)?))?;
-    assert_eq!(by_kernel(&agent)?, 1.0);
+    assert_eq!(agent.kernel_tunnels()?, 1.0);
     later.echo().map(drop)
 }

@@ -55,7 +55,7 @@ impl Node {
         relayed.tcp(OTHER.v4(ECHO))?.echo()?;
         relayed_to_host.dial("allowed.test", ECHO)?.echo()?;
         assert_eq!(self.sandbox.proxy_targets()?, ["tunnel.test:7", "203.0.113.20:7"]);
-        assert_eq!(agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]), 1.0);
+        assert_eq!(agent.kernel_tunnels()?, 1.0);
         Ok(Streams { direct, tunnel, relayed, relayed_to_host })
     }
 }
@@ -95,7 +95,7 @@ fn downloads_in_progress_lose_no_byte_in_a_handover() -> Result<()> {
     tunnel.dial("tunnel.test", SOURCE)?.send(format!("{SIZE}\n"))?;
     relayed.tcp(OTHER.v4(SOURCE))?.send(format!("{SIZE}\n"))?;
     old.wait_for_metric("culvert_relay_buffered_bytes", &[], |bytes| bytes > 0.0)?;
-    assert_eq!(old.metrics()?.sum("culvert_kernel_tunnels_total", &[]), 1.0);
+    assert_eq!(old.kernel_tunnels()?, 1.0);
 
     let new = hand_over(old)?;
     for stream in [&mut tunnel, &mut relayed] {

@@ -11,7 +11,6 @@ use nix::errno::Errno;
 use serde_json::json;
 
 use crate::support::{assert_denied, assert_reset, rules, selecting_boxes};
-use crate::tunnels::by_kernel;
 
 /// No outside host listens on this port.
 const CLOSED: u16 = 81;
@@ -45,7 +44,7 @@ fn every_failure_of_the_proxy_is_a_refused_connect_with_an_event() -> Result<()>
         assert!(crate::proxy_faults::reason(&agent, host)?.contains("proxy"));
         probe.dial("origin.test", ECHO)?.echo()?;
     }
-    assert_eq!(by_kernel(&agent)?, 8.0);
+    assert_eq!(agent.kernel_tunnels()?, 8.0);
 
     agent.apply(rules(&[]))?;
     assert_reset(probe.dial("busy.proxy.test", 443).and_then(Probe::receive));
@@ -62,9 +61,9 @@ fn the_first_dial_to_a_bare_address_is_confirmed() -> Result<()> {
     }
     probe.tcp(ORIGIN.v4(ECHO))?.echo()?;
     assert_eq!(probe.tcp(ORIGIN.v6(GREETER))?.text()?, GREETING);
-    assert_eq!(by_kernel(&agent)?, 0.0);
+    assert_eq!(agent.kernel_tunnels()?, 0.0);
     assert_refused(probe.tcp(ORIGIN.v4(CLOSED)));
-    assert_eq!(by_kernel(&agent)?, 1.0);
+    assert_eq!(agent.kernel_tunnels()?, 1.0);
     Ok(())
 }
 
@@ -75,7 +74,7 @@ fn a_name_that_the_kernel_does_not_have_is_confirmed() -> Result<()> {
     let too_long = format!("{0}.{0}.test", "a".repeat(60));
     assert_refused(probe.dial(&too_long, CLOSED));
     probe.dial(&too_long, ECHO)?.echo()?;
-    assert_eq!(by_kernel(&agent)?, 0.0);
+    assert_eq!(agent.kernel_tunnels()?, 0.0);
     Ok(())
 }
 

@@ -14,14 +14,13 @@ use super::Forger;
 use crate::Guest;
 use crate::fence::proxy::start_proxy;
 use crate::fence::tunnels::with_proxy;
-use crate::fence::{BOX, dial, filter, resolve, shell, start};
+use crate::fence::{BOX, dial, filter, load_chain, resolve, shell, start};
 
 const FORGED: &[u8] = b"CONNECT other.test:7 HTTP/1.1\r\nCulvert-Sandbox: name=forged\r\n\r\n";
 
 /// Counts what reaches the sandbox's network stack, by these firewall rules.
 fn count_arriving(lab: &Lab, guest: &Guest, rules: &str) -> Result<String> {
-    let chain = format!("chain c {{ type filter hook prerouting priority -400; {rules}; }}");
-    shell(lab, guest.1.network(), &format!("nft 'table ip t {{ {chain}; }}'"))
+    load_chain(lab, guest.1.network(), "prerouting priority -400", rules)
 }
 
 /// The packets that a network namespace's firewall has counted.
@@ -55,7 +54,7 @@ fn seeded_segments_put_no_byte_before_a_request_or_behind_a_refused_one() -> Res
     assert!(requests.len() >= 40, "{requests:?}");
     assert!(requests.iter().all(|one| one.head == requests[0].head), "{requests:?}");
     assert!(requests[0].head.starts_with("CONNECT persistent.proxy.test:443 "));
-    assert!(agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]) >= 40.0);
+    assert!(agent.kernel_tunnels()? >= 40.0);
     dial(&mut probe, "origin.test", ECHO)?.echo().map(drop)
 }
 
@@ -110,7 +109,7 @@ fn no_kind_of_icmp_message_brings_the_sandbox_what_was_sent_to_the_proxy() -> Re
         (start_proxy(&lab, &[])?, guest.probe()?, guest.probe()?);
     dial(&mut tunnel, "origin.test", ECHO)?.echo()?;
     relayed.tcp(ORIGIN.v6(ECHO))?.echo()?;
-    assert_eq!(agent.metrics()?.sum("culvert_kernel_tunnels_total", &[]), 1.0);
+    assert_eq!(agent.kernel_tunnels()?, 1.0);
     count_arriving(&lab, &guest, "ip protocol icmp ip length > 56 counter")?;
     let mut python = lab.command(lab.outside().network(), "/usr/bin/python3")?;
     culvert_tests::run(python.args(["-c", QUOTER]))?.success()?;

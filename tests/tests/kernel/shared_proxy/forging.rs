@@ -65,7 +65,7 @@ fn a_source_route_does_not_take_a_tunnel_to_an_allowed_host() -> Result<()> {
     let mut probe = sandbox.probe()?;
     let to = (probe.resolve("origin.test")?, ECHO).into();
     probe.tcp(to)?.echo()?.call("keep")?;
-    assert_eq!(crate::tunnels::by_kernel(&agent)?, 1.0);
+    assert_eq!(agent.kernel_tunnels()?, 1.0);
 
     let tap = lab.outside().tap()?;
     let route = [&[1, 131, 7, 4][..], &GATEWAY.v4.octets()].concat();

@@ -8,7 +8,6 @@ use culvert_tests::{Lab, Proxy, run, wait_until};
 use serde_json::json;
 
 use super::{PASSWORD, start_agent, write_secret};
-use crate::tunnels::by_kernel;
 
 const POLICY: &str = include_str!("../../../../policies/shared-squid.yaml");
 const SQUID: &str = include_str!("../../../../policies/shared-squid.conf");
@@ -48,7 +47,7 @@ fn squid_authenticates_culvert_and_gives_each_sandbox_its_own_destinations() -> 
     assert_eq!(build.curl(URL)?.success()?, PAGE);
     assert!(other.curl(URL)?.success().is_err());
     agent.wait_for_event(&json!({"unmapped": {"proxy_status": 403}}))?;
-    assert_eq!(by_kernel(&agent)?, 2.0);
+    assert_eq!(agent.kernel_tunnels()?, 2.0);
 
     write_secret(&lab, Some("culvert:wrong"))?;
     wait_until("a refusal", || Ok(build.curl(URL)?.success().is_err()))?;

@@ -12,16 +12,14 @@ use culvert_tests::{Lab, Namespace, Probe, Proxy, errno, wait_until};
 use nix::errno::Errno;
 
 use super::{lab_with_service, last_request, policy, start_agent, write_secret};
-use crate::fence::shell;
+use crate::fence::{load_chain, shell};
 use crate::proxy_faults::reason;
 use crate::support::assert_reset;
-use crate::tunnels::{by_kernel, configure, statistic};
+use crate::tunnels::{configure, statistic};
 
 /// Replaces the rules that the node applies to what it forwards.
 fn filter(lab: &Lab, rules: &str) -> Result<String> {
-    let chain = format!("chain c {{ type filter hook forward priority 1; {rules}; }}");
-    let script = format!("nft 'table ip t; delete table ip t; table ip t {{ {chain}; }}'");
-    shell(lab, lab.node(), &script)
+    load_chain(lab, lab.node(), "forward priority 1", rules)
 }
 
 fn transfer(probe: &mut Probe, size: u32) -> Result<()> {
@@ -57,7 +55,7 @@ fn streams_are_whole_with_any_offload_and_with_loss() -> Result<()> {
         filter(&lab, "ip length > 1000 numgen inc mod 40 7 drop")?;
         transfer(&mut probe, 500_000)?;
     }
-    assert_eq!(by_kernel(&agent)?, 40.0);
+    assert_eq!(agent.kernel_tunnels()?, 40.0);
     assert_eq!(statistic(&sandbox, "InCsumErrors")?, 0);
 
     // The path is now narrower than the request.
@@ -198,6 +196,6 @@ fn a_socket_load_balancer_may_replace_the_proxys_address() -> Result<()> {
     let to = SocketAddr::new(probe.resolve("origin.test")?, ECHO);
     assert_eq!(probe.tcp(to)?.echo()?.call("peer")?, to.to_string());
     assert!(last_request(&proxy)?.contains("Proxy-Authorization"));
-    assert_eq!(by_kernel(&agent)?, 1.0);
+    assert_eq!(agent.kernel_tunnels()?, 1.0);
     Ok(())
 }
