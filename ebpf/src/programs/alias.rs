@@ -4,14 +4,13 @@
 //! the workload's socket in place of the relay's, so its look-up in `/proc/net/tcp` finds the process
 //! that really called.
 
-use aya_ebpf::helpers::generated::{bpf_sk_lookup_tcp, bpf_sk_release};
 use aya_ebpf::macros::cgroup_sock_addr;
 use aya_ebpf::programs::SockAddrContext;
 use culvert_ebpf::{Endpoint, Port, TCP, kind};
 
 use crate::abi::{CURRENT_NETNS, PASS};
-use crate::context::{self, Call, field};
-use crate::maps;
+use crate::context::{Call, field};
+use crate::{maps, socket};
 
 macro_rules! hooks {
     ($($name:ident: $($step:ident::<$($flag:literal),+>),+;)+) => {$(
@@ -51,7 +50,7 @@ fn show_source<const V6: bool>(call: Call<V6>) {
     if real.address.is_loopback()
         && let Some(flow) = maps::flow(call.socket())
         && (flow.kind == kind::REDIRECTED || flow.kind == kind::TUNNELLED)
-        && flow.via == context::peer(call.socket())
+        && flow.via == socket::peer(call.socket())
         && !flow.dialled.address.is_loopback()
         && let Some(own) = maps::config().source_for(&flow.dialled.address)
         && (V6 || own.is_v4())
@@ -69,18 +68,8 @@ fn show_caller<const V6: bool, const PEER: bool>(call: Call<V6>) {
     if port != maps::config().proxy.address.port || call.protocol() != TCP.into() {
         return;
     }
-    // The tuple of a packet from the proxy to the relay.
-    let (from, to) = (context::local(socket), context::peer(socket));
-    let (a, b) = (from.address.0, to.address.0);
-    let ports = u32::from(from.port.0) | u32::from(to.port.0) << 16;
-    let mut tuple = [a[0], a[1], a[2], a[3], b[0], b[1], b[2], b[3], ports];
-    let mut size = 36;
-    if !V6 || to.address.is_v4() {
-        (tuple[0], tuple[1], tuple[2], size) = (a[3], b[3], ports, 12);
-    }
-    // SAFETY: `tuple` holds `size` bytes in the layout of `bpf_sock_tuple`.
-    let relay =
-        unsafe { bpf_sk_lookup_tcp(call.raw(), tuple.as_mut_ptr().cast(), size, CURRENT_NETNS, 0) };
+    let ends = (&socket::local(socket), &socket::peer(socket));
+    let relay = socket::find(call.raw(), ends, TCP, CURRENT_NETNS);
     if relay.is_null() {
         return;
     }
@@ -92,6 +81,5 @@ fn show_caller<const V6: bool, const PEER: bool>(call: Call<V6>) {
             call.rewrite(shown);
         }
     }
-    // SAFETY: this gives back the reference that the look-up took.
-    unsafe { bpf_sk_release(relay.cast()) };
+    socket::release(relay);
 }

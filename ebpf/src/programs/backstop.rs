@@ -2,18 +2,18 @@
 
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, BPF_TCP_LISTEN, bpf_sock};
-use aya_ebpf::helpers::generated::{bpf_get_socket_cookie, bpf_get_socket_uid, bpf_sk_fullsock};
+use aya_ebpf::helpers::generated::bpf_sk_fullsock;
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
 use culvert_ebpf::{Config, Counter, Endpoint, Event, Flow, Match, Port, TCP, UDP};
 use culvert_ebpf::{Reason, Stage, Verdict, decide, flag, kind};
 
 use crate::abi::{LOOPBACK, PASS, REFUSE, SKB_IPV4, SOCK_DGRAM, SOCK_RAW, SOCK_STREAM};
-use crate::context::{self, field};
+use crate::context::field;
 use crate::mem::{blank, copy};
-use crate::packet::Packet;
+use crate::packet::{self, Packet};
 use crate::rules::PacketLookup;
-use crate::{dns, hello, limits, maps, named, report};
+use crate::{dns, hello, limits, maps, named, report, socket};
 
 #[cgroup_skb(egress)]
 #[inline(always)]
@@ -25,6 +25,10 @@ pub fn backstop(context: SkBuffContext) -> i32 {
     }
     let looped = field!(skb, ifindex) == LOOPBACK;
     let to_dns = Port(field!(common, dst_port)) == Port::DNS;
+    // Most packets over loopback end here.
+    if looped && !to_dns && packet::is_tcp4(skb, 0) {
+        return PASS;
+    }
     // SAFETY: `common` is this packet's socket. For a SYN-ACK the kernel gives the listener.
     let socket = unsafe { bpf_sk_fullsock(common) };
     if looped && !socket.is_null() {
@@ -87,8 +91,7 @@ pub fn backstop(context: SkBuffContext) -> i32 {
     report_once(config, skb, socket, packet);
     // This is asked again for each packet, in case the agent was away or the record was dropped.
     if field!(socket, type_) == SOCK_STREAM && field!(socket, state) != BPF_TCP_LISTEN {
-        // SAFETY: the helper takes this program's context.
-        report::abort(config, socket, unsafe { bpf_get_socket_cookie(skb.cast()) });
+        report::abort(config, socket, socket::cookie(skb));
     }
     REFUSE
 }
@@ -98,7 +101,7 @@ pub fn backstop(context: SkBuffContext) -> i32 {
 fn is_named(flow: &Flow, socket: *mut bpf_sock, packet: &Packet) -> bool {
     matches!(flow.kind, kind::NAMED | kind::AWAITS_HELLO)
         && packet.protocol == TCP
-        && context::peer(socket) == packet.destination
+        && socket::peer(socket) == packet.destination
 }
 
 /// Whether this is a UDP socket whose peer the connect hook may have passed without approving it.
@@ -116,7 +119,7 @@ fn decide_first_datagram(config: &Config, socket: *mut bpf_sock, packet: &Packet
     let Some(flow) = maps::flow(socket) else { return true };
     let to = &packet.destination;
     let is_for_earlier_peer = *to == flow.before && *to != flow.dialled;
-    if flow.kind != kind::UNDECIDED || context::peer(socket) != *to || is_for_earlier_peer {
+    if flow.kind != kind::UNDECIDED || socket::peer(socket) != *to || is_for_earlier_peer {
         return true;
     }
     blank!(event: Event);
@@ -161,13 +164,12 @@ fn passes(
     let to = &packet.destination;
     // This hook runs after netfilter. A packet that goes elsewhere than its socket says has been
     // rewritten inside the sandbox, and nothing that was approved for the socket covers it.
-    let to_peer = context::peer(socket) == *to;
+    let to_peer = socket::peer(socket) == *to;
     let unrewritten = to_peer || !config.has(flag::REWRITES_PACKETS);
     if packet.protocol == TCP && field!(socket, state) == BPF_TCP_LISTEN {
         return true;
     }
-    // SAFETY: the helper takes this program's context.
-    let mut uid = unsafe { bpf_get_socket_uid(skb) };
+    let mut caller = None;
     if let Some(flow) = flow {
         if flow.kind == kind::UNPROVEN && to_peer {
             return true;
@@ -186,14 +188,13 @@ fn passes(
             clear(flow, packet);
             return true;
         }
-        if flow.caller.pid != 0 {
-            uid = flow.caller.uid;
-        }
+        caller = Some(&flow.caller).filter(|caller| caller.pid != 0);
     }
     // The kernel's own IPv6 sockets belong to the cgroup that made the network namespace.
     if field!(socket, type_) == SOCK_RAW {
         return packet.is_link_control();
     }
+    let uid = caller.map_or_else(|| socket::owner(skb), |caller| caller.uid);
     allowed(config, to, packet.protocol, uid).is_some()
         && maps::flow_or_new(socket).map(|flow| clear(flow, packet)).is_some()
 }
@@ -267,8 +268,7 @@ fn report_once(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, pack
     blank!(event: Event);
     copy(&mut event.caller, &flow.caller);
     if event.caller.pid == 0 {
-        // SAFETY: the helper takes this program's context.
-        event.caller.uid = unsafe { bpf_get_socket_uid(skb) };
+        event.caller.uid = socket::owner(skb);
     }
     (event.source, event.destination) = (packet.source, packet.destination);
     (event.protocol, event.rule) = (packet.protocol, Match::NONE);

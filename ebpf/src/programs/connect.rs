@@ -9,9 +9,9 @@ use culvert_ebpf::{
 };
 
 use crate::abi::{AF_INET, LOOPBACK, PASS, REFUSE};
-use crate::context::{self, Call, field};
+use crate::context::{Call, field};
 use crate::mem::{blank, copy};
-use crate::{limits, maps, named, process, report, rules, tunnel};
+use crate::{limits, maps, named, process, report, rules, socket, tunnel};
 
 // The macro wraps these functions, which are too large for the compiler to inline by itself.
 #[cgroup_sock_addr(connect4)]
@@ -228,7 +228,7 @@ fn is_left_to_backstop<const V6: bool, const CONNECT: bool>(
     if CONNECT {
         event.protocol == UDP && to.port != Port::DNS
     } else {
-        flow.kind == kind::UNDECIDED && flow.dialled == *to && context::peer(call.socket()) == *to
+        flow.kind == kind::UNDECIDED && flow.dialled == *to && socket::peer(call.socket()) == *to
     }
 }
 
@@ -236,7 +236,7 @@ fn is_left_to_backstop<const V6: bool, const CONNECT: bool>(
 fn record_connect<const V6: bool>(flow: &mut Flow, kind: u32, call: Call<V6>, to: &Endpoint) {
     (flow.kind, flow.exempt, flow.reported) = (kind, 0, 0);
     copy(&mut flow.dialled, to);
-    flow.before = context::peer(call.socket());
+    flow.before = socket::peer(call.socket());
 }
 
 /// Sends the call straight to the proxy if the kernel can open its tunnel, and otherwise to the
@@ -288,7 +288,7 @@ fn redirect<const V6: bool, const CONNECT: bool>(
 #[inline(always)]
 fn obstacle<const V6: bool>(config: &Config, call: Call<V6>, tcp: bool) -> Option<Reason> {
     let socket = call.socket();
-    let source = context::local(socket).address;
+    let source = socket::local(socket).address;
     // On the node's network the list of addresses is empty, and a full list may lack some. The
     // backstop drops an IPv6 packet from an unlisted address in any case.
     let is_known = !source.is_v4() || (1..MAX_OWN_ADDRESSES as u32).contains(&config.own_count);
@@ -326,14 +326,14 @@ fn has_loopback_source<const V6: bool>(call: Call<V6>, flow: &Flow, event: &Even
     if event.protocol != UDP || flow.via.port == Port::NONE {
         return false;
     }
-    let source = context::local(call.socket()).address;
+    let source = socket::local(call.socket()).address;
     source.is_loopback() && !source.is_unspecified()
 }
 
 /// Whether an IPv6 socket cannot reach a mapped address: it is bound, or `IPV6_V6ONLY`.
 #[inline(always)]
 fn needs_ipv6<const V6: bool>(call: Call<V6>) -> bool {
-    process::is_v6only(call.socket()) || !context::local(call.socket()).address.is_unspecified()
+    process::is_v6only(call.socket()) || !socket::local(call.socket()).address.is_unspecified()
 }
 
 #[inline(always)]

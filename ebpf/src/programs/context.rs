@@ -2,13 +2,11 @@
 
 use core::ptr;
 
-use aya_ebpf::bindings::{__sk_buff, bpf_sock, bpf_sock_addr};
+use aya_ebpf::bindings::{bpf_sock, bpf_sock_addr};
 use aya_ebpf::cty::c_void;
-use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sk_fullsock, bpf_sk_release};
+use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
 use aya_ebpf::programs::SockAddrContext;
 use culvert_ebpf::{Address, Endpoint, Port};
-
-use crate::abi::AF_INET;
 
 /// Hides a pointer's origin from the optimiser, so that it cannot keep a field's address for later.
 #[inline(always)]
@@ -48,6 +46,7 @@ macro_rules! words {
         ])
     };
 }
+pub(crate) use words;
 
 /// A system call that carries a socket address. The verifier lets a hook touch only the fields of
 /// its own family, so the family is fixed when the hook is compiled.
@@ -100,44 +99,9 @@ impl<const V6: bool> Call<V6> {
     }
 }
 
-/// The packet's socket. It is null if the kernel replies by itself, as with a SYN-ACK or in TIME-WAIT.
-#[inline(always)]
-pub fn socket_of(skb: *mut __sk_buff) -> *mut bpf_sock {
-    let common = field!(skb, __bindgen_anon_2.sk);
-    // SAFETY: `common` is this packet's socket.
-    if common.is_null() { common } else { unsafe { bpf_sk_fullsock(common) } }
-}
-
-/// Gives back the reference that a look-up took. False if that found no socket.
-#[inline(always)]
-pub fn release(socket: *mut bpf_sock) -> bool {
-    if socket.is_null() {
-        return false;
-    }
-    // SAFETY: the verifier checks that the program holds this reference.
-    unsafe { bpf_sk_release(socket.cast()) };
-    true
-}
-
 /// The monotonic clock, in nanoseconds.
 #[inline(always)]
 pub fn clock() -> u64 {
     // SAFETY: the helper has no preconditions.
     unsafe { bpf_ktime_get_ns() }
-}
-
-/// Where a socket is connected to. The port is zero if it is not.
-#[inline(always)]
-pub fn peer(socket: *mut bpf_sock) -> Endpoint {
-    let (v4, v6) = (field!(socket, dst_ip4), words!(socket, dst_ip6));
-    let address = if field!(socket, family) == AF_INET { Address::v4(v4) } else { v6 };
-    Endpoint::new(address, Port(field!(socket, dst_port)))
-}
-
-/// A socket's own address.
-#[inline(always)]
-pub fn local(socket: *mut bpf_sock) -> Endpoint {
-    let (v4, v6) = (field!(socket, src_ip4), words!(socket, src_ip6));
-    let address = if field!(socket, family) == AF_INET { Address::v4(v4) } else { v6 };
-    Endpoint::new(address, Port::new(field!(socket, src_port) as u16))
 }

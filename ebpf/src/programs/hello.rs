@@ -19,11 +19,11 @@ use culvert_ebpf::{
 };
 
 use crate::abi::{FIN, PASS, REFUSE, RST, SYN, URG};
-use crate::context::{self, barrier_ptr, clock, field, socket_of};
+use crate::context::{barrier_ptr, clock, field};
 use crate::mem::{blank, copy};
 use crate::packet::{Packet, load};
 use crate::process::{layout, opaque, read};
-use crate::{limits, maps, report};
+use crate::{limits, maps, report, socket};
 
 /// How many steps the parser takes before the program calls itself, which it may do 32 times. The
 /// verifier's work grows with this number. It is enough for five segments of one-byte records.
@@ -104,7 +104,7 @@ pub fn check_hello(context: SkBuffContext) -> i32 {
 /// Returns whether the packet may leave.
 #[inline(always)]
 fn inspect(config: &Config, skb: *mut __sk_buff) -> Option<bool> {
-    let socket = socket_of(skb);
+    let socket = socket::of(skb);
     if socket.is_null() {
         return None;
     }
@@ -188,7 +188,7 @@ fn begin(config: &Config, socket: *mut bpf_sock, flow: &Flow, sequence: u32) -> 
         return maps::NAMED_FLOWS.of(socket).map(|named| copy(&mut check.flow, named)).is_some();
     }
     (check.flow.sandbox, check.flow.flags) = (config.sandbox, 0);
-    check.flow.source = context::local(socket);
+    check.flow.source = socket::local(socket);
     copy(&mut check.flow.dialled, &flow.dialled);
     copy(&mut check.flow.real, &flow.dialled);
     copy(&mut check.flow.caller, &flow.caller);

@@ -32,6 +32,7 @@ mod process;
 mod report;
 mod rules;
 mod sock_ops;
+mod socket;
 mod tunnel;
 
 #[unsafe(link_section = "license")]

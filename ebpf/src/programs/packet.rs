@@ -3,12 +3,14 @@
 use core::ptr;
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::{bpf_skb_load_bytes, bpf_skb_store_bytes};
+use aya_ebpf::helpers::generated::{
+    bpf_clone_redirect, bpf_skb_load_bytes, bpf_skb_pull_data, bpf_skb_store_bytes,
+};
 use bytemuck::{Pod, Zeroable};
-use culvert_ebpf::{Address, Endpoint, Port};
+use culvert_ebpf::{Address, Endpoint, Port, TCP};
 
-use crate::abi::ICMPV6;
-use crate::context::barrier;
+use crate::abi::{ICMPV6, SKB_IPV4};
+use crate::context::{barrier, field};
 use crate::mem::blank;
 
 #[repr(C)]
@@ -29,6 +31,35 @@ pub fn load<T: Pod>(skb: *mut __sk_buff, offset: u32, into: &mut T) -> bool {
     let to = ptr::from_mut(into).cast();
     // SAFETY: the helper checks the bounds, and writes exactly the size of `T`.
     unsafe { bpf_skb_load_bytes(skb.cast(), offset, to, size_of::<T>() as u32) == 0 }
+}
+
+/// Where `N` words are, if they lie in the packet's first buffer. `at` must be known to be small.
+#[inline(always)]
+fn locate<const N: usize>(skb: *mut __sk_buff, at: u32) -> Option<*const u32> {
+    let start = barrier(u64::from(field!(skb, data)) + u64::from(at));
+    (start + 4 * N as u64 <= field!(skb, data_end).into()).then_some(start as *const u32)
+}
+
+/// Reads `N` words of a header in place, which is faster than [`load`]. Only a tc program may call this.
+#[inline(always)]
+pub fn peek<const N: usize>(skb: *mut __sk_buff, at: u32) -> Option<[u32; N]> {
+    // Headers nearly always lie in the first buffer. Any others are moved there.
+    let start = locate::<N>(skb, at).or_else(|| {
+        // SAFETY: the helper checks its bounds.
+        unsafe { bpf_skb_pull_data(skb, at + 4 * N as u32) };
+        locate::<N>(skb, at)
+    })?;
+    // SAFETY: the words lie before the buffer's end, which the verifier checks.
+    Some(core::array::from_fn(|index| unsafe { start.add(index).read_volatile() }))
+}
+
+/// Whether the IP header at `start` is that of TCP over IPv4. This calls no helper, so it may miss a
+/// header that a packet socket has placed beyond the first buffer.
+#[inline(always)]
+pub fn is_tcp4(skb: *mut __sk_buff, start: u32) -> bool {
+    // SAFETY: as in `peek`.
+    let protocol = |word: *const u32| unsafe { word.read_volatile() }.to_ne_bytes()[1];
+    field!(skb, protocol) == SKB_IPV4 && locate::<1>(skb, start + 8).map(protocol) == Some(TCP)
 }
 
 /// Bounds a length from 1 to the size of `T`, in a way that the verifier can follow.
@@ -52,6 +83,13 @@ pub fn store<T>(skb: *mut __sk_buff, at: u32, from: &T, length: u32) -> bool {
     let Some(length) = within::<T>(length) else { return false };
     // SAFETY: the helper checks the packet's bounds, and `from` is long enough.
     unsafe { bpf_skb_store_bytes(skb, at, ptr::from_ref(from).cast(), length, 0) == 0 }
+}
+
+/// Sends a copy, which belongs to no socket, out of an interface, or with `BPF_F_INGRESS` into it.
+#[inline(always)]
+pub fn send_copy(skb: *mut __sk_buff, interface: u32, flags: u32) -> bool {
+    // SAFETY: the helper takes this program's context.
+    unsafe { bpf_clone_redirect(skb, interface, flags.into()) == 0 }
 }
 
 impl Packet {

@@ -1,15 +1,16 @@
 //! Counting decisions, and reporting them to the agent.
 
 use aya_ebpf::bindings::{BPF_RB_FORCE_WAKEUP, BPF_RB_NO_WAKEUP, bpf_sock};
-use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_ringbuf_output};
+use aya_ebpf::helpers::generated::bpf_ringbuf_output;
 use bytemuck::Pod;
 use culvert_ebpf::{
     Abort, Config, Counter, Counters, EVENT_RATE, Event, TCP, Tunnel, UDP, Verdict, flag,
 };
 
-use crate::context::{self, field};
+use crate::context::{clock, field};
 use crate::maps::{COUNTERS, EVENTS, handle};
 use crate::mem::blank;
+use crate::socket;
 
 #[inline(always)]
 pub fn bump(value: *mut u64, amount: u64) {
@@ -19,7 +20,7 @@ pub fn bump(value: *mut u64, amount: u64) {
 }
 
 #[inline(always)]
-fn counters(slot: u32) -> Option<&'static mut Counters> {
+pub fn counters(slot: u32) -> Option<&'static mut Counters> {
     // SAFETY: an array's values are never freed, and any bits are valid in them.
     COUNTERS.get_ptr_mut(slot).map(|counters| unsafe { &mut *counters })
 }
@@ -54,8 +55,7 @@ pub fn read(slot: u32, counter: Counter) -> u64 {
 #[inline(always)]
 pub fn within_rate(slot: u32, weight: u64) -> bool {
     let Some(counters) = counters(slot) else { return false };
-    // SAFETY: the helper has no preconditions.
-    let second = unsafe { bpf_ktime_get_ns() } / 1_000_000_000;
+    let second = clock() / 1_000_000_000;
     if counters.window != second {
         (counters.window, counters.events) = (second, 0);
     }
@@ -95,7 +95,7 @@ pub fn decision(config: &Config, event: &mut Event, verdict: Verdict) {
 pub fn abort(config: &Config, socket: *mut bpf_sock, cookie: u64) {
     blank!(record: Abort);
     (record.sandbox, record.socket) = (config.sandbox, cookie);
-    (record.local, record.peer) = (context::local(socket), context::peer(socket));
+    (record.local, record.peer) = (socket::local(socket), socket::peer(socket));
     record.interface = field!(socket, bound_dev_if);
     send(config.slot, record, true);
 }

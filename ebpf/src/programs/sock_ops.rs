@@ -5,17 +5,16 @@ use aya_ebpf::bindings::{
     BPF_SOCK_OPS_STATE_CB, BPF_SOCK_OPS_TCP_CONNECT_CB, BPF_TCP_CLOSE, BPF_TCP_SYN_SENT, bpf_sock,
     bpf_sock_ops,
 };
-use aya_ebpf::helpers::generated::{bpf_get_socket_cookie, bpf_sock_ops_cb_flags_set};
 use aya_ebpf::macros::sock_ops;
 use aya_ebpf::programs::SockOpsContext;
 use culvert_ebpf::{
     Config, Counter, Dial, DialKey, Event, Match, Reason, TCP, Verdict, flag, kind, syn_ack,
 };
 
-use crate::context::{self, field};
+use crate::context::field;
 use crate::guard::inbound;
 use crate::mem::{blank, copy};
-use crate::{maps, named, report, tunnel};
+use crate::{maps, named, report, socket, tunnel};
 
 /// How often a SYN to the relay is sent again before its connection is aborted.
 const MAX_SYN_RETRIES: u32 = 2;
@@ -62,15 +61,13 @@ pub fn handshake(context: SockOpsContext) -> u32 {
         if flow.kind != kind::REDIRECTED {
             return 1;
         }
-        let flags = field!(context.ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_RTO_CB_FLAG;
-        // SAFETY: the helper takes this program's context.
-        unsafe { bpf_sock_ops_cb_flags_set(context.ops, flags as i32) };
+        socket::subscribe(context.ops, BPF_SOCK_OPS_RTO_CB_FLAG);
         // The source port, by which the relay will know this connection, is chosen only now.
-        let key = DialKey { sandbox: config.sandbox, source: context::local(socket), reserved: 0 };
+        let key = DialKey { sandbox: config.sandbox, source: socket::local(socket), reserved: 0 };
         let dial = Dial { destination: flow.dialled, caller: flow.caller };
         maps::DIALS.insert(key, dial, 0).is_ok()
     } else {
-        let (own, peer) = (context::local(socket), context::peer(socket));
+        let (own, peer) = (socket::local(socket), socket::peer(socket));
         // Replies over loopback pass without a mark.
         if peer.address.is_loopback() {
             return 1;
@@ -106,6 +103,5 @@ fn give_up(config: &Config, ops: *mut bpf_sock_ops, socket: *mut bpf_sock) {
         (event.protocol, event.rule) = (TCP, Match::NONE);
         report::decision(config, event, Verdict::Deny(Reason::Unanswered));
     }
-    // SAFETY: `ops` is this program's context.
-    report::abort(config, socket, unsafe { bpf_get_socket_cookie(ops.cast()) });
+    report::abort(config, socket, socket::cookie(ops));
 }

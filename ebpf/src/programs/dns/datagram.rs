@@ -1,16 +1,14 @@
 //! Reading a UDP datagram, and addressing it to its sender.
 
 use aya_ebpf::bindings::{__sk_buff, BPF_CSUM_LEVEL_INC, bpf_sock};
-use aya_ebpf::helpers::generated::{
-    bpf_csum_diff, bpf_csum_level, bpf_l3_csum_replace, bpf_sk_lookup_udp,
-};
+use aya_ebpf::helpers::generated::{bpf_csum_diff, bpf_csum_level, bpf_l3_csum_replace};
 use culvert_ebpf::{Port, UDP};
 
 use crate::abi::{CURRENT_NETNS, ETH_HLEN, IPV6_FRAGMENT, UDP_CHECKSUM, UDP_HEADER};
-use crate::checksum;
 use crate::context::field;
 use crate::mem::blank;
 use crate::packet::{Packet, fetch, load, store};
+use crate::{checksum, socket};
 
 /// Room for the longest reply, with its UDP header.
 pub type Reply = [u64; 48];
@@ -54,15 +52,7 @@ fn is_v4(packet: &Packet) -> bool {
 /// Looks up the receiving socket, which the caller must release. It may be null.
 #[inline(always)]
 pub fn receiver(skb: *mut __sk_buff, packet: &Packet) -> *mut bpf_sock {
-    let (a, b) = (packet.source.address.0, packet.destination.address.0);
-    let ports = bytemuck::cast([packet.source.port, packet.destination.port]);
-    let mut tuple = [a[0], a[1], a[2], a[3], b[0], b[1], b[2], b[3], ports];
-    let mut size = 36;
-    if is_v4(packet) {
-        (tuple[0], tuple[1], tuple[2], size) = (a[3], b[3], ports, 12);
-    }
-    // SAFETY: `tuple` holds `size` bytes in the layout of `bpf_sock_tuple`.
-    unsafe { bpf_sk_lookup_udp(skb.cast(), tuple.as_mut_ptr().cast(), size, CURRENT_NETNS, 0) }
+    socket::find(skb, (&packet.source, &packet.destination), UDP, CURRENT_NETNS)
 }
 
 /// Swaps the addresses and the ports, and writes the packet's present length into its headers.

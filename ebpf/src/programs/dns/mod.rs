@@ -19,10 +19,10 @@ use cache::Found;
 use question::Question;
 
 use crate::abi::{DROP, ETH_HLEN, NEXT, SOCK_DGRAM};
-use crate::context::{clock, field, release, socket_of};
+use crate::context::{clock, field};
 use crate::mem::blank;
-use crate::packet::Packet;
-use crate::{maps, report};
+use crate::packet::{self, Packet};
+use crate::{maps, report, socket};
 
 /// How long a socket's copy of the configuration counts, in nanoseconds. It grows old only under the
 /// backstop of an earlier release, whose agent does not keep the entries right.
@@ -75,7 +75,7 @@ pub fn answer_dns(context: TcContext) -> i32 {
     let is_asked = now < asker.renewed + MAX_AGE
         && datagram::read(skb, &mut scratch.packet)
         && is_listener_of(asker, &scratch.packet.destination);
-    let is_received = |packet: &Packet| release(datagram::receiver(skb, packet));
+    let is_received = |packet: &Packet| socket::release(datagram::receiver(skb, packet));
     if !is_asked || !find_answer(skb, scratch, asker, now, is_received) {
         return NEXT;
     }
@@ -160,13 +160,16 @@ pub fn isolate_dns(context: TcContext) -> i32 {
         return NEXT;
     }
     let is_listener = maps::DNS_SOCKETS.of(receiver).map_or(0, |mark| mark.is_listener);
-    release(receiver);
+    socket::release(receiver);
     if is_listener == 0 { NEXT } else { DROP }
 }
 
 #[inline(always)]
 fn datagram_socket(skb: *mut __sk_buff) -> Option<*mut bpf_sock> {
-    let socket = socket_of(skb);
+    if packet::is_tcp4(skb, ETH_HLEN) {
+        return None;
+    }
+    let socket = socket::of(skb);
     (!socket.is_null() && field!(socket, type_) == SOCK_DGRAM).then_some(socket)
 }
 

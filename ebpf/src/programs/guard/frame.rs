@@ -1,7 +1,7 @@
 //! Parses the headers of a frame for the guard, and sends frames on. Every byte of one may be forged.
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::{bpf_clone_redirect, bpf_redirect};
+use aya_ebpf::helpers::generated::bpf_redirect;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Port, TCP};
 
@@ -100,13 +100,6 @@ fn write_mark(skb: *mut __sk_buff, mark: u32) {
 pub fn send_on(interface: u32, flags: u32) -> i32 {
     // SAFETY: the helper has no preconditions.
     unsafe { bpf_redirect(interface, flags.into()) as i32 }
-}
-
-/// Does the same with a copy, at once.
-#[inline(always)]
-pub fn send_copy(skb: *mut __sk_buff, interface: u32, flags: u32) -> bool {
-    // SAFETY: the helper takes this program's context.
-    unsafe { bpf_clone_redirect(skb, interface, flags.into()) == 0 }
 }
 
 /// Marks the frame, and gives it these Ethernet addresses.

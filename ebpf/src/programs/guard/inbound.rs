@@ -31,6 +31,7 @@ pub fn inbound_tc(context: TcContext) -> i32 {
     }
     blank!(segment: Segment<true>);
     if segment.read_plain(skb)
+        && segment.is_midstream()
         && let Some(action) = gateway::established::inbound(skb, segment)
     {
         return action;

@@ -31,13 +31,13 @@ use culvert_ebpf::{
 
 use frame::{Frame, part};
 
-use crate::abi::{ACK, AF_INET, AF_INET6, DROP, NEXT};
-use crate::context::{self, field, socket_of};
+use crate::abi::{ACK, AF_INET, AF_INET6, DROP, NEXT, SYN};
+use crate::context::{self, field};
 use crate::maps::{self, CONNTRACK, INBOUND, INTERFACES};
 use crate::mem::{blank, copy};
 use crate::process::{layout, obscure, read};
 use crate::tunnel::segment::Segment;
-use crate::{backstop, report, tunnel};
+use crate::{backstop, report, socket, tunnel};
 
 /// The longest frames that neighbour discovery and MLD need.
 const MAX_DISCOVERY: u32 = 94;
@@ -85,17 +85,21 @@ fn inspect(skb: *mut __sk_buff) -> i32 {
     // Nearly every frame ends here. One from a socket is spared even the look-up of its sandbox.
     blank!(segment: Segment<true>);
     if segment.read_plain(skb) {
-        if continues_cleared_stream(skb, &segment.destination()) {
+        // The guard tracks a connection from its SYN on, but the monitor does not.
+        let is_monitored = || config_of(skb).is_some_and(|config| config.has(flag::MONITORED));
+        if is_cleared_stream(skb, &segment.destination()) && (!segment.has(SYN) || is_monitored()) {
             return NEXT;
         }
-        if let Some(action) = gateway::established::outbound(skb, segment) {
+        if segment.is_midstream()
+            && let Some(action) = gateway::established::outbound(skb, segment)
+        {
             return action;
         }
     }
     blank!(frame: Frame);
     frame.is_ip = frame.read_ethernet(skb).into();
     let is_later = frame.is_ip != 0 && frame.packet.protocol == TCP && !frame.is_syn();
-    if is_later && continues_cleared_stream(skb, &frame.packet.destination) {
+    if is_later && is_cleared_stream(skb, &frame.packet.destination) {
         return NEXT;
     }
     obscure(frame);
@@ -152,13 +156,13 @@ fn sender_of(skb: *mut __sk_buff) -> Sender {
     }
 }
 
-/// Whether a later segment of a TCP connection still goes where the backstop has just let it.
+/// Whether a segment of a TCP connection still goes where the backstop has just let it.
 #[inline(always)]
-fn continues_cleared_stream(skb: *mut __sk_buff, to: &Endpoint) -> bool {
+fn is_cleared_stream(skb: *mut __sk_buff, to: &Endpoint) -> bool {
     if sender_of(skb) != Sender::ForeignSocket {
         return false;
     }
-    let socket = socket_of(skb);
+    let socket = socket::of(skb);
     !socket.is_null()
         && maps::flow(socket)
             .is_some_and(|flow| flow.cleared_protocol == u32::from(TCP) && flow.cleared == *to)
@@ -172,14 +176,14 @@ fn is_cleared(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> bool {
         return !config.has(flag::REWRITES_PACKETS)
             && tunnel::outside::is_request(skb, &frame.packet);
     }
-    let socket = socket_of(skb);
+    let socket = socket::of(skb);
     if socket.is_null() {
         return false;
     }
     let Some(flow) = maps::flow(socket) else { return false };
     let (to, protocol) = (&frame.packet.destination, frame.packet.protocol);
     if flow.kind == kind::AGENT || flow.kind == kind::ALIAS {
-        u32::from(protocol) == field!(socket, protocol) && context::peer(socket) == *to
+        u32::from(protocol) == field!(socket, protocol) && socket::peer(socket) == *to
     } else if flow.cleared_protocol != u32::from(protocol) || protocol == 0 {
         false
     } else if flow.cleared.address == to.address

@@ -4,13 +4,11 @@
 //! no state for a flow, so it knows the kernel's own replies by their form.
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
-use culvert_ebpf::{Config, Counter, Sender, TCP, Unaccounted};
+use culvert_ebpf::{Config, Counter, Counters, Sender, TCP, Unaccounted};
 
 use super::frame::{self, Frame, part};
 use crate::abi::{ETH_P_ARP, ICMP, ICMPV6, IGMP};
-use crate::context::field;
-use crate::maps::COUNTERS;
+use crate::context::{clock, field};
 use crate::mem::{blank, copy};
 use crate::report;
 
@@ -58,9 +56,8 @@ fn is_kernel_reply(frame: &Frame) -> bool {
 
 #[inline(always)]
 fn count(config: &Config, frame: &Frame, sender: Sender) {
-    let Some(counters) = COUNTERS.get_ptr_mut(config.slot) else { return };
-    // SAFETY: an array's values are never freed, and the clock helper has no preconditions.
-    let (values, now) = unsafe { (&mut (*counters).values, bpf_ktime_get_ns()) };
+    let Some(Counters { values, .. }) = report::counters(config.slot) else { return };
+    let now = clock();
     let last = core::mem::replace(&mut values[Counter::UnaccountedAt as usize], now);
     values[Counter::UnaccountedSender as usize] = sender as u64;
     // The total comes last, because the agent reads the other values when the total changes.

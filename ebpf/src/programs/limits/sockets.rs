@@ -1,17 +1,16 @@
 //! Applies deadlines and budgets to each packet that the backstop is about to let out.
 
 use aya_ebpf::bindings::{__sk_buff, BPF_TCP_ESTABLISHED, BPF_TCP_LISTEN, bpf_sock};
-use aya_ebpf::helpers::generated::{bpf_get_socket_cookie, bpf_get_socket_uid};
 use culvert_ebpf::{
     Attempt, Config, Counter, Event, Flow, Match, Reason, RuleKey, TCP, Verdict, flag, kind,
 };
 
 use crate::abi::{LOOPBACK, PASS, REFUSE, RST, SKB_IPV4, SOCK_RAW};
-use crate::context::{self, field};
+use crate::context::field;
 use crate::mem::{blank, copy};
 use crate::packet::{Packet, load};
 use crate::process::obscure;
-use crate::{maps, report, rules};
+use crate::{maps, report, rules, socket};
 
 /// Whether this packet leaves a sandbox that has any limit.
 #[inline(always)]
@@ -26,7 +25,7 @@ pub fn verdict(config: &Config, skb: *mut __sk_buff) -> i32 {
     if !apply(config, skb) {
         return PASS;
     }
-    let socket = context::socket_of(skb);
+    let socket = socket::of(skb);
     if socket.is_null() {
         return REFUSE;
     }
@@ -107,8 +106,7 @@ fn admits(config: &Config, skb: *mut __sk_buff, socket: *mut bpf_sock, packet: &
         report_once(config, flow, packet, key.rule, reason);
     }
     if packet.protocol == TCP {
-        // SAFETY: the helper takes this program's context.
-        report::abort(config, socket, unsafe { bpf_get_socket_cookie(skb.cast()) });
+        report::abort(config, socket, socket::cookie(skb));
     }
     false
 }
@@ -137,7 +135,7 @@ fn outbound(socket: *mut bpf_sock, packet: &Packet) -> Option<&'static mut Flow>
     }
     maps::flow(socket).filter(|flow| {
         !matches!(flow.kind, kind::INBOUND | kind::UNPROVEN)
-            || context::peer(socket) != packet.destination
+            || socket::peer(socket) != packet.destination
     })
 }
 
@@ -148,8 +146,7 @@ fn is_proxys(config: &Config, flow: &Flow) -> bool {
 
 #[inline(always)]
 fn uid_of(skb: *mut __sk_buff, flow: &Flow) -> u32 {
-    // SAFETY: the helper takes this program's context.
-    if flow.caller.pid != 0 { flow.caller.uid } else { unsafe { bpf_get_socket_uid(skb) } }
+    if flow.caller.pid != 0 { flow.caller.uid } else { socket::owner(skb) }
 }
 
 /// The rule under which a packet leaves, even if its time has come.
@@ -163,7 +160,7 @@ fn rule_of(
     if !config.has(flag::RULE_LIMITS) || flow.kind == kind::TUNNELLED || is_proxys(config, flow) {
         return RuleKey::NONE;
     }
-    let (ruleset, to_peer) = (config.ruleset, context::peer(socket) == packet.destination);
+    let (ruleset, to_peer) = (config.ruleset, socket::peer(socket) == packet.destination);
     let mut known = RuleKey::NONE;
     if packet.protocol == TCP && to_peer && known_rule(config, socket, flow, &mut known) {
         return known;

@@ -5,29 +5,21 @@ use aya_ebpf::bindings::{
     BPF_TCP_CLOSING, BPF_TCP_ESTABLISHED, BPF_TCP_FIN_WAIT2, BPF_TCP_LAST_ACK, bpf_sock,
     bpf_sock_ops,
 };
-use aya_ebpf::helpers::generated::{
-    bpf_get_socket_cookie, bpf_ktime_get_ns, bpf_sock_ops_cb_flags_set,
-};
 use culvert_ebpf::{
     Approval, Config, Counter, Failover, Flow, HostKey, NamedFlow, clause, named, request,
 };
 
-use crate::context::{self, field};
-use crate::{maps, report};
+use crate::context::{clock, field};
+use crate::{maps, report, socket};
 
 /// Runs just before the SYN of a socket that the hook sent to a name's real address.
 #[inline(always)]
 pub fn begin(ops: *mut bpf_sock_ops, socket: *mut bpf_sock) {
     let Some(flow) = maps::NAMED_FLOWS.of(socket) else { return };
-    (flow.source, flow.peer) = (context::local(socket), context::peer(socket));
+    (flow.source, flow.peer) = (socket::local(socket), socket::peer(socket));
     (flow.interface, flow.state) = (field!(socket, bound_dev_if), named::CONNECTING);
-    let flags =
-        field!(ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_STATE_CB_FLAG | BPF_SOCK_OPS_RTO_CB_FLAG;
-    // SAFETY: `ops` is this program's context.
-    unsafe {
-        bpf_sock_ops_cb_flags_set(ops, flags as i32);
-        flow.socket = bpf_get_socket_cookie(ops.cast());
-    }
+    flow.socket = socket::cookie(ops);
+    socket::subscribe(ops, BPF_SOCK_OPS_STATE_CB_FLAG | BPF_SOCK_OPS_RTO_CB_FLAG);
 }
 
 /// Runs when any socket that asked for it changes its TCP state.
@@ -78,8 +70,7 @@ fn end(ops: *mut bpf_sock_ops, flow: &mut NamedFlow) {
     flow.received = received.saturating_sub(has_peers_fin.into());
     let is_reset = old == BPF_TCP_ESTABLISHED || old == BPF_TCP_CLOSE_WAIT;
     flow.state = if is_reset { named::BROKEN } else { named::CLOSED };
-    // SAFETY: the helper has no preconditions.
-    flow.ended = unsafe { bpf_ktime_get_ns() };
+    flow.ended = clock();
     report::add(flow.slot, Counter::BytesSent, flow.sent);
     report::add(flow.slot, Counter::BytesReceived, flow.received);
 }

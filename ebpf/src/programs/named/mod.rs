@@ -3,16 +3,15 @@
 
 pub mod lifecycle;
 
-use aya_ebpf::helpers::generated::{bpf_ktime_get_ns, bpf_sk_lookup_tcp, bpf_sk_release};
 use culvert_ebpf::{
     ANY_UID, Address, Clause, Config, Counter, Endpoint, Event, Flow, HostKey, MAX_UNREFRESHED,
     Name, NamedFlow, Port, RuleKey, TCP, clause, flag, is_past, kind,
 };
 
 use crate::abi::CURRENT_NETNS;
-use crate::context::{self, Call, barrier};
-use crate::mem::{blank, copy};
-use crate::{limits, maps, process, report, rules};
+use crate::context::{Call, barrier, clock};
+use crate::mem::copy;
+use crate::{limits, maps, process, report, rules, socket};
 
 /// The entry for an address, if it was written under the current settings or for the next.
 #[inline(always)]
@@ -96,8 +95,7 @@ pub fn connect<const V6: bool>(
 /// The time, unless the name's addresses are too old to be dialled without a look-up.
 #[inline(always)]
 pub fn usable_now(name: &Name, agent_listens: impl FnOnce() -> bool) -> Option<u64> {
-    // SAFETY: the helper has no preconditions.
-    let now = unsafe { bpf_ktime_get_ns() };
+    let now = clock();
     let is_unrefreshed = now > name.expires.wrapping_add(MAX_UNREFRESHED);
     (now < name.usable_until && !(is_unrefreshed && agent_listens())).then_some(now)
 }
@@ -142,7 +140,7 @@ fn reachable<const V6: bool>(call: Call<V6>, name: &Name) -> u16 {
     if !V6 {
         return !ipv6;
     }
-    let source = context::local(call.socket()).address;
+    let source = socket::local(call.socket()).address;
     if source.is_v4() {
         !ipv6
     } else if !source.is_unspecified() || process::is_v6only(call.socket()) {
@@ -166,16 +164,6 @@ pub fn needs_ipv6(config: &Config, to: &Endpoint) -> bool {
 /// without IPv6 the agent always counts as absent.
 #[inline(always)]
 fn relay_listens<const V6: bool>(config: &Config, call: Call<V6>) -> bool {
-    blank!(tuple: [u32; 9]);
-    tuple[7] = Address::LOOPBACK_V6.0[3];
-    tuple[8] = bytemuck::cast([Port::NONE, config.listeners.tcp6]);
-    // SAFETY: `tuple` is an IPv6 `bpf_sock_tuple`, and the reference that it finds is given back.
-    unsafe {
-        let found = bpf_sk_lookup_tcp(call.raw(), tuple.as_mut_ptr().cast(), 36, CURRENT_NETNS, 0);
-        if found.is_null() {
-            return false;
-        }
-        bpf_sk_release(found.cast());
-    }
-    true
+    let listener = Endpoint::new(Address::LOOPBACK_V6, config.listeners.tcp6);
+    socket::exists(call.raw(), (&listener, &listener), TCP, CURRENT_NETNS)
 }

@@ -3,7 +3,6 @@
 use core::ptr;
 
 use aya_ebpf::bindings::__sk_buff;
-use aya_ebpf::helpers::generated::bpf_get_socket_cookie;
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{
     BadAnswer, Counter, MAX_ANSWER, MAX_READ, MAX_SEARCHED, ProxyEnd, Tunnel, is_past, outcome,
@@ -12,9 +11,9 @@ use culvert_ebpf::{
 use super::segment::Segment;
 use super::{lifecycle, reset};
 use crate::abi::{FIN, NEXT, RST, STOLEN};
-use crate::context::{barrier, clock, field, socket_of};
+use crate::context::{barrier, clock, field};
 use crate::mem::copy;
-use crate::{maps, report};
+use crate::{maps, report, socket};
 
 /// How many bytes `HTTP/1.1 200` has.
 const STATUS_END: u32 = 12;
@@ -95,7 +94,6 @@ pub fn take<const WIRE: bool>(
     // A silent proxy still acknowledges each of the workload's probes, so this needs no timer.
     if is_missing(segment, tunnel) {
         lifecycle::end_handshake(tunnel, outcome::UNANSWERED);
-        lifecycle::report_outcome(tunnel);
         return reset(skb, segment, tunnel);
     }
     let known = known(segment, tunnel);
@@ -107,7 +105,7 @@ pub fn take<const WIRE: bool>(
         return acknowledge(skb, segment, tunnel);
     }
     // Only on loopback is the proxy's socket within reach.
-    let (proxy, mut unused) = (socket_of(skb), ProxyEnd { shift: 0, ports: 0 });
+    let (proxy, mut unused) = (socket::of(skb), ProxyEnd { shift: 0, ports: 0 });
     let mark = match () {
         () if WIRE => Some(&mut unused),
         () if proxy.is_null() => None,
@@ -173,7 +171,6 @@ pub fn report_open(tunnel: &mut Tunnel, scratch: &Scratch) {
     tunnel.received = early.into();
     report::add(tunnel.slot, Counter::BytesReceived, early.into());
     lifecycle::end_handshake(tunnel, outcome::OPENED);
-    lifecycle::report_outcome(tunnel);
 }
 
 /// Counts a tunnel that has failed on its answer, and reports that. False if the record is dropped.
@@ -184,10 +181,9 @@ pub fn report_failure(
     Scratch { read: record, .. }: &mut Scratch,
     failure: u32,
 ) -> bool {
-    lifecycle::end_handshake(tunnel, failure);
+    lifecycle::record_outcome(tunnel, failure);
     copy(&mut record.tunnel, tunnel);
-    // SAFETY: the helper takes this program's context.
-    record.socket = unsafe { bpf_get_socket_cookie(skb.cast()) };
+    record.socket = socket::cookie(skb);
     report::send(tunnel.slot, record, true)
 }
 

@@ -19,7 +19,9 @@ use culvert_ebpf::{Config, Flow, Port, SynAck, Tunnel, flag, kind, phase, syn_ac
 use super::segment::Segment;
 use super::write_request;
 use crate::abi::{ACK, FIN, NEXT, RST, STOLEN, SYN};
+use crate::context::field;
 use crate::maps;
+use crate::packet::send_copy;
 
 /// Where [`SynAck::header`] has the sender's timestamp, if it has one.
 const TIMESTAMP: usize = 6;
@@ -58,7 +60,7 @@ pub fn on_syn<const WIRE: bool>(
     match kept.state {
         syn_ack::AWAITED => {
             kept.acknowledged = segment.sequence().wrapping_add(1);
-            kept.window = u32::from(segment.window()) >> segment.window_scale(skb);
+            kept.window = u32::from(segment.window()) >> segment.offers(skb).1;
             // Fast Open's data must wait too. It is sent again.
             (segment.length != 0 && !segment.resize(skb, 0)).then_some(STOLEN)
         }
@@ -112,7 +114,7 @@ pub fn to_workload<const WIRE: bool>(
                 let shift = tunnel.map_or(0, |tunnel| tunnel.shift);
                 segment.set_sequence(skb, segment.sequence().wrapping_add(shift));
                 segment.write_checksum(skb)
-                    && segment.send_copy(skb, BPF_F_INGRESS)
+                    && send_copy(skb, field!(skb, ifindex), BPF_F_INGRESS)
                     && segment.replace(skb, &kept.header)
             }
             true => segment.send_ahead(skb, &kept.header),

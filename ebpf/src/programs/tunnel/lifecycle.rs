@@ -3,14 +3,13 @@
 use aya_ebpf::bindings::{
     BPF_SOCK_OPS_STATE_CB_FLAG, BPF_TCP_CLOSE_WAIT, BPF_TCP_ESTABLISHED, bpf_sock, bpf_sock_ops,
 };
-use aya_ebpf::helpers::generated::bpf_sock_ops_cb_flags_set;
 use culvert_ebpf::{
     Config, Counter, Endpoint, Event, Host, HostKey, MAX_HOST, Tunnel, outcome, phase,
 };
 
-use crate::context::{self, Call, barrier, clock, field};
+use crate::context::{Call, barrier, clock};
 use crate::mem::copy;
-use crate::{maps, report};
+use crate::{maps, report, socket};
 
 /// Prepares a tunnel during `connect`. Returns false if the connection must go to the relay instead.
 /// `is_judged` says that the rules by name have been applied.
@@ -83,12 +82,10 @@ pub fn begin(ops: *mut bpf_sock_ops, socket: *mut bpf_sock, is_tunnel: bool) {
     if !is_tunnel {
         return;
     }
-    (tunnel.source, tunnel.proxy) = (context::local(socket), context::peer(socket));
+    (tunnel.source, tunnel.proxy) = (socket::local(socket), socket::peer(socket));
     // Two plain zeroes side by side would become a call to `memset`.
     (tunnel.sent, tunnel.received, tunnel.taken, tunnel.tail) = (barrier(0), 0, 0, 0);
-    let flags = field!(ops, bpf_sock_ops_cb_flags) | BPF_SOCK_OPS_STATE_CB_FLAG;
-    // SAFETY: `ops` is this program's context.
-    unsafe { bpf_sock_ops_cb_flags_set(ops, flags as i32) };
+    socket::subscribe(ops, BPF_SOCK_OPS_STATE_CB_FLAG);
     start(tunnel);
 }
 
@@ -100,9 +97,15 @@ pub fn start(tunnel: &mut Tunnel) {
     report::add(tunnel.slot, Counter::TunnelsBegun, 1);
 }
 
-/// Records and counts the outcome of the CONNECT request.
+/// Records, counts and reports the outcome of the CONNECT request.
 #[inline(always)]
 pub fn end_handshake(tunnel: &mut Tunnel, outcome: u32) {
+    record_outcome(tunnel, outcome);
+    report::send(tunnel.slot, tunnel, false);
+}
+
+#[inline(always)]
+pub fn record_outcome(tunnel: &mut Tunnel, outcome: u32) {
     tunnel.changed = clock();
     let is_unanswered = outcome == outcome::UNANSWERED || outcome == outcome::ABANDONED;
     let is_late = is_unanswered && tunnel.changed - tunnel.began >= tunnel.timeout;
@@ -119,11 +122,6 @@ pub fn end_handshake(tunnel: &mut Tunnel, outcome: u32) {
         _ => Counter::ProxyMalformed,
     };
     report::add(tunnel.slot, failures, 1);
-}
-
-#[inline(always)]
-pub fn report_outcome(tunnel: &mut Tunnel) {
-    report::send(tunnel.slot, tunnel, false);
 }
 
 /// Runs when a socket closes or enters TIME-WAIT. `state` is the TCP state that it leaves.
@@ -143,12 +141,9 @@ pub fn close(tunnel: &mut Tunnel, is_reset: bool) {
         phase::OPEN => {
             tunnel.outcome = if is_reset { outcome::BROKEN } else { outcome::CLOSED };
             tunnel.changed = clock();
-            report_outcome(tunnel);
+            report::send(tunnel.slot, tunnel, false);
         }
-        _ => {
-            end_handshake(tunnel, outcome::ABANDONED);
-            report_outcome(tunnel);
-        }
+        _ => end_handshake(tunnel, outcome::ABANDONED),
     }
     report::add(tunnel.slot, Counter::TunnelsEnded, 1);
     tunnel.phase = phase::IDLE;

@@ -35,9 +35,9 @@ pub use answer::Scratch;
 use segment::Segment;
 
 use crate::abi::{ACK, NEXT, RST, SOCK_STREAM, STOLEN, SYN};
-use crate::context::{barrier, clock, field, release, socket_of};
+use crate::context::{clock, field};
 use crate::mem::blank;
-use crate::{maps, report};
+use crate::{maps, report, socket};
 
 /// The shift before any of the answer is removed. If this program is ever detached, each end then finds the
 /// other's numbers far outside its window, and cannot mistake old bytes for new ones.
@@ -50,11 +50,15 @@ const RESET_DELAY: u64 = 100_000_000;
 #[inline(always)]
 pub fn tunnel(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
-    let sender = socket_of(skb);
-    let (own, mark) = (tunnel_of::<false>(sender), mark_of(sender));
-    // Other traffic ends here, unread. The optimiser would test both pointers with one forbidden `or`.
-    if barrier(own.is_some().into()) == 0 && mark.is_none() && !may_be_for_a_tunnel(sender) {
-        return NEXT;
+    let sender = socket::of(skb);
+    let own = tunnel_of::<false>(sender);
+    let mut mark = None;
+    if own.is_none() {
+        mark = mark_of(sender);
+        // Other traffic ends here, unread.
+        if mark.is_none() && !may_be_for_a_tunnel(sender) {
+            return NEXT;
+        }
     }
     blank!(segment: Segment);
     if !segment.read(skb) {
@@ -69,11 +73,15 @@ pub fn tunnel(context: TcContext) -> i32 {
     if let Some(tunnel) = own {
         return from_workload(skb, segment, tunnel);
     }
+    // Any other socket's SYN goes to a listener.
+    if segment.flags() & (SYN | ACK) == SYN {
+        return NEXT;
+    }
 
     let receiver = segment.receiver(skb);
-    let (found, its_mark, kept) =
-        (tunnel_of::<false>(receiver), mark_of(receiver), confirm::of(receiver));
-    release(receiver);
+    let (found, kept) = (tunnel_of::<false>(receiver), confirm::of(receiver));
+    let its_mark = if found.is_none() { mark_of(receiver) } else { None };
+    socket::release(receiver);
     let window = segment.window();
     if let Some(tunnel) = found {
         return match (to_workload(skb, segment, tunnel), kept) {
@@ -247,7 +255,6 @@ fn on_syn_reply<const WIRE: bool>(
     if segment.has(RST) {
         segment.set_acknowledged(skb, tunnel.sent_to);
         lifecycle::end_handshake(tunnel, outcome::UNREACHABLE);
-        lifecycle::report_outcome(tunnel);
     } else if segment.has(SYN) && tunnel.taken == 0 {
         segment.set_acknowledged(skb, tunnel.sent_to);
         segment.set_sequence(skb, segment.sequence().wrapping_sub(INITIAL_SHIFT));

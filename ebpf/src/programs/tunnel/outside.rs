@@ -20,16 +20,17 @@ use super::{
     write_headers,
 };
 use crate::abi::{ACK, ETH_HLEN, FIN, NEXT, RST, SOCK_STREAM, STOLEN, SYN};
-use crate::context::{field, release, socket_of};
+use crate::context::field;
 use crate::maps::{self, REQUESTS, SEGMENTS, SHARED_PROXIES};
 use crate::mem::blank;
-use crate::packet::{Packet, load};
+use crate::packet::{Packet, load, send_copy};
+use crate::socket;
 
 #[classifier]
 #[inline(always)]
 pub fn tunnel_egress(context: TcContext) -> i32 {
     let skb = context.as_ptr().cast::<__sk_buff>();
-    let sender = socket_of(skb);
+    let sender = socket::of(skb);
     blank!(segment: Segment<true>);
     if sender.is_null() || field!(sender, type_) != SOCK_STREAM {
         if segment.read(skb)
@@ -90,16 +91,16 @@ pub fn tunnel_ingress(context: TcContext) -> i32 {
     }
     let (found, state) = (tunnel_of::<true>(receiver), field!(receiver, state));
     let Some(tunnel) = found else {
-        release(receiver);
+        socket::release(receiver);
         let is_connected = state != BPF_TCP_LISTEN && state != BPF_TCP_SYN_SENT;
         return if is_connected { NEXT } else { to_no_connection(skb, segment) };
     };
     if tunnel.phase == phase::OPEN {
-        release(receiver);
+        socket::release(receiver);
         return to_workload(skb, segment, tunnel);
     }
     let (request, kept) = (REQUESTS.of(receiver), confirm::of(receiver));
-    release(receiver);
+    socket::release(receiver);
     let Some(request) = request else { return STOLEN };
     segment.headers = request.headers.length;
     // The answer to an earlier connection with these ports may repeat its credentials.
@@ -156,7 +157,7 @@ fn finish(skb: *mut __sk_buff, segment: &mut Segment<true>, headers: &Headers, a
     if segment.is_request == 0 && segment.is_reversed == 0 {
         return NEXT;
     }
-    segment.send_copy(skb, if segment.is_request != 0 { 0 } else { BPF_F_INGRESS });
+    send_copy(skb, field!(skb, ifindex), if segment.is_request != 0 { 0 } else { BPF_F_INGRESS });
     STOLEN
 }
 
@@ -199,7 +200,7 @@ fn on_error(skb: *mut __sk_buff, quoted: &mut Segment<true>) -> i32 {
         return NEXT;
     }
     let (found, request) = (tunnel_of::<true>(socket), REQUESTS.of(socket));
-    release(socket);
+    socket::release(socket);
     let Some(tunnel) = found.filter(|tunnel| tunnel.phase != phase::OPEN) else { return NEXT };
     let Some(request) = request else { return STOLEN };
     quoted.headers = request.headers.length;
@@ -212,7 +213,6 @@ fn on_error(skb: *mut __sk_buff, quoted: &mut Segment<true>) -> i32 {
     quoted.set_quoted_sequence(skb, syn);
     if tunnel.phase == phase::SYN_SENT {
         lifecycle::end_handshake(tunnel, outcome::UNREACHABLE);
-        lifecycle::report_outcome(tunnel);
     }
     NEXT
 }

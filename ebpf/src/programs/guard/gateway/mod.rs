@@ -14,7 +14,6 @@
 
 mod confirm;
 pub mod established;
-mod sockets;
 mod tcp;
 mod translate;
 mod tunnel;
@@ -30,17 +29,15 @@ use culvert_ebpf::{
     gateway_program,
 };
 
-use sockets::has_socket;
-
 use super::frame::{self, Frame, part};
 use super::{config_of, fence, key_of};
 use crate::abi::{DROP, NEXT};
 use crate::context::{barrier_ptr, field};
-use crate::dns;
 use crate::maps::{self, GATEWAY_FLOWS, GATEWAYS};
 use crate::mem::{blank, copy};
 use crate::packet::{Packet, load};
 use crate::process::obscure;
+use crate::{dns, socket};
 
 const ICMP_HEADER: u32 = 8;
 
@@ -136,7 +133,7 @@ fn redirect(config: &Config, skb: *mut __sk_buff, frame: &Frame) -> Result<i32, 
 #[inline(always)]
 fn agent_listens(skb: *mut __sk_buff, gateway: &Gateway) -> bool {
     let listener = Endpoint::new(Address::LOOPBACK_V4, GATEWAY_PORT);
-    gateway.peer != 0 && has_socket(skb, (&listener, &listener), TCP, gateway.netns_id.into())
+    gateway.peer != 0 && socket::exists(skb, (&listener, &listener), TCP, gateway.netns_id.into())
 }
 
 /// Copies the entry of the sandbox's gateway into `found`, if it has one. This also notes the sandbox's
@@ -207,7 +204,7 @@ pub fn gateway_claim(context: TcContext) -> i32 {
     let Some(gateway) = GATEWAYS.get(&key_of(skb)) else { return NEXT };
     // The DNS listener has no address of its own, and so would match any datagram for its port.
     let may_match = protocol == TCP || protocol == UDP && ends.1.port != GATEWAY_PORT;
-    match may_match && has_socket(skb, ends, protocol, gateway.netns_id.into()) {
+    match may_match && socket::exists(skb, ends, protocol, gateway.netns_id.into()) {
         true => frame::send_on(gateway.peer, 0),
         false => NEXT,
     }

@@ -9,7 +9,7 @@ use super::super::frame;
 use super::super::inbound::now;
 use super::super::message::write_bare;
 use crate::abi::{ACK, DROP, ETH_HLEN, FIN, RST, SYN, TCP_CHECKSUM};
-use crate::packet::store;
+use crate::packet::{send_copy, store};
 use crate::tunnel::segment::Segment;
 
 /// Where an IPv4 header has its checksum and its addresses.
@@ -56,7 +56,7 @@ pub fn reset(
     if write_bare(skb, (own, peer), [sent.wrapping_add(offset), 0], (RST, 0))
         && frame::address(skb, &tcp.ethernet)
     {
-        frame::send_copy(skb, link, BPF_F_INGRESS);
+        send_copy(skb, link, BPF_F_INGRESS);
     }
     // A socket that is connecting ignores a reset that does not acknowledge its SYN.
     match write_bare(skb, to_sandbox, [received, sent], (RST | ACK, 0)) {

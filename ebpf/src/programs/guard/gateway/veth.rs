@@ -3,7 +3,7 @@
 use aya_ebpf::EbpfContext;
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, bpf_sock};
 use aya_ebpf::helpers::generated::{
-    bpf_l4_csum_replace, bpf_sk_assign, bpf_sk_fullsock, bpf_sk_release, bpf_skb_change_type,
+    bpf_l4_csum_replace, bpf_sk_assign, bpf_sk_fullsock, bpf_skb_change_type,
 };
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
@@ -11,13 +11,13 @@ use culvert_ebpf::{Address, Config, Endpoint, GATEWAY_PORT, Port, ResetRequest, 
 
 use super::super::frame::{self, Frame};
 use super::super::key_of;
-use super::sockets::{find_socket, has_socket};
 use super::{confirm, tcp, translate, tunnel};
 use crate::abi::{ACCEPT, CURRENT_NETNS, DROP, SYN, UDP_CHECKSUM, UDP_HEADER};
 use crate::context::field;
 use crate::maps::{self, GATEWAY_FLOWS, GATEWAY_TUNNELS, GATEWAYS, INTERFACES};
 use crate::mem::blank;
 use crate::packet::{Packet, load, store};
+use crate::socket;
 
 const PACKET_HOST: u32 = 0;
 
@@ -33,23 +33,21 @@ pub fn gateway_ingress(context: TcContext) -> i32 {
     }
     let Packet { source, destination, protocol, .. } = &frame.packet;
     if !matches!(*protocol, TCP | UDP)
-        || has_socket(skb, (source, destination), *protocol, CURRENT_NETNS)
+        || socket::exists(skb, (source, destination), *protocol, CURRENT_NETNS)
     {
         return ACCEPT;
     }
     let is_v4 = destination.address.is_v4();
     let loopback = if is_v4 { Address::LOOPBACK_V4 } else { Address::LOOPBACK_V6 };
     let listener = Endpoint::new(loopback, GATEWAY_PORT);
-    let socket = find_socket(skb, (source, &listener), *protocol, CURRENT_NETNS);
+    let socket = socket::find(skb, (source, &listener), *protocol, CURRENT_NETNS);
     if socket.is_null() {
         return DROP;
     }
-    // SAFETY: `socket` is a reference that the look-up took, and it is given back.
-    unsafe {
-        let outcome = bpf_sk_assign(skb.cast(), socket.cast(), 0);
-        bpf_sk_release(socket.cast());
-        if outcome == 0 { ACCEPT } else { DROP }
-    }
+    // SAFETY: `socket` is a reference that the look-up took.
+    let outcome = unsafe { bpf_sk_assign(skb.cast(), socket.cast(), 0) };
+    socket::release(socket);
+    if outcome == 0 { ACCEPT } else { DROP }
 }
 
 /// Runs on the node's end of the gateway's veth. No frame goes on from here to the node itself.

@@ -8,8 +8,8 @@ use core::ptr;
 
 use aya_ebpf::bindings::{__sk_buff, BPF_CSUM_LEVEL_INC, bpf_sock};
 use aya_ebpf::helpers::generated::{
-    bpf_clone_redirect, bpf_csum_level, bpf_l3_csum_replace, bpf_sk_lookup_tcp,
-    bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_store_bytes,
+    bpf_csum_level, bpf_l3_csum_replace, bpf_sk_lookup_tcp, bpf_skb_change_tail,
+    bpf_skb_store_bytes,
 };
 use bytemuck::{Pod, Zeroable};
 use culvert_ebpf::{Port, TCP, TcpHeader};
@@ -17,7 +17,7 @@ use culvert_ebpf::{Port, TCP, TcpHeader};
 use crate::abi::{CURRENT_NETNS, ETH_HLEN, LOOPBACK, SKB_IPV4, TCP_CHECKSUM};
 use crate::context::field;
 use crate::mem::blank;
-use crate::packet::{fetch, load, store};
+use crate::packet::{fetch, load, peek, send_copy, store};
 
 /// The bits of an IPv4 header's second word that only a fragment has.
 const FRAGMENT: u32 = 0x3fff;
@@ -55,29 +55,21 @@ impl<const WIRE: bool> Segment<WIRE> {
     /// Returns false unless the packet is a whole TCP segment.
     #[inline(always)]
     pub fn read(&mut self, skb: *mut __sk_buff) -> bool {
-        blank!(ip: [u32; 5]);
-        if field!(skb, protocol) != SKB_IPV4 || !load(skb, ETH_HLEN, ip) {
+        if field!(skb, protocol) != SKB_IPV4 {
             return false;
         }
-        if ip[2].to_ne_bytes()[1] != TCP || u32::from_be(ip[1]) & FRAGMENT != 0 {
+        let Some([first, fragment, protocol, from, to]) = peek(skb, ETH_HLEN) else { return false };
+        if protocol.to_ne_bytes()[1] != TCP || u32::from_be(fragment) & FRAGMENT != 0 {
             return false;
         }
-        self.addresses = [ip[3], ip[4]];
-        self.ip_length = u32::from_be(ip[0]) & 0xffff;
-        self.transport = ETH_HLEN + u32::from(ip[0].to_ne_bytes()[0] & 0xf) * 4;
-        let words: &mut [u32; 14] = bytemuck::cast_mut(self);
-        let (transport, into) = (words[6], words[2..].as_mut_ptr());
-        // SAFETY: the helper checks the packet's bounds, and four words lie behind `into`.
-        if unsafe { bpf_skb_load_bytes(skb.cast(), transport, into.cast(), 16) } != 0 {
+        (self.addresses, self.ip_length) = ([from, to], u32::from_be(first) & 0xffff);
+        let transport = ETH_HLEN + u32::from(first.to_ne_bytes()[0] & 0xf) * 4;
+        let Some([ports, sequence, acknowledged, control]) = peek(skb, transport) else {
             return false;
-        }
-        self.payload = self.transport + u32::from(self.control[0] >> 4) * 4;
-        self.measure(skb)
-    }
-
-    /// Works out the payload's length. False if the packet ends within its headers.
-    #[inline(always)]
-    fn measure(&mut self, skb: *mut __sk_buff) -> bool {
+        };
+        (self.ports, self.numbers) = (ports, [sequence, acknowledged]);
+        (self.control, self.transport) = (control.to_ne_bytes(), transport);
+        self.payload = transport + u32::from(self.control[0] >> 4) * 4;
         let mut length = field!(skb, len);
         // Ethernet pads short frames. A packet of over 64 KiB states no length.
         if WIRE && self.ip_length != 0 {
@@ -182,8 +174,7 @@ impl<const WIRE: bool> Segment<WIRE> {
             && load(skb, at, own)
             && store(skb, at, header, SIZE)
             && self.set_end(skb, self.transport + header_length(header))
-            // SAFETY: the helper takes this program's context.
-            && unsafe { bpf_clone_redirect(skb, LOOPBACK, 0) } == 0
+            && send_copy(skb, LOOPBACK, 0)
             && store(skb, at, own, SIZE)
             && self.resize(skb, length)
     }

@@ -91,19 +91,6 @@ impl<const WIRE: bool> Segment<WIRE> {
         if at < self.payload && load(skb, at, &mut word) { u32::from_be(word) } else { 0 }
     }
 
-    /// A SYN's window scale. Linux puts it behind the segment size, and the timestamps or the offer of
-    /// selective acknowledgements.
-    #[inline(always)]
-    pub fn window_scale(&self, skb: *mut __sk_buff) -> u32 {
-        for offset in [24, 28, 36] {
-            let option = self.option(skb, self.transport + offset);
-            if option >> 8 == WINDOW_SCALE && (offset != 28 || self.timestamps(skb).is_none()) {
-                return option & 0xf;
-            }
-        }
-        0
-    }
-
     /// Where Linux puts the timestamps option: first, or in a SYN behind the segment size.
     #[inline(always)]
     fn timestamps_offset(&self) -> u32 {

@@ -2,17 +2,16 @@
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_PSEUDO_HDR};
 use aya_ebpf::helpers::generated::{
-    bpf_clone_redirect, bpf_csum_diff, bpf_l3_csum_replace, bpf_l4_csum_replace,
-    bpf_skb_change_tail,
+    bpf_csum_diff, bpf_l3_csum_replace, bpf_l4_csum_replace, bpf_skb_change_tail,
 };
 use culvert_ebpf::{Address, Endpoint, Port, SegmentKey, TCP};
 
-use super::{FRAGMENT, Segment};
+use super::Segment;
 use crate::abi::{ACK, ETH_HLEN, ETH_P_IP, FIN, ICMP, RST, SKB_IPV4, SYN, TCP_CHECKSUM};
 use crate::context::{barrier, field};
 use crate::maps;
 use crate::mem::blank;
-use crate::packet::{fetch, load, store};
+use crate::packet::{fetch, load, peek, store};
 
 /// The most that one call of `bpf_csum_diff` adds up, and the most that a resized segment can be.
 const CHUNK: usize = 512;
@@ -33,27 +32,20 @@ pub(super) fn replace_word(skb: *mut __sk_buff, checksum: u32, at: u32, word: u3
 }
 
 impl<const WIRE: bool> Segment<WIRE> {
-    /// Reads the commonest frame with no call to a helper: a whole segment with no flag but ACK or PSH, and
-    /// with its headers in the frame's first buffer. Returns false for any other.
+    /// As [`Self::read`], for a frame whose sender may have chosen what the kernel takes it for. Returns
+    /// false if it has a VLAN tag or IP options.
     #[inline(always)]
     pub fn read_plain(&mut self, skb: *mut __sk_buff) -> bool {
-        let (start, end) = (field!(skb, data) as usize, field!(skb, data_end) as usize);
-        if start + (MESSAGE + 20) as usize > end || field!(skb, vlan_present) != 0 {
-            return false;
-        }
-        // SAFETY: the words lie before `end`, which the verifier checks.
-        let word = |at: u32| unsafe { ((start + at as usize) as *const u32).read_unaligned() };
-        let ip = |index: u32| word(ETH_HLEN + 4 * index);
-        (self.addresses, self.ports, self.numbers) = ([ip(3), ip(4)], ip(5), [ip(6), ip(7)]);
-        (self.control, self.ip_length) = (ip(8).to_ne_bytes(), u32::from_be(ip(0)) & 0xffff);
-        (self.transport, self.payload) = (MESSAGE, MESSAGE + u32::from(self.control[0] >> 4) * 4);
-        // Each is zero for such a frame. With one branch for all, the verifier has less to follow.
-        let differences = (u32::from_be(word(ETH_HLEN - 2)) >> 8
-            ^ (u32::from(ETH_P_IP) << 8 | 0x45))
-            | u32::from_be(ip(1)) & FRAGMENT
-            | u32::from(ip(2).to_ne_bytes()[1] ^ TCP)
-            | u32::from(self.flags() & (FIN | SYN | RST | ACK) ^ ACK);
-        barrier(differences.into()) == 0 && self.measure(skb)
+        const PLAIN: u32 = (ETH_P_IP as u32) << 8 | 0x45;
+        field!(skb, vlan_present) == 0
+            && peek(skb, ETH_HLEN - 2).is_some_and(|[word]| u32::from_be(word) >> 8 == PLAIN)
+            && self.read(skb)
+    }
+
+    /// Whether it neither opens nor ends a connection.
+    #[inline(always)]
+    pub fn is_midstream(&self) -> bool {
+        self.flags() & (FIN | SYN | RST | ACK) == ACK
     }
 
     #[inline(always)]
@@ -164,14 +156,6 @@ impl<const WIRE: bool> Segment<WIRE> {
             bpf_l4_csum_replace(skb, at, 0, pseudo.into(), BPF_F_PSEUDO_HDR.into()) == 0
                 && bpf_l4_csum_replace(skb, at, 0, sum.into(), 0) == 0
         }
-    }
-
-    /// Sends a copy, which belongs to no socket, out of this interface or into it.
-    #[inline(always)]
-    pub fn send_copy(&self, skb: *mut __sk_buff, direction: u32) -> bool {
-        let interface = field!(skb, ifindex);
-        // SAFETY: the helper takes this program's context.
-        unsafe { bpf_clone_redirect(skb, interface, direction.into()) == 0 }
     }
 }
 

@@ -26,7 +26,7 @@ use crate::abi::{ACK, DROP, FIN, NEXT, RST, SYN};
 use crate::context::{clock, field};
 use crate::maps::{self, GatewayTunnels, SHARED_PROXIES};
 use crate::mem::{blank, copy};
-use crate::packet::store;
+use crate::packet::{send_copy, store};
 use crate::tunnel::answer::{self, Progress, Scratch};
 use crate::tunnel::segment::Segment;
 use crate::tunnel::segment::options::TIMESTAMPS;
@@ -221,7 +221,7 @@ fn open(
         return DROP;
     }
     if early != 0 || has_fin {
-        frame::send_copy(skb, link(skb), 0);
+        send_copy(skb, link(skb), 0);
         let ends = (&entry.tunnel.destination, &entry.tunnel.source);
         let control = (if has_fin { ACK | FIN } else { ACK }, segment.window());
         let is_written = write_bare(skb, ends, numbers, control)
@@ -240,7 +240,6 @@ fn open(
 #[inline(always)]
 pub fn fail(tunnel: &mut Tunnel, outcome: u32) -> Step {
     lifecycle::end_handshake(tunnel, outcome);
-    lifecycle::report_outcome(tunnel);
     Step::Reset
 }
 
