@@ -54,7 +54,7 @@ pub use macro_rules_attribute::apply;
 pub use metrics::Metrics;
 pub use namespace::Namespace;
 pub use probe::{Probe, errno};
-pub use process::{Output, Process, built, culvert_binary, run};
+pub use process::{Output, Process, built, culvert_binary, released_binary, run};
 pub use proxy::{Proxy, ProxyRequest};
 pub use runsc::{Runsc, runtimes};
 pub use settings::setting;

@@ -27,7 +27,7 @@ pub fn errno<T>(result: Result<T>) -> Option<Errno> {
 /// A probe holds one current socket. It ends when this handle is dropped.
 pub struct Probe {
     control: BufReader<UnixStream>,
-    _process: Option<Process>,
+    process: Option<Process>,
     is_gvisor: bool,
 }
 
@@ -55,9 +55,16 @@ impl Probe {
         control.set_read_timeout(Some(TIMEOUT * 2))?;
         Ok(Self {
             control: BufReader::new(control),
-            _process: process,
+            process,
             is_gvisor: crate::gvisor::is_enabled(),
         })
+    }
+
+    /// Closes the control socket, and waits for the probe to end by itself. One that is killed with its
+    /// `runc exec` is left to the machine's PID 1, and its container cannot end until that has reaped it.
+    pub fn quit(&mut self) -> Result<()> {
+        self.control.get_ref().shutdown(std::net::Shutdown::Both)?;
+        self.process.take().map_or(Ok(()), |mut process| process.wait().map(drop))
     }
 
     /// Sends one of the commands that `lab-probe` documents, and returns its answer.

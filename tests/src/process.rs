@@ -30,6 +30,12 @@ pub fn culvert_binary() -> Result<PathBuf> {
     }
 }
 
+/// The released agent, which `cargo xtask` builds for the tasks that need it.
+pub fn released_binary() -> Result<PathBuf> {
+    let path = env::var_os("CULVERT_RELEASED_BIN");
+    Ok(path.context("CULVERT_RELEASED_BIN is not set: run this through `cargo xtask`")?.into())
+}
+
 /// Runs a command to its end.
 pub fn run(command: &mut Command) -> Result<Output> {
     Process::spawn(command)?.wait()

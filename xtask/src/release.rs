@@ -1,4 +1,4 @@
-//! Builds the released agent from the project's own history, for the `upgrade` tier.
+//! Builds the released agent from the project's own history, for the `upgrade` tier and the benchmark.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -12,14 +12,26 @@ use crate::workspace;
 /// The commit that users run, from which an upgrade must work.
 const COMMIT: &str = "95b372b4af6b81ae6c68ae192504534f6c72a620";
 
-/// Returns the path of a debug build of the release, which is built once and kept in the cache.
-pub fn agent() -> Result<PathBuf> {
-    let cache = Cache::open("release")?;
+/// A way to build the release, with the dependencies that the checkout has already built in that way.
+pub struct Build {
+    /// The profile's folder under `target`.
+    folder: &'static str,
+    args: &'static [&'static str],
+}
+
+/// With a test among the targets, dependencies get the features that they have in the checkout's tests.
+pub const DEBUG: Build =
+    Build { folder: "debug", args: &["--workspace", "--bin=culvert", "--test=verdicts"] };
+pub const OPTIMISED: Build = Build { folder: "release", args: &["--release", "--package=culvert"] };
+
+/// Returns the path of the released agent, which is built once and kept in the cache.
+pub fn agent(how: &Build) -> Result<PathBuf> {
+    let cache = Cache::open(&format!("release/{}", how.folder))?;
     let agent = cache.dir.join("culvert");
     cache.once("released-agent", COMMIT, || {
         let source = empty_dir(cache.dir.join("source"))?;
         export(&workspace::root(), &source)?;
-        fs::rename(build(&source)?, &agent)?;
+        fs::rename(build(&source, how)?, &agent)?;
         Ok(fs::remove_dir_all(source)?)
     })?;
     Ok(agent)
@@ -29,7 +41,7 @@ pub fn agent() -> Result<PathBuf> {
 fn export(checkout: &Path, to: &Path) -> Result<()> {
     ensure!(
         command!("git", "-C", checkout, "cat-file", "-e", COMMIT).succeeds(),
-        "git finds no commit {COMMIT} in {}; the upgrade tier needs a clone with the whole \
+        "git finds no commit {COMMIT} in {}; building the release needs a clone with the whole \
          history, so in a shallow one run `git fetch --unshallow`",
         checkout.display()
     );
@@ -40,11 +52,11 @@ fn export(checkout: &Path, to: &Path) -> Result<()> {
 
 /// Builds in a copy of the checkout's target folder, to reuse the dependencies there. The folder
 /// itself cannot be shared, because cargo gives both versions of a package the same file names.
-fn build(source: &Path) -> Result<PathBuf> {
-    let (ours, target) = (workspace::target_dir()?.join("debug"), source.join("target"));
+fn build(source: &Path, Build { folder, args }: &Build) -> Result<PathBuf> {
+    let (ours, target) = (workspace::target_dir()?.join(folder), source.join("target"));
     let parts = [".fingerprint", "build", "deps"].map(|part| ours.join(part));
     let mut copy = command!("cp", "--archive", "--reflink=auto");
-    copy.args(parts).arg(empty_dir(target.join("debug"))?).run()?;
+    copy.args(parts).arg(empty_dir(target.join(folder))?).run()?;
 
     let cargo = || {
         let mut cargo = workspace::cargo();
@@ -52,10 +64,11 @@ fn build(source: &Path) -> Result<PathBuf> {
         cargo
     };
     // The copies of the project's own packages were built from the current sources.
-    cargo().args(["clean", "--quiet", "-pculvert", "-pculvert-ebpf", "-pculvert-tests"]).run()?;
-    // With a test among the targets, dependencies get the features that they have in the copy.
-    cargo().args(["build", "--locked", "--workspace", "--bin=culvert", "--test=verdicts"]).run()?;
-    Ok(target.join("debug/culvert"))
+    let own = ["-pculvert", "-pculvert-ebpf", "-pculvert-tests"];
+    let profile = args.iter().filter(|arg| **arg == "--release");
+    cargo().args(["clean", "--quiet"]).args(profile).args(own).run()?;
+    cargo().args(["build", "--locked"]).args(*args).run()?;
+    Ok(target.join(folder).join("culvert"))
 }
 
 #[cfg(test)]

@@ -178,7 +178,7 @@ fn arm64(args: &[&str]) -> Result<()> {
 fn upgrade(args: &[&str]) -> Result<()> {
     // This build comes first, so that the release's build can reuse its dependencies.
     let mut test = kernel_tests(&["upgrade"], None, args)?.remove(0);
-    overlap_waits(test.env("CULVERT_RELEASED_BIN", release::agent()?));
+    overlap_waits(test.env("CULVERT_RELEASED_BIN", release::agent(&release::DEBUG)?));
     as_root(&test)?.run()
 }
 

@@ -12,16 +12,9 @@ mod support;
 mod traffic;
 
 use std::collections::BTreeSet;
-use std::env;
-use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
-use culvert_tests::{Agent, culvert_binary};
-
-fn released_binary() -> Result<PathBuf> {
-    let path = env::var_os("CULVERT_RELEASED_BIN");
-    Ok(path.context("CULVERT_RELEASED_BIN is not set: run `cargo xtask test upgrade`")?.into())
-}
+use anyhow::{Result, ensure};
+use culvert_tests::{Agent, culvert_binary, released_binary};
 
 /// Starts the current agent with the settings of `old`, waits until it leads, and stops `old`.
 fn hand_over(mut old: Agent) -> Result<Agent> {

@@ -45,6 +45,10 @@ impl Sorted {
 pub struct Rounds(Vec<Vec<f64>>);
 
 impl Rounds {
+    pub fn append(&mut self, later: Self) {
+        self.0.extend(later.0);
+    }
+
     pub fn samples(&self) -> Sorted {
         Sorted::new(self.0.iter().flatten().copied())
     }

@@ -17,7 +17,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use parts::PARTS;
+use parts::{PARTS, RELEASED};
 use report::Report;
 
 fn main() -> ExitCode {
@@ -54,7 +54,7 @@ fn measure(mut args: &[&str]) -> Result<()> {
             }
         };
     }
-    let is_chosen = |name| chosen.is_empty() || chosen.contains(&name);
+    let is_chosen = |name| chosen.is_empty() && name != RELEASED || chosen.contains(&name);
     let drawable = ["connect", "echo", "bulk"].into_iter().any(is_chosen);
     ensure!(chart.is_none() || drawable, "a chart needs one of the parts connect, echo and bulk");
 

@@ -89,6 +89,12 @@ impl Sandbox {
     }
 }
 
+impl Drop for Sandbox {
+    fn drop(&mut self) {
+        let _ = self.client.quit();
+    }
+}
+
 pub fn measure(client: &mut Probe, command: &str) -> Result<Vec<f64>> {
     client.call(command)?.split_whitespace().map(|word| Ok(word.parse()?)).collect()
 }

@@ -6,6 +6,7 @@ mod dns;
 mod gvisor;
 mod idle;
 mod paths;
+mod released;
 mod rules;
 mod scale;
 mod shared_proxy;
@@ -18,10 +19,10 @@ use crate::report::Report;
 
 type Part = fn(&mut Report) -> Result<()>;
 
-pub const PARTS: [(&str, Part); 13] = [
-    ("connect", paths::connect),
-    ("echo", paths::echo),
-    ("bulk", paths::bulk),
+pub const PARTS: [(&str, Part); 14] = [
+    ("connect", |report| paths::FIRST_BYTE.run(report)),
+    ("echo", |report| paths::ROUND_TRIP.run(report)),
+    ("bulk", |report| paths::BULK.run(report)),
     ("tls", tls::run),
     ("budgets", budgets::run),
     ("shared-proxy", shared_proxy::run),
@@ -32,7 +33,11 @@ pub const PARTS: [(&str, Part); 13] = [
     ("scale", scale::run),
     ("cluster", cluster::run),
     ("sockmap", sockmap::run),
+    (RELEASED, released::run),
 ];
+
+/// This part needs a second build of the agent, so it runs only when it is named.
+pub const RELEASED: &str = "released";
 
 const KIB: f64 = 1024.0;
 const MIB: f64 = KIB * KIB;

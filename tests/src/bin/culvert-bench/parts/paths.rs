@@ -24,7 +24,7 @@ const LONG: &str = concat!(
 const ALLOWED: &str = "allowed.other.test";
 
 #[derive(Clone, Copy, PartialEq)]
-enum Way {
+pub(super) enum Way {
     /// The client sends CONNECT itself.
     Cooperative,
     /// The client dials the origin's address, and is redirected.
@@ -37,7 +37,7 @@ enum Way {
 
 /// Each path's name, sandbox and way. The second path repeats the first, to show the noise. No two
 /// share a sandbox, because its processes would run more often and be scheduled differently.
-const PATHS: [(&str, &str, Way); 10] = [
+pub(super) const PATHS: [(&str, &str, Way); 10] = [
     ("cooperative, no Culvert", "plain", Way::Cooperative),
     ("the same, in a second sandbox", "twin", Way::Cooperative),
     ("cooperative, Culvert", "enforced-cooperative", Way::Cooperative),
@@ -50,45 +50,54 @@ const PATHS: [(&str, &str, Way); 10] = [
     ("direct, Culvert, by a hosts rule", "enforced-hosts", Way::Named(ALLOWED)),
 ];
 
-struct Measure {
-    title: &'static str,
-    unit: &'static str,
+pub(super) struct Measure {
+    pub title: &'static str,
+    pub unit: &'static str,
     /// The client's command, and how many samples it takes in a turn.
     verb: &'static str,
     samples: u32,
     port: u16,
-    comparison: Comparison,
+    pub comparison: Comparison,
     target: Bound,
     /// The target with `proxy.confirm`.
     confirmed: Bound,
 }
 
-pub fn connect(report: &mut Report) -> Result<()> {
-    let comparison = Comparison { lasts: Duration::from_secs(30), pace: Duration::from_millis(40) };
-    let (title, target) = ("Connect to first byte", Bound::AtMost(1.05));
-    let (unit, confirmed) = ("µs", Bound::AtMost(1.15));
-    Measure { title, unit, verb: "connect", samples: 15, port: ECHO, comparison, target, confirmed }
-        .run(report)
-}
+pub(super) const FIRST_BYTE: Measure = Measure {
+    title: "Connect to first byte",
+    unit: "µs",
+    verb: "connect",
+    samples: 15,
+    port: ECHO,
+    comparison: Comparison { lasts: Duration::from_secs(30), pace: Duration::from_millis(40) },
+    target: Bound::AtMost(1.05),
+    confirmed: Bound::AtMost(1.15),
+};
 
-pub fn echo(report: &mut Report) -> Result<()> {
-    let comparison = Comparison { lasts: Duration::from_secs(15), pace: Duration::from_millis(5) };
-    let (title, target) = ("One-byte round trip", Bound::AtMost(1.03));
-    let (unit, confirmed) = ("µs", target);
-    Measure { title, unit, verb: "echo", samples: 100, port: ECHO, comparison, target, confirmed }
-        .run(report)
-}
+pub(super) const ROUND_TRIP: Measure = Measure {
+    title: "One-byte round trip",
+    unit: "µs",
+    verb: "echo",
+    samples: 100,
+    port: ECHO,
+    comparison: Comparison { lasts: Duration::from_secs(15), pace: Duration::from_millis(5) },
+    target: Bound::AtMost(1.03),
+    confirmed: Bound::AtMost(1.03),
+};
 
-pub fn bulk(report: &mut Report) -> Result<()> {
-    let comparison = Comparison { lasts: Duration::from_secs(45), pace: Duration::ZERO };
-    let (title, target) = ("Bulk throughput", Bound::AtLeast(0.97));
-    let (unit, confirmed) = ("Gbit/s", target);
-    Measure { title, unit, verb: "bulk", samples: 1, port: SOURCE, comparison, target, confirmed }
-        .run(report)
-}
+pub(super) const BULK: Measure = Measure {
+    title: "Bulk throughput",
+    unit: "Gbit/s",
+    verb: "bulk",
+    samples: 1,
+    port: SOURCE,
+    comparison: Comparison { lasts: Duration::from_secs(45), pace: Duration::ZERO },
+    target: Bound::AtLeast(0.97),
+    confirmed: Bound::AtLeast(0.97),
+};
 
 impl Measure {
-    fn run(&self, report: &mut Report) -> Result<()> {
+    pub fn run(&self, report: &mut Report) -> Result<()> {
         let testbed = Testbed::new()?;
         let sandboxes = PATHS.map(|(_, name, _)| testbed.sandbox(name));
         let mut sandboxes = sandboxes.into_iter().collect::<Result<Vec<_>>>()?;
@@ -124,7 +133,7 @@ impl Measure {
         Ok(())
     }
 
-    fn command(&self, way: Way) -> String {
+    pub fn command(&self, way: Way) -> String {
         let to = match way {
             Way::Direct => OTHER.v4(self.port).to_string(),
             Way::Named(name) => format!("{name}:{}", self.port),
@@ -132,6 +141,11 @@ impl Measure {
         };
         let way = if way == Way::Cooperative { "proxy" } else { "plain" };
         format!("{} {way} {to} {}", self.verb, self.samples)
+    }
+
+    /// Whether a higher figure is better.
+    pub fn is_rate(&self) -> bool {
+        matches!(self.target, Bound::AtLeast(_))
     }
 
     /// The proxy's answer wakes a cooperative client and not a redirected one, so the scheduler may
@@ -160,7 +174,7 @@ impl Measure {
     fn report(&self, rounds: &[Rounds; PATHS.len()], report: &mut Report) {
         let [base, _, cooperative, culvert, relay, redsocks, direct, allowed, confirmed, named] =
             rounds;
-        let is_rate = matches!(self.target, Bound::AtLeast(_));
+        let is_rate = self.is_rate();
         let (tail, tail_name) = if is_rate { (1, "p1") } else { (99, "p99") };
         let rows = PATHS.iter().zip(rounds).map(|((name, _, way), own)| {
             let (samples, base) = (
