@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use culvert_tests::network::{ORIGIN, OTHER};
-use culvert_tests::{Process, Proxy, policy, wait_until};
+use culvert_tests::{Agent, Process, Proxy, policy, wait_until};
 
 use crate::bpf::Object;
 use crate::chart::Panel;
@@ -110,12 +110,8 @@ impl Measure {
 
         let rounds =
             self.comparison.run(|path| sandboxes[path].measure(&self.command(PATHS[path].2)))?;
-        let metrics = agent.metrics()?;
-        let judged = |verdict| metrics.sum("culvert_connections_total", &[("verdict", verdict)]);
-        let by_kernel = metrics.sum("culvert_kernel_tunnels_total", &[]);
         // Two of the paths are tunnels in the kernel, and rules allow two.
-        let counts = [by_kernel / 2.0, judged("proxy") - by_kernel, judged("allow") / 2.0];
-        ensure!(counts == [counts[2]; 3], "the kernel, the relay and the rule took {counts:?}");
+        ensure_paths_were_taken(&agent, [2, 1, 2])?;
         let status = agent.wait_for_proxy(&sandboxes[8].container)?;
         ensure!(status["tunnels"]["confirm"] == true, "proxy.confirm was not in effect");
         ensure_no_event_was_dropped(&agent)?;
@@ -213,6 +209,18 @@ impl Measure {
             target: target.limit(),
         });
     }
+}
+
+/// Fails unless the agent's counters show that each path took its intended way. `paths` says how many go
+/// through the kernel's tunnels, through the relay, and by a rule.
+pub(super) fn ensure_paths_were_taken(agent: &Agent, paths: [u8; 3]) -> Result<()> {
+    let metrics = agent.metrics()?;
+    let judged = |verdict| metrics.sum("culvert_connections_total", &[("verdict", verdict)]);
+    let by_kernel = metrics.sum("culvert_kernel_tunnels_total", &[]);
+    let totals = [by_kernel, judged("proxy") - by_kernel, judged("allow")];
+    let counts = [0, 1, 2].map(|way| totals[way] / f64::from(paths[way]));
+    ensure!(counts == [counts[2]; 3], "the kernel, the relay and the rule took {counts:?}");
+    Ok(())
 }
 
 /// Throughput is too noisy to show a cost of 2%, so the kernel times the monitor during direct downloads.

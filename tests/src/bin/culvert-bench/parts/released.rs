@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use culvert_tests::network::OTHER;
 use culvert_tests::{Agent, culvert_binary, released_binary};
 
-use super::paths::{BULK, FIRST_BYTE, Measure, PATHS, ROUND_TRIP};
+use super::paths::{BULK, FIRST_BYTE, Measure, PATHS, ROUND_TRIP, ensure_paths_were_taken};
 use crate::comparison::{Comparison, Rounds};
 use crate::report::{Bound, Report, figure, spread, table};
 use crate::testbed::{Sandbox, Testbed, ensure_no_event_was_dropped, policy_for};
@@ -41,7 +41,10 @@ fn compare(measure: &Measure, report: &mut Report) -> Result<()> {
             let (node, index) = (&mut nodes[turn / SHARED.len()], turn % SHARED.len());
             node.sandboxes[index].measure(&measure.command(PATHS[SHARED[index].0].2))
         })?;
-        nodes.iter().try_for_each(Node::ensure_paths_were_taken)?;
+        for Node { agent, .. } in &nodes {
+            ensure_paths_were_taken(agent, [1, 1, 1])?;
+            ensure_no_event_was_dropped(agent)?;
+        }
         rounds.iter_mut().zip(more).for_each(|(all, more)| all.append(more));
     }
 
@@ -79,14 +82,5 @@ impl Node {
             }
         }
         Ok(Self { agent, sandboxes, _testbed: testbed })
-    }
-
-    fn ensure_paths_were_taken(&self) -> Result<()> {
-        let metrics = self.agent.metrics()?;
-        let judged = |verdict| metrics.sum("culvert_connections_total", &[("verdict", verdict)]);
-        let by_kernel = metrics.sum("culvert_kernel_tunnels_total", &[]);
-        let counts = [by_kernel, judged("proxy") - by_kernel, judged("allow")];
-        ensure!(counts == [counts[2]; 3], "the kernel, the relay and the rule took {counts:?}");
-        ensure_no_event_was_dropped(&self.agent)
     }
 }
