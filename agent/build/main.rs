@@ -6,6 +6,8 @@ mod toolchain;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
+use object::build::elf::{Builder, SectionData};
+use object::elf::SHT_STRTAB;
 use toolchain::{Compiler, TARGET};
 
 const MISSING: &str =
@@ -39,6 +41,22 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     if !cargo.status()?.success() {
         return Err("the kernel programs did not build".into());
     }
-    fs::copy(shared.join(TARGET).join("ebpf/programs"), object)?;
-    Ok(())
+    let linked = fs::read(shared.join(TARGET).join("ebpf/programs"))?;
+    Ok(fs::write(object, without_dwarf(&linked)?)?)
+}
+
+/// The compiler needs debug information to write BTF, and also writes it as DWARF. That is most of
+/// the object, and nothing reads it.
+fn without_dwarf(linked: &[u8]) -> object::build::Result<Vec<u8>> {
+    let mut elf = Builder::read(linked)?;
+    for section in &mut elf.sections {
+        let name = section.name.strip_prefix(b".rel").unwrap_or(&section.name);
+        section.delete = name.starts_with(b".debug_");
+    }
+    // LLVM keeps the sections' names among the symbols' names, and the writer needs a table for each.
+    let names = elf.sections.add();
+    (names.name, names.sh_type) = (".shstrtab".into(), SHT_STRTAB);
+    names.data = SectionData::SectionString;
+    let mut stripped = Vec::new();
+    elf.write(&mut stripped).map(|()| stripped)
 }

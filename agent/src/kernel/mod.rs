@@ -357,6 +357,16 @@ impl Maps {
 mod tests {
     use super::PROGRAMS;
 
+    #[test]
+    fn the_object_has_line_numbers_for_the_verifier_and_no_dwarf() {
+        let object = aya_obj::Object::parse(PROGRAMS).unwrap();
+        for (name, program) in &object.programs {
+            let lines = &object.functions[&program.function_key()].line_info;
+            assert!(lines.num_info > 0, "{name} has no line numbers");
+        }
+        assert!(!PROGRAMS.windows(7).any(|bytes| bytes == b".debug_"));
+    }
+
     /// The verifier of Linux 6.1 can lose track of a register across such a call, and then removes
     /// a branch that is taken. The program loads, and judges wrongly.
     #[test]
