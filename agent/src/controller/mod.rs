@@ -132,9 +132,8 @@ impl Controller {
         let (mut next_poll, mut next_scan) = (self.epoch, self.epoch + self.timing.resync_interval);
         let until = |at: Instant| tokio::time::sleep_until(at.into());
         loop {
-            let due =
-                self.tracked.iter().filter_map(|(key, one)| Some((one.next_due()?, key))).min();
-            let due = due.map(|(at, key)| (at, key.clone()));
+            let all = self.tracked.iter().filter_map(|(key, one)| Some((one.next_due()?, key)));
+            let due = all.min_by_key(|(at, _)| *at).map(|(at, key)| (at, key.clone()));
             tokio::select! {
                 update = feed.next() => match update {
                     Ok(update) => self.update(update),

@@ -100,7 +100,7 @@ impl Controller {
                 && pod.rules.is_some()
                 && rest.is_some_and(|rest| rest.starts_with('/'))
         };
-        let pod = || self.tracked.values().find(contains).filter(|_| !inner.workload.is_pod());
+        let pod = || (!inner.workload.is_pod()).then(|| self.tracked.values().find(contains))?;
         outer.or_else(pod).map(|outer| outer.workload.identity.name.as_str())
     }
 

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use nix::errno::Errno;
 use nix::sys::statfs::CGROUP2_SUPER_MAGIC;
 
-use super::folder::{is_on, subfolders};
+use super::folder::{is_on, read_pseudo_file, subfolders};
 use crate::model::CgroupId;
 
 /// These bound how much of a sandbox is read. It may have made any number of cgroups and processes.
@@ -111,7 +111,7 @@ impl Cgroup {
 
     /// Whether a process may live in or below this cgroup.
     pub(crate) fn is_populated(&self) -> bool {
-        match fs::read_to_string(self.path.join("cgroup.events")) {
+        match read_pseudo_file(self.path.join("cgroup.events")) {
             Ok(events) => !events.contains("populated 0"),
             Err(_) => self.exists(),
         }
@@ -138,7 +138,7 @@ impl Cgroup {
         let cgroups = self.subtree(MAX_CGROUPS);
         let mut found = Processes { pids: Vec::new(), is_complete: cgroups.len() < MAX_CGROUPS };
         for cgroup in cgroups {
-            let listed = fs::read_to_string(cgroup.path.join("cgroup.procs"));
+            let listed = read_pseudo_file(cgroup.path.join("cgroup.procs"));
             // A threaded cgroup has no list of its own. Its processes are in its parent's.
             let is_threaded = |error: &io::Error| error.raw_os_error() == Some(libc::EOPNOTSUPP);
             found.is_complete &= listed.as_ref().map_or_else(is_threaded, |_| true);

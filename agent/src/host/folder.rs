@@ -1,7 +1,7 @@
 //! Helpers for folders and files.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
@@ -17,6 +17,15 @@ pub(crate) fn fd_path(file: &impl AsRawFd) -> PathBuf {
 /// Whether `path` is on a file system of this kind.
 pub(crate) fn is_on(path: &Path, kind: FsType) -> bool {
     statfs(path).is_ok_and(|found| found.filesystem_type() == kind)
+}
+
+/// Reads a file of `/proc` or of a cgroup. Such a file claims to be empty, so `fs::read` would take
+/// it in many small steps.
+pub(crate) fn read_pseudo_file(path: impl AsRef<Path>) -> io::Result<String> {
+    let mut bytes = Vec::with_capacity(4096);
+    // With `take`, the file is not asked for its size.
+    File::open(path)?.take(u64::MAX).read_to_end(&mut bytes)?;
+    Ok(String::from_utf8_lossy(&bytes).into_owned())
 }
 
 /// The folders in `dir`. There are none if `dir` is unreadable.

@@ -130,12 +130,12 @@ impl Netns {
     }
 
     pub(crate) fn is_the_nodes(&self) -> bool {
-        home().is_ok_and(|home| home.inode == self.inode)
+        Self::is_home(self.inode)
     }
 
-    /// Whether `path` names the node's namespace.
-    pub(crate) fn is_home(path: &Path) -> bool {
-        home().is_ok_and(|home| home.is(path))
+    /// Whether this is the inode number of the node's namespace.
+    pub(crate) fn is_home(inode: u64) -> bool {
+        home().is_ok_and(|home| home.inode == inode)
     }
 
     /// Runs `work` with this thread inside the namespace. A socket stays where it was made.

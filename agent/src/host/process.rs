@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use nix::fcntl::{OFlag, OpenHow, ResolveFlag, openat2};
 use nix::sched::{CloneFlags, setns};
 
-use super::folder::{fd_path, numbered};
+use super::folder::{fd_path, numbered, read_pseudo_file};
 pub use crate::model::Process;
 
 /// The parts of `/proc/PID/status` that matter here.
@@ -60,16 +60,31 @@ impl Status {
     }
 }
 
-/// The fields of `/proc/PID/stat` from the third on. The second, the name, may hold anything.
-fn stat_fields(pid: u32) -> Option<Vec<String>> {
-    let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
-    let tail = stat.rsplit(|byte| *byte == b')').next()?;
-    Some(String::from_utf8_lossy(tail).split_whitespace().map(str::to_owned).collect())
+/// The parts of `/proc/PID/stat` that matter here.
+pub(crate) struct Stat {
+    pub process: Process,
+    parent: u32,
+    /// It has called `execve`. Until then a container's first process is still the runtime's.
+    pub has_executed: bool,
+}
+
+impl Stat {
+    pub(crate) fn read(pid: u32) -> Option<Self> {
+        let stat = read_pseudo_file(format!("/proc/{pid}/stat")).ok()?;
+        // These are the fields from the third on. The second, the name, may hold anything.
+        let fields: Vec<_> = stat.rsplit(')').next()?.split_ascii_whitespace().take(20).collect();
+        let [_, parent, _, _, _, _, flags, .., started] = <[&str; 20]>::try_from(fields).ok()?;
+        Some(Self {
+            process: Process { pid, started: started.parse().ok()? },
+            parent: parent.parse().ok()?,
+            has_executed: flags.parse::<u64>().ok()? & libc::PF_FORKNOEXEC as u64 == 0,
+        })
+    }
 }
 
 impl Process {
     pub fn find(pid: u32) -> Option<Self> {
-        Some(Self { started: stat_fields(pid)?.get(19)?.parse().ok()?, pid })
+        Some(Stat::read(pid)?.process)
     }
 
     pub(crate) fn is_alive(self) -> bool {
@@ -77,18 +92,16 @@ impl Process {
     }
 
     pub fn parent(self) -> Option<Self> {
-        Self::find(stat_fields(self.pid)?.get(1)?.parse().ok()?)
+        Self::find(Stat::read(self.pid)?.parent)
     }
 
-    /// Whether it has called `execve`. Until then a container's first process is still the runtime's.
     pub fn has_executed(self) -> bool {
-        let flags = stat_fields(self.pid).and_then(|fields| fields.get(6)?.parse::<u64>().ok());
-        flags.is_some_and(|flags| flags & libc::PF_FORKNOEXEC as u64 == 0)
+        Stat::read(self.pid).is_some_and(|stat| stat.has_executed)
     }
 
     /// Its path in the cgroup v2 hierarchy, from the root of the caller's cgroup namespace.
     pub(crate) fn cgroup(self) -> Option<String> {
-        let listed = fs::read_to_string(self.path("cgroup")).ok()?;
+        let listed = read_pseudo_file(self.path("cgroup")).ok()?;
         listed.lines().find_map(|line| line.strip_prefix("0::")).map(str::to_owned)
     }
 
@@ -97,7 +110,7 @@ impl Process {
     }
 
     pub fn status(self) -> Option<Status> {
-        Some(Status::parse(&String::from_utf8_lossy(&fs::read(self.path("status")).ok()?)))
+        Some(Status::parse(&read_pseudo_file(self.path("status")).ok()?))
     }
 
     /// The inode number of its namespace of this kind, such as `net`. `None` once it is exiting.
@@ -178,6 +191,10 @@ pub(crate) fn same_file(a: &Path, b: &Path) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Read;
+    use std::os::unix::ffi::OsStrExt;
+    use std::process::{Command, Stdio};
+
     use super::*;
 
     #[test]
@@ -191,6 +208,23 @@ mod tests {
     #[test]
     fn a_nested_pid_1_is_not_an_init() {
         assert!(!Status::parse("NSpid:\t4711\t7\t1\n").is_init());
+    }
+
+    #[test]
+    fn a_process_has_its_own_parent_and_start_time_whatever_it_is_called() {
+        let dir = tempfile::tempdir().unwrap();
+        let program = dir.path().join(std::ffi::OsStr::from_bytes(b"a) 1 2 \xff(b"));
+        std::os::unix::fs::symlink("/bin/sh", &program).unwrap();
+        let mut command = Command::new(program);
+        command.args(["-c", "echo; read line"]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut child = command.spawn().unwrap();
+        child.stdout.take().unwrap().read_exact(&mut [0]).unwrap();
+
+        let (this, stat) = (Process::find(std::process::id()), Stat::read(child.id()).unwrap());
+        assert_eq!(stat.process.status().unwrap().name, "a) 1 2 \u{fffd}(b");
+        assert_eq!((stat.process.parent(), stat.has_executed), (this, true));
+        assert!(stat.process.started >= this.unwrap().started && this.unwrap().started > 0);
+        child.wait().unwrap();
     }
 
     #[test]

@@ -1,12 +1,13 @@
 //! User namespaces, and the maps between a container's UIDs and the host's.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::fs::MetadataExt;
 use std::sync::LazyLock;
 
 use culvert_ebpf::UidRange;
 
+use super::folder::read_pseudo_file;
 use super::process::Process;
 use crate::model::UidMap;
 
@@ -24,12 +25,12 @@ pub(crate) fn gid_map(process: Process) -> Option<UidMap> {
 }
 
 fn given(process: Process, file: &str) -> Option<UidMap> {
-    if process.shares("user") {
+    if is_node(process.namespace("user")) {
         return Some(UidMap::identity());
     }
     let users = File::open(process.path("ns/user")).ok()?;
     let owner = owning_users(&File::open(process.path("ns/pid")).ok()?)?;
-    let map = || UidMap::parse(&fs::read_to_string(process.path(file)).ok()?);
+    let map = || UidMap::parse(&read_pseudo_file(process.path(file)).ok()?);
     if inode(&owner)? == inode(&users)? {
         return map();
     }
@@ -74,8 +75,8 @@ pub(crate) fn is_made_by_runtime(process: Process) -> bool {
     let mut owner = u32::MAX;
     // SAFETY: the request writes one UID.
     unsafe { libc::ioctl(users.as_raw_fd(), libc::NS_GET_OWNER_UID, &raw mut owner) };
-    let map = || UidMap::parse(&fs::read_to_string(process.path("uid_map")).ok()?);
+    let map = || UidMap::parse(&read_pseudo_file(process.path("uid_map")).ok()?);
     let begins_at_owner =
         |map: UidMap| matches!(map.ranges(), [line] if line.host == owner && line.count > 1);
-    owner == 0 || process.shares("user") || map().is_some_and(begins_at_owner)
+    owner == 0 || is_node(process.namespace("user")) || map().is_some_and(begins_at_owner)
 }

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use crate::host::bundle::Bundle;
 use crate::host::cgroup::Cgroup;
 use crate::host::netns::Netns;
-use crate::host::process::{Process, Status};
+use crate::host::process::{Process, Stat, Status};
 use crate::host::users;
 
 /// A runtime's own process holds about forty capabilities until it has set a container up.
@@ -53,8 +53,8 @@ impl Members {
 impl Member {
     /// `None` if the process is exiting or cannot be read.
     pub(crate) fn read(pid: u32) -> Option<Self> {
-        let process = Process::find(pid)?;
-        let (executed, mut status) = (process.has_executed(), process.status()?);
+        let Stat { process, has_executed: executed, .. } = Stat::read(pid)?;
+        let mut status = process.status()?;
         let mut member = Self { process, executed, ..Self::default() };
         if status.pids.len() == 1 || status.is_init() || holds_nearly_all(&status) {
             member.arguments = fs::read(process.path("cmdline")).ok()?;
@@ -64,9 +64,9 @@ impl Member {
             // arguments of the workload that it has executed meanwhile.
             status = process.status()?;
         }
-        member.in_node_netns = Netns::is_home(&process.path("ns/net"));
         // An exiting process loses its namespaces, so this also shows that the reads above were valid.
         (member.userns, member.netns) = (process.namespace("user")?, process.namespace("net")?);
+        member.in_node_netns = Netns::is_home(member.netns);
         member.in_node_userns = users::is_node(Some(member.userns));
         Some(Self { status, ..member })
     }

@@ -59,9 +59,7 @@ pub(super) struct Network {
 impl Worker {
     pub(super) fn open(cgroup: &Cgroup, wake: &Arc<Notify>) -> Result<Self> {
         // An actor's runtime is in this cgroup too, but it is younger and in another namespace.
-        let in_pod =
-            |one: &Process| one.namespace("net").is_some() && !Netns::is_home(&one.path("ns/net"));
-        let first = processes(cgroup).into_iter().find(in_pod);
+        let first = processes(cgroup).into_iter().find(has_left_the_nodes_network);
         let first = first.context("it has no process in a network namespace of its own")?;
         let network = Netns::open(&first.path("ns/net")).and_then(|own| Network::watch(own, wake));
         let network = network.context("cannot enter its network namespace")?;
@@ -96,7 +94,7 @@ impl Worker {
                 continue;
             };
             if !self.network.netns.is(&net) {
-                self.hosts_a_sandbox |= net.exists() && !Netns::is_home(&net);
+                self.hosts_a_sandbox |= has_left_the_nodes_network(&process);
             } else if self.containers.len() < MAX_CONTAINERS
                 && !self.containers.contains_key(&mounts)
             {
@@ -162,6 +160,10 @@ impl Network {
         }
         Ok(())
     }
+}
+
+fn has_left_the_nodes_network(process: &Process) -> bool {
+    process.namespace("net").is_some_and(|inode| !Netns::is_home(inode))
 }
 
 /// A cgroup's processes, the oldest first.
