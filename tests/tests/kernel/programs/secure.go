@@ -9,6 +9,8 @@ import (
 )
 
 func main() {
+	// The default of 10 s can be too short in an emulated guest. The test has its own deadline.
+	http.DefaultTransport.(*http.Transport).TLSHandshakeTimeout = 0
 	response, err := http.Get(os.Args[1])
 	if err != nil {
 		log.Fatal(err)
